@@ -1,0 +1,71 @@
+"""Constrained optimization in JAX: checked answers, exact derivatives, fast in batches."""
+
+from jaxcon.api import least_squares, maximize, minimize
+from jaxcon.batching.stream import batch
+from jaxcon.constraints import Equality, Inequality
+from jaxcon.diagnose import KKTReport, check_kkt
+from jaxcon.linalg.rank import RowReport, analyze_rows
+from jaxcon.sets import (
+    Ball,
+    Correlation,
+    HalfLine,
+    Interval,
+    LinearEquality,
+    LinearInequality,
+    Ordered,
+    Polygon,
+    PositiveDefinite,
+    Real,
+    Set,
+    Simplex,
+    Sphere,
+    Triangle,
+)
+from jaxcon.solution import History, Multipliers, Residuals, Solution
+from jaxcon.solvers.augmented import AugmentedLagrangian
+from jaxcon.solvers.barrier import Barrier
+from jaxcon.solvers.first_order import Optax
+from jaxcon.solvers.interior_point import InteriorPoint
+from jaxcon.solvers.kuhn_tucker import KuhnTucker
+from jaxcon.solvers.newton import Newton
+from jaxcon.status import Status
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "AugmentedLagrangian",
+    "Ball",
+    "Barrier",
+    "Correlation",
+    "Equality",
+    "HalfLine",
+    "History",
+    "Inequality",
+    "InteriorPoint",
+    "Interval",
+    "KKTReport",
+    "KuhnTucker",
+    "LinearEquality",
+    "LinearInequality",
+    "Multipliers",
+    "Newton",
+    "Optax",
+    "Ordered",
+    "Polygon",
+    "PositiveDefinite",
+    "Real",
+    "Residuals",
+    "RowReport",
+    "Set",
+    "Simplex",
+    "Solution",
+    "Sphere",
+    "Status",
+    "Triangle",
+    "analyze_rows",
+    "batch",
+    "check_kkt",
+    "least_squares",
+    "maximize",
+    "minimize",
+]

@@ -1,0 +1,140 @@
+"""The public ways to solve."""
+
+import numbers
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcon.arrays import PyTree, is_traced
+from jaxcon.flat import default_tolerance
+from jaxcon.problem import build_problem
+from jaxcon.solution import Solution
+from jaxcon.solve import Settings, Warm, solve
+from jaxcon.solvers.base import Solver
+from jaxcon.staging.cache import call_compiled
+from jaxcon.variables import Layout, read_variables
+
+
+def minimize(
+    fun: Callable[..., Any],
+    x0: PyTree,
+    args: Any = (),
+    *,
+    domain: PyTree = None,
+    constraints: Any = (),
+    solver: Solver | None = None,
+    tol: float | None = None,
+    max_steps: int | None = None,
+    warm_start: Solution | None = None,
+    history: bool = False,
+    has_aux: bool = False,
+) -> Solution:
+    """Find a local minimum of `fun`. It works under `jit`, `vmap`, `grad` and `scan`.
+
+    Args:
+        fun: A scalar function, called as `fun(x, *args)`. It may close over traced values.
+        x0: The start: an array, a number or a pytree of them. It may lie outside the domain.
+        args: Passed to `fun` and to every constraint function.
+        domain: A set, or a pytree of sets that is a prefix of `x0`. `fun` is never evaluated
+            outside it.
+        constraints: One or a sequence of `Equality`, `Inequality` and sets. They hold at the answer.
+        solver: By default, the best one for the problem's structure and size.
+        tol: The limit on the KKT residuals: by default 1e-8 in float64 and 1e-5 in float32.
+        max_steps: By default 300 for the second-order solvers, and more for the others.
+        warm_start: An earlier `Solution`, whose point and multipliers are used in place of `x0`.
+        history: Keep every iterate, in `Solution.history`.
+        has_aux: `fun` returns `(value, aux)`, and `aux` at the answer goes in `Solution.aux`.
+    """
+    return _solve(fun, x0, args, domain, constraints, Settings(solver, max_steps, history), tol, warm_start, has_aux=has_aux)
+
+
+def maximize(
+    fun: Callable[..., Any],
+    x0: PyTree,
+    args: Any = (),
+    *,
+    domain: PyTree = None,
+    constraints: Any = (),
+    solver: Solver | None = None,
+    tol: float | None = None,
+    max_steps: int | None = None,
+    warm_start: Solution | None = None,
+    history: bool = False,
+    has_aux: bool = False,
+) -> Solution:
+    """Find a local maximum of `fun`. The arguments are those of `minimize`."""
+    return _solve(fun, x0, args, domain, constraints, Settings(solver, max_steps, history), tol, warm_start, has_aux=has_aux, sign=-1)
+
+
+def least_squares(
+    fun: Callable[..., Any],
+    x0: PyTree,
+    args: Any = (),
+    *,
+    domain: PyTree = None,
+    constraints: Any = (),
+    solver: Solver | None = None,
+    tol: float | None = None,
+    max_steps: int | None = None,
+    warm_start: Solution | None = None,
+    history: bool = False,
+    has_aux: bool = False,
+) -> Solution:
+    """Minimize `sum(r**2) / 2`, where `fun` returns the residuals `r` as an array or a pytree.
+
+    Dense solvers step by damped Gauss-Newton, and finish with the exact Hessian. The arguments are
+    those of `minimize`.
+    """
+    return _solve(fun, x0, args, domain, constraints, Settings(solver, max_steps, history), tol, warm_start, has_aux=has_aux, is_least_squares=True)
+
+
+def _solve(
+    fun: Callable[..., Any],
+    x0: PyTree,
+    args: Any,
+    domain: PyTree,
+    constraints: Any,
+    settings: Settings,
+    tol: Any,
+    warm_start: Solution | None,
+    **kind: Any,
+) -> Solution:
+    _check_settings(settings)
+    x0, layout = read_variables(x0)
+    problem = build_problem(fun, layout, args, domain, constraints, **kind)
+    warm = None if warm_start is None else _read_warm_start(warm_start, layout)
+    return call_compiled(solve, settings, problem, x0, warm, read_tolerance(tol, layout))
+
+
+def _check_settings(settings: Settings) -> None:
+    solver, steps = settings.solver, settings.max_steps
+    if solver is not None and not isinstance(solver, Solver):
+        raise TypeError(
+            f"solver must be a solver instance or None, but it is {solver!r}. Write, for example, "
+            "jc.InteriorPoint() or jc.Optax(optax.adam(0.1))."
+        )
+    if steps is not None and not (isinstance(steps, numbers.Integral) and 0 <= int(steps) < 2**31):
+        raise ValueError(f"max_steps must be a Python integer, zero or more, but it is {steps!r}.")
+
+
+def read_tolerance(tol: Any, layout: Layout) -> Any:
+    if tol is None:
+        return default_tolerance(layout.dtype)
+    numeric = isinstance(tol, numbers.Real | np.ndarray | jax.Array) and np.shape(tol) == ()
+    if not numeric or not (is_traced(tol) or 0 < float(tol) < np.inf):
+        raise ValueError(f"tol must be a positive number or None, but it is {tol!r}.")
+    return tol
+
+
+def _read_warm_start(earlier: Solution, layout: Layout) -> Warm:
+    if not isinstance(earlier, Solution):
+        raise TypeError(f"warm_start must be a Solution, but it is {earlier!r}. Pass a bare point as x0.")
+    if Layout.of(earlier.x, layout.dtype) != layout:
+        raise ValueError(
+            f"warm_start.x is shaped {jax.tree.map(jnp.shape, earlier.x)}, but x0 is shaped "
+            f"{layout.structure.unflatten(layout.shapes)}. For a batch, vmap over the Solution too."
+        )
+    return Warm(earlier.x, earlier.multipliers, earlier.status)

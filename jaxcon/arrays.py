@@ -1,0 +1,107 @@
+"""Array types and the small helpers that every layer shares."""
+
+import math
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any, TypeAlias, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Bool, Float
+
+Scalar: TypeAlias = Float[Array, ""]
+Flag: TypeAlias = Bool[Array, ""]
+Vector: TypeAlias = Float[Array, " size"]
+Mask: TypeAlias = Bool[Array, " size"]
+Matrix: TypeAlias = Float[Array, "rows columns"]
+PyTree: TypeAlias = Any
+Shape: TypeAlias = tuple[int, ...]
+
+T = TypeVar("T")
+
+
+@contextmanager
+def library_settings() -> Iterator[None]:
+    """Trace with full-precision products and NumPy's promotion, whatever the caller has set."""
+    with (
+        jax.default_matmul_precision("highest"),
+        jax.numpy_rank_promotion("allow"),
+        jax.numpy_dtype_promotion("standard"),
+    ):
+        yield
+
+
+def is_traced(*trees: PyTree) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def as_parameter(value: Any, name: str) -> Any:
+    """A floating array. Concrete values stay in NumPy, so they can still be checked under jit."""
+    if is_traced(value):
+        array = jnp.asarray(value)
+        return array if jnp.issubdtype(array.dtype, jnp.floating) else array.astype(float)
+    try:
+        array = np.asarray(value)
+        if array.dtype.kind not in "cSU":
+            return array if array.dtype == np.float32 else array.astype(np.float64)
+    except (TypeError, ValueError):
+        pass
+    raise TypeError(f"{name} must be a real number or array, but it is {value!r}.")
+
+
+def eps(array: Any) -> float:
+    return float(jnp.finfo(array.dtype).eps)
+
+
+def tiny(array: Any) -> float:
+    """A guard for denominators, with room to be multiplied without underflow."""
+    return float(jnp.finfo(array.dtype).tiny) ** 0.8
+
+
+def largest(values: Array) -> Scalar:
+    """The maximum norm, which is zero for an empty array."""
+    return jnp.max(jnp.abs(values)) if values.size else jnp.zeros((), values.dtype)
+
+
+def all_finite(*arrays: Array) -> Flag:
+    return jnp.isfinite(sum(jnp.sum(0 * array) for array in arrays))
+
+
+def join(parts: Sequence[Array], dtype: Any) -> Vector:
+    """The entries of all `parts` as one vector, which may be empty."""
+    flat = [jnp.ravel(part).astype(dtype) for part in parts if part.size]
+    return jnp.concatenate(flat) if flat else jnp.zeros(0, dtype)
+
+
+def split(vector: Vector, shapes: Sequence[Shape]) -> list[Array]:
+    """Undo `join`."""
+    parts, start = [], 0
+    for shape in shapes:
+        size = math.prod(shape)
+        # Never an empty slice: XLA miscompiles one taken from a concatenation.
+        part = vector[start : start + size] if size else jnp.zeros(0, vector.dtype)
+        parts.append(part.reshape(shape))
+        start += size
+    return parts
+
+
+def choose(condition: Any, chosen: T, otherwise: T) -> T:
+    """`jnp.where` over matching pytrees, passing shared leaves through."""
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), chosen, otherwise)
+
+
+def zeros_like_tree(tree: T) -> T:
+    return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), tree)
+
+
+def frozen(tree: T) -> T:
+    """`stop_gradient` that leaves concrete values concrete."""
+    return jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if is_traced(leaf) else leaf, tree)
+
+
+def probe(size: int, dtype: Any, seed: int = 0) -> Vector:
+    """A fixed vector of irregular signs and sizes, which no symmetry of a problem preserves."""
+    rng = np.random.default_rng(seed)
+    return jnp.asarray(rng.choice([-1.0, 1.0], size) * rng.uniform(0.5, 1.0, size), dtype)

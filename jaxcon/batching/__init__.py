@@ -1,0 +1,1 @@
+"""Running one problem's code on many problems. Nothing here knows about optimization."""

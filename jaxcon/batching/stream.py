@@ -1,0 +1,214 @@
+"""`jc.batch`: a batch of any size, streamed in chunks to every core or device."""
+
+import math
+import os
+import threading
+from collections import deque
+from collections.abc import Callable, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh
+from tqdm import tqdm
+
+from jaxcon.arrays import PyTree, is_traced
+from jaxcon.batching.devices import MeshPlacement, Placement
+
+# The most problems, and bytes of their inputs, that one device takes at a time.
+_CPU_CHUNK = (2**15, 2**26)
+_ACCELERATOR_CHUNK = (2**20, 2**30)
+_ALIGNMENT = 64
+
+
+def batch(
+    fn: Callable[..., PyTree],
+    *,
+    in_axes: Any = 0,
+    chunk_size: int | None = None,
+    mesh: Mesh | None = None,
+    progress: bool = False,
+) -> Callable[..., PyTree]:
+    """`jax.jit(jax.vmap(fn))` in bounded memory, on all cores or on a mesh's devices.
+
+    Keep the returned function: it holds the compiled program.
+
+    Args:
+        fn: Solves one problem, or does anything else that JAX can trace.
+        in_axes: The batch axis of each argument, as for `jax.vmap`; None shares an argument.
+        chunk_size: Problems in each compiled call. The default suits the platform.
+        mesh: Splits each chunk over these devices, which may belong to several processes.
+        progress: Show a progress bar.
+    """
+    if chunk_size is not None and not (isinstance(chunk_size, int | np.integer) and chunk_size > 0):
+        raise ValueError(f"chunk_size must be a positive integer or None, but it is {chunk_size!r}.")
+    placement = Placement() if mesh is None else MeshPlacement(mesh)
+    programs: dict[Any, _Program] = {}
+
+    def batched(*args: PyTree, **kwargs: PyTree) -> PyTree:
+        leaves, structure = jax.tree.flatten((args, kwargs))
+        axes = _leaf_axes(in_axes, args) + [0] * len(jax.tree.leaves(kwargs))
+        size = _batch_size(leaves, axes)
+        leaves = [_batch_first(leaf, axis) for leaf, axis in zip(leaves, axes, strict=True)]
+        mapped = tuple(axis is not None for axis in axes)
+        if (structure, mapped) not in programs:
+            programs[structure, mapped] = _Program(fn, structure, mapped, placement)
+        program = programs[structure, mapped]
+        if size == 0:
+            return program.vmapped(*leaves)
+        if is_traced(leaves, jax.lax.iota(jnp.int32, 1)):
+            return program.in_one_piece(leaves, size)
+        return program.stream(leaves, size, chunk_size, progress)
+
+    return batched
+
+
+def _leaf_axes(in_axes: Any, args: tuple[PyTree, ...]) -> list[int | None]:
+    prefix = tuple(in_axes) if isinstance(in_axes, list) else in_axes
+    axes, structure = jax.tree.flatten(prefix, is_leaf=lambda axis: axis is None)
+    try:
+        subtrees = structure.flatten_up_to(args)
+    except ValueError as error:
+        raise ValueError(
+            f"in_axes={in_axes!r} does not match the {len(args)} positional arguments. "
+            "Give one axis for all, or a tuple with an entry for each."
+        ) from error
+    return [axis for axis, tree in zip(axes, subtrees, strict=True) for _ in jax.tree.leaves(tree)]
+
+
+def _batch_size(leaves: Sequence[Any], axes: Sequence[int | None]) -> int:
+    mapped = [(np.shape(leaf), a) for leaf, a in zip(leaves, axes, strict=True) if a is not None]
+    sizes = {shape[a] if -len(shape) <= a < len(shape) else None for shape, a in mapped}
+    size = sizes.pop() if len(sizes) == 1 else None
+    if size is None:
+        raise ValueError(
+            "The arguments that in_axes maps must share one batch size, but their (shape, axis) "
+            f"are {mapped}. Pass arrays, and use None in in_axes for a shared argument."
+        )
+    return size
+
+
+def _batch_first(leaf: Any, axis: int | None) -> Any:
+    if not axis:
+        return leaf
+    return np.moveaxis(leaf, axis, 0) if isinstance(leaf, np.ndarray) else jnp.moveaxis(leaf, axis, 0)
+
+
+def _is_key(leaf: Any) -> bool:
+    return hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+
+
+def _rows(array: Any, first: int, count: int) -> Any:
+    """`count` rows from `first`. Past the end they repeat, so padding is a real problem."""
+    if first + count <= len(array):
+        return array[first : first + count]
+    return array[np.arange(first, first + count) % len(array)]
+
+
+def _aligned_empty(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    """Host memory that JAX can adopt without a copy."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    memory = np.empty(size + _ALIGNMENT, np.uint8)
+    offset = -memory.ctypes.data % _ALIGNMENT
+    return memory[offset : offset + size].view(dtype).reshape(shape)
+
+
+class _Program:
+    """`fn` compiled for one structure of arguments."""
+
+    def __init__(
+        self, fn: Callable[..., PyTree], structure: Any, mapped: tuple[bool, ...], placement: Placement
+    ) -> None:
+        def on_leaves(*leaves: Any) -> PyTree:
+            args, kwargs = structure.unflatten(leaves)
+            return fn(*args, **kwargs)
+
+        self.mapped, self.placement = mapped, placement
+        self.vmapped = jax.vmap(on_leaves, tuple(0 if m else None for m in mapped))
+        self.jitted = placement.jit(self.vmapped, mapped)
+        self.chunk_sizes: set[int] = set()
+
+    def _chunk(self, leaves: Sequence[Any], first: int, count: int) -> list[Any]:
+        return [_rows(a, first, count) if m else a for a, m in zip(leaves, self.mapped, strict=True)]
+
+    def in_one_piece(self, leaves: Sequence[Any], size: int) -> PyTree:
+        """Under a transformation there is no host to stream from."""
+        padded = -(-size // self.placement.devices) * self.placement.devices
+        arrays = [jnp.asarray(leaf) for leaf in leaves]
+        return jax.tree.map(lambda leaf: leaf[:size], self.jitted(*self._chunk(arrays, 0, padded)))
+
+    def _default_chunk_size(self, leaves: Sequence[Any], size: int, workers: int) -> int:
+        most, memory = _CPU_CHUNK if self.placement.platform == "cpu" else _ACCELERATOR_CHUNK
+        width = sum(8 * leaf.size // size for leaf, m in zip(leaves, self.mapped, strict=True) if m)
+        limit = max(1, min(most, memory // max(width, 1))) * self.placement.devices
+        rounds = -(-size // (workers * limit))
+        ideal = -(-size // (workers * rounds))
+        # A size that is compiled already beats a better one, unless it is far off.
+        near = [known for known in self.chunk_sizes if ideal / 64 <= known <= max(8 * ideal, 1024)]
+        return min(near, key=lambda known: abs(math.log(known / ideal)), default=ideal)
+
+    def stream(self, leaves: Sequence[Any], size: int, chunk_size: int | None, progress: bool) -> PyTree:
+        placement = self.placement
+        workers = placement.workers(_core_count())
+        count = chunk_size or self._default_chunk_size(leaves, size, workers)
+        count = -(-count // placement.devices) * placement.devices
+        self.chunk_sizes.add(count)
+        leaves = [
+            placement.to_host(leaf) if m and not _is_key(leaf) else leaf
+            for leaf, m in zip(leaves, self.mapped, strict=True)
+        ]
+        leaves = [a if m else placement.put(a, False) for a, m in zip(leaves, self.mapped, strict=True)]
+
+        def inputs(first: int) -> list[Any]:
+            pairs = zip(self._chunk(leaves, first, count), self.mapped, strict=True)
+            return [placement.put(leaf, True) if m else leaf for leaf, m in pairs]
+
+        # Compile on this thread, where the caller's JAX settings apply and errors belong.
+        lowered = self.jitted.lower(*inputs(0))
+        compiled = lowered.compile()
+        shapes, structure = jax.tree.flatten(lowered.out_info)
+        stored = [jax.eval_shape(jax.random.key_data, s) if _is_key(s) else s for s in shapes]
+        outputs = [_aligned_empty((size, *s.shape[1:]), s.dtype) for s in stored]
+        x64, bar_lock = jax.config.jax_enable_x64, threading.Lock()  # type: ignore[attr-defined]
+
+        with tqdm(total=size, unit=" problems", disable=not progress) as bar:
+
+            def solve_chunk(first: int) -> None:
+                kept = min(count, size - first)
+                with jax.enable_x64(x64):
+                    results = jax.tree.leaves(compiled(*inputs(first)))
+                    for output, result in zip(outputs, results, strict=True):
+                        result = jax.random.key_data(result) if _is_key(result) else result
+                        output[first : first + kept] = placement.to_host(result)[:kept]
+                with bar_lock:
+                    bar.update(kept)
+
+            _run_in_threads(solve_chunk, range(0, size, count), workers)
+
+        arrays = [jax.device_put(output, may_alias=True) for output in outputs]
+        return structure.unflatten(map(_restore, arrays, shapes))
+
+
+def _restore(array: jax.Array, shape: Any) -> jax.Array:
+    return jax.random.wrap_key_data(array) if _is_key(shape) else array
+
+
+def _core_count() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _run_in_threads(task: Callable[[int], None], items: range, workers: int) -> None:
+    """Run the tasks in order. On an error or Ctrl-C those under way finish and no more start."""
+    pool = ThreadPoolExecutor(workers, thread_name_prefix="jaxcon-batch")
+    pending: deque[Future[None]] = deque()
+    try:
+        for item in items:
+            pending.append(pool.submit(task, item))
+            if len(pending) > 2 * workers:
+                pending.popleft().result()
+        for future in pending:
+            future.result()
+    finally:
+        pool.shutdown(cancel_futures=True)

@@ -1,0 +1,44 @@
+"""Constraints given by functions."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+
+
+def _require_callable(constraint: Any) -> None:
+    if not callable(constraint.fn):
+        name = type(constraint).__name__
+        raise TypeError(
+            f"{name} takes a function f(x, *args), but got fn={constraint.fn!r}. "
+            f"Write {name}(lambda x: ...)."
+        )
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Equality:
+    """`fn(x, *args) == 0`. The value may be an array or a pytree of them."""
+
+    fn: Callable[..., Any] = field(metadata={"static": True})
+
+    def __post_init__(self) -> None:
+        _require_callable(self)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Inequality:
+    """`lower <= fn(x, *args) <= upper`, or `fn(x, *args) >= 0` if neither side is given.
+
+    A side that is not given is open. Each side is a number, an array, or a pytree that is a prefix
+    of the value; entries may be infinite or equal.
+    """
+
+    fn: Callable[..., Any] = field(metadata={"static": True})
+    lower: Any = None
+    upper: Any = None
+
+    def __post_init__(self) -> None:
+        _require_callable(self)

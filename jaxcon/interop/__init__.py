@@ -1,0 +1,1 @@
+"""Bridges to other libraries. The core imports none of them."""

@@ -1,0 +1,76 @@
+"""Sets as NumPyro transforms and constraints. Needs the `numpyro` extra."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from numpyro.distributions import constraints, transforms
+
+from jaxcon.arrays import Shape
+from jaxcon.interop._bijection import coordinate_ndims, mapped_shape, require_bijection
+from jaxcon.sets import Set
+from jaxcon.sets.base import as_floating
+
+__all__ = ["SetConstraint", "SetTransform"]
+
+
+class _OfSet:
+    """A pytree around one set, as NumPyro expects."""
+
+    def __init__(self, region: Set) -> None:
+        self.region = require_bijection(region)
+
+    def tree_flatten(self) -> tuple[Any, Any]:
+        return (self.region,), (("region",), {})
+
+    def __eq__(self, other: Any) -> bool:
+        return type(other) is type(self) and other.region is self.region
+
+    def __hash__(self) -> int:
+        return id(self.region)
+
+
+class SetConstraint(_OfSet, constraints.Constraint):
+    """A set as the support of a distribution or parameter. Samplers reach it through its map."""
+
+    @property
+    def event_dim(self) -> int:
+        return self.region.event_ndims
+
+    def __call__(self, x: Any) -> Array:
+        return self.region.contains(x)
+
+    def feasible_like(self, prototype: Any) -> Array:
+        like = as_floating(prototype)
+        return self.region.forward(jnp.zeros(jax.eval_shape(self.region.inverse, like).shape, like.dtype))
+
+
+class SetTransform(_OfSet, transforms.Transform):
+    """A bijective set's `forward`, from unconstrained coordinates onto the set."""
+
+    @property
+    def domain(self) -> Any:
+        return constraints.real_vector if coordinate_ndims(self.region) else constraints.real
+
+    @property
+    def codomain(self) -> Any:
+        return SetConstraint(self.region)
+
+    def __call__(self, x: Any) -> Array:
+        return self.region.forward(x)
+
+    def _inverse(self, y: Any) -> Array:
+        return self.region.inverse(y)
+
+    def log_abs_det_jacobian(self, x: Any, y: Any, intermediates: Any = None) -> Array:
+        return self.region.forward_log_det_jacobian(x)
+
+    def forward_shape(self, shape: Shape) -> Shape:
+        return mapped_shape(self.region, "forward", shape)
+
+    def inverse_shape(self, shape: Shape) -> Shape:
+        return mapped_shape(self.region, "inverse", shape)
+
+
+transforms.biject_to.register(SetConstraint, lambda support: SetTransform(support.region))

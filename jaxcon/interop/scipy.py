@@ -1,0 +1,139 @@
+"""`scipy.optimize.minimize`'s call, for functions that JAX can trace."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy import optimize, sparse
+
+from jaxcon import api
+from jaxcon.arrays import is_traced
+from jaxcon.constraints import Equality, Inequality
+from jaxcon.sets import Interval, LinearInequality
+from jaxcon.solvers.base import Solver
+
+__all__ = ["minimize"]
+
+_METHODS = ("slsqp", "trust-constr", "l-bfgs-b", "tnc", "cobyla", "cobyqa", "bfgs", "cg", "newton-cg", "trust-ncg", "trust-krylov", "trust-exact", "dogleg", "nelder-mead", "powell")
+_DERIVATIVE_FREE = ("cobyla", "cobyqa", "nelder-mead", "powell")
+
+
+def minimize(
+    fun: Callable[..., Any],
+    x0: Any,
+    args: Any = (),
+    method: str | Solver | None = None,
+    jac: Any = None,
+    hess: Any = None,
+    hessp: Any = None,
+    bounds: Any = None,
+    constraints: Any = (),
+    tol: float | None = None,
+    callback: Any = None,
+    options: dict[str, Any] | None = None,
+) -> optimize.OptimizeResult:
+    """Minimize with SciPy's arguments, and return its `OptimizeResult`.
+
+    A SciPy method name runs jaxcon's default solver; `method` may also be a jaxcon solver.
+    Derivatives come from JAX. `options` takes `maxiter` and `disp`. Anything that has no effect
+    raises an `OptimizeWarning`. The result has `x`, `fun`, `jac`, `success`, `status` (a
+    `jaxcon.Status` value), `message`, `nit`, `maxcv`, and jaxcon's own `solution`.
+    """
+    options = dict(options or {})
+    max_steps, show = options.pop("maxiter", None), options.pop("disp", False)
+    ignored = [f"options[{name!r}]" for name in options]
+    ignored += [f"{name} (JAX differentiates fun itself)" for name, given in (("jac", jac), ("hess", hess), ("hessp", hessp)) if callable(given)]
+    ignored += ["callback (use jaxcon.minimize with history=True)"] * (callback is not None)
+    solver = _solver(method, ignored)
+
+    start = jnp.atleast_1d(jnp.asarray(x0))
+    if start.ndim != 1:
+        raise ValueError(f"x0 must have one dimension, but its shape is {start.shape}. Ravel it.")
+    if not jax.config.jax_enable_x64 and np.asarray(0.0 if is_traced(x0) else x0).dtype == np.float64:  # type: ignore[attr-defined]
+        ignored.append('float64 (call jax.config.update("jax_enable_x64", True) to match SciPy)')
+    args = args if isinstance(args, tuple) else (args,)
+
+    def objective(x: jax.Array) -> jax.Array:
+        value = jnp.asarray(fun(x, *args)[0] if jac is True else fun(x, *args))
+        return value.reshape(()) if value.size == 1 else value
+
+    items = constraints if isinstance(constraints, list | tuple) else [constraints]
+    converted = [_constraint(item, index, ignored) for index, item in enumerate(items) if item is not None]
+    domain = _domain(bounds, start.size)
+    if ignored:
+        warnings.warn(f"jaxcon does not honour: {'; '.join(ignored)}.", optimize.OptimizeWarning, stacklevel=2)
+
+    solution = api.minimize(
+        objective,
+        start,
+        domain=domain,
+        constraints=converted,
+        solver=solver,
+        tol=tol,
+        max_steps=None if max_steps is None else int(max_steps),
+    )
+    if is_traced(solution):
+        raise TypeError("An OptimizeResult cannot be traced. Under jit, vmap or grad use jaxcon.minimize.")
+    if show:
+        print(solution)
+    return optimize.OptimizeResult(
+        x=np.array(solution.x),
+        fun=float(solution.fun),
+        jac=np.array(jax.grad(objective)(solution.x)),
+        success=bool(solution.success),
+        status=int(solution.status),
+        message=solution.message,
+        nit=int(solution.steps),
+        maxcv=float(solution.residuals.feasibility),
+        solution=solution,
+    )
+
+
+def _solver(method: str | Solver | None, ignored: list[str]) -> Solver | None:
+    if method is None or isinstance(method, Solver):
+        return method
+    if not isinstance(method, str) or method.lower() not in _METHODS:
+        raise ValueError(f"Unknown method={method!r}. Use None, a jaxcon solver or one of {_METHODS}.")
+    if method.lower() in _DERIVATIVE_FREE:
+        ignored.append(f"that {method} needs no derivatives (the functions must be smooth)")
+    return None
+
+
+def _domain(bounds: Any, size: int) -> Interval | None:
+    if bounds is None:
+        return None
+    if isinstance(bounds, optimize.Bounds):
+        return Interval(bounds.lb, bounds.ub)
+    pairs = [tuple(pair) if np.iterable(pair) else () for pair in bounds]
+    if len(pairs) not in (1, size) or any(len(pair) != 2 for pair in pairs):
+        raise ValueError(f"bounds={bounds!r} must be a (min, max) pair for each of x0's {size} entries.")
+    return Interval([low for low, _ in pairs], [high for _, high in pairs])
+
+
+def _constraint(item: Any, index: int, ignored: list[str]) -> Any:
+    name = f"constraints[{index}]"
+    if np.any(getattr(item, "keep_feasible", False)):
+        ignored.append(f"keep_feasible in {name} (only bounds hold at every step)")
+    parts = item if isinstance(item, dict) else getattr(item, "__dict__", {})
+    if callable(parts.get("jac")):
+        ignored.append(f"the derivatives of {name} (JAX computes them)")
+    if isinstance(item, optimize.LinearConstraint):
+        matrix = item.A.toarray() if sparse.issparse(item.A) else item.A
+        return LinearInequality(matrix, item.lb, item.ub)
+    if isinstance(item, optimize.NonlinearConstraint):
+        return Inequality(_as_vector(item.fun, ()), item.lb, item.ub)
+    kind = str(parts.get("type")).lower()
+    if not isinstance(item, dict) or kind not in ("eq", "ineq") or "fun" not in item:
+        raise ValueError(
+            f"{name} is {item!r}. Give a LinearConstraint, a NonlinearConstraint, or a dict with "
+            "'fun' and a 'type' of 'eq' or 'ineq'."
+        )
+    return (Equality if kind == "eq" else Inequality)(_as_vector(item["fun"], item.get("args", ())))
+
+
+def _as_vector(function: Callable[..., Any], args: Any) -> Callable[[jax.Array], jax.Array]:
+    args = args if isinstance(args, tuple | list) else (args,)
+    return lambda x: jnp.ravel(jnp.asarray(function(x, *args)))

@@ -1,0 +1,140 @@
+"""The one test of an answer: the KKT conditions, in the user's coordinates.
+
+Each residual is compared with quantities at the point itself, so the verdict depends neither on
+the objective's units or offset nor on where the solver started.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+
+from jaxcon.arrays import Flag, Mask, Scalar, Vector, eps, largest, tiny
+from jaxcon.linalg.krylov import conjugate_gradient
+from jaxcon.linalg.saddle import plus_diagonal, solve_semidefinite
+from jaxcon.models import DenseModel, Model
+from jaxcon.solution import Residuals
+
+# How many roundings of a sum's terms its value may be off by.
+_ROUNDINGS = 16
+# Each variable is allowed this fraction of the largest one's scale, since errors spread.
+_SHARED_SCALE = 1e-2
+
+
+class Iterate(NamedTuple):
+    """A point with its multipliers: what an answer is made from."""
+
+    x: Vector
+    fun: Scalar
+    y: Vector  # of the rows
+    z: Vector  # of the bounds; zero where none is active
+    active: Mask  # of the rows
+    residuals: Residuals
+
+
+class Verdict(NamedTuple):
+    iterate: Iterate
+    passed: Flag
+    feasible: Flag
+    error: Scalar  # the worst relative residual
+    absolute: Scalar  # the worst of stationarity and complementarity, in the objective's units
+    slope: Scalar  # the largest entry of the objective's gradient
+    unit: Scalar  # about how much the objective changes over `lengths`
+    lengths: Vector
+    reach: Vector  # about how much each row changes over `lengths`
+
+
+def _gap(values: Vector, lower: Vector, upper: Vector, multipliers: Vector) -> Vector:
+    """The distance to the bound that a multiplier of this sign belongs to, less rounding."""
+    distance = jnp.where(multipliers > 0, values - lower, upper - values)
+    return jnp.maximum(distance - 4 * eps(values) * jnp.abs(values), 0)
+
+
+def check(model: Model, y: Vector) -> Verdict:
+    problem, x, gradient = model.problem, model.x, model.gradient
+    tol, noise = problem.tol, _ROUNDINGS * eps(x)
+    lengths = problem.lengths(x)
+
+    # Near a bound curvature counts only over the room there is, since it may be a singularity.
+    room = jnp.minimum(x - problem.lower, problem.upper - x) + noise / tol * jnp.abs(x)
+    own = jnp.abs(gradient) + model.stiffness(jnp.where(problem.fixed, 0, jnp.minimum(lengths, room)))
+    unit = largest(jnp.where(problem.fixed, 0, own * lengths))
+    shared = unit / lengths
+    scale = own + _SHARED_SCALE * shared + tiny(x)
+    if y.size:
+        # A flat objective needs no multipliers, and only exact zeros could certify it.
+        y = jnp.where(largest(jnp.where(problem.fixed, 0, gradient)) == 0, 0, y)
+        force = model.force(y)
+        scale += jnp.minimum(force, shared) + jnp.minimum(noise / tol * force, 1e4 * shared)
+
+    reduced = gradient - model.pull(y)
+    relative = jnp.abs(reduced) / scale
+    gap = _gap(x, problem.lower, problem.upper, reduced)
+    share = jnp.minimum(gap / lengths, 1)
+    near = share <= tol**0.5
+    stationarity = largest(jnp.where(near, 0, relative))
+    complementarity = largest(jnp.where(near, relative * share, 0))
+    z = jnp.where(near & ((share <= relative) | (share <= tol * 1e-2)), reduced, 0)
+    error, absolute = largest(relative * share), largest(reduced * jnp.minimum(gap, 1))
+
+    reach, active = y, y != 0
+    feasibility, feasible = jnp.zeros_like(unit), jnp.asarray(True)
+    if y.size:
+        reach = model.reach(lengths)
+        violations = problem.violations(model.rows)
+        allowed = jnp.maximum(tol * jnp.minimum(reach, 1), noise * (reach + jnp.abs(model.rows)))
+        feasibility, feasible = largest(violations), jnp.all(violations <= allowed)
+        equal = problem.row_lower == problem.row_upper
+        row_gap = jnp.where(equal, 0, _gap(model.rows, problem.row_lower, problem.row_upper, y))
+        row_share = jnp.minimum(row_gap / (reach + tiny(x)), 1)
+        if problem.equalities < y.size:
+            idle = largest(jnp.where(problem.fixed, 0, model.force(y * row_share)) / scale)
+            complementarity = jnp.maximum(complementarity, idle)
+            absolute = jnp.maximum(absolute, largest(y * jnp.minimum(row_gap, 1)))
+        pressed = (row_share <= tol) | ((row_share <= tol**0.5) & (row_share * unit <= jnp.abs(y) * reach))
+        active = equal | (active & pressed)
+        infeasibility = largest(violations / (reach + violations + tiny(x)))
+        error = jnp.maximum(jnp.maximum(error, complementarity), infeasibility)
+
+    passed = feasible & (stationarity <= tol) & (complementarity <= tol) & jnp.isfinite(model.fun + unit)
+    iterate = Iterate(x, model.fun, y, z, active, Residuals(stationarity, feasibility, complementarity))
+    return Verdict(iterate, passed, feasible, error, absolute, largest(gradient), unit, lengths, reach)
+
+
+def estimate_multipliers(model: Model, known: Vector, unknown: Mask, passes: int = 3) -> Vector:
+    """The multipliers of the `unknown` rows that come nearest to meeting the KKT conditions.
+
+    This is least squares on stationarity and complementarity. Each residual's weight depends on
+    which bound its sign points to, so the signs are settled over a few passes.
+    """
+    problem, x = model.problem, model.x
+    if not unknown.any():
+        return known
+    lengths = problem.lengths(x)
+    reach = model.reach(lengths)
+    reach = jnp.where(reach > 0, reach, 1)
+    equal = problem.row_lower == problem.row_upper
+    select = jnp.where(unknown, 1 / reach, 0)
+
+    def improve(number: int, y: Vector) -> Vector:
+        reduced = model.gradient - model.pull(y)
+        toward = jnp.where(number == 0, problem.upper - x > x - problem.lower, reduced > 0)
+        weights = jnp.minimum(jnp.where(toward, x - problem.lower, problem.upper - x), lengths) ** 2
+        below, above = model.rows - problem.row_lower, problem.row_upper - model.rows
+        gaps = jnp.where(jnp.where(number == 0, below < above, y > 0), below, above)
+        penalty = jnp.where(unknown, jnp.where(equal, 0, jnp.clip(gaps / reach, 0, 1) ** 2), 1)
+        right = select * model.push(weights * reduced) - jnp.where(unknown, penalty * y * reach, 0)
+        if isinstance(model, DenseModel):
+            scaled = select[:, None] * model.jacobian
+            change = solve_semidefinite(plus_diagonal((scaled * weights) @ scaled.T, penalty), right)
+        else:
+            change = conjugate_gradient(
+                lambda v: select * model.push(weights * model.pull(select * v)) + penalty * v,
+                right,
+                eps(x) ** 0.5,
+                min(2 * y.size, 500),
+            ).solution
+        return y + select * change
+
+    y = lax.fori_loop(0, passes, improve, jnp.where(unknown, 0, known))
+    return jnp.where(jnp.isinf(jnp.where(y > 0, problem.row_lower, problem.row_upper)), 0, y)

@@ -1,0 +1,1 @@
+"""Factorizations, iterative solves and rank. Nothing here knows about optimization."""

@@ -1,0 +1,108 @@
+"""Rank, dependent rows and pivots of a system of linear equations."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxcon.arrays import Flag, Matrix, as_parameter, eps, is_traced
+
+# A singular value counts as zero below this many roundings of the Frobenius norm.
+_ZERO = 10
+
+
+@dataclass(frozen=True)
+class RowReport:
+    """What `analyze_rows` found, as row indices.
+
+    Attributes:
+        kept: Each raises the rank of the rows before it.
+        redundant: Combinations of the kept rows, right-hand side included.
+        conflicting: Combinations of the kept rows with another right-hand side.
+    """
+
+    kept: tuple[int, ...]
+    redundant: tuple[int, ...]
+    conflicting: tuple[int, ...]
+
+    @property
+    def rank(self) -> int:
+        return len(self.kept)
+
+
+def precision_of(*arrays: Any) -> float:
+    """The coarsest rounding that these values have met or will meet in JAX."""
+    return max(eps(np.zeros((), jnp.result_type(array))) for array in arrays)
+
+
+def row_norms(matrix: Any) -> Any:
+    """Each row's length, or one for a zero row; safe to differentiate and from overflow."""
+    xp: Any = np if isinstance(matrix, np.ndarray) else jnp
+    peak = xp.max(xp.abs(matrix), axis=-1, initial=0)
+    unit = xp.where(peak > 0, peak, 1)
+    return unit * xp.sqrt(xp.where(peak > 0, xp.sum((matrix / unit[..., None]) ** 2, axis=-1), 1))
+
+
+def concrete_rank(matrix: np.ndarray, precision: float) -> int:
+    """The rank from the SVD, with rows scaled first so that their units do not matter."""
+    if not matrix.size:
+        return 0
+    scaled = matrix.astype(float) / row_norms(matrix)[:, None]
+    singular = np.linalg.svd(scaled, compute_uv=False)
+    return int(np.sum(singular > _ZERO * precision * np.linalg.norm(scaled)))
+
+
+def analyze_rows(A: Any, b: Any = 0.0) -> RowReport:
+    """Sort the rows of `A x = b`, taken in order, into kept, redundant and conflicting ones."""
+    if is_traced(A, b):
+        raise TypeError("analyze_rows needs concrete A and b; call it outside jit and vmap.")
+    matrix, right = np.atleast_2d(as_parameter(A, "A")), as_parameter(b, "b")
+    precision = precision_of(matrix, right)
+    if concrete_rank(matrix, precision) == len(matrix):
+        return RowReport(tuple(range(len(matrix))), (), ())
+    kept: list[int] = []
+    for row in range(len(matrix)):
+        if concrete_rank(matrix[[*kept, row]], precision) > len(kept):
+            kept.append(row)
+    norms = row_norms(matrix.astype(float))
+    scaled, right = matrix / norms[:, None], np.broadcast_to(right, norms.shape) / norms
+    point = np.linalg.lstsq(scaled[kept], right[kept])[0]
+    weights = np.linalg.lstsq(scaled[kept].T, scaled.T)[0].T
+    size = np.abs(right) + np.abs(weights).sum(axis=1) * np.linalg.norm(point)
+    agrees = np.abs(weights @ right[kept] - right) <= 10 * _ZERO * precision * size
+    dropped = [row for row in range(len(matrix)) if row not in kept]
+    return RowReport(
+        tuple(kept),
+        tuple(row for row in dropped if agrees[row]),
+        tuple(row for row in dropped if not agrees[row]),
+    )
+
+
+class Pivots(NamedTuple):
+    """A well-conditioned square block of a matrix whose rank is stated in advance."""
+
+    rows: Array  # the block's rows
+    columns: Array  # the block's columns, then the others in order
+    pseudo_inverse: Matrix
+    rank_is_right: Flag
+
+
+def find_pivots(matrix: Matrix, rank: int) -> Pivots:
+    """Works on a traced matrix. The result carries no derivative."""
+    matrix = lax.stop_gradient(matrix)
+    finite = jnp.isfinite(matrix).all()
+    width = matrix.shape[1]
+    if rank == 0:
+        return Pivots(jnp.arange(0), jnp.arange(width), jnp.zeros_like(matrix.T), (matrix == 0).all())
+    matrix = jnp.where(finite, matrix, 0)
+    norms = row_norms(matrix)
+    scaled = matrix / norms[:, None]
+    left, singular, right = jnp.linalg.svd(scaled, full_matrices=False)
+    found = jnp.sum(singular > _ZERO * eps(matrix) * jnp.linalg.norm(scaled))
+    left, singular, right = left[:, :rank], singular[:rank], right[:rank].T
+    rows, order = lax.linalg.lu(left)[2], lax.linalg.lu(right)[2]
+    columns = jnp.concatenate([order[:rank], jnp.sort(order[rank:])])
+    inverse = (right / jnp.where(singular > 0, singular, 1)) @ left.T / norms
+    return Pivots(jnp.sort(rows[:rank]), columns, inverse, finite & (found == rank))

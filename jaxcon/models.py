@@ -1,0 +1,143 @@
+"""The problem's derivatives at one point, as matrices or as products."""
+
+from dataclasses import dataclass
+from functools import reduce
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxcon.arrays import Flag, Matrix, Scalar, Vector, all_finite, probe
+from jaxcon.flat import Flat
+from jaxcon.linalg.saddle import diagonal_of, plus_diagonal
+
+# A Jacobian this small is cheaper to form than to probe.
+_DENSE_JACOBIAN_ENTRIES = 40_000
+_PROBES = 4
+# Gauss-Newton gives way to the exact Hessian once the KKT error is this small.
+_EXACT_CURVATURE_ERROR = 1e-3
+_GAUSS_NEWTON_DAMPING = 1e-3
+
+
+@dataclass(frozen=True)
+class Model:
+    """First derivatives. The Jacobian `J` of the rows is known only by its products."""
+
+    problem: Flat
+    x: Vector
+    fun: Scalar
+    gradient: Vector
+    rows: Vector
+
+    def push(self, direction: Vector) -> Vector:
+        return jax.jvp(self.problem.rows, (self.x,), (direction,))[1]
+
+    def pull(self, weights: Vector) -> Vector:
+        return jax.vjp(self.problem.rows, self.x)[1](weights)[0]
+
+    def _signs(self, size: int) -> list[Vector]:
+        return [jnp.sign(probe(size, self.x.dtype, seed)) for seed in range(_PROBES)]
+
+    def reach(self, lengths: Vector) -> Vector:
+        """`|J| lengths`, or a lower bound on it."""
+        patterns = [jnp.ones_like(self.x), jnp.sign(self.x), *self._signs(self.x.size)]
+        return jnp.abs(lax.map(self.push, jnp.stack(patterns) * lengths)).max(0)
+
+    def force(self, weights: Vector) -> Vector:
+        """`|J|ᵀ |weights|`, or a lower bound on it."""
+        patterns = [jnp.ones_like(weights), *self._signs(weights.size)[:2]]
+        return jnp.abs(lax.map(self.pull, jnp.stack(patterns) * weights)).max(0)
+
+    def row_norms(self, lengths: Vector) -> Vector:
+        """About the Euclidean length of each row of `J diag(lengths)`."""
+        images = lax.map(self.push, jnp.stack([probe(self.x.size, self.x.dtype, s) for s in range(_PROBES)]) * lengths)
+        return jnp.sqrt(jnp.mean(images**2, axis=0))
+
+    def stiffness(self, lengths: Vector) -> Vector:
+        """How much the objective's gradient changes over `lengths`: a lower bound on `|H| lengths`."""
+        _, curvature = jax.linearize(jax.grad(self.problem.value), self.x)
+        changes = [jnp.abs(curvature(lengths * probe(self.x.size, self.x.dtype, s))) for s in range(min(2, self.x.size))]
+        change = reduce(jnp.maximum, changes)
+        return jnp.where(jnp.isfinite(change), change, 0)
+
+    def is_finite(self) -> Flag:
+        return all_finite(self.fun, self.gradient, self.rows)
+
+
+@dataclass(frozen=True)
+class DenseModel(Model):
+    jacobian: Matrix
+
+    def push(self, direction: Vector) -> Vector:
+        return self.jacobian @ direction
+
+    def pull(self, weights: Vector) -> Vector:
+        return weights @ self.jacobian if weights.size else jnp.zeros_like(self.x)
+
+    def reach(self, lengths: Vector) -> Vector:
+        return jnp.abs(self.jacobian) @ lengths
+
+    def force(self, weights: Vector) -> Vector:
+        return jnp.abs(weights) @ jnp.abs(self.jacobian)
+
+    def row_norms(self, lengths: Vector) -> Vector:
+        return jnp.sqrt(self.jacobian**2 @ lengths**2)
+
+
+@dataclass(frozen=True)
+class NewtonModel(DenseModel):
+    hessian: Matrix  # of the Lagrangian
+
+    def stiffness(self, lengths: Vector) -> Vector:
+        # The rows' curvature is left out: a huge multiplier would excuse any residual.
+        return super().stiffness(lengths) if self.rows.size else jnp.abs(self.hessian) @ lengths
+
+    def curvature(self, error: Scalar, objective_on: Any = True) -> Matrix:
+        """The matrix to step with: the Hessian, or damped Gauss-Newton far from a fit's answer.
+
+        Gauss-Newton alone converges slowly when residuals are large, and cannot see a saddle.
+        """
+        if not self.problem.source.is_least_squares:
+            return self.hessian
+        residuals = self.problem.residuals(self.x)
+        slopes = jax.jacfwd(self.problem.residuals)(self.x)
+        bending = jax.hessian(lambda x: self.problem.residuals(x) @ residuals)(self.x)
+        damping = _GAUSS_NEWTON_DAMPING * jnp.minimum(error, 1) * diagonal_of(slopes.T @ slopes)
+        gauss_newton = plus_diagonal(self.hessian - bending, damping)
+        return jnp.where((error > _EXACT_CURVATURE_ERROR) & objective_on, gauss_newton, self.hessian)
+
+
+def first_order(problem: Flat, x: Vector) -> Model:
+    """With a dense Jacobian only if that is small."""
+    if max(problem.size, problem.row_count) * problem.row_count <= _DENSE_JACOBIAN_ENTRIES:
+        return dense_first_order(problem, x)
+    return Model(problem, x, *jax.value_and_grad(problem.value)(x), problem.rows(x))
+
+
+def dense_first_order(problem: Flat, x: Vector) -> DenseModel:
+    fun, gradient = jax.value_and_grad(problem.value)(x)
+    rows, pull = jax.vjp(problem.rows, x)
+    jacobian = jax.vmap(pull)(jnp.eye(rows.size, dtype=x.dtype))[0]
+    return DenseModel(problem, x, fun, gradient, rows, jacobian)
+
+
+def second_order(problem: Flat, x: Vector, y: Vector, objective_on: Any = None) -> NewtonModel:
+    """All derivatives of `value - y · rows` in one forward-over-reverse pass.
+
+    Where `objective_on` is false the objective's derivatives are zero, even if it is NaN.
+    """
+
+    def lagrangian(x: Vector) -> tuple[Scalar, tuple[Scalar, Vector]]:
+        fun = problem.value(x if objective_on is None else jnp.where(objective_on, x, lax.stop_gradient(x)))
+        rows = problem.rows(x)
+        return fun - y @ rows if y.size else fun, (fun, rows)
+
+    def first(x: Vector) -> tuple[Any, Any]:
+        result = jax.grad(lagrangian, has_aux=True)(x)
+        return result, result
+
+    (hessian, (slope, jacobian)), (gradient, (fun, rows)) = jax.jacfwd(first, has_aux=True)(x)
+    if y.size:
+        gradient = slope if objective_on is None else jnp.where(objective_on, slope, 0)
+    return NewtonModel(problem, x, fun, gradient, rows, jacobian, hessian)

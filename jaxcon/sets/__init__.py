@@ -1,0 +1,28 @@
+"""Regions for variables, one family a file. Nothing here knows about solvers."""
+
+from jaxcon.sets.ball import Ball, Sphere
+from jaxcon.sets.base import Set
+from jaxcon.sets.equality import LinearEquality
+from jaxcon.sets.inequality import LinearInequality
+from jaxcon.sets.interval import HalfLine, Interval, Real
+from jaxcon.sets.matrices import Correlation, PositiveDefinite
+from jaxcon.sets.ordered import Ordered
+from jaxcon.sets.polygon import Polygon, Triangle
+from jaxcon.sets.simplex import Simplex
+
+__all__ = [
+    "Ball",
+    "Correlation",
+    "HalfLine",
+    "Interval",
+    "LinearEquality",
+    "LinearInequality",
+    "Ordered",
+    "Polygon",
+    "PositiveDefinite",
+    "Real",
+    "Set",
+    "Simplex",
+    "Sphere",
+    "Triangle",
+]

@@ -1,0 +1,201 @@
+"""The Euclidean ball and its surface."""
+
+import math
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcon.arrays import Shape, as_parameter
+from jaxcon.linalg.rank import row_norms
+from jaxcon.sets.base import BoxChart, Rows, Set, check_fits, check_positive, check_via, rounding, typed
+from jaxcon.sets.ranges import UNIT_MAPS, positive, safe_log
+
+_COSINE = UNIT_MAPS["cosine"]
+
+
+def _squared_norm(x: Array) -> Array:
+    return jnp.sum(x * x, axis=-1, keepdims=True)
+
+
+def lifted_norm(u: Array) -> Array:
+    """`sqrt(1 + |u|²)` over the last axis, without overflow."""
+    return row_norms(jnp.concatenate([u, jnp.ones((*u.shape[:-1], 1), u.dtype)], -1))[..., None]
+
+
+def _polar_spans(x: Array) -> Array:
+    """The ranges of the radius, the polar angles and the azimuth."""
+    return jnp.asarray([1.0, *[math.pi] * (x.shape[-1] - 2), 2 * math.pi], x.dtype)
+
+
+def _from_polar(u: Array) -> Array:
+    polar = _polar_spans(u) * _COSINE.fractions(u)[0]
+    length, heights = polar[..., 0], []
+    for k in range(1, u.shape[-1] - 1):
+        heights.append(length * jnp.cos(polar[..., k]))
+        length = length * jnp.sin(polar[..., k])
+    plane = [length * jnp.cos(polar[..., -1]), length * jnp.sin(polar[..., -1])]
+    return jnp.stack(plane + heights[::-1], -1)
+
+
+def _to_polar(x: Array) -> Array:
+    lengths = jnp.sqrt(jnp.cumsum(x * x, -1))
+    angles = jnp.arctan2(lengths[..., 1:-1], x[..., 2:])[..., ::-1]
+    azimuth = jnp.arctan2(x[..., 1:2], x[..., :1]) % (2 * math.pi)
+    polar = jnp.concatenate([lengths[..., -1:], angles, azimuth], -1)
+    return _COSINE.inverse(polar, jnp.maximum(_polar_spans(x) - polar, 0))
+
+
+def _polar_log_det(u: Array) -> Array:
+    size, spans = u.shape[-1], _polar_spans(u)
+    sines = jnp.abs(jnp.sin(math.pi * _COSINE.fractions(u[..., 1:-1])[0]))
+    angular = jnp.arange(size - 2, 0, -1, dtype=u.dtype) * safe_log(sines)
+    slopes = jnp.log(spans) + _COSINE.log_slope(u)
+    return (size - 1) * _COSINE.log_fraction(u[..., 0]) + angular.sum(-1) + slopes.sum(-1)
+
+
+class _Round(Set):
+    event_ndims = 1
+
+    def __init__(self, radius: Any) -> None:
+        self.radius = as_parameter(radius, f"{type(self).__name__}'s radius")
+        check_positive(self, "radius", self.radius)
+
+    def _excess(self, offset: Array) -> Array:
+        """`|offset| - radius` to first order, in a form that is smooth at the centre."""
+        return (_squared_norm(offset)[..., 0] - self.radius**2) / (2 * self.radius)
+
+    def _extent(self) -> Any:
+        return 2 * self.radius[..., None]
+
+    def _check(self, shape: Shape, as_domain: bool) -> None:
+        super()._check(shape, as_domain)
+        check_fits(self, "radius", self.radius, shape[:-1])
+
+    def _is_valid(self) -> Any:
+        return jnp.all((self.radius > 0) & jnp.isfinite(self.radius))
+
+
+class Ball(_Round):
+    """`|x - center| <= radius` along the last axis.
+
+    The multiplier is the rate of change as the radius grows.
+
+    Args:
+        radius: Positive.
+        center: Broadcasts to the shape of `x`.
+        via: `"radial"` is `u / sqrt(1 + |u|²)`. The folding `"polar"` takes the radius, the polar
+            angles and the azimuth, each through a cosine.
+    """
+
+    _curved = True
+
+    def __init__(self, radius: Any = 1.0, center: Any = 0.0, via: str = "radial") -> None:
+        super().__init__(radius)
+        self.center = as_parameter(center, "Ball's center")
+        self.via = check_via(self, via, ("radial", "polar"))
+
+    @property
+    def is_bijective(self) -> bool:
+        return self.via == "radial"
+
+    @typed
+    def forward(self, u: Any) -> Array:
+        if self.via == "radial":
+            unit = u / lifted_norm(u)
+        else:
+            unit = jnp.cos(u) if u.shape[-1] == 1 else _from_polar(u)
+        return self.center + self.radius[..., None] * unit
+
+    @typed
+    def inverse(self, x: Any) -> Array:
+        unit = (x - self.center) / self.radius[..., None]
+        if self.via == "radial":
+            return unit / jnp.sqrt(positive(1 - _squared_norm(unit)))
+        return jnp.arccos(jnp.clip(unit, -1, 1)) if x.shape[-1] == 1 else _to_polar(unit)
+
+    @typed
+    def forward_log_det_jacobian(self, u: Any) -> Array:
+        size = u.shape[-1]
+        if self.via == "radial":
+            unit = -(size + 2) * jnp.log(lifted_norm(u)[..., 0])
+        else:
+            unit = safe_log(jnp.abs(jnp.sin(u[..., 0]))) if size == 1 else _polar_log_det(u)
+        return size * jnp.log(self.radius) + unit
+
+    @typed
+    def contains(self, x: Any) -> Array:
+        return self._excess(x - self.center) <= rounding(x) * (self.radius + jnp.abs(x).max(-1))
+
+    def inequalities(self, x: Array) -> Rows:
+        return self._excess(x - self.center), None, 0.0
+
+    def move_inside(self, x: Array, margin: Any) -> Array:
+        offset, limit = x - self.center, (1 - margin) * self.radius[..., None]
+        length = jnp.sqrt(_squared_norm(offset))
+        return jnp.where(length > limit, self.center + offset * (limit / length), x)
+
+    def _box_chart(self, shape: Shape) -> BoxChart:
+        """It folds at `|w| = 1`, so an answer on the surface is an ordinary minimum."""
+        radius = self.radius[..., None]
+
+        def inverse(x: Array) -> Array:
+            unit = (x - self.center) / radius
+            return unit / (1 + jnp.sqrt(positive(1 - _squared_norm(unit))))
+
+        return BoxChart(lambda w: self.center + 2 * radius * w / (1 + _squared_norm(w)), inverse)
+
+    def _check(self, shape: Shape, as_domain: bool) -> None:
+        super()._check(shape, as_domain)
+        check_fits(self, "center", self.center, shape)
+
+    def _is_valid(self) -> Any:
+        return super()._is_valid() & jnp.isfinite(self.center).all()
+
+
+class Sphere(_Round):
+    """`|x| == radius` along the last axis; `u` has one entry fewer.
+
+    The map is stereographic. It misses one point, `(0, ..., 0, -radius)`, which the solvers still
+    reach. The multiplier is the rate of change as the radius grows.
+
+    Args:
+        radius: Positive.
+    """
+
+    def __init__(self, radius: Any = 1.0) -> None:
+        super().__init__(radius)
+
+    @typed
+    def forward(self, u: Any) -> Array:
+        shrink = 1 / lifted_norm(u)
+        return self.radius[..., None] * jnp.concatenate([2 * u * shrink * shrink, 2 * shrink**2 - 1], -1)
+
+    @typed
+    def inverse(self, x: Any) -> Array:
+        unit = x / self.radius[..., None]
+        rest, height = unit[..., :-1], unit[..., -1:]
+        at_pole = (height < 0) & (_squared_norm(rest) == 0)
+        rest = jnp.where(at_pole, rounding(x) / 64, rest)
+        # Near the missing pole 1 + height cancels, and this equal form does not.
+        return rest / jnp.where(height < 0, _squared_norm(rest) / (1 + jnp.abs(height)), 1 + height)
+
+    @typed
+    def forward_log_det_jacobian(self, u: Any) -> Array:
+        return u.shape[-1] * (jnp.log(2 * self.radius) - 2 * jnp.log(lifted_norm(u)[..., 0]))
+
+    @typed
+    def contains(self, x: Any) -> Array:
+        return jnp.abs(self._excess(x)) <= rounding(x) * self.radius
+
+    def equations(self, x: Array) -> Array:
+        return self._excess(x)
+
+    def move_inside(self, x: Array, margin: Any) -> Array:
+        x = jnp.where((x == 0).all(-1, keepdims=True), np.ones((), x.dtype), x)
+        return x * (self.radius / row_norms(x))[..., None]
+
+    def _box_chart(self, shape: Shape) -> BoxChart:
+        radius = self.radius[..., None]
+        return BoxChart(lambda w: radius * w / jnp.sqrt(_squared_norm(w)), lambda x: x / radius)

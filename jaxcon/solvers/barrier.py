@@ -1,0 +1,108 @@
+"""The classical barrier method: a sequence of barrier problems, each solved by Newton.
+
+It shares the interior-point method's Newton step and line search. It differs in holding μ until
+the barrier problem is solved, and in keeping every inequality strictly satisfied.
+"""
+
+import math
+import numbers
+from dataclasses import dataclass
+from typing import Any
+
+import jax.numpy as jnp
+
+from jaxcon.arrays import Flag, Scalar, Vector, largest, tiny
+from jaxcon.flat import Flat
+from jaxcon.kkt import Verdict
+from jaxcon.solvers.base import Method, Report, Solver, Start
+from jaxcon.solvers.funnel import Goal
+from jaxcon.solvers.interior_point import Centring, PrimalDual, State
+from jaxcon.solvers.primal_dual import NewtonSystem
+
+_POWERS = {"log": 1, "inverse": 2}
+# A first μ far below the objective's scale would have Newton crawl along the boundary.
+_LEAST_FIRST_MU = 1e-4
+_WARM_MU = 1e-6
+_RESTORING_SHRINK = 0.2
+
+
+class _Sequence(PrimalDual):
+    default_steps = 1000
+
+    def __init__(self, problem: Flat, settings: "Barrier") -> None:
+        super().__init__(problem)
+        self.settings, self.power = settings, _POWERS[settings.kind]
+
+    def _cold_mu(self, unit: Scalar) -> Scalar:
+        mu0, shrink = self.settings.mu0, self.settings.shrink
+        earlier = jnp.ceil(jnp.log(_LEAST_FIRST_MU * unit / mu0) / -math.log(shrink))
+        return mu0 / shrink ** jnp.maximum(earlier, 0)
+
+    def first_mu(self, unit: Scalar, start: Start) -> Scalar:
+        return start.if_warm(unit * _WARM_MU**self.power, self._cold_mu(unit))
+
+    def mu_after_restart(self, state: State) -> Scalar:
+        return self._cold_mu(state.unit)
+
+    def mu_after_escape(self, state: State, goal: Goal) -> Scalar:
+        return jnp.maximum(goal.mu, -_LEAST_FIRST_MU * goal.curvature)
+
+    def kept_rows(self) -> Any:
+        return ~self.sides.slack_fixed
+
+    def needs_restoration(self, rows: Vector) -> Flag:
+        return jnp.any(self.kept_rows() & ~(self.sides.slack_room(rows[self.problem.equalities :]) > 0))
+
+    def centre(self, system: NewtonSystem, h: Vector, state: State, verdict: Verdict, unit: Scalar) -> Centring:
+        point, tol = system.point, self.problem.tol
+        probe = system.direction(state.mu / point.gaps**self.power, h)
+        unbalanced = (system.reduced - self.sides.scatter(point.z)[0]) * verdict.lengths
+        balanced = (largest(unbalanced) <= tol * unit) & (largest(state.weights * h) <= tol)
+        off_centre = largest(jnp.where(self.sides.present, point.z * point.gaps**self.power / state.mu - 1, 0))
+        still = self.is_negligible(10 * probe.x, verdict.lengths)
+        solved = (balanced & (off_centre <= tol)) | (still & (off_centre <= 0.1))
+        shrink = jnp.where(state.restoring, _RESTORING_SHRINK, jnp.where(solved, self.scalar(self.settings.shrink), 1))
+        # Restoration needs its barrier in proportion to the violation that is left.
+        floor = jnp.where(state.restoring, jnp.minimum(state.mu, 1e-2 * unit * tol), tiny(unit))
+        return Centring(jnp.maximum(shrink * state.mu, floor), jnp.zeros_like(point.z), probe)
+
+    def step(self, state: State) -> tuple[State, Report]:
+        advanced, report = super().step(state)
+        # What is left of the central path is about its next step over `1 - shrink`.
+        remaining = (advanced.point.x - state.point.x) / (1 - self.settings.shrink ** (1 / self.power))
+        shrunk = (advanced.mu < state.mu) | (self.sides.size == 0)
+        return advanced, report._replace(
+            settled=report.settled & shrunk & self.is_negligible(remaining, report.verdict.lengths),
+            mu=jnp.where(state.restoring, self._cold_mu(state.unit), state.mu),
+        )
+
+
+@dataclass(frozen=True)
+class Barrier(Solver):
+    """The classical sequence of barrier problems, each solved to `tol`.
+
+    If the start is not strictly feasible, a first phase finds a point that is. In `history`, the
+    last row with each `mu` is that barrier problem's minimizer.
+
+    Args:
+        kind: `"log"` for `-μ Σ log h`, or `"inverse"` for `μ Σ 1 / h`.
+        mu0: The first μ. If it is below 1e-4 of the objective's scale, the sequence starts earlier.
+        shrink: The factor from each μ to the next.
+    """
+
+    kind: str = "log"
+    mu0: float = 1.0
+    shrink: float = 0.5
+
+    def __post_init__(self) -> None:
+        if self.kind not in _POWERS:
+            raise ValueError(f"Barrier has no kind={self.kind!r}. Use one of {list(_POWERS)}.")
+        for name, limit in (("mu0", math.inf), ("shrink", 1)):
+            value = getattr(self, name)
+            if not (isinstance(value, numbers.Real) and 0 < float(value) < limit):
+                raise ValueError(f"Barrier got {name}={value!r}. Give a number with 0 < {name} < {limit}.")
+            object.__setattr__(self, name, float(value))
+
+    def _method(self, problem: Flat, warm: bool) -> Method:
+        self._require_small(problem)
+        return _Sequence(problem, self)

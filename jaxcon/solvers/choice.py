@@ -1,0 +1,29 @@
+"""The solver that `solver=None` stands for."""
+
+from jaxcon.flat import Flat
+from jaxcon.sets import Set
+from jaxcon.solvers.augmented import AugmentedLagrangian
+from jaxcon.solvers.base import Solver
+from jaxcon.solvers.interior_point import InteriorPoint
+from jaxcon.solvers.newton import Newton
+from jaxcon.solvers.projected import ProjectedNewton
+
+# Variables plus rows, up to which dense matrices beat matrix-free iterations.
+DENSE_BY_DEFAULT = 1_500
+
+
+def dense_size(problem: Flat) -> int:
+    return problem.size + problem.row_count
+
+
+def _has_only_a_map(region: Set | None) -> bool:
+    described = ("bounds", "equations", "inequalities")
+    return region is not None and all(getattr(type(region), n) is getattr(Set, n) for n in described)
+
+
+def default_solver(problem: Flat) -> Solver:
+    if dense_size(problem) > DENSE_BY_DEFAULT:
+        return AugmentedLagrangian()
+    if not problem.has_constraints and any(map(_has_only_a_map, problem.domain)):
+        return Newton()
+    return ProjectedNewton() if problem.is_box and not problem.row_count else InteriorPoint()

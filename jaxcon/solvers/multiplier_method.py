@@ -1,0 +1,212 @@
+"""The method of multipliers, with no matrix anywhere.
+
+An inner method minimizes the augmented Lagrangian over the domain. With `s = rows - y / ρ`, that is
+
+    value + Σ ρ (s - clip(s, lower, upper))² / 2,
+
+and the multipliers move to `-ρ (s - clip(s, lower, upper))` whenever it has done well enough. With
+no constraints it is just the objective, and this is the inner method under the KKT check.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcon import kkt
+from jaxcon.arrays import Flag, Scalar, Vector, choose, eps, largest, probe, tiny
+from jaxcon.flat import Flat
+from jaxcon.linalg.krylov import conjugate_gradient
+from jaxcon.models import Model, first_order
+from jaxcon.solvers.base import START_MARGIN, Method, Report, Start
+from jaxcon.solvers.chart import Chart
+from jaxcon.solvers.descent import SHORTEST_ESCAPE, Baseline, backtrack, binding, inward, retreat
+from jaxcon.status import Status, first_status
+
+Merit = Callable[[Vector], Scalar]
+
+_FIRST_PENALTY = 10.0
+_PENALTY_GROWTH = 10.0
+_WANTED_PROGRESS = 0.1
+_MOST_RESTARTS = 3
+_CURVATURE_STEPS = 200
+
+
+class InnerStep(NamedTuple):
+    u: Vector
+    state: Any
+    stuck: Flag
+    settled: Flag
+
+
+class Inner(ABC):
+    """Minimizes a function over a chart's coordinates."""
+
+    default_steps: int
+    patience: int
+    steps_for_each_update: int  # at most, between updates of the multipliers
+
+    def __init__(self, chart: Chart) -> None:
+        self.chart = chart
+
+    @abstractmethod
+    def init(self, u: Vector) -> Any: ...
+
+    @abstractmethod
+    def step(self, merit: Merit, base: Baseline, state: Any, error: Scalar) -> InnerStep:
+        """One step from `base`, where the relative size of the projected gradient is `error`."""
+
+
+class _Outer(NamedTuple):
+    y: Vector
+    penalty: Scalar
+    weights: Vector
+    violation: Scalar  # at the last update
+    inner_steps: Array
+
+
+class _State(NamedTuple):
+    u: Vector
+    last: Vector  # the last point where all was finite
+    inner: Any
+    outer: _Outer
+    stuck: Flag
+    flat: Flag  # no negative curvature leads down from here
+    restarts: Array
+
+
+class MultiplierMethod(Method):
+    is_dense = False
+
+    def __init__(self, problem: Flat, inner: Inner) -> None:
+        super().__init__(problem)
+        self.inner, self.chart = inner, inner.chart
+        self.default_steps, self.patience = inner.default_steps, inner.patience
+
+    def init(self, start: Start) -> _State:
+        problem, false = self.problem, jnp.asarray(False)
+        # A map's inverse is infinite on the boundary, so even a warm start moves in a little.
+        u = self.chart.from_x(start.x, start.if_warm(0.1 * problem.tol + 4 * eps(start.x), START_MARGIN))
+        outer = _Outer(start.y, self.scalar(1), jnp.ones_like(start.y), self.scalar(jnp.inf), jnp.int32(0))
+        if problem.has_constraints:
+            model = first_order(problem, self.chart.to_x(u))
+            verdict = kkt.check(model, start.y)
+            sizes = jnp.maximum(model.row_norms(verdict.lengths), 0.1 * problem.violations(model.rows) / problem.size**0.5)
+            outer = outer._replace(
+                penalty=_FIRST_PENALTY * jnp.where(verdict.unit > 0, verdict.unit, 1),
+                weights=1 / jnp.where(sizes > tiny(u) ** 0.4, sizes, 1),
+            )
+        return _State(u, u, self.inner.init(u), outer, false, false, jnp.int32(0))
+
+    def _estimates(self, rows: Vector, outer: _Outer) -> tuple[Vector, Scalar]:
+        """The next multipliers, and what the rows add to the objective."""
+        problem, stiffness = self.problem, outer.penalty * outer.weights**2
+        shifted = rows - outer.y / stiffness
+        bound = jnp.where(shifted < problem.row_lower, problem.row_lower, problem.row_upper)
+        beyond = (shifted < problem.row_lower) | (shifted >= problem.row_upper)
+        excess = jnp.where(beyond & ~problem.in_domain, (rows - jnp.where(beyond, bound, 0)) - outer.y / stiffness, 0)
+        return -stiffness * excess, stiffness @ excess**2 / 2
+
+    def _projected(self, gradient: Vector, u: Vector) -> Scalar:
+        """How much a function with this gradient could fall, by one coordinate, within the bounds."""
+        room = jnp.where(gradient > 0, u - self.chart.lower, self.chart.upper - u)
+        return largest(gradient * jnp.minimum(room, self.chart.lengths(u)))
+
+    def step(self, state: _State) -> tuple[_State, Report]:
+        problem, chart, u = self.problem, self.chart, state.u
+        x, through_chart = jax.vjp(chart.to_x, u)
+        model = first_order(problem, x)
+        y, _ = self._estimates(model.rows, state.outer)
+        verdict = kkt.check(model, kkt.estimate_multipliers(model, y, problem.in_domain))
+        usable, unit = model.is_finite(), verdict.unit + tiny(u)
+
+        def in_chart(gradient: Vector) -> Vector:
+            return through_chart(jnp.where(problem.fixed, 0, gradient))[0]
+
+        def size(gradient: Vector) -> Scalar:
+            return self._projected(in_chart(gradient), u)
+
+        outer, updated, failure = state.outer, jnp.asarray(False), first_status()
+        if problem.has_constraints:
+            outer, updated, failure = self._update(state, model, verdict, y, size)
+
+        def merit(u: Vector) -> Scalar:
+            x = chart.to_x(u)
+            return problem.value(x) + self._estimates(problem.rows(x), outer)[1] if problem.has_constraints else problem.value(x)
+
+        y, added = self._estimates(model.rows, outer)
+        base = Baseline(u, model.fun + added, in_chart(model.gradient - model.pull(y)), unit + added)
+        error = self._projected(base.gradient, u) / base.unit
+        inner = self.inner.step(merit, base, choose(updated, self.inner.init(u), state.inner), error)
+
+        cornered = failure == int(Status.INFEASIBLE)
+        look = (verdict.passed & ~state.flat | cornered) & usable
+        escaped, saddle = lax.cond(look, lambda: self._escape(merit, base), lambda: (u, jnp.asarray(False)))
+        # Where the map is flat the inner method sees no slope, so it starts again further in.
+        own_error = jnp.maximum(verdict.iterate.residuals.stationarity, verdict.iterate.residuals.complementarity)
+        trapped = usable & (error <= problem.tol) & (verdict.error > 1e-3) & (own_error > 1e-3) & verdict.feasible
+        restart = trapped & (state.restarts < _MOST_RESTARTS)
+        back, lost = retreat(u, state.last, chart.lengths(u), usable)
+        moved = lax.cond(restart, lambda: chart.from_x(x, START_MARGIN), lambda: inner.u)
+        moved = jnp.where(usable, jnp.where(saddle, escaped, moved), back)
+        distance = largest((moved - u) / chart.lengths(u))
+        stuck = inner.stuck & ~restart & ~saddle
+        advanced = _State(
+            moved,
+            jnp.where(usable, u, state.last),
+            choose(saddle | restart | ~usable, self.inner.init(moved), inner.state),
+            choose(usable, outer, state.outer),
+            stuck,
+            (look | state.flat) & ~saddle & (distance < SHORTEST_ESCAPE),
+            state.restarts + restart,
+        )
+        # With constraints, an update of the multipliers may get the inner method moving again.
+        stalled = usable & stuck & (verdict.feasible & state.stuck | (not problem.has_constraints))
+        failure = first_status((lost, Status.NONFINITE), (stalled, Status.STALLED), (usable & ~saddle, failure))
+        return advanced, Report(verdict, usable, jnp.asarray(True), inner.settled, saddle, failure, self.scalar(0))
+
+    def _update(
+        self, state: _State, model: Model, verdict: kkt.Verdict, y: Vector, size: Callable[[Vector], Scalar]
+    ) -> tuple[_Outer, Flag, Array]:
+        """Move the multipliers once the inner residual is small beside the change that would make."""
+        problem, outer = self.problem, state.outer
+        change = jnp.where(problem.in_domain, 0, y - outer.y)
+        violation = jnp.linalg.norm(change / outer.weights) / outer.penalty
+        residual, effect = size(model.gradient - model.pull(y)), largest(model.pull(change) * verdict.lengths)
+        solved = residual <= 0.1 * jnp.minimum(effect, 0.1 * jnp.maximum(verdict.unit, 1e-3 * effect))
+        due = (solved & (outer.inner_steps > 0)) | state.stuck | (outer.inner_steps >= self.inner.steps_for_each_update)
+        slow = (violation > _WANTED_PROGRESS * outer.violation) & ~verdict.feasible
+        penalty = jnp.where(slow & (solved | state.stuck), _PENALTY_GROWTH, 1) * outer.penalty
+        updated = _Outer(y, penalty, outer.weights, violation, jnp.int32(1))
+
+        beyond = outer.weights * (model.rows - jnp.clip(model.rows, problem.row_lower, problem.row_upper))
+        cornered = size(model.pull(outer.weights * beyond)) <= eps(y) ** 0.35 * (beyond @ beyond)
+        hopeless = due & slow & (violation > 0.9 * outer.violation)
+        exhausted = outer.penalty * eps(y) > 1e4 * jnp.where(verdict.unit > 0, verdict.unit, 1)
+        failure = first_status((hopeless & cornered, Status.INFEASIBLE), (hopeless & exhausted, Status.STALLED))
+        return choose(due, updated, outer._replace(inner_steps=outer.inner_steps + 1)), due, failure
+
+    def _escape(self, merit: Merit, base: Baseline) -> tuple[Vector, Flag]:
+        """A lower point along negative curvature, which conjugate gradients meet if there is any."""
+        chart, u = self.chart, base.x
+        lengths = chart.lengths(u)
+        pressed = jnp.abs(base.gradient) * lengths > self.problem.tol * base.unit
+        held = binding(base, chart.lower, chart.upper, lengths, base.unit / lengths**2) & pressed
+        scale = jnp.where(held | (chart.lower == chart.upper), 0, lengths)
+        curve = jax.linearize(jax.grad(merit), u)[1]
+        allowance = eps(u) ** 0.45 * base.unit
+        found = conjugate_gradient(
+            lambda v: scale * curve(scale * v) + allowance * v,
+            jnp.where(scale > 0, probe(u.size, u.dtype), 0),
+            eps(u) ** 0.5,
+            min(2 * u.size + 10, _CURVATURE_STEPS),
+        )
+        size = largest(found.direction) + tiny(u)
+        negative = found.curvature < 0
+        direction = inward(jnp.where(negative, scale * found.direction / size, 0), u, chart.lower, chart.upper, lengths)
+        curvature = jnp.minimum(found.curvature / size**2, 0) - allowance
+        search = backtrack(merit, lambda length: chart.clip(u + length * direction), base, self.scalar(1), curvature, jnp.where(negative, 10, 0))
+        return search.x, search.accepted

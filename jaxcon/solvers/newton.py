@@ -1,0 +1,130 @@
+"""Newton's method through the domain's map.
+
+A map is flat, folded or singular at the boundary of its set. There Newton crawls, or stops at a
+point that is stationary only in the map's coordinates. So once the iterate heads for the boundary,
+or makes no progress, the last steps are taken in the user's coordinates, where none of this occurs.
+"""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcon import kkt
+from jaxcon.arrays import Flag, Scalar, Vector, all_finite, eps, largest, zeros_like_tree
+from jaxcon.flat import Flat
+from jaxcon.linalg.saddle import factor_saddle
+from jaxcon.models import second_order
+from jaxcon.solvers.base import START_MARGIN, Method, Report, Solver, Start
+from jaxcon.solvers.chart import Chart
+from jaxcon.solvers.descent import Baseline, backtrack, capped
+from jaxcon.solvers.interior_point import PrimalDual
+from jaxcon.solvers.projected import NEARLY_STATIONARY, Projected, newton_metric
+from jaxcon.solvers.sides import Sides
+from jaxcon.status import first_status
+
+# The iterate is heading for the boundary once a gap has shrunk to this fraction of the start's.
+_NEAR_BOUNDARY = 0.05
+_MOST_MAPPED_STEPS = 30
+_TRIALS = 20
+
+
+class _Mapped(NamedTuple):
+    u: Vector
+    first_gaps: Vector
+    shift: Scalar
+    steps: Array
+    done: Flag
+
+
+class _State(NamedTuple):
+    mapped: _Mapped
+    direct: Any
+    handed_over: Flag
+
+
+class _ThroughTheMap(Method):
+    def __init__(self, problem: Flat, direct: Method) -> None:
+        super().__init__(problem)
+        self.direct, self.chart, self.sides = direct, Chart(problem, boxed=False), Sides(problem)
+
+    def _gaps(self, x: Vector) -> Vector:
+        slack = self.problem.rows(x)[self.problem.equalities :]
+        return self.sides.gaps(x, slack, jnp.zeros(self.sides.size, x.dtype))
+
+    def _direct_start(self, x: Vector) -> Any:
+        y = jnp.zeros(self.problem.row_count, x.dtype)
+        return self.direct.init(Start(x, y, jnp.zeros_like(x), None))
+
+    def init(self, start: Start) -> _State:
+        u = self.chart.from_x(start.x, START_MARGIN)
+        false = jnp.asarray(False)
+        mapped = _Mapped(u, self._gaps(self.chart.to_x(u)), self.scalar(0), jnp.int32(0), false)
+        return _State(mapped, zeros_like_tree(jax.eval_shape(self._direct_start, start.x)), false)
+
+    def step(self, state: _State) -> tuple[_State, Report]:
+        def through_the_map() -> tuple[_State, Report]:
+            mapped, report = self._mapped_step(state.mapped)
+            return state._replace(mapped=mapped), report
+
+        def directly() -> tuple[_State, Report]:
+            direct = lax.cond(
+                state.handed_over,
+                lambda: state.direct,
+                lambda: self._direct_start(self.chart.to_x(state.mapped.u)),
+            )
+            direct, report = self.direct.step(direct)
+            return _State(state.mapped, direct, jnp.asarray(True)), report
+
+        return lax.cond(state.mapped.done, directly, through_the_map)
+
+    def _mapped_step(self, state: _Mapped) -> tuple[_Mapped, Report]:
+        problem, chart, u = self.problem, self.chart, state.u
+        x, no_multipliers = chart.to_x(u), jnp.zeros(problem.row_count, u.dtype)
+        model = second_order(problem, x, no_multipliers)
+        verdict = kkt.check(model, kkt.estimate_multipliers(model, no_multipliers, problem.in_domain, 1))
+
+        # The chain rule: the objective's curvature seen through the map, plus the map's own.
+        slopes = jax.jacfwd(chart.to_x)(u)
+        bending = jax.hessian(lambda u: model.gradient @ chart.to_x(u))(u)
+        hessian = slopes.T @ model.curvature(verdict.error) @ slopes + bending
+        base = Baseline(u, model.fun, model.gradient @ slopes, verdict.unit)
+        lengths, least_shift = chart.lengths(u), 4 * eps(u)
+        metric = newton_metric(hessian, base.gradient, lengths, verdict.unit)
+        system = factor_saddle(hessian, metric, least_shift, state.shift)
+        direction = capped(system.solve(-base.gradient, no_multipliers[:0])[0], lengths)
+        search = backtrack(
+            lambda u: problem.value(chart.to_x(u)), lambda length: u + length * direction, base, self.scalar(1), trials=_TRIALS
+        )
+
+        usable, indefinite = all_finite(model.fun, metric), system.shift > least_shift
+        settled = self.is_negligible(slopes @ direction, verdict.lengths)
+        trapped = ~search.accepted | settled | (indefinite & (verdict.error <= NEARLY_STATIONARY))
+        near = jnp.any(self._gaps(chart.to_x(search.x)) < _NEAR_BOUNDARY * state.first_gaps)
+        # A negligible step still deserves to be taken if it is what the check is waiting for.
+        trapped &= ~search.accepted | indefinite | (largest(direction / lengths) <= problem.tol)
+        done = trapped | near | ~usable | (state.steps >= _MOST_MAPPED_STEPS)
+        shift = jnp.where(indefinite, system.shift, state.shift)
+        report = Report(verdict, usable, jnp.asarray(True), settled, indefinite, first_status(), self.scalar(0))
+        return _Mapped(search.x, state.first_gaps, shift, state.steps + 1, done), report
+
+
+@dataclass(frozen=True)
+class Newton(Solver):
+    """Safeguarded Newton through the domain's map, for problems with no `constraints`.
+
+    Near the boundary, and from a warm start, it steps in the user's coordinates instead.
+    """
+
+    def _method(self, problem: Flat, warm: bool) -> Method:
+        self._require_domain_only(problem)
+        self._require_small(problem)
+        direct = PrimalDual(problem) if problem.row_count else Projected(problem)
+        direct.has_barrier = False
+        is_free = problem.is_box and not (problem.has_lower or problem.has_upper)
+        if warm or is_free:
+            return direct
+        mapped = _ThroughTheMap(problem, direct)
+        return mapped if mapped.chart.layout.size else direct

@@ -1,0 +1,67 @@
+"""The one-sided bounds of the variables and of the inequality rows' slacks, as one vector."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcon.arrays import Vector, eps, join, split
+from jaxcon.flat import Flat
+
+_VARIABLES, _SLACKS = 0, 1
+
+
+class _Side(NamedTuple):
+    owner: int
+    sign: int
+    bound: Vector
+
+
+class Sides:
+    """A side that is infinite, or whose entry is fixed, is not `present`: its gap stays one."""
+
+    def __init__(self, problem: Flat) -> None:
+        first = problem.equalities
+        self.dtype = problem.dtype
+        self.slack_lower, self.slack_upper = problem.row_lower[first:], problem.row_upper[first:]
+        self.slack_fixed = self.slack_lower == self.slack_upper
+        self._sizes = problem.size, problem.row_count - first
+        candidates = [
+            (problem.has_lower, _Side(_VARIABLES, 1, problem.lower)),
+            (problem.has_upper, _Side(_VARIABLES, -1, problem.upper)),
+            (problem.rows_have_lower, _Side(_SLACKS, 1, self.slack_lower)),
+            (problem.rows_have_upper, _Side(_SLACKS, -1, self.slack_upper)),
+        ]
+        self._sides = [side for exists, side in candidates if exists]
+        self._signed_bounds = join([side.sign * side.bound for side in self._sides], self.dtype)
+        self.present = jnp.isfinite(self._signed_bounds) & ~self.gather(problem.fixed, self.slack_fixed)
+        self.size = self.present.size
+        self.count = jnp.maximum(jnp.sum(self.present, dtype=self.dtype), 1)
+
+    def gather(self, of_variables: Array, of_slacks: Array) -> Array:
+        """For each side, its owner's entry."""
+        return join([(of_variables, of_slacks)[side.owner] for side in self._sides], of_variables.dtype)
+
+    def signed(self, of_variables: Vector, of_slacks: Vector) -> Vector:
+        """The same, negated for an upper side: how each gap moves with its owner."""
+        parts = [side.sign * (of_variables, of_slacks)[side.owner] for side in self._sides]
+        return jnp.where(self.present, join(parts, self.dtype), 0)
+
+    def scatter(self, values: Vector, signed: bool = True) -> tuple[Vector, Vector]:
+        """The transpose of `signed`, or of `gather`."""
+        totals: list[Any] = [jnp.zeros(size, self.dtype) for size in self._sizes]
+        for side, part in zip(self._sides, split(values, [s.bound.shape for s in self._sides]), strict=True):
+            totals[side.owner] += side.sign * part if signed else part
+        return totals[0], totals[1]
+
+    def gaps(self, x: Vector, slack: Vector, tracked: Vector) -> Vector:
+        """The distances to the bounds. Those too small to subtract out are taken from `tracked`."""
+        measured = self.signed(x, slack) - self._signed_bounds
+        reliable = measured > 100 * eps(x) * jnp.abs(self._signed_bounds)
+        return jnp.where(self.present, jnp.where(reliable, measured, tracked), 1)
+
+    def slack_room(self, slack: Vector) -> Vector:
+        return jnp.minimum(slack - self.slack_lower, self.slack_upper - slack)
+
+    def mean(self, values: Vector) -> Array:
+        return jnp.sum(jnp.where(self.present, values, 0)) / self.count

@@ -1,0 +1,122 @@
+"""A function as a list of primitive operations, with every captured value made explicit."""
+
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend import core
+
+from jaxcon.arrays import PyTree, is_traced
+from jaxcon.staging.fingerprint import fingerprint
+
+Apply = Callable[[core.JaxprEqn, list[Any]], Sequence[Any]]
+
+
+def bind(equation: core.JaxprEqn, operands: Sequence[Any]) -> Sequence[Any]:
+    """Apply one operation in the ordinary way."""
+    primitive = equation.primitive
+    with equation.ctx.manager:
+        result = primitive.bind(*operands, **primitive.get_bind_params(equation.params))
+    return result if primitive.multiple_results else [result]
+
+
+def nested_equations(equations: Sequence[core.JaxprEqn]) -> Iterator[core.JaxprEqn]:
+    for equation in equations:
+        yield equation
+        for inner in core.jaxprs_in_params(equation.params):
+            yield from nested_equations(inner.eqns)
+
+
+@dataclass(frozen=True, eq=False)
+class Code:
+    """Operations over numbered registers: the constants, the arguments, then each result.
+
+    Two `Code`s are equal when they compute the same function of those inputs. Literals count as
+    constants, so closures that differ only in the numbers they capture share a compilation.
+    """
+
+    equations: tuple[core.JaxprEqn, ...]
+    operands: tuple[tuple[int, ...], ...]
+    outputs: tuple[int, ...]
+
+    @staticmethod
+    def of(closed: Any) -> tuple["Code", list[Any]]:
+        """The code and the constants of a closed jaxpr."""
+        jaxpr = closed.jaxpr
+        atoms = [atom for equation in jaxpr.eqns for atom in equation.invars] + list(jaxpr.outvars)
+        literals = list({id(a): a for a in atoms if isinstance(a, core.Literal)}.values())
+        results = [var for equation in jaxpr.eqns for var in equation.outvars]
+        order = [*jaxpr.constvars, *literals, *jaxpr.invars, *results]
+        register = {id(atom): index for index, atom in enumerate(order)}
+        code = Code(
+            tuple(jaxpr.eqns),
+            tuple(tuple(register[id(atom)] for atom in eqn.invars) for eqn in jaxpr.eqns),
+            tuple(register[id(atom)] for atom in jaxpr.outvars),
+        )
+        return code, [*closed.consts, *(literal.val for literal in literals)]
+
+    def run(self, inputs: Sequence[Any], apply: Apply = bind) -> list[Any]:
+        registers = list(inputs)
+        for equation, operands in zip(self.equations, self.operands, strict=True):
+            types: list[Any] = [var.aval for var in equation.outvars]
+            if not equation.effects and all(0 in getattr(t, "shape", ()) for t in types):
+                # Besides saving work, this avoids empty slices, which XLA can miscompile.
+                registers.extend(np.zeros(t.shape, t.dtype) for t in types)
+            else:
+                registers.extend(apply(equation, [registers[index] for index in operands]))
+        return [registers[index] for index in self.outputs]
+
+    @cached_property
+    def _key(self) -> Hashable:
+        return self.operands, self.outputs, tuple(fingerprint(eqn) for eqn in self.equations)
+
+    def __hash__(self) -> int:
+        return hash((self.operands, self.outputs))
+
+    def __eq__(self, other: object) -> bool:
+        return self is other or (isinstance(other, Code) and self._key == other._key)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Traced:
+    """A function traced once. It is a pytree whose leaves are the values it closed over."""
+
+    constants: list[Any]
+    code: Code = field(metadata={"static": True})
+    structure: Any = field(metadata={"static": True})
+    outputs: tuple[jax.ShapeDtypeStruct, ...] = field(metadata={"static": True})
+
+    @staticmethod
+    def of(function: Callable[..., PyTree], *examples: PyTree) -> "Traced":
+        # The lambda defeats JAX's trace cache, which would miss a changed global.
+        closed, result = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*examples)
+        code, constants = Code.of(closed)
+        leaves, structure = jax.tree.flatten(result)
+        outputs = tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves)
+        return Traced(constants, code, structure, outputs)
+
+    @property
+    def result(self) -> PyTree:
+        """The shapes and dtypes of what a call returns."""
+        return self.structure.unflatten(self.outputs)
+
+    def __call__(self, *args: PyTree) -> PyTree:
+        results = self.code.run([*self.constants, *jax.tree.leaves(args)])
+        return self.structure.unflatten([jax.numpy.asarray(result) for result in results])
+
+
+def split_tracers(tree: PyTree) -> tuple[list[Any], Callable[[Sequence[Any]], PyTree]]:
+    """The distinct traced leaves of `tree`, and a function that rebuilds it around others."""
+    leaves, structure = jax.tree.flatten(tree)
+    tracers = {id(leaf): leaf for leaf in leaves if is_traced(leaf)}
+    position = {key: index for index, key in enumerate(tracers)}
+    plan = [(position.get(id(leaf)), None if is_traced(leaf) else leaf) for leaf in leaves]
+
+    def rebuild(values: Sequence[Any]) -> PyTree:
+        return structure.unflatten([leaf if at is None else values[at] for at, leaf in plan])
+
+    return list(tracers.values()), rebuild

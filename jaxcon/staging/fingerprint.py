@@ -1,0 +1,90 @@
+"""A hashable key that is equal for operations which compute the same thing."""
+
+from collections.abc import Hashable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend import core
+
+# Second derivatives of an answer take fourth derivatives of the user's functions at most, and a
+# custom rule that calls itself repeats from its second level on.
+_RULE_DEPTH = 2
+_CUSTOM_RULES = ("custom_jvp_call", "custom_vjp_call")
+
+
+class _Identity:
+    """Compares by identity, and keeps its object alive so that the identity is not reused."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+    def __hash__(self) -> int:
+        return id(self.value)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Identity) and self.value is other.value
+
+
+def fingerprint(equation: core.JaxprEqn, depth: int = _RULE_DEPTH) -> Hashable:
+    name = equation.primitive.name
+    types = tuple(atom.aval for atom in equation.invars)
+    if name in _CUSTOM_RULES:
+        body = _key(equation.params["call_jaxpr"], depth)
+        return name, types, body, _rule_key(equation, depth - 1) if depth else None
+    return name, types, tuple((k, _key(v, depth)) for k, v in sorted(equation.params.items()))
+
+
+def _rule_key(equation: core.JaxprEqn, depth: int) -> Hashable:
+    """A custom derivative is a fresh Python closure at each trace, so compare what it computes."""
+    primitive, params = equation.primitive, equation.params
+    first = params.get("num_consts", 0)
+
+    def pulled_back(*operands: Any) -> Any:
+        def call(*varied: Any) -> list[Any]:
+            results = primitive.bind(*operands[:first], *varied, **primitive.get_bind_params(params))
+            return [result for result in results if jnp.issubdtype(result.dtype, jnp.inexact)]
+
+        results, pull = jax.vjp(call, *operands[first:])
+        return [part for part in pull(results) if part.dtype != jax.dtypes.float0]
+
+    examples = [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in equation.invars]  # type: ignore[attr-defined]
+    try:
+        return _key(jax.make_jaxpr(pulled_back)(*examples), depth)
+    except Exception:  # A rule that cannot be traced alone is only ever equal to itself.
+        return _Identity(equation)
+
+
+def _key(value: Any, depth: int) -> Hashable:
+    if isinstance(value, core.Jaxpr | core.ClosedJaxpr):
+        return _jaxpr_key(value, depth)
+    if isinstance(value, tuple | list):
+        return tuple(_key(item, depth) for item in value)
+    if isinstance(value, jax.core.Tracer):
+        return _Identity(value)
+    if hasattr(value, "__array__") and not isinstance(value, type):
+        if jnp.issubdtype(value.dtype, jax.dtypes.extended):
+            return _Identity(value)
+        array = np.asarray(value)
+        return array.dtype, array.shape, array.tobytes()
+    try:
+        hash(value)
+    except TypeError:
+        return _Identity(value)
+    return repr(value) if isinstance(value, float) else value
+
+
+def _jaxpr_key(closed: Any, depth: int) -> Hashable:
+    jaxpr = getattr(closed, "jaxpr", closed)
+    variables = [*jaxpr.constvars, *jaxpr.invars, *(v for e in jaxpr.eqns for v in e.outvars)]
+    number = {id(variable): index for index, variable in enumerate(variables)}
+
+    def atoms(items: Any) -> Hashable:
+        return tuple(
+            (_key(atom.val, depth),) if isinstance(atom, core.Literal) else number[id(atom)]
+            for atom in items
+        )
+
+    equations = tuple((fingerprint(e, depth), atoms(e.invars)) for e in jaxpr.eqns)
+    return equations, atoms(jaxpr.outvars), _key(list(getattr(closed, "consts", ())), depth)

@@ -1,0 +1,57 @@
+"""How a solve ended."""
+
+from enum import IntEnum
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+
+class Status(IntEnum):
+    """The verdict on one problem. `Solution.status` compares with these."""
+
+    CONVERGED = 0
+    MAX_STEPS = 1
+    INFEASIBLE = 2
+    UNBOUNDED = 3
+    STALLED = 4
+    NONFINITE = 5
+    INVALID_INPUT = 6
+
+
+# The status of a problem inside the loop. It never reaches a Solution.
+RUNNING = -1
+
+
+def first_status(*cases: tuple[Any, Any]) -> Array:
+    """The status of the first case that holds, or RUNNING."""
+    status = jnp.int32(RUNNING)
+    for holds, value in reversed(cases):
+        status = jnp.where(holds, jnp.asarray(value + 0, jnp.int32), status)
+    return status
+
+
+
+ADVICE = {
+    Status.CONVERGED: "The KKT conditions hold to tolerance.",
+    Status.MAX_STEPS: "The step limit came first. Raise max_steps, or continue with warm_start.",
+    Status.INFEASIBLE: (
+        "No nearby point meets the constraints; x is the least infeasible one found. "
+        "Check them, or start elsewhere if they are nonlinear."
+    ),
+    Status.UNBOUNDED: (
+        "The objective keeps improving without limit. Check its sign, or add the missing bound."
+    ),
+    Status.STALLED: (
+        "No step makes progress. The problem may have a kink here, or tol may lie below "
+        "rounding error: smooth it, loosen tol or use float64."
+    ),
+    Status.NONFINITE: (
+        "A function or its derivative is NaN or infinite. Check the data, and use `domain` "
+        "to keep x where the functions are defined."
+    ),
+    Status.INVALID_INPUT: (
+        "The start, a bound or a set's parameter makes no sense. Look for NaN, lower > upper, "
+        "a negative radius or a wrong rank."
+    ),
+}

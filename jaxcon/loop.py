@@ -103,8 +103,10 @@ def _judge(method: Method, x0: Vector, watch: _Watch, last: Outcome, report: Rep
     # absolute residual and a small next step, for as long as that gains anything.
     small = verdict.absolute <= 10 * tol * jnp.maximum(jnp.minimum(watch.first_unit, 1), verdict.slope)
     finished = report.settled & small & (now.residuals.feasibility <= 10 * tol)
-    converged = passed & (finished | stalled | (watch.polished > _POLISHING_STEPS))
-    unbounded = report.usable & verdict.feasible & (change < -1e-3 * jnp.abs(now.fun)) & _has_escaped(method.problem, x0, now, watch)
+    at_best = small | (verdict.error <= 100 * eps(now.x))
+    patience = jnp.where(at_best, _POLISHING_STEPS, 10 * _POLISHING_STEPS)
+    converged = passed & (finished | stalled | (watch.polished > patience))
+    unbounded = report.usable & verdict.feasible & (change < -1e-3 * jnp.maximum(jnp.abs(now.fun), watch.first_unit)) & _has_escaped(method.problem, x0, now, watch)
     return watch, first_status(
         (unbounded & ~finished, Status.UNBOUNDED),
         (converged, Status.CONVERGED),

@@ -16,7 +16,7 @@ from jaxcon.arrays import Flag, Mask, Scalar, Vector, all_finite, choose, eps, l
 from jaxcon.kkt import Verdict
 from jaxcon.models import NewtonModel
 from jaxcon.solvers.base import LONGEST_STEP
-from jaxcon.solvers.descent import ARMIJO, TRIALS_AT_A_TIME, rounding_error
+from jaxcon.solvers.descent import ARMIJO, SHORTEST_ESCAPE, TRIALS_AT_A_TIME, rounding_error
 from jaxcon.solvers.primal_dual import NewtonSystem, Point
 
 _NEARLY_FEASIBLE = 1e-4
@@ -24,6 +24,7 @@ _DUAL_SPREAD = 1e10
 _BOUNDARY = 0.01
 _RESET = 1.0
 _YDUAL = 0.0
+_LARGEST_MULTIPLIER = 1e6
 
 
 class Goal(NamedTuple):
@@ -146,7 +147,9 @@ class LineSearch:
         z = jnp.clip(point.z + dual_length * direction.z, centred / _DUAL_SPREAD, None)
         z = jnp.where(sides.present, z, 0)
         y = point.y + jnp.where(_YDUAL > 0, dual_length, length) * direction.y
-        y = jnp.concatenate([y[:first], jnp.where(sides.slack_fixed, y[first:], sides.scatter(z)[1])])
+        # Rows that are dependent and disagree give multipliers that mean nothing.
+        absurd = largest((y / self.weights)[:first]) > _LARGEST_MULTIPLIER * self.unit
+        y = jnp.concatenate([jnp.where(absurd, 0, y[:first]), jnp.where(sides.slack_fixed, y[first:], sides.scatter(z)[1])])
         y = jnp.where(self.restoring, -self.weights**2 * h, y)
         accepted, traded = self._accepts(goal, length, slope, fun, h, gaps)
         return Trial(Point(x, slack, gaps, y, z), h, fun, length, allowed & accepted, traded)
@@ -174,5 +177,6 @@ class LineSearch:
         # Along a curved constraint only the Lagrangian shows the fall that curvature promises.
         lagrangian = change - jnp.where(self.restoring, 0, point.y @ (h - self.h))
         escaped = lagrangian < 0.05 * goal.curvature * length**2 - 10 * eps(value) * jnp.abs(value)
+        escaped &= length >= SHORTEST_ESCAPE
         accepted = jnp.where(goal.curvature < 0, escaped, jnp.where(self.restoring, armijo, filtered))
         return accepted & jnp.isfinite(after), ~self.restoring & ~lower

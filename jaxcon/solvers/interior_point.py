@@ -28,7 +28,7 @@ from jaxcon.status import Status, first_status
 
 _FIRST_MU = 0.01
 _MU_FLOOR = 1e-2
-_MU_POWER = 2.0
+_MU_POWER = 1.5
 _WARM_MARGIN = 1e-5
 _WARM_MU = 1e-7
 _FUNNEL = 100.0
@@ -49,6 +49,15 @@ _RESTART_MU = 1e-4
 _SIGMA = 3.0
 _SIGMA_MAX = 1.0
 _MARGIN = 1e-2
+_GN = 0.9
+_STABILIZE = 1e-5
+_PULL = 0.0
+_STAB_DUAL = 1.0
+_NEAR = 1e-4
+_RW_REST = 0.0
+_FUN_REST = 5.0
+_STAB_INEQ = 0.0
+_GN_ON = 1.0
 
 
 class State(NamedTuple):
@@ -61,6 +70,7 @@ class State(NamedTuple):
     funnel: Scalar
     fraction: Scalar  # below one while a line search is being continued
     restoring: Flag
+    linearized: Flag  # restoration is leaving out the rows' curvature, as Gauss-Newton does
     target: Scalar  # the violation at which restoration ends
     short_steps: Array
     restarts: Array
@@ -140,6 +150,7 @@ class PrimalDual(Method):
             funnel=_FUNNEL * jnp.maximum(violation, 1),
             fraction=self.scalar(1),
             restoring=false,
+            linearized=false,
             target=zero,
             short_steps=count,
             restarts=count,
@@ -195,7 +206,9 @@ class PrimalDual(Method):
             damping=jnp.where(restoring, self.scalar(_DAMPING), 0),
             fraction=self.scalar(1),
             restoring=restoring,
+            linearized=restoring & (_GN_ON > 0),
             target=_RESTORED * jnp.minimum(violation, state.funnel),
+            funnel=jnp.where(restoring & (violation > 0), jnp.minimum(state.funnel, _FUN_REST * _RESTORED * violation), state.funnel),
             short_steps=jnp.int32(0),
             moved=jnp.asarray(True),
             flat=jnp.asarray(False),
@@ -207,7 +220,7 @@ class PrimalDual(Method):
     def _reweighed(self, state: State, model: DenseModel, lengths: Vector, h: Vector) -> State:
         """Follow rows whose scale has drifted far from the one they had."""
         wanted = row_weights(model, lengths)
-        drifted = (jnp.maximum(wanted / state.weights, state.weights / wanted) > _REWEIGH) & ~state.restoring
+        drifted = (jnp.maximum(wanted / state.weights, state.weights / wanted) > _REWEIGH) & (~state.restoring | (_RW_REST > 0))
         weights = jnp.where(drifted, wanted, state.weights)
         funnel = jnp.maximum(state.funnel, jnp.where(drifted.any(), 2 * jnp.sum(jnp.abs(weights * h)), 0))
         return state._replace(weights=weights, funnel=funnel)
@@ -224,7 +237,7 @@ class PrimalDual(Method):
         own_unit = jnp.where((verdict.unit > 0) & ~restoring, verdict.unit, state.unit)
         unit = jnp.where(restoring, jnp.sum((weights * h) ** 2) + tiny(own_unit), own_unit)
 
-        hessian = jnp.where(problem.fixed | problem.fixed[:, None], 0, model.curvature(verdict.error, ~restoring))
+        hessian = jnp.where(problem.fixed | problem.fixed[:, None] | state.linearized, 0, model.curvature(verdict.error, ~restoring))
         terms = self._regularization(model, hessian, state, verdict, unit)
         usable = all_finite(terms.metric, h, terms.softness) & (restoring | jnp.isfinite(model.fun))
         # Without this the barrier alone would push a variable that nothing else holds to infinity.
@@ -236,9 +249,9 @@ class PrimalDual(Method):
         # Restoration has converged when even the step toward μ = 0 promises nothing.
         promise = -(weights**2 * h) @ residual(model.push(centring.probe.x), centring.probe.slack, jnp.zeros_like(h))
         promise = (jnp.abs(promise) + jnp.sum(point.z * point.gaps)) / unit
-        stationary = jnp.where(restoring, promise, verdict.error) <= NEARLY_STATIONARY
+        stationary = jnp.where(restoring, promise, verdict.error) <= _NEAR
         escape, curvature = lax.cond(
-            usable & stationary & ~state.flat & (indefinite | (state.damping > 0)),
+            usable & stationary & ~state.flat & ~state.linearized & (indefinite | (state.damping > 0)),
             lambda: self._escape(system, terms.metric, verdict.lengths),
             lambda: (point, self.scalar(0)),
         )
@@ -252,8 +265,13 @@ class PrimalDual(Method):
         advanced = self._advance(state, trial, goal, h, fraction, gave_up, verdict)._replace(
             unit=own_unit, shift=jnp.where(indefinite, system.saddle.shift, state.shift)
         )
+        # Gauss-Newton is the faster way to a feasible point, but only Newton can tell there is none.
+        gains = jnp.sum((weights * trial.h) ** 2) < _GN * unit
+        linearized = restoring & (_GN_ON > 0) & jnp.where(state.linearized, gains, indefinite & ~stationary)
+        advanced = advanced._replace(linearized=jnp.where(trial.accepted | gave_up, linearized, state.linearized))
         damped = state.damping > eps(unit) ** 0.5
-        at_rest = restoring & ~saddle & ((promise <= eps(unit) ** 0.5) & ~damped | gave_up)
+        at_rest = restoring & ~saddle & ~state.linearized & ((promise <= eps(unit) ** 0.5) & ~damped | gave_up)
+        at_rest |= restoring & (unit <= (1e-2 * problem.tol) ** 2) & verdict.feasible
         advanced, failure = self._change_mode(advanced, trial, verdict, gave_up & ~saddle, at_rest, promise)
         failure = first_status((~usable, Status.NONFINITE), (True, failure))
         settled = self.is_negligible(centring.probe.x, verdict.lengths)
@@ -263,10 +281,13 @@ class PrimalDual(Method):
         lengths, weights = verdict.lengths, state.weights
         gradient = jnp.where(self.problem.fixed, 0, model.gradient)
         metric = newton_metric(hessian, gradient, lengths, unit * jnp.where(state.restoring, 1e4, 1))
-        reach = jnp.maximum(jnp.where(self.problem.fixed, 0, model.jacobian) ** 2 @ lengths**2, (eps(unit) ** 0.5 / weights) ** 2)
-        softness = reach / jnp.maximum(largest(metric * lengths**2), unit)
+        # Rows are compared with the stiffest variable, or with the bounds that pin their own.
+        pinned = self.sides.scatter(self.power * state.point.z / state.point.gaps, signed=False)[0]
+        curvature = jnp.maximum(largest(metric * lengths**2), unit)
+        flexibility = jnp.where(self.problem.fixed, 0, 1 / (curvature / lengths**2 + pinned))
+        softness = jnp.maximum(model.jacobian**2 @ flexibility, (eps(unit) / weights) ** 2 / curvature)
         compliance = jnp.where(state.restoring, 1 / weights**2, 0)
-        return Regularization(metric, jnp.maximum(state.damping, 4 * eps(unit)), state.shift, compliance, softness)
+        return Regularization(metric, jnp.maximum(state.damping, 4 * eps(unit)), state.shift, compliance, softness, _STABILIZE * jnp.minimum(jnp.maximum(largest(weights * self.problem.violations(model.rows)), _STAB_DUAL * verdict.error), 1), _PULL * ~state.restoring)
 
     def _escape(self, system: NewtonSystem, metric: Vector, lengths: Vector) -> tuple[Point, Scalar]:
         """A direction of negative curvature, pointing the way that has more room."""

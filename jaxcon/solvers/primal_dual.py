@@ -37,6 +37,8 @@ class Regularization(NamedTuple):
     last_shift: Scalar
     compliance: Vector  # R
     softness: Vector  # how far each row moves under a unit multiplier, roughly
+    stabilization: Scalar
+    pull: Scalar
 
 
 class NewtonSystem:
@@ -50,7 +52,7 @@ class NewtonSystem:
         self.free = ~problem.fixed
         self.jacobian = jnp.where(self.free, model.jacobian, 0)
         self.reduced = jnp.where(self.free, model.gradient - model.pull(point.y), 0)
-        self.compliance = terms.compliance
+        self.compliance = terms.compliance + jnp.where(jnp.arange(point.y.size) < first, terms.pull * terms.stabilization * terms.softness, 0)
         self.weights = power * point.z / point.gaps
         on_variables, on_slacks = sides.scatter(self.weights, signed=False)
 
@@ -65,7 +67,7 @@ class NewtonSystem:
             matrix += rows.T @ ((self.slack_weights * self.relief)[:, None] * rows)
         equalities = (
             self.jacobian[:first],
-            (terms.compliance + terms.softness * precision**1.5)[:first],
+            (terms.compliance + terms.softness * (precision**1.5 + terms.stabilization))[:first],
             precision**_EQUALITY_STIFFNESS / terms.softness[:first],
         )
         self.saddle = factor_saddle(matrix, terms.metric, terms.least_shift, terms.last_shift, equalities)

@@ -1,0 +1,46 @@
+"""What the benchmarks share."""
+
+import os
+import platform
+import resource
+import sys
+import time
+from pathlib import Path
+
+import jax
+
+
+def timed(function):
+    began = time.perf_counter()
+    result = jax.block_until_ready(function())
+    return time.perf_counter() - began, result
+
+
+def measure(function, repeats=5):
+    """The best of several calls, how much longer the first took for compiling, and the result."""
+    first, result = timed(function)
+    best = min(timed(function)[0] for _ in range(repeats))
+    return best, max(first - best, 0), result
+
+
+def peak_memory():
+    """This process's largest resident size so far, in MiB."""
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
+
+
+def begin():
+    """Switch to float64 and say what the figures are measured on."""
+    jax.config.update("jax_enable_x64", True)
+    details = Path("/proc/cpuinfo")
+    lines = details.read_text().splitlines() if details.exists() else []
+    processor = next((line.split(": ")[1] for line in lines if line.startswith("model name")), platform.machine())
+    print(f"JAX {jax.__version__} on {jax.devices()[0].device_kind}, {os.cpu_count()} cores of {processor}\n")
+
+
+def row(*cells):
+    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+
+
+def header(*cells):
+    row(*cells)
+    row(*["---"] * len(cells))

@@ -1,6 +1,6 @@
 """Robustness: solve the CUTEst problems, and check every claimed success independently.
 
-    python -m benchmarks.cutest [--solver AugmentedLagrangian] [--perturb SEED] [NAME ...]
+python -m benchmarks.cutest [--solver AugmentedLagrangian] [--perturb SEED] [NAME ...]
 """
 
 import argparse
@@ -43,7 +43,13 @@ class Result(NamedTuple):
 
     def __str__(self):
         entry = ENTRIES[self.name]
-        note = "FALSE SUCCESS" if self.is_false else "" if self.is_best else f"best {entry['best']:.8g}"
+        note = (
+            "FALSE SUCCESS"
+            if self.is_false
+            else ""
+            if self.is_best
+            else f"best {entry['best']:.8g}"
+        )
         return (
             f"{self.name:<11}{self.status:<11}{self.steps:>5} steps (IPOPT {entry['ipopt_steps']:>4})  "
             f"f {self.objective:<15.8g} violation {self.violation:.0e}  KKT {self.kkt_error:.0e}  {note}"
@@ -87,7 +93,9 @@ def judge(name, case, solution, values):
 def perturbed(start, seed):
     if seed is None:
         return start
-    return start + 0.3 * np.maximum(1, np.abs(start)) * np.random.default_rng(seed).normal(size=start.size)
+    return start + 0.3 * np.maximum(1, np.abs(start)) * np.random.default_rng(seed).normal(
+        size=start.size
+    )
 
 
 def run(name, solver=None, seed=None):

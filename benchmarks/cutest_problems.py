@@ -19,7 +19,10 @@ from jax.flatten_util import ravel_pytree
 
 import jaxcon as jc
 
-ENTRIES = {e["name"]: e for e in json.loads(Path(__file__).with_suffix("").with_name("cutest.json").read_text())}
+ENTRIES = {
+    e["name"]: e
+    for e in json.loads(Path(__file__).with_suffix("").with_name("cutest.json").read_text())
+}
 
 
 class Case(NamedTuple):
@@ -60,7 +63,9 @@ def _import_alone(module):
 def load(name):
     source = getattr(_import_alone(ENTRIES[name]["module"]), name)()
     start = np.asarray(source.y0, float)
-    lower, upper = (np.full(start.shape, side, float) for side in source.bounds or (-np.inf, np.inf))
+    lower, upper = (
+        np.full(start.shape, side, float) for side in source.bounds or (-np.inf, np.inf)
+    )
 
     def rows(which):
         if not hasattr(source, "constraint"):

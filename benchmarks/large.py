@@ -24,17 +24,30 @@ def _misfit(x, targets, xp):
 def budget(targets, mean_square):
     """Approach the targets from within [0, 1], with a cap on the mean square."""
     cap = jc.Inequality(lambda x, *_: jnp.mean(x**2), upper=mean_square)
-    return jc.minimize(_misfit, jnp.full(targets.size, 0.5), (targets, jnp), domain=jc.Interval(0, 1), constraints=cap)
+    return jc.minimize(
+        _misfit,
+        jnp.full(targets.size, 0.5),
+        (targets, jnp),
+        domain=jc.Interval(0, 1),
+        constraints=cap,
+    )
 
 
 def budget_by_bisection(targets, mean_square):
     """For each multiplier the entries separate, so one root gives the answer."""
 
     def point(price):
-        x = optimize.newton(lambda x: np.sinh(x - targets) + price * x, targets / (1 + price), lambda x: np.cosh(x - targets) + price, tol=1e-14)
+        x = optimize.newton(
+            lambda x: np.sinh(x - targets) + price * x,
+            targets / (1 + price),
+            lambda x: np.cosh(x - targets) + price,
+            tol=1e-14,
+        )
         return x.clip(0, 1)
 
-    return point(optimize.brentq(lambda price: np.mean(point(price) ** 2) - mean_square, 0, 100, xtol=1e-14))
+    return point(
+        optimize.brentq(lambda price: np.mean(point(price) ** 2) - mean_square, 0, 100, xtol=1e-14)
+    )
 
 
 def _budget_by_scipy(size):
@@ -84,15 +97,32 @@ def obstacle_by_scipy(side):
 
     floor = _floor(side).ravel()
     options = {"ftol": 0, "gtol": 1e-8, "maxiter": 50_000, "maxfun": 50_000}
-    return optimize.minimize(value_and_gradient, floor.clip(0), jac=True, method="L-BFGS-B", bounds=optimize.Bounds(floor), options=options)
+    return optimize.minimize(
+        value_and_gradient,
+        floor.clip(0),
+        jac=True,
+        method="L-BFGS-B",
+        bounds=optimize.Bounds(floor),
+        options=options,
+    )
 
 
 def _report(name, size):
     jax.config.update("jax_enable_x64", True)
     if name == "obstacle":
-        solve, parameter, peer, variables = (lambda w: obstacle(size, w)), LOAD, obstacle_by_scipy, size**2
+        solve, parameter, peer, variables = (
+            (lambda w: obstacle(size, w)),
+            LOAD,
+            obstacle_by_scipy,
+            size**2,
+        )
     else:
-        solve, parameter, peer, variables = (lambda r: budget(targets(size), r)), MEAN_SQUARE, _budget_by_scipy, size
+        solve, parameter, peer, variables = (
+            (lambda r: budget(targets(size), r)),
+            MEAN_SQUARE,
+            _budget_by_scipy,
+            size,
+        )
     slope = jax.jit(jax.grad(lambda p: solve(p).x.sum())).lower(parameter).compile()
     solve = jax.jit(solve)
     seconds, compiling, solution = measure(lambda: solve(parameter), 3)
@@ -117,7 +147,19 @@ def _report(name, size):
 
 def main():
     begin()
-    header("problem", "variables", "steps", "solve, s", "step, ms", "with gradient, s", "compile, s", "buffers, MiB", "process peak, MiB", "SciPy, s", "objective against SciPy's")
+    header(
+        "problem",
+        "variables",
+        "steps",
+        "solve, s",
+        "step, ms",
+        "with gradient, s",
+        "compile, s",
+        "buffers, MiB",
+        "process peak, MiB",
+        "SciPy, s",
+        "objective against SciPy's",
+    )
     for job in [("budget", 10_000), ("budget", 100_000), ("obstacle", 63), ("obstacle", 200)]:
         with multiprocessing.get_context("spawn").Pool(1) as pool:
             pool.apply(_report, job)

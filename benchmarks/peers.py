@@ -25,7 +25,9 @@ class _Symbolic:
     def __getattr__(self, name):
         if name in ("exp", "log", "sin", "cos"):
             scalar = getattr(casadi, name)
-            return lambda v: scalar(v) if isinstance(v, casadi.SX) else self.array([scalar(e) for e in v])
+            return lambda v: (
+                scalar(v) if isinstance(v, casadi.SX) else self.array([scalar(e) for e in v])
+            )
         return getattr(np, name)
 
     @staticmethod
@@ -39,9 +41,18 @@ class _Symbolic:
 def _casadi(workload, plugin, options, threads):
     sample, xp = workload.data(1)[0], _Symbolic()
     (x, xs), (p, ps) = _symbols("x", len(workload.start(sample, np))), _symbols("p", sample.size)
-    equal, unequal = (list(rows(xs, ps, xp)) if rows else [] for rows in (workload.equality, workload.inequality))
-    program = {"x": x, "p": p, "f": workload.objective(xs, ps, xp), "g": casadi.vertcat(*equal, *unequal)}
-    solver = casadi.nlpsol("peer", plugin, program, {"print_time": False, "error_on_fail": False, **options})
+    equal, unequal = (
+        list(rows(xs, ps, xp)) if rows else [] for rows in (workload.equality, workload.inequality)
+    )
+    program = {
+        "x": x,
+        "p": p,
+        "f": workload.objective(xs, ps, xp),
+        "g": casadi.vertcat(*equal, *unequal),
+    }
+    solver = casadi.nlpsol(
+        "peer", plugin, program, {"print_time": False, "error_on_fail": False, **options}
+    )
     upper = [0] * len(equal) + [np.inf] * len(unequal)
 
     def prepare(data):
@@ -60,11 +71,18 @@ def _casadi(workload, plugin, options, threads):
 
 
 def ipopt(workload):
-    return _casadi(workload, "ipopt", {"ipopt": {"tol": TOL, "print_level": 0, "sb": "yes"}}, threads=1)
+    return _casadi(
+        workload, "ipopt", {"ipopt": {"tol": TOL, "print_level": 0, "sb": "yes"}}, threads=1
+    )
 
 
 def sqpmethod(workload):
-    quiet = {"print_header": False, "print_iter": False, "print_info": False, "error_on_fail": False}
+    quiet = {
+        "print_header": False,
+        "print_iter": False,
+        "print_info": False,
+        "error_on_fail": False,
+    }
     options = {
         "qpsol": "qrqp",
         "qpsol_options": quiet,
@@ -88,7 +106,9 @@ def optimistix_bfgs(workload):
 
         start = jax.scipy.special.logit((workload.start(p, jnp) - lower) / (upper - lower))
         solver = optimistix.BFGS(rtol=TOL, atol=TOL)
-        found = optimistix.minimise(lambda u, _: workload.objective(point(u), p, jnp), solver, start, throw=False)
+        found = optimistix.minimise(
+            lambda u, _: workload.objective(point(u), p, jnp), solver, start, throw=False
+        )
         return point(found.value)
 
     batched = jax.jit(jax.vmap(solve))

@@ -34,7 +34,9 @@ class Workload(NamedTuple):
             lambda x: self.objective(x, p, jnp),
             jnp.asarray(self.start(p, jnp), p.dtype),
             domain=jc.Interval(*self.bounds(p, jnp)),
-            constraints=[kind(lambda x, rows=rows: rows(x, p, jnp)) for kind, rows in kinds if rows],
+            constraints=[
+                kind(lambda x, rows=rows: rows(x, p, jnp)) for kind, rows in kinds if rows
+            ],
             **options,
         )
 

@@ -25,8 +25,12 @@ solution = solve(wealth)
 seconds = time.perf_counter() - began
 
 print(solution)
-print(f"\nSolved in {1000 * seconds:.0f} ms. The multiplier is the value of being able to borrow.\n")
+print(
+    f"\nSolved in {1000 * seconds:.0f} ms. The multiplier is the value of being able to borrow.\n"
+)
 print(f"{'wealth':>8}{'consumes':>10}{'closed form':>13}{'multiplier':>12}")
 exact = jnp.minimum(wealth, (wealth + INCOME / INTEREST) / (1 + PATIENCE))
 for i in range(0, wealth.size, 10_000):
-    print(f"{wealth[i]:8.2f}{solution.x[i]:10.4f}{exact[i]:13.4f}{solution.multipliers.domain[i]:12.4f}")
+    print(
+        f"{wealth[i]:8.2f}{solution.x[i]:10.4f}{exact[i]:13.4f}{solution.multipliers.domain[i]:12.4f}"
+    )

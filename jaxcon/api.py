@@ -48,7 +48,17 @@ def minimize(
         history: Keep every iterate, in `Solution.history`.
         has_aux: `fun` returns `(value, aux)`, and `aux` at the answer goes in `Solution.aux`.
     """
-    return _solve(fun, x0, args, domain, constraints, Settings(solver, max_steps, history), tol, warm_start, has_aux=has_aux)
+    return _solve(
+        fun,
+        x0,
+        args,
+        domain,
+        constraints,
+        Settings(solver, max_steps, history),
+        tol,
+        warm_start,
+        has_aux=has_aux,
+    )
 
 
 def maximize(
@@ -66,7 +76,18 @@ def maximize(
     has_aux: bool = False,
 ) -> Solution:
     """Find a local maximum of `fun`. The arguments are those of `minimize`."""
-    return _solve(fun, x0, args, domain, constraints, Settings(solver, max_steps, history), tol, warm_start, has_aux=has_aux, sign=-1)
+    return _solve(
+        fun,
+        x0,
+        args,
+        domain,
+        constraints,
+        Settings(solver, max_steps, history),
+        tol,
+        warm_start,
+        has_aux=has_aux,
+        sign=-1,
+    )
 
 
 def least_squares(
@@ -88,7 +109,18 @@ def least_squares(
     Dense solvers step by damped Gauss-Newton, and finish with the exact Hessian. The arguments are
     those of `minimize`.
     """
-    return _solve(fun, x0, args, domain, constraints, Settings(solver, max_steps, history), tol, warm_start, has_aux=has_aux, is_least_squares=True)
+    return _solve(
+        fun,
+        x0,
+        args,
+        domain,
+        constraints,
+        Settings(solver, max_steps, history),
+        tol,
+        warm_start,
+        has_aux=has_aux,
+        is_least_squares=True,
+    )
 
 
 def _solve(
@@ -131,7 +163,9 @@ def read_tolerance(tol: Any, layout: Layout) -> Any:
 
 def _read_warm_start(earlier: Solution, layout: Layout) -> Warm:
     if not isinstance(earlier, Solution):
-        raise TypeError(f"warm_start must be a Solution, but it is {earlier!r}. Pass a bare point as x0.")
+        raise TypeError(
+            f"warm_start must be a Solution, but it is {earlier!r}. Pass a bare point as x0."
+        )
     if Layout.of(earlier.x, layout.dtype) != layout:
         raise ValueError(
             f"warm_start.x is shaped {jax.tree.map(jnp.shape, earlier.x)}, but x0 is shaped "

@@ -65,15 +65,21 @@ def check_kkt(
     """
     x, layout = read_variables(x, "x")
     problem = build_problem(fun, layout, args, domain, constraints, sign=-1 if maximize else 1)
-    return call_compiled(_check, None, *frozen((problem, x, multipliers, read_tolerance(tol, layout))))
+    return call_compiled(
+        _check, None, *frozen((problem, x, multipliers, read_tolerance(tol, layout)))
+    )
 
 
 @library_settings()
-def _check(_: None, problem: Problem, point: PyTree, given: Multipliers | None, tol: Any) -> KKTReport:
+def _check(
+    _: None, problem: Problem, point: PyTree, given: Multipliers | None, tol: Any
+) -> KKTReport:
     flat = Flat(problem, jnp.asarray(tol, problem.layout.dtype))
     x, sign = problem.layout.ravel(point), problem.sign
     inside = flat.confine(x)
-    model = (dense_first_order if dense_size(flat) <= DENSE_BY_DEFAULT else first_order)(flat, inside)
+    model = (dense_first_order if dense_size(flat) <= DENSE_BY_DEFAULT else first_order)(
+        flat, inside
+    )
     if given is None:
         unknown = np.ones(flat.row_count, bool)
         y = kkt.estimate_multipliers(model, jnp.zeros_like(model.rows), unknown, _PASSES)
@@ -84,15 +90,20 @@ def _check(_: None, problem: Problem, point: PyTree, given: Multipliers | None, 
     in_domain = jnp.all(outside <= jnp.maximum(flat.tol, 64 * eps(x)) * verdict.lengths)
 
     def on_bound(values: Array, lower: Array, upper: Array, scale: Array) -> Array:
-        return jnp.minimum(jnp.abs(values - lower), jnp.abs(upper - values)) <= 10 * flat.tol * scale
+        return (
+            jnp.minimum(jnp.abs(values - lower), jnp.abs(upper - values)) <= 10 * flat.tol * scale
+        )
 
     return KKTReport(
         verdict.passed & in_domain & (flat.input_status() == RUNNING),
-        found.residuals._replace(feasibility=jnp.maximum(found.residuals.feasibility, largest(outside))),
+        found.residuals._replace(
+            feasibility=jnp.maximum(found.residuals.feasibility, largest(outside))
+        ),
         flat.places.pack(sign * found.z + 0, sign * found.y + 0),
         flat.places.pack(
             on_bound(inside, flat.lower, flat.upper, verdict.lengths) | (found.z != 0),
-            on_bound(model.rows, flat.row_lower, flat.row_upper, verdict.reach) | (found.active & verdict.feasible),
+            on_bound(model.rows, flat.row_lower, flat.row_upper, verdict.reach)
+            | (found.active & verdict.feasible),
         ),
         violations_by_constraint(flat, inside),
     )

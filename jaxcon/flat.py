@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcon.arrays import PyTree, Scalar, Vector, join
+from jaxcon.arrays import Scalar, Vector, join
 from jaxcon.problem import Condition, Problem
 from jaxcon.rows import Block, Places, blocks_at, in_row_order, side_of
 from jaxcon.sets import Set
@@ -38,7 +38,9 @@ class Flat:
         self.size, self.dtype = self.layout.size, self.layout.dtype
         domain = _cast(problem.domain, self.dtype)
         self.domain = [region and region._prepared() for region in domain] if prepare else domain
-        constraints = [c if isinstance(c, Condition) else _cast(c, self.dtype) for c in problem.constraints]
+        constraints = [
+            c if isinstance(c, Condition) else _cast(c, self.dtype) for c in problem.constraints
+        ]
         self.source = replace(problem, domain=self.domain, constraints=constraints)
         self.is_box = all(region is None or isinstance(region, Box) for region in self.domain)
 
@@ -55,21 +57,40 @@ class Flat:
             jnp.full(leaf.shape, region._extent() if region else np.inf, self.dtype)
             for region, leaf in zip(self.domain, leaves, strict=True)
         ]
-        self._width = jnp.where(self.fixed, 1, jnp.minimum(self.upper - self.lower, join(extents, self.dtype)))
+        self._width = jnp.where(
+            self.fixed, 1, jnp.minimum(self.upper - self.lower, join(extents, self.dtype))
+        )
 
         blocks = blocks_at(self.source, origin, evaluate=False)
         rows, of_domain = in_row_order(blocks), jax.tree.leaves(blocks.domain)
         self.places = Places(self.source, blocks)
-        self.row_lower, self.row_upper = (side_of(rows, side, self.dtype) for side in ("lower", "upper"))
-        self.rows_have_lower, self.rows_have_upper = _has_sides([b for b in rows if not b.is_equality])
+        self.row_lower, self.row_upper = (
+            side_of(rows, side, self.dtype) for side in ("lower", "upper")
+        )
+        self.rows_have_lower, self.rows_have_upper = _has_sides(
+            [b for b in rows if not b.is_equality]
+        )
 
         def mask(holds: Callable[[Block], Any]) -> np.ndarray:
-            return np.repeat([bool(holds(b)) for b in rows], [b.values.size for b in rows]).astype(bool) if rows else np.zeros(0, bool)
+            return (
+                np.repeat([bool(holds(b)) for b in rows], [b.values.size for b in rows]).astype(
+                    bool
+                )
+                if rows
+                else np.zeros(0, bool)
+            )
 
         self.in_domain = mask(lambda block: block in of_domain)
-        self.row_count, self.equalities = self.in_domain.size, int(mask(lambda b: b.is_equality).sum())
-        self.curved = self.in_domain & mask(lambda b: b.region and b.region._curved and not b.is_equality)
-        self.needs_interior = ~self.in_domain & mask(lambda b: b.region and b.region._needs_interior)
+        self.row_count, self.equalities = (
+            self.in_domain.size,
+            int(mask(lambda b: b.is_equality).sum()),
+        )
+        self.curved = self.in_domain & mask(
+            lambda b: b.region and b.region._curved and not b.is_equality
+        )
+        self.needs_interior = ~self.in_domain & mask(
+            lambda b: b.region and b.region._needs_interior
+        )
         self.has_constraints = not self.in_domain.all()
 
     def residuals(self, x: Vector) -> Vector:
@@ -92,7 +113,9 @@ class Flat:
         """The distance that counts as large for each variable."""
         return jnp.minimum(jnp.maximum(jnp.abs(x), 1), self._width)
 
-    def _each_leaf(self, regions: list[Set | None], x: Vector, move: Callable[[Set, Array], Array]) -> Vector:
+    def _each_leaf(
+        self, regions: list[Set | None], x: Vector, move: Callable[[Set, Array], Array]
+    ) -> Vector:
         pairs = zip(regions, self.layout.leaves(x), strict=True)
         return join([move(region, leaf) if region else leaf for region, leaf in pairs], self.dtype)
 
@@ -115,7 +138,9 @@ class Flat:
             return self.clip(x)
         others = [None if isinstance(region, Box) else region for region in self.domain]
         return self.clip(
-            self._each_leaf(others, x, lambda r, leaf: r.move_inside(leaf, curved_margin if r._curved else 0.0))
+            self._each_leaf(
+                others, x, lambda r, leaf: r.move_inside(leaf, curved_margin if r._curved else 0.0)
+            )
         )
 
     def input_status(self) -> Array:

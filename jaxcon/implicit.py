@@ -79,7 +79,9 @@ def differentiable(problem: Problem, found: Iterate, success: Flag, dense: bool)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _answer(rebuild: Any, dense: bool, parameters: list[Array], found: Iterate, success: Flag) -> Answer:
+def _answer(
+    rebuild: Any, dense: bool, parameters: list[Array], found: Iterate, success: Flag
+) -> Answer:
     return Answer(found.x, found.y, found.z, found.fun)
 
 
@@ -106,7 +108,9 @@ def _answer_jvp(rebuild: Any, dense: bool, primals: Any, tangents: Any) -> tuple
         reduced = pull((jnp.ones_like(fun), -y))[0]
         return fun, reduced, jnp.where(free, 0, bound), jnp.where(active, rows - row_bound, 0)
 
-    _, (d_fun, d_reduced, d_bound, d_rows) = jax.jvp(conditions, ([parameters[i] for i in varied],), (changes,))
+    _, (d_fun, d_reduced, d_bound, d_rows) = jax.jvp(
+        conditions, ([parameters[i] for i in varied],), (changes,)
+    )
     apply = _kkt_operator(problem, x, y)
     d_pushed, d_moved = apply(d_bound, jnp.zeros_like(y))
 
@@ -122,7 +126,9 @@ def _answer_jvp(rebuild: Any, dense: bool, primals: Any, tangents: Any) -> tuple
         return pooled_call(lambda: _solve_kkt(*still, free, active, both, dense))
 
     right = jnp.where(unknown, join([-d_reduced - d_pushed, d_rows - d_moved], x.dtype), 0)
-    d_free, d_y = split(lax.custom_linear_solve(on_active_set, right, solve, symmetric=True), shapes)
+    d_free, d_y = split(
+        lax.custom_linear_solve(on_active_set, right, solve, symmetric=True), shapes
+    )
     d_x = d_free + d_bound
     d_z = jnp.where(free, 0, d_reduced + apply(d_x, d_y)[0])
     # The envelope theorem gives the objective's derivative without the linear solve.
@@ -139,14 +145,20 @@ def _kkt_operator(problem: Flat, x: Vector, y: Vector) -> Callable[[Vector, Vect
     return jax.linearize(gradient, x, y)[1]
 
 
-def _solve_kkt(source: Problem, x: Vector, y: Vector, free: Mask, active: Mask, both: Vector, dense: bool) -> Vector:
+def _solve_kkt(
+    source: Problem, x: Vector, y: Vector, free: Mask, active: Mask, both: Vector, dense: bool
+) -> Vector:
     """Solve a slightly regularized system and refine, which copes with redundant rows."""
     problem, right = Flat(source, None, prepare=False), split(both, [x.shape, y.shape])
-    apply, approximate = (_dense_solver if dense else _iterative_solver)(problem, x, y, free, active)
+    apply, approximate = (_dense_solver if dense else _iterative_solver)(
+        problem, x, y, free, active
+    )
 
     def refine(_: int, pair: Pair) -> Pair:
         top, bottom = apply(*pair)
-        dx, dy = approximate(jnp.where(free, right[0] - top, 0), jnp.where(active, bottom - right[1], 0))
+        dx, dy = approximate(
+            jnp.where(free, right[0] - top, 0), jnp.where(active, bottom - right[1], 0)
+        )
         return pair[0] + jnp.where(free, dx, 0), pair[1] + jnp.where(active, dy, 0)
 
     dx, dy = lax.fori_loop(0, _REFINEMENTS[dense], refine, (jnp.zeros_like(x), jnp.zeros_like(y)))
@@ -166,8 +178,14 @@ def _dense_solver(problem: Flat, x: Vector, y: Vector, free: Mask, active: Mask)
     unit = _positive(largest(own))
     metric = jnp.where(own > 0, own, unit) / lengths**2
     norms = jacobian**2 @ (1 / metric)
-    rows = jacobian, jnp.where(norms > 0, 0, jnp.ones_like(norms)), eps(x) ** -0.25 / _positive(norms)
-    system = factor_saddle(restricted(hessian, free, metric), metric, 10 * eps(x), 1e4 * eps(x), rows)
+    rows = (
+        jacobian,
+        jnp.where(norms > 0, 0, jnp.ones_like(norms)),
+        eps(x) ** -0.25 / _positive(norms),
+    )
+    system = factor_saddle(
+        restricted(hessian, free, metric), metric, 10 * eps(x), 1e4 * eps(x), rows
+    )
 
     def approximate(a: Vector, b: Vector) -> Pair:
         return system.solve(a, jnp.where(norms > 0, b, 0))
@@ -175,14 +193,20 @@ def _dense_solver(problem: Flat, x: Vector, y: Vector, free: Mask, active: Mask)
     return lambda dx, dy: (hessian @ dx - dy @ jacobian, -jacobian @ dx), approximate
 
 
-def _iterative_solver(problem: Flat, x: Vector, y: Vector, free: Mask, active: Mask) -> tuple[Any, Any]:
+def _iterative_solver(
+    problem: Flat, x: Vector, y: Vector, free: Mask, active: Mask
+) -> tuple[Any, Any]:
     """Each solve is one step of the method of multipliers, by conjugate gradients."""
     apply = _kkt_operator(problem, x, y)
     model = Model(problem, x, *jax.value_and_grad(problem.value)(x), problem.rows(x))
     inside = jnp.where(free, 1, jnp.zeros_like(x))
     curvature = largest(inside * apply(inside * probe(x.size, x.dtype), jnp.zeros_like(y))[0])
     curvature = _positive(curvature)
-    penalty = jnp.where(active, eps(x) ** -0.3 * curvature / _positive(model.row_norms(inside) ** 2), 0) if y.size else y
+    penalty = (
+        jnp.where(active, eps(x) ** -0.3 * curvature / _positive(model.row_norms(inside) ** 2), 0)
+        if y.size
+        else y
+    )
 
     def condensed(v: Vector) -> Vector:
         return inside * (apply(v, -penalty * model.push(v))[0] + 100 * eps(x) * curvature * v)

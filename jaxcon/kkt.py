@@ -57,7 +57,9 @@ def check(model: Model, y: Vector) -> Verdict:
 
     # Near a bound curvature counts only over the room there is, since it may be a singularity.
     room = jnp.minimum(x - problem.lower, problem.upper - x) + noise / tol * jnp.abs(x)
-    own = jnp.abs(gradient) + model.stiffness(jnp.where(problem.fixed, 0, jnp.minimum(lengths, room)))
+    own = jnp.abs(gradient) + model.stiffness(
+        jnp.where(problem.fixed, 0, jnp.minimum(lengths, room))
+    )
     unit = largest(jnp.where(problem.fixed, 0, own * lengths))
     shared = unit / lengths
     scale = own + _SHARED_SCALE * shared + tiny(x)
@@ -91,14 +93,22 @@ def check(model: Model, y: Vector) -> Verdict:
             idle = largest(jnp.where(problem.fixed, 0, model.force(y * row_share)) / scale)
             complementarity = jnp.maximum(complementarity, idle)
             absolute = jnp.maximum(absolute, largest(y * jnp.minimum(row_gap, 1)))
-        pressed = (row_share <= tol) | ((row_share <= tol**0.5) & (row_share * unit <= jnp.abs(y) * reach))
+        pressed = (row_share <= tol) | (
+            (row_share <= tol**0.5) & (row_share * unit <= jnp.abs(y) * reach)
+        )
         active = equal | (active & pressed)
         infeasibility = largest(violations / (reach + violations + tiny(x)))
         error = jnp.maximum(jnp.maximum(error, complementarity), infeasibility)
 
-    passed = feasible & (stationarity <= tol) & (complementarity <= tol) & jnp.isfinite(model.fun + unit)
-    iterate = Iterate(x, model.fun, y, z, active, Residuals(stationarity, feasibility, complementarity))
-    return Verdict(iterate, passed, feasible, error, absolute, largest(gradient), unit, lengths, reach)
+    passed = (
+        feasible & (stationarity <= tol) & (complementarity <= tol) & jnp.isfinite(model.fun + unit)
+    )
+    iterate = Iterate(
+        x, model.fun, y, z, active, Residuals(stationarity, feasibility, complementarity)
+    )
+    return Verdict(
+        iterate, passed, feasible, error, absolute, largest(gradient), unit, lengths, reach
+    )
 
 
 def estimate_multipliers(model: Model, known: Vector, unknown: Mask, passes: int = 3) -> Vector:
@@ -126,7 +136,9 @@ def estimate_multipliers(model: Model, known: Vector, unknown: Mask, passes: int
         right = select * model.push(weights * reduced) - jnp.where(unknown, penalty * y * reach, 0)
         if isinstance(model, DenseModel):
             scaled = select[:, None] * model.jacobian
-            change = solve_semidefinite(plus_diagonal((scaled * weights) @ scaled.T, penalty), right)
+            change = solve_semidefinite(
+                plus_diagonal((scaled * weights) @ scaled.T, penalty), right
+            )
         else:
             change = conjugate_gradient(
                 lambda v: select * model.push(weights * model.pull(select * v)) + penalty * v,

@@ -48,7 +48,9 @@ def run(method: Method, start: Start, status: Array, max_steps: int, history: bo
 
     def begin() -> _Carry:
         zeros = jnp.zeros(problem.row_count, problem.dtype)
-        blank = Iterate(start.x, nan, zeros, jnp.zeros_like(start.x), zeros != 0, Residuals(nan, nan, nan))
+        blank = Iterate(
+            start.x, nan, zeros, jnp.zeros_like(start.x), zeros != 0, Residuals(nan, nan, nan)
+        )
         rows = _history_row(blank, nan if method.has_barrier else None)
         padded = jax.tree.map(lambda row: jnp.full((max_steps + 1, *row.shape), nan), rows)
         outcome = Outcome(blank, status, jnp.int32(-1), padded if history else None)
@@ -62,7 +64,9 @@ def run(method: Method, start: Start, status: Array, max_steps: int, history: bo
         steps = last.steps + (first | (report.usable & report.moved))
         iterate = choose(recorded, report.verdict.iterate, last.iterate)
         watch, verdict = _judge(method, start.x, carry.watch, last, report)
-        verdict = jnp.where((verdict == RUNNING) & (steps >= max_steps), int(Status.MAX_STEPS), verdict)
+        verdict = jnp.where(
+            (verdict == RUNNING) & (steps >= max_steps), int(Status.MAX_STEPS), verdict
+        )
         rows = last.history
         if rows is not None:
             written = jax.tree.map(
@@ -83,12 +87,16 @@ def _history_row(iterate: Iterate, mu: Any) -> History:
     return History(iterate.x, iterate.fun, iterate.residuals, mu)
 
 
-def _judge(method: Method, x0: Vector, watch: _Watch, last: Outcome, report: Report) -> tuple[_Watch, Array]:
+def _judge(
+    method: Method, x0: Vector, watch: _Watch, last: Outcome, report: Report
+) -> tuple[_Watch, Array]:
     verdict, tol = report.verdict, method.problem.tol
     now, first = verdict.iterate, last.steps < 0
     passed = verdict.passed & report.usable & ~report.saddle
     change, noise = now.fun - last.iterate.fun, 100 * eps(now.x) * jnp.abs(now.fun)
-    improving = change < -jnp.maximum(noise, _GAIN * tol * jnp.minimum(jnp.minimum(watch.first_unit, verdict.unit), 1))
+    improving = change < -jnp.maximum(
+        noise, _GAIN * tol * jnp.minimum(jnp.minimum(watch.first_unit, verdict.unit), 1)
+    )
     unchanged = ~(jnp.abs(change) > noise) & ~(verdict.error < 0.99 * watch.least_error)
     unchanged &= ~(now.residuals.feasibility < 0.999 * last.iterate.residuals.feasibility)
     watch = _Watch(
@@ -101,12 +109,19 @@ def _judge(method: Method, x0: Vector, watch: _Watch, last: Outcome, report: Rep
 
     # Passing the check is the verdict. It is relative, so before stopping we also try for a small
     # absolute residual and a small next step, for as long as that gains anything.
-    small = verdict.absolute <= 10 * tol * jnp.maximum(jnp.minimum(watch.first_unit, 1), verdict.slope)
+    small = verdict.absolute <= 10 * tol * jnp.maximum(
+        jnp.minimum(watch.first_unit, 1), verdict.slope
+    )
     finished = report.settled & small & (now.residuals.feasibility <= 10 * tol)
     at_best = small | (verdict.error <= 100 * eps(now.x))
     patience = jnp.where(at_best, _POLISHING_STEPS, 10 * _POLISHING_STEPS)
     converged = passed & (finished | stalled | (watch.polished > patience))
-    unbounded = report.usable & verdict.feasible & (change < -1e-3 * jnp.maximum(jnp.abs(now.fun), watch.first_unit)) & _has_escaped(method.problem, x0, now, watch)
+    unbounded = (
+        report.usable
+        & verdict.feasible
+        & (change < -1e-3 * jnp.maximum(jnp.abs(now.fun), watch.first_unit))
+        & _has_escaped(method.problem, x0, now, watch)
+    )
     return watch, first_status(
         (unbounded & ~finished, Status.UNBOUNDED),
         (converged, Status.CONVERGED),
@@ -120,4 +135,6 @@ def _has_escaped(problem: Flat, x0: Vector, now: Iterate, watch: _Watch) -> Flag
     far, deep = (1e20, 1e100) if problem.dtype == jnp.float64 else (1e12, 1e25)
     open_ahead = jnp.isinf(jnp.where(now.x > x0, problem.upper, problem.lower))
     distance = largest(jnp.where(open_ahead, (now.x - x0) / jnp.maximum(jnp.abs(x0), 1), 0))
-    return (distance > far) | ((distance > 1) & (now.fun < -deep * jnp.maximum(watch.first_unit, 1)))
+    return (distance > far) | (
+        (distance > 1) & (now.fun < -deep * jnp.maximum(watch.first_unit, 1))
+    )

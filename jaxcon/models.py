@@ -51,13 +51,19 @@ class Model:
 
     def row_norms(self, lengths: Vector) -> Vector:
         """About the Euclidean length of each row of `J diag(lengths)`."""
-        images = lax.map(self.push, jnp.stack([probe(self.x.size, self.x.dtype, s) for s in range(_PROBES)]) * lengths)
+        images = lax.map(
+            self.push,
+            jnp.stack([probe(self.x.size, self.x.dtype, s) for s in range(_PROBES)]) * lengths,
+        )
         return jnp.sqrt(jnp.mean(images**2, axis=0))
 
     def stiffness(self, lengths: Vector) -> Vector:
         """How much the objective's gradient changes over `lengths`: a lower bound on `|H| lengths`."""
         _, curvature = jax.linearize(jax.grad(self.problem.value), self.x)
-        changes = [jnp.abs(curvature(lengths * probe(self.x.size, self.x.dtype, s))) for s in range(min(2, self.x.size))]
+        changes = [
+            jnp.abs(curvature(lengths * probe(self.x.size, self.x.dtype, s)))
+            for s in range(min(2, self.x.size))
+        ]
         change = reduce(jnp.maximum, changes)
         return jnp.where(jnp.isfinite(change), change, 0)
 
@@ -105,7 +111,9 @@ class NewtonModel(DenseModel):
         bending = jax.hessian(lambda x: self.problem.residuals(x) @ residuals)(self.x)
         damping = _GAUSS_NEWTON_DAMPING * jnp.minimum(error, 1) * diagonal_of(slopes.T @ slopes)
         gauss_newton = plus_diagonal(self.hessian - bending, damping)
-        return jnp.where((error > _EXACT_CURVATURE_ERROR) & objective_on, gauss_newton, self.hessian)
+        return jnp.where(
+            (error > _EXACT_CURVATURE_ERROR) & objective_on, gauss_newton, self.hessian
+        )
 
 
 def first_order(problem: Flat, x: Vector) -> Model:
@@ -129,7 +137,9 @@ def second_order(problem: Flat, x: Vector, y: Vector, objective_on: Any = None) 
     """
 
     def lagrangian(x: Vector) -> tuple[Scalar, tuple[Scalar, Vector]]:
-        fun = problem.value(x if objective_on is None else jnp.where(objective_on, x, lax.stop_gradient(x)))
+        fun = problem.value(
+            x if objective_on is None else jnp.where(objective_on, x, lax.stop_gradient(x))
+        )
         rows = problem.rows(x)
         return fun - y @ rows if y.size else fun, (fun, rows)
 

@@ -99,10 +99,18 @@ def region(
     answer, layout = read_variables(solution.x)
     if layout.size != 2:
         raise ValueError(f"region draws two variables, but this problem has {layout.size}.")
-    points = layout.ravel(answer)[None] if solution.history is None else jax.vmap(layout.ravel)(_taken(solution).x)
+    points = (
+        layout.ravel(answer)[None]
+        if solution.history is None
+        else jax.vmap(layout.ravel)(_taken(solution).x)
+    )
     path = np.asarray(points)
     pad = max(float(np.ptp(path, axis=0).max()), 1.0)
-    spans = np.column_stack([path.min(0) - pad, path.max(0) + pad]) if limits is None else np.array(limits)
+    spans = (
+        np.column_stack([path.min(0) - pad, path.max(0) + pad])
+        if limits is None
+        else np.array(limits)
+    )
     across, up = np.meshgrid(*(np.linspace(*span, _GRID) for span in spans))
 
     with library_settings():
@@ -131,7 +139,9 @@ def region(
     handles: list[Any] = [Patch(color=_SHADE, label="infeasible")] if (room < 0).any() else []
     if len(path) > 1:
         handles += ax.plot(*path.T, color="C3", marker=".", label="path")
-    handles += ax.plot(*path[-1], "*", color="C1", markersize=15, markeredgecolor="black", label="answer")
+    handles += ax.plot(
+        *path[-1], "*", color="C1", markersize=15, markeredgecolor="black", label="answer"
+    )
     ax.set(xlim=spans[0], ylim=spans[1], xlabel="first variable", ylabel="second variable")
     ax.legend(handles=handles)
     return ax

@@ -64,9 +64,14 @@ def build_problem(
     def objective(x: PyTree) -> tuple[PyTree, PyTree]:
         result = fun(x, *args)
         if has_aux and not (isinstance(result, tuple | list) and len(result) == 2):
-            raise TypeError(f"With has_aux=True, fun must return (value, aux), but it returned {result}.")
+            raise TypeError(
+                f"With has_aux=True, fun must return (value, aux), but it returned {result}."
+            )
         value, aux = result if has_aux else (result, None)
-        if not is_least_squares and getattr(value, "shape", () if np.isscalar(value) else None) != ():
+        if (
+            not is_least_squares
+            and getattr(value, "shape", () if np.isscalar(value) else None) != ()
+        ):
             raise ValueError(
                 f"fun must return a scalar, but it returned {jax.tree.map(jnp.shape, value)} (as "
                 "shapes). Sum it, use jc.least_squares for residuals, or pass has_aux=True for a pair."
@@ -77,7 +82,11 @@ def build_problem(
     return Problem(
         _trace(objective, layout, "fun"),
         regions,
-        [_constraint(item, f"constraints[{i}]", layout, args) for i, item in enumerate(items) if constraints is not None],
+        [
+            _constraint(item, f"constraints[{i}]", layout, args)
+            for i, item in enumerate(items)
+            if constraints is not None
+        ],
         layout,
         sign,
         is_least_squares,
@@ -105,7 +114,9 @@ def _trace(function: Callable[[PyTree], PyTree], layout: Layout, name: str) -> T
         ) from error
 
 
-def _constraint(item: Any, name: str, layout: Layout, args: tuple[Any, ...]) -> Condition | list[Set | None]:
+def _constraint(
+    item: Any, name: str, layout: Layout, args: tuple[Any, ...]
+) -> Condition | list[Set | None]:
     if not isinstance(item, Equality | Inequality):
         regions = jax.tree.leaves(item, is_leaf=is_set_or_none)
         if item is None or not all(map(is_set_or_none, regions)):

@@ -47,7 +47,9 @@ def message(solution: "Solution") -> str:
 
 
 def _array(value: Any) -> str:
-    text = np.array2string(np.asarray(value), threshold=12, edgeitems=3, formatter={"float_kind": "{:.6g}".format})
+    text = np.array2string(
+        np.asarray(value), threshold=12, edgeitems=3, formatter={"float_kind": "{:.6g}".format}
+    )
     return " ".join(text.split())
 
 
@@ -75,18 +77,26 @@ def _rows(solution: "Solution") -> list[tuple[str, str]]:
             ("fun", f"{float(solution.fun):.10g}"),
             *_leaf_rows("x", solution.x, _array),
             *_leaf_rows("multipliers", solution.multipliers, _array),
-            *((name, f"{float(value):.1e} (tol {float(solution.tol):.0e})") for name, value in residuals),
+            *(
+                (name, f"{float(value):.1e} (tol {float(solution.tol):.0e})")
+                for name, value in residuals
+            ),
         ]
     rows = [("steps", _spread(solution.steps)), ("fun", _spread(solution.fun))]
     rows += _leaf_rows("x", solution.x, lambda leaf: f"shape {leaf.shape}; {_spread(leaf)}")
     statuses = np.asarray(solution.status)
     solved = statuses == Status.CONVERGED
     if solved.any():
-        rows += [(name, f"at most {np.asarray(v)[solved].max():.1e} where converged") for name, v in residuals]
+        rows += [
+            (name, f"at most {np.asarray(v)[solved].max():.1e} where converged")
+            for name, v in residuals
+        ]
     for status in Status:
         places = np.argwhere(statuses == status)
         if status != Status.CONVERGED and len(places):
-            shown = [str(p[0] if len(p) == 1 else tuple(p)) for p in places[:_MOST_INDICES].tolist()]
+            shown = [
+                str(p[0] if len(p) == 1 else tuple(p)) for p in places[:_MOST_INDICES].tolist()
+            ]
             more = ", ..." if len(places) > _MOST_INDICES else ""
             rows.append((status.name, f"at {', '.join(shown)}{more}. {ADVICE[status]}"))
     return rows

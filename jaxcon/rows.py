@@ -76,7 +76,9 @@ def side_of(blocks: list[Block], side: str, dtype: Any) -> Vector:
     open_end = -jnp.inf if side == "lower" else jnp.inf
     limits = [getattr(block, side) for block in blocks]
     pairs = zip(blocks, limits, strict=True)
-    return join([jnp.full(b.values.shape, open_end if v is None else v, dtype) for b, v in pairs], dtype)
+    return join(
+        [jnp.full(b.values.shape, open_end if v is None else v, dtype) for b, v in pairs], dtype
+    )
 
 
 class Places:

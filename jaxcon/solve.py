@@ -76,7 +76,10 @@ def _start(flat: Flat, x0: Vector, warm: Warm | None) -> Start:
     if warm is None:
         return Start(x0, jnp.zeros(flat.row_count, flat.dtype), jnp.zeros_like(x0), None)
     x = flat.layout.ravel(warm.x)
-    z, y = (flat.source.sign * part for part in flat.places.unpack(warm.multipliers, flat.dtype, "warm_start"))
+    z, y = (
+        flat.source.sign * part
+        for part in flat.places.unpack(warm.multipliers, flat.dtype, "warm_start")
+    )
     # A problem that went wrong last time must not spoil the next one in a scan.
     resumable = (Status.CONVERGED, Status.MAX_STEPS, Status.STALLED)
     usable = all_finite(x, y, z) & jnp.isin(warm.status, jnp.array(resumable))

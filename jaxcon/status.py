@@ -31,7 +31,6 @@ def first_status(*cases: tuple[Any, Any]) -> Array:
     return status
 
 
-
 ADVICE = {
     Status.CONVERGED: "The KKT conditions hold to tolerance.",
     Status.MAX_STEPS: "The step limit came first. Raise max_steps, or continue with warm_start.",

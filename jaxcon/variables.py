@@ -101,10 +101,14 @@ def sets_by_leaf(sets: PyTree, tree: PyTree, name: str, tree_name: str = "x0") -
 
 def checked_sets(sets: PyTree, layout: Layout, name: str, as_domain: bool) -> list[Set | None]:
     regions = sets_by_leaf(sets, layout.example, name)
-    for region, (path, leaf) in zip(regions, jax.tree.leaves_with_path(layout.example), strict=True):
+    for region, (path, leaf) in zip(
+        regions, jax.tree.leaves_with_path(layout.example), strict=True
+    ):
         try:
             if region is not None:
                 region._check(leaf.shape, as_domain)
         except ValueError as error:
-            raise ValueError(f"{name} does not fit x0{jax.tree_util.keystr(path)}: {error}") from None
+            raise ValueError(
+                f"{name} does not fit x0{jax.tree_util.keystr(path)}: {error}"
+            ) from None
     return regions

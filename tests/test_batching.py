@@ -15,7 +15,9 @@ from tests.support import ALL_SOLVERS, close, converged, output_of, python
 
 
 def clipped(target, limit=1.0):
-    return jc.minimize(lambda x: jnp.sum(jnp.cosh(x - target)), jnp.zeros(2), domain=jc.Interval(-limit, limit))
+    return jc.minimize(
+        lambda x: jnp.sum(jnp.cosh(x - target)), jnp.zeros(2), domain=jc.Interval(-limit, limit)
+    )
 
 
 def assorted(x):
@@ -23,15 +25,36 @@ def assorted(x):
     rng = np.random.default_rng(0)
     wide = jnp.sin(rng.normal(size=(12, 3)) @ x)
     matrix = jnp.outer(wide, wide) + jnp.eye(12)
-    solves = [jax.scipy.linalg.cho_solve((jnp.linalg.cholesky(m), True), m[0] + 1) for m in (matrix, matrix[:3, :3])]
+    solves = [
+        jax.scipy.linalg.cho_solve((jnp.linalg.cholesky(m), True), m[0] + 1)
+        for m in (matrix, matrix[:3, :3])
+    ]
     long = jnp.tile(wide, 6)[:67]
     return [
         *solves,
         jnp.linalg.solve(matrix, wide),
         jnp.einsum("bij,bjk->bki", matrix.reshape(4, 6, 6), matrix.reshape(4, 6, 6)[:, :, :2]),
-        (long.sum(), long.max(), long[:5].prod(), (matrix > 0).all(0), matrix.argmin(1), jnp.tile(long, 3).min()),
-        (jnp.cumsum(matrix, 1), jnp.pad(x, 2, constant_values=x[0]), jnp.pad(x, 1)[::-2], jnp.split(wide, 3)),
-        (jnp.stack([x, 2 * x], 1), wide[jnp.argmax(x)], jnp.sort(wide), jax.nn.softmax(x), jnp.clip(x, 0, 1) ** 1.5),
+        (
+            long.sum(),
+            long.max(),
+            long[:5].prod(),
+            (matrix > 0).all(0),
+            matrix.argmin(1),
+            jnp.tile(long, 3).min(),
+        ),
+        (
+            jnp.cumsum(matrix, 1),
+            jnp.pad(x, 2, constant_values=x[0]),
+            jnp.pad(x, 1)[::-2],
+            jnp.split(wide, 3),
+        ),
+        (
+            jnp.stack([x, 2 * x], 1),
+            wide[jnp.argmax(x)],
+            jnp.sort(wide),
+            jax.nn.softmax(x),
+            jnp.clip(x, 0, 1) ** 1.5,
+        ),
         jax.lax.while_loop(lambda v: v @ v < 50, lambda v: 1.5 * v, x),
         jax.lax.switch(jnp.argmax(x), [jnp.sin, lambda v: v, lambda v: v[::-1]], x),
         jax.lax.scan(lambda c, w: (c * w + 1, c), x, wide),
@@ -41,12 +64,19 @@ def assorted(x):
 def test_lanes_compute_what_vmap_does():
     inputs = np.random.default_rng(1).normal(size=(300, 3))
     found = jax.jit(jax.vmap(lambda x: pooled_call(lambda: assorted(x))))(inputs)
-    jax.tree.map(lambda a, b: close(a, b, 1e-12), found, jax.jit(lambda: jax.lax.map(assorted, inputs))())
+    jax.tree.map(
+        lambda a, b: close(a, b, 1e-12), found, jax.jit(lambda: jax.lax.map(assorted, inputs))()
+    )
 
 
 def test_lanes_are_refilled_in_order_whatever_each_problem_takes():
     def count_up(limit):
-        return pooled_loop(lambda: (0, 0), lambda s: s[0] < limit, lambda s: (s[0] + 1, s[1] + s[0]), lambda s: s[1])
+        return pooled_loop(
+            lambda: (0, 0),
+            lambda s: s[0] < limit,
+            lambda s: (s[0] + 1, s[1] + s[0]),
+            lambda s: s[1],
+        )
 
     limits = np.random.default_rng(0).geometric(0.1, 1500) - 1
     np.testing.assert_array_equal(jax.vmap(count_up)(limits), limits * (limits - 1) // 2)
@@ -169,7 +199,9 @@ def test_lowers_for_accelerators_with_its_derivative(name):
         return solution.x.sum() + solution.fun
 
     program = jax.jit(jax.vmap(jax.value_and_grad(loss)))
-    text = jax.export.export(program, platforms=["cuda", "tpu"])(jnp.zeros((8, 40), "float32")).mlir_module()
+    text = jax.export.export(program, platforms=["cuda", "tpu"])(
+        jnp.zeros((8, 40), "float32")
+    ).mlir_module()
     assert "callback" not in text
     assert all("HIGHEST" in line for line in text.splitlines() if "stablehlo.dot_general" in line)
 
@@ -192,7 +224,10 @@ def test_equal_answers_on_one_device_four_devices_and_two_processes(tmp_path):
         probe.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{probe.getsockname()[1]}"
     files = [tmp_path / f"{k}.npy" for k in range(3)]
-    processes = [python(ON_A_MESH, 4, files[0]), *(python(ON_A_MESH, 2, files[k + 1], address, k) for k in (0, 1))]
+    processes = [
+        python(ON_A_MESH, 4, files[0]),
+        *(python(ON_A_MESH, 2, files[k + 1], address, k) for k in (0, 1)),
+    ]
     try:
         workload = WORKLOADS["half_disk"]
         expected = converged(jc.batch(workload.solve)(workload.data(501))).x
@@ -213,7 +248,9 @@ print(jax.jit(batched).lower(WORKLOADS["savings"].data(64)).compile().as_text())
 """
     text = output_of(python(code, JAX_NUM_CPU_DEVICES="4"))
     assert "num_partitions=4" in text
-    assert not any(name in text for name in ("all-reduce", "all-gather", "all-to-all", "collective-permute"))
+    assert not any(
+        name in text for name in ("all-reduce", "all-gather", "all-to-all", "collective-permute")
+    )
 
 
 def test_large_batches_finish():

@@ -34,12 +34,19 @@ def test_scaling_permuting_and_repeating_leave_the_answer(name):
 
     def solve(order, scale):
         back = jnp.argsort(order)
-        start, lower, upper = (jnp.asarray(part)[order] for part in (case.start, case.lower, case.upper))
+        start, lower, upper = (
+            jnp.asarray(part)[order] for part in (case.start, case.lower, case.upper)
+        )
         rows = [
             jc.Equality(lambda x: scale[1] * case.equality(x[back])),
             jc.Inequality(lambda x: scale[2] * case.inequality(x[back])),
         ]
-        found = jc.minimize(lambda x: scale[0] * case.objective(x[back]), start, domain=jc.Interval(lower, upper), constraints=rows * 2)
+        found = jc.minimize(
+            lambda x: scale[0] * case.objective(x[back]),
+            start,
+            domain=jc.Interval(lower, upper),
+            constraints=rows * 2,
+        )
         return found, found.x[back]
 
     solutions, answers = jax.jit(lambda: jax.lax.map(lambda pair: solve(*pair), (orders, scales)))()

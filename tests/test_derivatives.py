@@ -7,7 +7,14 @@ import pytest
 
 import jaxcon as jc
 from benchmarks.workloads import WORKLOADS
-from tests.support import ALL_SOLVERS, GENERAL_SOLVERS, central_difference, close, converged, worked_example
+from tests.support import (
+    ALL_SOLVERS,
+    GENERAL_SOLVERS,
+    central_difference,
+    close,
+    converged,
+    worked_example,
+)
 
 ROWS = np.array([[1.0, 2, -1], [0, 1, 1]])
 FACES = np.vstack([np.eye(3), -np.ones(3), [-1, 1, 0]])
@@ -34,23 +41,32 @@ SETS = {
 
 
 @pytest.mark.parametrize(
-    ("name", "solver"), [(name, "default") for name in SETS] + [("interval", s) for s in ALL_SOLVERS if s != "default"] + [("ball", s) for s in ("newton", "lbfgs", "log", "augmented")]
+    ("name", "solver"),
+    [(name, "default") for name in SETS]
+    + [("interval", s) for s in ALL_SOLVERS if s != "default"]
+    + [("ball", s) for s in ("newton", "lbfgs", "log", "augmented")],
 )
 def test_first_and_second_derivatives(name, solver):
     make, x0, targets = SETS[name]
 
     def outputs(p, target):
         def fun(x, weight):
-            return jnp.sum((x - (1 + p[1]) * target) ** 2 + 0.1 * weight * x**4), jnp.sin(x).sum() * weight
+            return jnp.sum((x - (1 + p[1]) * target) ** 2 + 0.1 * weight * x**4), jnp.sin(
+                x
+            ).sum() * weight
 
-        found = jc.minimize(fun, x0, (p[0],), domain=make(*p), solver=ALL_SOLVERS[solver], tol=1e-11, has_aux=True)
+        found = jc.minimize(
+            fun, x0, (p[0],), domain=make(*p), solver=ALL_SOLVERS[solver], tol=1e-11, has_aux=True
+        )
         values = jax.tree.leaves((found.x, found.fun, found.multipliers, found.aux))
         return jnp.concatenate([value.ravel() for value in values]), found.success
 
     @jax.jit
     def derivatives(p, target):
         def first(p):
-            slopes, (values, success) = jax.jacrev(lambda p: (lambda o: (o[0], o))(outputs(p, target)), has_aux=True)(p)
+            slopes, (values, success) = jax.jacrev(
+                lambda p: (lambda o: (o[0], o))(outputs(p, target)), has_aux=True
+            )(p)
             return slopes, (values, slopes, success)
 
         second, (values, slopes, success) = jax.jacfwd(first, has_aux=True)(p)
@@ -76,7 +92,9 @@ def test_hard_rows(name):
             jc.Inequality(lambda v: [2 * (v["u"] - p[0]), 3 * v["w"]], upper=[2, 30]),
             jc.Equality(lambda v: jnp.array([1, 1, 2, 0, 3]) * (v["x"].sum() - 1)),
         ]
-        return jc.minimize(fun, {"u": 0, "w": 0, "x": [0, 0, 0]}, constraints=constraints, solver=ALL_SOLVERS[name]).x
+        return jc.minimize(
+            fun, {"u": 0, "w": 0, "x": [0, 0, 0]}, constraints=constraints, solver=ALL_SOLVERS[name]
+        ).x
 
     slopes = jax.jit(jax.jacrev(answer))(jnp.array([1.0, 2, 3]))
     close([slopes["u"], slopes["w"]], [[1, 0, 0], [0, 0, 0]])
@@ -85,11 +103,17 @@ def test_hard_rows(name):
 
 def test_a_weakly_active_row_gives_one_of_the_one_sided_derivatives():
     def answer(b):
-        constraints = [jc.Equality(lambda x: x.sum() - b), jc.Inequality(lambda x: x[0] - 2 * x[1], upper=-0.5)]
+        constraints = [
+            jc.Equality(lambda x: x.sum() - b),
+            jc.Inequality(lambda x: x[0] - 2 * x[1], upper=-0.5),
+        ]
         return jc.minimize(lambda x: x @ x / 2, [0, 0], constraints=constraints).x
 
     slope = jax.jit(jax.jacfwd(answer))
-    assert min(np.abs(slope(1.0) - np.array(side)).max() for side in ([2 / 3, 1 / 3], [0.5, 0.5])) < 1e-6
+    assert (
+        min(np.abs(slope(1.0) - np.array(side)).max() for side in ([2 / 3, 1 / 3], [0.5, 0.5]))
+        < 1e-6
+    )
     close([slope(0.9999), slope(1.0001)], [[2 / 3, 1 / 3], [0.5, 0.5]])
 
 
@@ -133,7 +157,9 @@ def unit(target):
         lambda f: jax.vmap(jax.jacfwd(jax.jit(f))),
         lambda f: jax.jit(jax.vmap(jax.jacrev(jax.jacrev(f)))),
         lambda f: jax.hessian(lambda t: jax.jit(jax.vmap(f))(t).prod()),
-        lambda f: jax.grad(lambda t: jax.lax.scan(lambda c, row: (f(row + c), None), jnp.zeros(2), t)[0][0]),
+        lambda f: jax.grad(
+            lambda t: jax.lax.scan(lambda c, row: (f(row + c), None), jnp.zeros(2), t)[0][0]
+        ),
     ],
     ids=["grad-vmap", "vmap-forward", "vmap-reverse-twice", "hessian-vmap", "grad-scan"],
 )
@@ -186,7 +212,13 @@ def test_warm_start_as_a_scan_carry(name):
         def fun(x):
             return jnp.sum(jnp.cosh(x - target))
 
-        return jc.minimize(fun, jnp.zeros(2), domain=jc.Interval(-3, 3), solver=ALL_SOLVERS[name], warm_start=earlier)
+        return jc.minimize(
+            fun,
+            jnp.zeros(2),
+            domain=jc.Interval(-3, 3),
+            solver=ALL_SOLVERS[name],
+            warm_start=earlier,
+        )
 
     @jax.jit
     def follow(targets):
@@ -207,7 +239,9 @@ def test_a_warm_start_halves_the_steps(name):
     data = workload.data(32)
     changed = data * (1 + 0.01 * np.random.default_rng(1).choice([-1, 1], data.shape))
     cold = jax.jit(lambda rows: jax.lax.map(workload.solve, rows))
-    warm = jax.lax.map(lambda pair: workload.solve(pair[0], warm_start=pair[1]), (changed, cold(data)))
+    warm = jax.lax.map(
+        lambda pair: workload.solve(pair[0], warm_start=pair[1]), (changed, cold(data))
+    )
     assert converged(warm).steps.mean() <= cold(changed).steps.mean() / 2
 
 

@@ -9,7 +9,15 @@ import pytest
 from jax.scipy.special import xlogy
 
 import jaxcon as jc
-from tests.support import ALL_SOLVERS, BOUND_SOLVERS, DOMAIN_SOLVERS, GENERAL_SOLVERS, close, converged, recording
+from tests.support import (
+    ALL_SOLVERS,
+    BOUND_SOLVERS,
+    DOMAIN_SOLVERS,
+    GENERAL_SOLVERS,
+    close,
+    converged,
+    recording,
+)
 
 INF = np.inf
 # Every case is solved as stated, and with its objective rescaled or offset.
@@ -42,7 +50,11 @@ def distance(x):
 TOP = [1.5, 250000, 125000, 75000]
 CASES = {
     "infeasible": Case(
-        lambda x: x @ x, [1, 2], jc.Status.INFEASIBLE, jc.HalfLine(lower=[2, 0]), jc.Equality(lambda x: x.sum() - 1)
+        lambda x: x @ x,
+        [1, 2],
+        jc.Status.INFEASIBLE,
+        jc.HalfLine(lower=[2, 0]),
+        jc.Equality(lambda x: x.sum() - 1),
     ),
     "unbounded": Case(lambda x: -x, 1, jc.Status.UNBOUNDED, jc.HalfLine(lower=0)),
     "large units": Case(revenue, [0, 0, 0, 0], [TOP], jc.Interval([0.5, 45000, 10000, 5000], TOP)),
@@ -53,13 +65,27 @@ CASES = {
         jc.Interval(0, 5000),
         jc.Equality(lambda x: x.sum() - 5000),
     ),
-    "progress below rounding": Case(lambda x: x**2 + jnp.exp(x), 0, [-0.35173371], tol=1e-10, accuracy=1e-8),
+    "progress below rounding": Case(
+        lambda x: x**2 + jnp.exp(x), 0, [-0.35173371], tol=1e-10, accuracy=1e-8
+    ),
     "saddle by symmetry": Case(
-        lambda x: -x @ x, [2, 2], [[10, 0], [0, 10]], jc.Interval(0, 100), jc.Inequality(jnp.sum, upper=10)
+        lambda x: -x @ x,
+        [2, 2],
+        [[10, 0], [0, 10]],
+        jc.Interval(0, 100),
+        jc.Inequality(jnp.sum, upper=10),
     ),
     "start on a maximum": Case(lambda x: -(x**2), 0, [-1, 1], jc.Interval(-1, 1)),
-    "start on a bound": Case(lambda x: (x[0] - 0.3) ** 2 + x[1] ** 2, [0, 0.5], [[0.3, 0]], jc.Interval(0, 1), accuracy=1e-5),
-    "start outside": Case(lambda x: (x - 1) ** 2, 10, [0], jc.HalfLine(upper=0), multiplier=(lambda m: m.domain, -2)),
+    "start on a bound": Case(
+        lambda x: (x[0] - 0.3) ** 2 + x[1] ** 2,
+        [0, 0.5],
+        [[0.3, 0]],
+        jc.Interval(0, 1),
+        accuracy=1e-5,
+    ),
+    "start outside": Case(
+        lambda x: (x - 1) ** 2, 10, [0], jc.HalfLine(upper=0), multiplier=(lambda m: m.domain, -2)
+    ),
     "equal bounds": Case(
         lambda x: 0.4 * x[0] ** 2 + 0.6 * x[0] * x[1] + 0.85 * x[1] ** 2 - 5 * x[1],
         [0, 0],
@@ -68,7 +94,9 @@ CASES = {
         multiplier=(lambda m: m.domain[:, 0], 30 / 17),
     ),
     "all fixed": Case(lambda x: x, 5, [4], jc.Interval(4, 4), multiplier=(lambda m: m.domain, 1)),
-    "undefined outside": Case(lambda x: jnp.sum(x * jnp.log(x)), [1, 0, 0, 0, 0], [[0.2] * 5], jc.Simplex()),
+    "undefined outside": Case(
+        lambda x: jnp.sum(x * jnp.log(x)), [1, 0, 0, 0, 0], [[0.2] * 5], jc.Simplex()
+    ),
     "huge box": Case(lambda x: (x - 2) ** 2, 1.5, [2], jc.Interval(1e-15, 1e9)),
     "infinite row": Case(
         lambda x: 4 * x[0] ** 2 + 2 * x[0] * x[1] + 5 * x[1] ** 2 + 1.5 * x[0] - 2 * x[1],
@@ -98,10 +126,15 @@ CASES = {
         lambda x: x @ x / 2,
         [0, 0],
         [[0.5, 0.5]],
-        constraints=[jc.Equality(lambda x: x.sum() - 1), jc.Inequality(lambda x: x[0] - 2 * x[1], upper=-0.5)],
+        constraints=[
+            jc.Equality(lambda x: x.sum() - 1),
+            jc.Inequality(lambda x: x[0] - 2 * x[1], upper=-0.5),
+        ],
         accuracy=1e-5,
     ),
-    "constraint flat at the start": Case(distance, [0, 0], [np.array([1, 2]) / 5**0.5], constraints=jc.Equality(lambda x: x @ x - 1)),
+    "constraint flat at the start": Case(
+        distance, [0, 0], [np.array([1, 2]) / 5**0.5], constraints=jc.Equality(lambda x: x @ x - 1)
+    ),
     "steep start": Case(lambda x: x**2 + jnp.exp(x), 50, [-0.35173371]),
 }
 
@@ -146,7 +179,11 @@ def test_hard_case(case, solver):
         converged(solution)
     solved = np.asarray(solution.success)
     for x in solution.x[solved]:
-        close(x, min(case.answers, key=lambda answer: np.abs(x - np.asarray(answer)).max()), case.accuracy)
+        close(
+            x,
+            min(case.answers, key=lambda answer: np.abs(x - np.asarray(answer)).max()),
+            case.accuracy,
+        )
     if case.multiplier:
         pick, expected = case.multiplier
         close((pick(solution.multipliers) / SCALES)[solved], expected)
@@ -156,7 +193,9 @@ def test_hard_case(case, solver):
 @pytest.mark.parametrize("name", DOMAIN_SOLVERS)
 def test_start_on_a_bound_with_every_map(name, via):
     case = CASES["start on a bound"]
-    solution = jc.minimize(case.fun, case.x0, domain=jc.Interval(0, 1, via), solver=ALL_SOLVERS[name])
+    solution = jc.minimize(
+        case.fun, case.x0, domain=jc.Interval(0, 1, via), solver=ALL_SOLVERS[name]
+    )
     close(converged(solution).x, [0.3, 0], 1e-5)
 
 
@@ -164,7 +203,9 @@ def test_start_on_a_bound_with_every_map(name, via):
 def test_tiny_box(name):
     points = []
     fun = recording(lambda x: 1e12 * x, points)
-    solution = jc.minimize(fun, 1e-12, domain=jc.Interval(0.5e-12, 1.5e-12), solver=ALL_SOLVERS[name])
+    solution = jc.minimize(
+        fun, 1e-12, domain=jc.Interval(0.5e-12, 1.5e-12), solver=ALL_SOLVERS[name]
+    )
     close(1e12 * converged(solution).x, 0.5)
     assert min(points) >= 0.5e-12
 
@@ -174,7 +215,11 @@ def test_the_objective_is_evaluated_only_in_the_box(name):
     points = []
     constraints = [jc.Equality(lambda x: x[0] ** 2 + x[1] - 1), jc.Inequality(jnp.prod, lower=-10)]
     solution = jc.minimize(
-        recording(wavy, points), [0.99, -0.99], domain=jc.Interval(-1, 1), constraints=constraints, solver=ALL_SOLVERS[name]
+        recording(wavy, points),
+        [0.99, -0.99],
+        domain=jc.Interval(-1, 1),
+        constraints=constraints,
+        solver=ALL_SOLVERS[name],
     )
     # Along y = 1 - x² the only local minimum is this one.
     close(converged(solution).x, [-0.75288, 0.43317], 1e-5)
@@ -184,14 +229,24 @@ def test_the_objective_is_evaluated_only_in_the_box(name):
 @pytest.mark.parametrize("name", ["interior", "augmented"])
 @pytest.mark.parametrize(
     "region",
-    [jc.Ball(), jc.Simplex(), jc.Sphere(), jc.Ordered(0, 1), jc.LinearInequality(np.vstack([np.eye(3), -np.ones(3)]), -0.5)],
+    [
+        jc.Ball(),
+        jc.Simplex(),
+        jc.Sphere(),
+        jc.Ordered(0, 1),
+        jc.LinearInequality(np.vstack([np.eye(3), -np.ones(3)]), -0.5),
+    ],
     ids=lambda region: type(region).__name__,
 )
 def test_the_objective_is_evaluated_only_in_the_domain(region, name):
     points = []
     fun = recording(lambda x: jnp.sum((x - jnp.array([3.0, -2, 1])) ** 2), points)
     constraint = jc.Inequality(lambda x: x[0] ** 2, upper=0.09)
-    converged(jc.minimize(fun, [5, -4, 2], domain=region, constraints=constraint, solver=ALL_SOLVERS[name]))
+    converged(
+        jc.minimize(
+            fun, [5, -4, 2], domain=region, constraints=constraint, solver=ALL_SOLVERS[name]
+        )
+    )
     assert region.contains(np.array(points)).all()
 
 
@@ -221,9 +276,19 @@ def test_no_success_without_a_minimum(name, dtype):
     def solve(which):
         def fun(x):
             valley = -x[0] + (x[0] - x[1]) ** 2
-            return jax.lax.switch(which, [lambda: valley, lambda: jnp.log(x[0]) + x[1] ** 2, lambda: -jnp.log(x[0]) + x[1] ** 2, lambda: -x @ x])
+            return jax.lax.switch(
+                which,
+                [
+                    lambda: valley,
+                    lambda: jnp.log(x[0]) + x[1] ** 2,
+                    lambda: -jnp.log(x[0]) + x[1] ** 2,
+                    lambda: -x @ x,
+                ],
+            )
 
-        return jc.minimize(fun, np.ones(2, dtype), domain=jc.HalfLine(lower=[0, -INF]), solver=ALL_SOLVERS[name])
+        return jc.minimize(
+            fun, np.ones(2, dtype), domain=jc.HalfLine(lower=[0, -INF]), solver=ALL_SOLVERS[name]
+        )
 
     solution = jax.jit(lambda: jax.lax.map(solve, jnp.arange(4)))()
     assert not solution.success.any(), solution
@@ -233,7 +298,13 @@ def test_no_success_without_a_minimum(name, dtype):
 @pytest.mark.parametrize("name", ALL_SOLVERS)
 def test_nan_and_kinks_get_honest_verdicts(name):
     def solve(shift):
-        return jc.minimize(lambda x: jnp.abs(x - 0.3) + 0.1 * x + shift, 0.9, domain=jc.Interval(-1, 1), solver=ALL_SOLVERS[name], max_steps=400)
+        return jc.minimize(
+            lambda x: jnp.abs(x - 0.3) + 0.1 * x + shift,
+            0.9,
+            domain=jc.Interval(-1, 1),
+            solver=ALL_SOLVERS[name],
+            max_steps=400,
+        )
 
     solve = jax.jit(solve)
     assert solve(np.nan).status == jc.Status.NONFINITE
@@ -245,18 +316,27 @@ def test_nan_trial_points_and_infinite_slopes_are_backed_away_from(name):
     def fun(x):  # The first entry has no bound to keep it positive.
         return x[0] - jnp.log(x[0]) + 10 * x[1] - jnp.sqrt(x[1]) + xlogy(x[2], x[2]) + 5 * x[2]
 
-    solution = jc.minimize(fun, [30, 4, 3], domain=jc.HalfLine(lower=[-INF, 0, 0]), solver=ALL_SOLVERS[name])
+    solution = jc.minimize(
+        fun, [30, 4, 3], domain=jc.HalfLine(lower=[-INF, 0, 0]), solver=ALL_SOLVERS[name]
+    )
     close(converged(solution).x, [1, 1 / 400, np.exp(-6)])
 
 
 @pytest.mark.parametrize("name", ["default", "interior", "augmented"])
 def test_a_flat_minimum_and_a_singular_hessian(name):
-    solution = jc.minimize(lambda x: (x[0] - 1) ** 4 + (x[1] + x[2]) ** 2, [3, 1, 2, 7], domain=jc.Interval(-10, 10), solver=ALL_SOLVERS[name])
+    solution = jc.minimize(
+        lambda x: (x[0] - 1) ** 4 + (x[1] + x[2]) ** 2,
+        [3, 1, 2, 7],
+        domain=jc.Interval(-10, 10),
+        solver=ALL_SOLVERS[name],
+    )
     assert converged(solution).fun < 1e-12
 
 
 def test_an_objective_undefined_until_the_constraints_hold():
-    solution = jc.minimize(lambda x: x - jnp.log(x - 2), 0, constraints=jc.Inequality(lambda x: x - 2.5))
+    solution = jc.minimize(
+        lambda x: x - jnp.log(x - 2), 0, constraints=jc.Inequality(lambda x: x - 2.5)
+    )
     close(converged(solution).x, 3)
 
 
@@ -270,10 +350,17 @@ def test_an_objective_undefined_until_the_constraints_hold():
     ],
 )
 def test_input_as_typed(x0, lower, upper):
-    solution = jc.minimize(lambda x, t: jnp.sum((x - t) ** 2), x0, (np.array([-1.0, 2.0]),), domain=jc.Interval(lower, upper))
+    solution = jc.minimize(
+        lambda x, t: jnp.sum((x - t) ** 2),
+        x0,
+        (np.array([-1.0, 2.0]),),
+        domain=jc.Interval(lower, upper),
+    )
     close(converged(solution).x, [0, 2], 1e-5)
     expected = np.float32 if np.asarray(x0).dtype == np.float32 else np.float64
-    assert {solution.x.dtype, solution.fun.dtype, solution.multipliers.domain.dtype} == {np.dtype(expected)}
+    assert {solution.x.dtype, solution.fun.dtype, solution.multipliers.domain.dtype} == {
+        np.dtype(expected)
+    }
 
 
 @pytest.mark.parametrize("name", ALL_SOLVERS)
@@ -281,9 +368,16 @@ def test_float32_stays_float32_under_strict_promotion(name):
     with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
 
         def solve(target):
-            return jc.minimize(lambda x: jnp.sum((x - target) ** 2), jnp.zeros(2, "float32"), domain=jc.Interval(-1, 1), solver=ALL_SOLVERS[name])
+            return jc.minimize(
+                lambda x: jnp.sum((x - target) ** 2),
+                jnp.zeros(2, "float32"),
+                domain=jc.Interval(-1, 1),
+                solver=ALL_SOLVERS[name],
+            )
 
-        solution, change = jax.jvp(solve, (jnp.array([0.5, 2], "float32"),), (jnp.ones(2, "float32"),))
+        solution, change = jax.jvp(
+            solve, (jnp.array([0.5, 2], "float32"),), (jnp.ones(2, "float32"),)
+        )
     assert solution.x.dtype == np.float32
     close(converged(solution).x, [0.5, 1], 1e-4)
     close(change.x, [1, 0], 1e-4)

@@ -20,7 +20,9 @@ TOL = 1e-9
 
 
 def between(values, lower, upper):
-    return np.all((values >= np.asarray(lower) - TOL) & (values <= np.asarray(upper) + TOL), axis=-1)
+    return np.all(
+        (values >= np.asarray(lower) - TOL) & (values <= np.asarray(upper) + TOL), axis=-1
+    )
 
 
 def in_polygon(vertices):
@@ -58,10 +60,28 @@ def cases():
     lower, upper = [-1, 0.5, -INF, -INF], [2, INF, 1, INF]
     yield "real", jc.Real(), (2,), lambda x: between(x, -INF, INF), as_drawn
     for via in ("sigmoid", "cosine", "quadratic"):
-        yield f"interval-{via}", jc.Interval(lower, upper, via), (4,), lambda x: between(x, lower, upper), as_drawn
+        yield (
+            f"interval-{via}",
+            jc.Interval(lower, upper, via),
+            (4,),
+            lambda x: between(x, lower, upper),
+            as_drawn,
+        )
     for via in ("softplus", "exp", "square"):
-        yield f"above-{via}", jc.HalfLine(lower=-1, via=via), (2,), lambda x: between(x, -1, INF), as_drawn
-        yield f"below-{via}", jc.HalfLine(upper=1, via=via), (2,), lambda x: between(x, -INF, 1), as_drawn
+        yield (
+            f"above-{via}",
+            jc.HalfLine(lower=-1, via=via),
+            (2,),
+            lambda x: between(x, -1, INF),
+            as_drawn,
+        )
+        yield (
+            f"below-{via}",
+            jc.HalfLine(upper=1, via=via),
+            (2,),
+            lambda x: between(x, -INF, 1),
+            as_drawn,
+        )
     for via in ("sigmoid", "cosine"):
         yield (
             f"simplex-{via}",
@@ -104,8 +124,20 @@ def cases():
         lambda x: between(x @ ROWS.T, [1, 0], [1, 4]),
         onto(ROWS[:1], 1),
     )
-    yield "polytope", jc.LinearInequality(FACES, upper=2), (3,), lambda x: between(x @ FACES.T, -INF, 2), as_drawn
-    yield "cone", jc.LinearInequality(CAPPED, -1), (3,), lambda x: between(x @ CAPPED.T, -1, INF), as_drawn
+    yield (
+        "polytope",
+        jc.LinearInequality(FACES, upper=2),
+        (3,),
+        lambda x: between(x @ FACES.T, -INF, 2),
+        as_drawn,
+    )
+    yield (
+        "cone",
+        jc.LinearInequality(CAPPED, -1),
+        (3,),
+        lambda x: between(x @ CAPPED.T, -1, INF),
+        as_drawn,
+    )
     yield (
         "polytope-equal-sides",
         jc.LinearInequality(CAPPED, [0, 0, 0, 3], [2, 2, None, 3]),
@@ -159,7 +191,10 @@ def test_invariants(region, shape, holds, draw):
             "image": image,
             "covered": region.forward(inner),
             "recovered": region.inverse(image),
-            "log_dets": [region.forward_log_det_jacobian(inner), -region.inverse_log_det_jacobian(members)],
+            "log_dets": [
+                region.forward_log_det_jacobian(inner),
+                -region.inverse_log_det_jacobian(members),
+            ],
             "one_log_det": log_det[0],
             "slopes": jax.vmap(jax.jacfwd(region.forward))(inner).reshape(len(inner), -1, size),
             "contains": region.contains(jnp.concatenate([anywhere, members])),

@@ -18,7 +18,11 @@ DISTANCES = {
 PENTAGON = np.array([[0.0, 0], [2, -0.5], [3, 2], [1, 3], [-1, 2]])
 
 
-@pytest.mark.parametrize("solver", [*GENERAL_SOLVERS.values(), jc.AugmentedLagrangian(jc.Optax(optax.lbfgs()))], ids=[*GENERAL_SOLVERS, "lbfgs"])
+@pytest.mark.parametrize(
+    "solver",
+    [*GENERAL_SOLVERS.values(), jc.AugmentedLagrangian(jc.Optax(optax.lbfgs()))],
+    ids=[*GENERAL_SOLVERS, "lbfgs"],
+)
 def test_worked_example_from_inside_on_and_outside(solver):
     starts = jnp.array([[0.5, 0.5], [1, 0], [-3, -4]])
     solution = converged(jax.vmap(lambda x0: worked_example(x0=x0, solver=solver))(starts))
@@ -41,7 +45,12 @@ def test_barrier_history_holds_the_central_path(kind):
 @pytest.mark.parametrize("size", [1, 3])
 def test_kuhn_tucker_from_every_start_to_every_kind_of_answer(size):
     def solve(peak, start):
-        return jc.maximize(lambda x: -jnp.sum((x - peak) ** 2), jnp.full(size, start), domain=jc.Interval(1, 3), solver=jc.KuhnTucker())
+        return jc.maximize(
+            lambda x: -jnp.sum((x - peak) ** 2),
+            jnp.full(size, start),
+            domain=jc.Interval(1, 3),
+            solver=jc.KuhnTucker(),
+        )
 
     peaks, starts = (grid.ravel() for grid in np.meshgrid([0.0, 1.0, 2.2, 5.0], [1.0, 2.0, 3.0]))
     solution = converged(jax.vmap(solve)(peaks, starts))
@@ -49,7 +58,10 @@ def test_kuhn_tucker_from_every_start_to_every_kind_of_answer(size):
     close(solution.multipliers.domain[:, 0], 2 * (peaks - np.clip(peaks, 1, 3)))
 
 
-@pytest.mark.parametrize(("solver", "via"), [(jc.Newton(), "sigmoid"), (jc.Newton(), "cosine"), (jc.KuhnTucker(), "quadratic")])
+@pytest.mark.parametrize(
+    ("solver", "via"),
+    [(jc.Newton(), "sigmoid"), (jc.Newton(), "cosine"), (jc.KuhnTucker(), "quadratic")],
+)
 def test_first_step_is_newtons_with_cross_terms(solver, via):
     def fun(x):
         return 3 * (x[0] - 0.4) ** 2 + 2 * (x[0] - 0.4) * (x[1] - 0.6) + 2 * (x[1] - 0.6) ** 2
@@ -60,8 +72,14 @@ def test_first_step_is_newtons_with_cross_terms(solver, via):
         equations = lambda m: jax.grad(fun)(region.forward(m))  # noqa: E731
     else:
         equations = jax.grad(lambda u: fun(region.forward(u)))
-    step = jax.jit(lambda u: region.forward(u - jnp.linalg.solve(jax.jacfwd(equations)(u), equations(u))))
-    close(jc.minimize(fun, x0, domain=region, solver=solver, history=True).history.x[1], step(u), 1e-10)
+    step = jax.jit(
+        lambda u: region.forward(u - jnp.linalg.solve(jax.jacfwd(equations)(u), equations(u)))
+    )
+    close(
+        jc.minimize(fun, x0, domain=region, solver=solver, history=True).history.x[1],
+        step(u),
+        1e-10,
+    )
 
 
 def polygon_rows(vertices):
@@ -74,27 +92,77 @@ ROWS = np.array([[1.0, 2, -1], [0, 1, 1]])
 # Each set's size, its equations and inequalities for SciPy, and its multipliers in their order.
 DESCRIBED = {
     **{
-        f"interval-{via}": (jc.Interval(-1, 1, via), 3, None, lambda x: np.r_[x + 1, 1 - x], lambda m: np.r_[m.clip(0), -m.clip(None, 0)])
+        f"interval-{via}": (
+            jc.Interval(-1, 1, via),
+            3,
+            None,
+            lambda x: np.r_[x + 1, 1 - x],
+            lambda m: np.r_[m.clip(0), -m.clip(None, 0)],
+        )
         for via in ("sigmoid", "cosine", "quadratic")
     },
-    **{f"half-{via}": (jc.HalfLine(lower=0, via=via), 3, None, lambda x: x, np.array) for via in ("softplus", "exp", "square")},
     **{
-        f"simplex-{via}": (jc.Simplex(3, via), 3, lambda x: x.sum() - 3, lambda x: x, lambda m: np.r_[m["equations"], m["bounds"]])
+        f"half-{via}": (jc.HalfLine(lower=0, via=via), 3, None, lambda x: x, np.array)
+        for via in ("softplus", "exp", "square")
+    },
+    **{
+        f"simplex-{via}": (
+            jc.Simplex(3, via),
+            3,
+            lambda x: x.sum() - 3,
+            lambda x: x,
+            lambda m: np.r_[m["equations"], m["bounds"]],
+        )
         for via in ("sigmoid", "cosine")
     },
-    **{f"polygon-{via}": (jc.Polygon(PENTAGON, via), 2, None, polygon_rows(PENTAGON), np.array) for via in ("sigmoid", "cosine")},
-    "triangle": (jc.Triangle(PENTAGON[::2], "cosine"), 2, None, polygon_rows(PENTAGON[::2]), np.array),
-    **{f"ball-{via}": (jc.Ball(2, via=via), 3, None, lambda x: (4 - x @ x) / 4, lambda m: -m) for via in ("radial", "polar")},
-    **{f"equality-{via}": (jc.LinearEquality(ROWS, 1, via=via), 3, lambda x: ROWS @ x - 1, None, np.array) for via in ("nullspace", "elimination")},
-    **{f"rows-{via}": (jc.LinearInequality(ROWS, 0, via=via), 3, None, lambda x: ROWS @ x, np.array) for via in ("sigmoid", "cosine")},
+    **{
+        f"polygon-{via}": (jc.Polygon(PENTAGON, via), 2, None, polygon_rows(PENTAGON), np.array)
+        for via in ("sigmoid", "cosine")
+    },
+    "triangle": (
+        jc.Triangle(PENTAGON[::2], "cosine"),
+        2,
+        None,
+        polygon_rows(PENTAGON[::2]),
+        np.array,
+    ),
+    **{
+        f"ball-{via}": (jc.Ball(2, via=via), 3, None, lambda x: (4 - x @ x) / 4, lambda m: -m)
+        for via in ("radial", "polar")
+    },
+    **{
+        f"equality-{via}": (
+            jc.LinearEquality(ROWS, 1, via=via),
+            3,
+            lambda x: ROWS @ x - 1,
+            None,
+            np.array,
+        )
+        for via in ("nullspace", "elimination")
+    },
+    **{
+        f"rows-{via}": (
+            jc.LinearInequality(ROWS, 0, via=via),
+            3,
+            None,
+            lambda x: ROWS @ x,
+            np.array,
+        )
+        for via in ("sigmoid", "cosine")
+    },
     "ordered": (jc.Ordered(), 3, None, np.diff, np.array),
 }
-DEFAULT_MAPS = [name for name in DESCRIBED if name.split("-")[-1] in ("sigmoid", "radial", "nullspace", "ordered")]
+DEFAULT_MAPS = [
+    name
+    for name in DESCRIBED
+    if name.split("-")[-1] in ("sigmoid", "radial", "nullspace", "ordered")
+]
 
 
 @pytest.mark.parametrize(
     ("name", "solver"),
-    [(name, "newton") for name in DESCRIBED] + [(name, solver) for name in DEFAULT_MAPS for solver in ("default", "augmented")],
+    [(name, "newton") for name in DESCRIBED]
+    + [(name, solver) for name in DEFAULT_MAPS for solver in ("default", "augmented")],
 )
 def test_random_problems_match_scipy(name, solver):
     """Targets near and far put the answers inside, on faces and on vertices."""
@@ -102,7 +170,9 @@ def test_random_problems_match_scipy(name, solver):
     rng = np.random.default_rng(3)
     targets = 0.7 + rng.normal(size=(24, size)) * np.geomspace(0.1, 6, 24)[:, None]
     roots = np.eye(size) + 0.25 * rng.normal(size=(24, size, size))
-    starts = rng.normal(size=(24, size)) * (np.arange(24) % 3)[:, None]  # some at a centre or a vertex
+    starts = (
+        rng.normal(size=(24, size)) * (np.arange(24) % 3)[:, None]
+    )  # some at a centre or a vertex
 
     def fun(x, root, target):
         return ((root @ (x - target)) ** 2).sum() + 0.01 * (x**4).sum()
@@ -112,19 +182,34 @@ def test_random_problems_match_scipy(name, solver):
 
     found = jax.tree.map(np.asarray, converged(jax.jit(jax.vmap(solve))(starts, roots, targets)))
     assert solver == "augmented" or found.steps.max() <= 25
-    constraints = [{"type": k, "fun": f} for k, f in (("eq", equations), ("ineq", inequalities)) if f]
+    constraints = [
+        {"type": k, "fun": f} for k, f in (("eq", equations), ("ineq", inequalities)) if f
+    ]
     for i, args in enumerate(zip(roots, targets, strict=True)):
-        reference = optimize.minimize(fun, np.ones(size), args, "SLSQP", "3-point", constraints=constraints, tol=1e-13)
+        reference = optimize.minimize(
+            fun, np.ones(size), args, "SLSQP", "3-point", constraints=constraints, tol=1e-13
+        )
         close(found.x[i], reference.x, 1e-5)
-        close(in_order(jax.tree.map(lambda m, i=i: m[i], found.multipliers.domain)), reference.multipliers, 1e-3)
+        close(
+            in_order(jax.tree.map(lambda m, i=i: m[i], found.multipliers.domain)),
+            reference.multipliers,
+            1e-3,
+        )
 
 
 @pytest.mark.parametrize(
-    "optimizer", [optax.adam(optax.warmup_cosine_decay_schedule(0, 0.2, 10, 2000)), optax.sgd(1.0, 0.5)], ids=["schedule", "momentum"]
+    "optimizer",
+    [optax.adam(optax.warmup_cosine_decay_schedule(0, 0.2, 10, 2000)), optax.sgd(1.0, 0.5)],
+    ids=["schedule", "momentum"],
 )
 def test_any_optax_optimizer(optimizer):
     target = jnp.array([0.2, 0.3, 0.5])
-    solution = jc.minimize(lambda x: jnp.sum((x - target) ** 2), [1, 1, 1], domain=jc.Simplex(), solver=jc.Optax(optimizer))
+    solution = jc.minimize(
+        lambda x: jnp.sum((x - target) ** 2),
+        [1, 1, 1],
+        domain=jc.Simplex(),
+        solver=jc.Optax(optimizer),
+    )
     close(converged(solution).x, target)
 
 
@@ -145,8 +230,12 @@ def test_least_squares_matches_scipy(name):
     def residuals(p, xp=jnp):
         return p[0] * xp.exp(-p[1] * times) + p[2] - data
 
-    reference = optimize.least_squares(residuals, [1, 3, 1], bounds=(0, 5), args=(np,), xtol=1e-15, ftol=1e-15, gtol=1e-15)
-    solution = converged(jc.least_squares(residuals, [1, 3, 1], domain=jc.Interval(0, 5), solver=ALL_SOLVERS[name]))
+    reference = optimize.least_squares(
+        residuals, [1, 3, 1], bounds=(0, 5), args=(np,), xtol=1e-15, ftol=1e-15, gtol=1e-15
+    )
+    solution = converged(
+        jc.least_squares(residuals, [1, 3, 1], domain=jc.Interval(0, 5), solver=ALL_SOLVERS[name])
+    )
     close(solution.x, reference.x)
     close(solution.fun, reference.cost)
 
@@ -161,10 +250,16 @@ def test_least_squares_steps_by_gauss_newton_yet_leaves_a_maximum():
 
 def test_pytrees_of_variables_sets_and_constraint_values():
     def fun(v, scale):
-        loss = jnp.sum((v["mix"] - jnp.array([2.0, 0])) ** 2) + (v["pair"][0] + 1) ** 2 + (v["pair"][1] - 5) ** 2
+        loss = (
+            jnp.sum((v["mix"] - jnp.array([2.0, 0])) ** 2)
+            + (v["pair"][0] + 1) ** 2
+            + (v["pair"][1] - 5) ** 2
+        )
         return scale * (loss + (v["free"] - 3) ** 2), {"total": v["mix"].sum()}
 
-    limits = jc.Inequality(lambda v, _: {"a": v["free"], "b": v["pair"][1]}, lower=-9, upper={"a": 1, "b": 4})
+    limits = jc.Inequality(
+        lambda v, _: {"a": v["free"], "b": v["pair"][1]}, lower=-9, upper={"a": 1, "b": 4}
+    )
     solution = jc.minimize(
         fun,
         {"mix": [1, 1], "pair": (1.0, 1.0), "free": 0},
@@ -183,9 +278,16 @@ def test_pytrees_of_variables_sets_and_constraint_values():
 @pytest.mark.parametrize("name", GENERAL_SOLVERS)
 def test_bounds_differ_across_a_batch_and_may_be_equal_or_infinite(name):
     def solve(lower, upper):
-        return jc.minimize(lambda x: x @ x, [3, 1], constraints=jc.Inequality(jnp.sum, lower, upper), solver=ALL_SOLVERS[name])
+        return jc.minimize(
+            lambda x: x @ x,
+            [3, 1],
+            constraints=jc.Inequality(jnp.sum, lower, upper),
+            solver=ALL_SOLVERS[name],
+        )
 
-    solution = jax.vmap(solve)(jnp.array([2, 2, -np.inf, -np.inf, 3]), jnp.array([2, 5, -4, np.inf, 1]))
+    solution = jax.vmap(solve)(
+        jnp.array([2, 2, -np.inf, -np.inf, 3]), jnp.array([2, 5, -4, np.inf, 1])
+    )
     assert solution.status.tolist() == [0, 0, 0, 0, jc.Status.INVALID_INPUT]
     close(solution.x[:4, 0], [1, 1, -2, 0])
     close(solution.multipliers.constraints[0][:4], [2, 2, -4, 0])
@@ -197,7 +299,9 @@ def test_a_traced_matrix_with_a_right_or_wrong_rank():
 
     twice = np.array([[1.0, 1, 1], [2, 2, 2]])
     matrices, rights = np.stack([twice, twice, ROWS]), np.array([[3.0, 6], [3, 7], [1, 1]])
-    one, full = (jax.vmap(lambda A, b, r=rank: solve(A, b, r))(matrices, rights) for rank in (1, None))
+    one, full = (
+        jax.vmap(lambda A, b, r=rank: solve(A, b, r))(matrices, rights) for rank in (1, None)
+    )
     assert one.status.tolist() == [0, jc.Status.INFEASIBLE, jc.Status.INVALID_INPUT]
     assert full.status.tolist() == [jc.Status.INVALID_INPUT, jc.Status.INVALID_INPUT, 0]
     close([one.x[0], full.x[2]], [np.ones(3), np.linalg.pinv(ROWS) @ rights[2]])
@@ -237,7 +341,13 @@ def test_a_users_own_set():
 def test_check_kkt_on_any_point():
     def check(x, **options):
         rows = jc.Inequality(lambda x: jnp.array([1 - x @ x, x.sum()]))
-        return jc.check_kkt(lambda x: (x[0] - 1) ** 2 + 2 * (x[1] - 2) ** 2, x, constraints=rows, tol=1e-6, **options)
+        return jc.check_kkt(
+            lambda x: (x[0] - 1) ** 2 + 2 * (x[1] - 2) ** 2,
+            x,
+            constraints=rows,
+            tol=1e-6,
+            **options,
+        )
 
     report = check(ANSWER)
     assert report.satisfied

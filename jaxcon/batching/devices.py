@@ -37,7 +37,9 @@ class MeshPlacement(Placement):
 
     def __init__(self, mesh: Mesh) -> None:
         if not isinstance(mesh, Mesh):
-            raise TypeError(f"mesh must be a jax.sharding.Mesh, but it is {mesh!r}; see jax.make_mesh.")
+            raise TypeError(
+                f"mesh must be a jax.sharding.Mesh, but it is {mesh!r}; see jax.make_mesh."
+            )
         self.mesh = Mesh(mesh.devices.reshape(-1), ("problems",))
         self.devices = mesh.size
 
@@ -56,7 +58,11 @@ class MeshPlacement(Placement):
         specs = tuple(self._spec(m) for m in mapped)
         return jax.jit(
             jax.shard_map(
-                function, mesh=self.mesh, in_specs=specs, out_specs=self._spec(True), check_vma=False
+                function,
+                mesh=self.mesh,
+                in_specs=specs,
+                out_specs=self._spec(True),
+                check_vma=False,
             )
         )
 

@@ -182,7 +182,9 @@ def _refill_lanes(lanes: int, batch: _Batch) -> PyTree:
     return lax.while_loop(lambda p: (p.admitted < batch.size) | p.busy.any(), serve, empty).results
 
 
-def _advance_lanes(loop: _Loop, occupied: Array, state: PyTree, waiting: Array) -> tuple[Array, PyTree]:
+def _advance_lanes(
+    loop: _Loop, occupied: Array, state: PyTree, waiting: Array
+) -> tuple[Array, PyTree]:
     """Step until the lanes have idled for about as long as a refill takes."""
     lanes = occupied.size
 

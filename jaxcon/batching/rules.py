@@ -133,7 +133,9 @@ def _product(equation: JaxprEqn, operands: list[Any], lanes: int) -> Results:
 
 def _is_small_matrix(matrix: Array) -> bool:
     real = jnp.issubdtype(matrix.dtype, jnp.floating)
-    return real and matrix.ndim == 3 and 0 < len(matrix) <= lanewise.size_limit(jax.default_backend())
+    return (
+        real and matrix.ndim == 3 and 0 < len(matrix) <= lanewise.size_limit(jax.default_backend())
+    )
 
 
 def _cholesky(equation: JaxprEqn, operands: list[Any], lanes: int) -> Results:
@@ -156,7 +158,9 @@ _ELEMENTWISE = """
     le lgamma log log1p logistic lt max min mul ne neg not or pow rem round rsqrt select_n sign sin
     sinh sqrt square stop_gradient sub tan tanh xor
 """
-_AXES_FROM_THE_FRONT = "argmax argmin concatenate cummax cummin cumprod rev split squeeze stack unstack"
+_AXES_FROM_THE_FRONT = (
+    "argmax argmin concatenate cummax cummin cumprod rev split squeeze stack unstack"
+)
 
 RULES: dict[str, Rule] = {
     **dict.fromkeys(_ELEMENTWISE.split(), _elementwise),

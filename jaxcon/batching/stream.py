@@ -43,7 +43,9 @@ def batch(
         progress: Show a progress bar.
     """
     if chunk_size is not None and not (isinstance(chunk_size, int | np.integer) and chunk_size > 0):
-        raise ValueError(f"chunk_size must be a positive integer or None, but it is {chunk_size!r}.")
+        raise ValueError(
+            f"chunk_size must be a positive integer or None, but it is {chunk_size!r}."
+        )
     placement = Placement() if mesh is None else MeshPlacement(mesh)
     programs: dict[Any, _Program] = {}
 
@@ -93,7 +95,9 @@ def _batch_size(leaves: Sequence[Any], axes: Sequence[int | None]) -> int:
 def _batch_first(leaf: Any, axis: int | None) -> Any:
     if not axis:
         return leaf
-    return np.moveaxis(leaf, axis, 0) if isinstance(leaf, np.ndarray) else jnp.moveaxis(leaf, axis, 0)
+    return (
+        np.moveaxis(leaf, axis, 0) if isinstance(leaf, np.ndarray) else jnp.moveaxis(leaf, axis, 0)
+    )
 
 
 def _is_key(leaf: Any) -> bool:
@@ -119,7 +123,11 @@ class _Program:
     """`fn` compiled for one structure of arguments."""
 
     def __init__(
-        self, fn: Callable[..., PyTree], structure: Any, mapped: tuple[bool, ...], placement: Placement
+        self,
+        fn: Callable[..., PyTree],
+        structure: Any,
+        mapped: tuple[bool, ...],
+        placement: Placement,
     ) -> None:
         def on_leaves(*leaves: Any) -> PyTree:
             args, kwargs = structure.unflatten(leaves)
@@ -131,7 +139,9 @@ class _Program:
         self.chunk_sizes: set[int] = set()
 
     def _chunk(self, leaves: Sequence[Any], first: int, count: int) -> list[Any]:
-        return [_rows(a, first, count) if m else a for a, m in zip(leaves, self.mapped, strict=True)]
+        return [
+            _rows(a, first, count) if m else a for a, m in zip(leaves, self.mapped, strict=True)
+        ]
 
     def in_one_piece(self, leaves: Sequence[Any], size: int) -> PyTree:
         """Under a transformation there is no host to stream from."""
@@ -149,7 +159,9 @@ class _Program:
         near = [known for known in self.chunk_sizes if ideal / 64 <= known <= max(8 * ideal, 1024)]
         return min(near, key=lambda known: abs(math.log(known / ideal)), default=ideal)
 
-    def stream(self, leaves: Sequence[Any], size: int, chunk_size: int | None, progress: bool) -> PyTree:
+    def stream(
+        self, leaves: Sequence[Any], size: int, chunk_size: int | None, progress: bool
+    ) -> PyTree:
         placement = self.placement
         workers = placement.workers(_core_count())
         count = chunk_size or self._default_chunk_size(leaves, size, workers)
@@ -159,7 +171,9 @@ class _Program:
             placement.to_host(leaf) if m and not _is_key(leaf) else leaf
             for leaf, m in zip(leaves, self.mapped, strict=True)
         ]
-        leaves = [a if m else placement.put(a, False) for a, m in zip(leaves, self.mapped, strict=True)]
+        leaves = [
+            a if m else placement.put(a, False) for a, m in zip(leaves, self.mapped, strict=True)
+        ]
 
         def inputs(first: int) -> list[Any]:
             pairs = zip(self._chunk(leaves, first, count), self.mapped, strict=True)

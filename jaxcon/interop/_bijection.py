@@ -23,4 +23,6 @@ def coordinate_ndims(region: Set) -> int:
 
 
 def mapped_shape(region: Set, method: str, shape: Shape) -> Shape:
-    return jax.eval_shape(getattr(region, method), jax.ShapeDtypeStruct(shape, jnp.result_type(float))).shape
+    return jax.eval_shape(
+        getattr(region, method), jax.ShapeDtypeStruct(shape, jnp.result_type(float))
+    ).shape

@@ -19,7 +19,9 @@ class SetBijector(distrax.Bijector):
 
     def __init__(self, region: Set) -> None:
         self.region = require_bijection(region)
-        super().__init__(event_ndims_in=coordinate_ndims(region), event_ndims_out=region.event_ndims)
+        super().__init__(
+            event_ndims_in=coordinate_ndims(region), event_ndims_out=region.event_ndims
+        )
 
     def forward_and_log_det(self, x: Any) -> tuple[Array, Array]:
         return self.region.forward_and_log_det(x)

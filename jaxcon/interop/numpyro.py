@@ -43,7 +43,9 @@ class SetConstraint(_OfSet, constraints.Constraint):
 
     def feasible_like(self, prototype: Any) -> Array:
         like = as_floating(prototype)
-        return self.region.forward(jnp.zeros(jax.eval_shape(self.region.inverse, like).shape, like.dtype))
+        return self.region.forward(
+            jnp.zeros(jax.eval_shape(self.region.inverse, like).shape, like.dtype)
+        )
 
 
 class SetTransform(_OfSet, transforms.Transform):

@@ -18,14 +18,17 @@ __all__ = ["constrain", "domain_by_path", "unconstrain"]
 
 
 def _is_floating(leaf: Any) -> bool:
-    return isinstance(leaf, float) or (hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jnp.floating))
+    return isinstance(leaf, float) or (
+        hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jnp.floating)
+    )
 
 
 def _map_sets(function: Callable[[Set, Any], Any], tree: PyTree, domain: PyTree) -> PyTree:
     leaves, structure = jax.tree.flatten(tree)
     pairs = zip(sets_by_leaf(domain, tree, "domain", "the parameters"), leaves, strict=True)
     return structure.unflatten(
-        function(region, leaf) if region and (_is_floating(leaf) or type(leaf) is int) else leaf for region, leaf in pairs
+        function(region, leaf) if region and (_is_floating(leaf) or type(leaf) is int) else leaf
+        for region, leaf in pairs
     )
 
 
@@ -66,5 +69,7 @@ def domain_by_path(params: PyTree, sets: dict[str, Set]) -> PyTree:
     matches = [[key for key in sets if f"{path}.".startswith(f"{key}.")] for path in paths]
     unused = sets.keys() - {key for keys in matches for key in keys}
     if unused:
-        raise ValueError(f"sets names {sorted(unused)}, which match no leaf. The paths are {paths}.")
+        raise ValueError(
+            f"sets names {sorted(unused)}, which match no leaf. The paths are {paths}."
+        )
     return structure.unflatten(sets[max(keys, key=len)] if keys else None for keys in matches)

@@ -17,7 +17,23 @@ from jaxcon.solvers.base import Solver
 
 __all__ = ["minimize"]
 
-_METHODS = ("slsqp", "trust-constr", "l-bfgs-b", "tnc", "cobyla", "cobyqa", "bfgs", "cg", "newton-cg", "trust-ncg", "trust-krylov", "trust-exact", "dogleg", "nelder-mead", "powell")
+_METHODS = (
+    "slsqp",
+    "trust-constr",
+    "l-bfgs-b",
+    "tnc",
+    "cobyla",
+    "cobyqa",
+    "bfgs",
+    "cg",
+    "newton-cg",
+    "trust-ncg",
+    "trust-krylov",
+    "trust-exact",
+    "dogleg",
+    "nelder-mead",
+    "powell",
+)
 _DERIVATIVE_FREE = ("cobyla", "cobyqa", "nelder-mead", "powell")
 
 
@@ -45,14 +61,21 @@ def minimize(
     options = dict(options or {})
     max_steps, show = options.pop("maxiter", None), options.pop("disp", False)
     ignored = [f"options[{name!r}]" for name in options]
-    ignored += [f"{name} (JAX differentiates fun itself)" for name, given in (("jac", jac), ("hess", hess), ("hessp", hessp)) if callable(given)]
+    ignored += [
+        f"{name} (JAX differentiates fun itself)"
+        for name, given in (("jac", jac), ("hess", hess), ("hessp", hessp))
+        if callable(given)
+    ]
     ignored += ["callback (use jaxcon.minimize with history=True)"] * (callback is not None)
     solver = _solver(method, ignored)
 
     start = jnp.atleast_1d(jnp.asarray(x0))
     if start.ndim != 1:
         raise ValueError(f"x0 must have one dimension, but its shape is {start.shape}. Ravel it.")
-    if not jax.config.jax_enable_x64 and np.asarray(0.0 if is_traced(x0) else x0).dtype == np.float64:  # type: ignore[attr-defined]
+    if (
+        not jax.config.jax_enable_x64
+        and np.asarray(0.0 if is_traced(x0) else x0).dtype == np.float64
+    ):  # type: ignore[attr-defined]
         ignored.append('float64 (call jax.config.update("jax_enable_x64", True) to match SciPy)')
     args = args if isinstance(args, tuple) else (args,)
 
@@ -61,10 +84,14 @@ def minimize(
         return value.reshape(()) if value.size == 1 else value
 
     items = constraints if isinstance(constraints, list | tuple) else [constraints]
-    converted = [_constraint(item, index, ignored) for index, item in enumerate(items) if item is not None]
+    converted = [
+        _constraint(item, index, ignored) for index, item in enumerate(items) if item is not None
+    ]
     domain = _domain(bounds, start.size)
     if ignored:
-        warnings.warn(f"jaxcon does not honour: {'; '.join(ignored)}.", optimize.OptimizeWarning, stacklevel=2)
+        warnings.warn(
+            f"jaxcon does not honour: {'; '.join(ignored)}.", optimize.OptimizeWarning, stacklevel=2
+        )
 
     solution = api.minimize(
         objective,
@@ -76,7 +103,9 @@ def minimize(
         max_steps=None if max_steps is None else int(max_steps),
     )
     if is_traced(solution):
-        raise TypeError("An OptimizeResult cannot be traced. Under jit, vmap or grad use jaxcon.minimize.")
+        raise TypeError(
+            "An OptimizeResult cannot be traced. Under jit, vmap or grad use jaxcon.minimize."
+        )
     if show:
         print(solution)
     return optimize.OptimizeResult(
@@ -96,7 +125,9 @@ def _solver(method: str | Solver | None, ignored: list[str]) -> Solver | None:
     if method is None or isinstance(method, Solver):
         return method
     if not isinstance(method, str) or method.lower() not in _METHODS:
-        raise ValueError(f"Unknown method={method!r}. Use None, a jaxcon solver or one of {_METHODS}.")
+        raise ValueError(
+            f"Unknown method={method!r}. Use None, a jaxcon solver or one of {_METHODS}."
+        )
     if method.lower() in _DERIVATIVE_FREE:
         ignored.append(f"that {method} needs no derivatives (the functions must be smooth)")
     return None
@@ -109,7 +140,9 @@ def _domain(bounds: Any, size: int) -> Interval | None:
         return Interval(bounds.lb, bounds.ub)
     pairs = [tuple(pair) if np.iterable(pair) else () for pair in bounds]
     if len(pairs) not in (1, size) or any(len(pair) != 2 for pair in pairs):
-        raise ValueError(f"bounds={bounds!r} must be a (min, max) pair for each of x0's {size} entries.")
+        raise ValueError(
+            f"bounds={bounds!r} must be a (min, max) pair for each of x0's {size} entries."
+        )
     return Interval([low for low, _ in pairs], [high for _, high in pairs])
 
 

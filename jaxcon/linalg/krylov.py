@@ -44,5 +44,7 @@ def conjugate_gradient(
             state.steps + 1,
         )
 
-    start = Truncated(jnp.zeros_like(right), right, right, jnp.ones_like(initial), initial, jnp.int32(0))
+    start = Truncated(
+        jnp.zeros_like(right), right, right, jnp.ones_like(initial), initial, jnp.int32(0)
+    )
     return lax.while_loop(go_on, step, start)

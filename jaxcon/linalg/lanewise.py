@@ -48,14 +48,18 @@ def solve_lower(
     if size <= _UNROLLED_SIZE:
         solved: dict[int, Array] = {}
         for i in reversed(range(size)) if transpose else range(size):
-            solved[i] = (right[i] - sum(columns[j, i] * x for j, x in solved.items())) / factor[i, i]
+            solved[i] = (right[i] - sum(columns[j, i] * x for j, x in solved.items())) / factor[
+                i, i
+            ]
         return jnp.stack([solved[i] for i in range(size)])
 
     rows = jnp.arange(size)[:, None, None]
 
     def eliminate(step: Array, rest: Array) -> Array:
         j = size - 1 - step if transpose else step
-        column = lax.dynamic_index_in_dim(columns, j, 0, False, allow_negative_indices=False)[:, None]
+        column = lax.dynamic_index_in_dim(columns, j, 0, False, allow_negative_indices=False)[
+            :, None
+        ]
         x = lax.dynamic_index_in_dim(rest, j) / lax.dynamic_index_in_dim(column, j)
         later = rows < j if transpose else rows > j
         return jnp.where(rows == j, x, jnp.where(later, rest - column * x, rest))

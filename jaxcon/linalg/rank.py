@@ -95,7 +95,9 @@ def find_pivots(matrix: Matrix, rank: int) -> Pivots:
     finite = jnp.isfinite(matrix).all()
     width = matrix.shape[1]
     if rank == 0:
-        return Pivots(jnp.arange(0), jnp.arange(width), jnp.zeros_like(matrix.T), (matrix == 0).all())
+        return Pivots(
+            jnp.arange(0), jnp.arange(width), jnp.zeros_like(matrix.T), (matrix == 0).all()
+        )
     matrix = jnp.where(finite, matrix, 0)
     norms = row_norms(matrix)
     scaled = matrix / norms[:, None]

@@ -97,7 +97,11 @@ def factor_saddle(
         rows: `J`, `E` and the `ρ` to use where `E` is zero.
     """
     nothing = jnp.zeros(0, matrix.dtype)
-    jacobian, compliance, stiffness = rows or (jnp.zeros((0, len(matrix)), matrix.dtype), nothing, nothing)
+    jacobian, compliance, stiffness = rows or (
+        jnp.zeros((0, len(matrix)), matrix.dtype),
+        nothing,
+        nothing,
+    )
     gain = 1 + stiffness * compliance
     penalty = stiffness / gain
     if len(jacobian):
@@ -115,7 +119,9 @@ def factor_saddle(
         return ~attempt[2] & (attempt[0] < _LARGEST_SHIFT) & finite
 
     finite = all_finite(diagonal_of(matrix), metric)
-    shift, factor, _ = lax.while_loop(hopeful, retry, factored(jnp.asarray(least_shift, matrix.dtype)))
+    shift, factor, _ = lax.while_loop(
+        hopeful, retry, factored(jnp.asarray(least_shift, matrix.dtype))
+    )
     if not len(jacobian):
         return Saddle(matrix, shift, factor, jacobian, penalty, gain, jacobian.T, jacobian[:, :0])
     coupling = _substitute(factor, jacobian.T)

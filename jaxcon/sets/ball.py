@@ -9,7 +9,16 @@ from jax import Array
 
 from jaxcon.arrays import Shape, as_parameter
 from jaxcon.linalg.rank import row_norms
-from jaxcon.sets.base import BoxChart, Rows, Set, check_fits, check_positive, check_via, rounding, typed
+from jaxcon.sets.base import (
+    BoxChart,
+    Rows,
+    Set,
+    check_fits,
+    check_positive,
+    check_via,
+    rounding,
+    typed,
+)
 from jaxcon.sets.ranges import UNIT_MAPS, positive, safe_log
 
 _COSINE = UNIT_MAPS["cosine"]
@@ -170,7 +179,9 @@ class Sphere(_Round):
     @typed
     def forward(self, u: Any) -> Array:
         shrink = 1 / lifted_norm(u)
-        return self.radius[..., None] * jnp.concatenate([2 * u * shrink * shrink, 2 * shrink**2 - 1], -1)
+        return self.radius[..., None] * jnp.concatenate(
+            [2 * u * shrink * shrink, 2 * shrink**2 - 1], -1
+        )
 
     @typed
     def inverse(self, x: Any) -> Array:

@@ -180,7 +180,11 @@ class Set:
         return changed
 
     def __repr__(self) -> str:
-        shown = (f"{k}={v!r}" if isinstance(v, str) else f"{k}={v}" for k, v in vars(self).items() if k[0] != "_")
+        shown = (
+            f"{k}={v!r}" if isinstance(v, str) else f"{k}={v}"
+            for k, v in vars(self).items()
+            if k[0] != "_"
+        )
         return f"{type(self).__name__}({', '.join(shown)})"
 
 
@@ -219,7 +223,9 @@ def check_positive(owner: Set, name: str, value: Any) -> None:
 def check_fits(owner: Set | str, name: str, value: Any, shape: Shape) -> None:
     """Raise unless `value` broadcasts to `shape`."""
     given = np.shape(value)
-    if len(given) > len(shape) or any(a not in (1, b) for a, b in zip(given[::-1], shape[::-1], strict=False)):
+    if len(given) > len(shape) or any(
+        a not in (1, b) for a, b in zip(given[::-1], shape[::-1], strict=False)
+    ):
         raise ValueError(
             f"{owner if isinstance(owner, str) else type(owner).__name__} got {name} of shape {given}, which does not broadcast to "
             f"{shape}. Give one value or one for each entry; use jax.vmap for many problems."

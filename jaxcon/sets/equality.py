@@ -110,7 +110,9 @@ class LinearEquality(LinearSet):
         check_fits(self, "b", self.b, (*self.b.shape[:-1], len(self.A)))
         if is_traced(self.A, self.b) or self.rank == len(self.A):
             return
-        for right in np.broadcast_to(self.b, (*self.b.shape[:-1], len(self.A))).reshape(-1, len(self.A)):
+        for right in np.broadcast_to(self.b, (*self.b.shape[:-1], len(self.A))).reshape(
+            -1, len(self.A)
+        ):
             conflicting = analyze_rows(self.A, right).conflicting
             if conflicting:
                 raise ValueError(
@@ -171,5 +173,7 @@ class LinearEquality(LinearSet):
     def _is_empty(self) -> Any:
         if self.rank == len(self.A):
             return False
-        nearest = self.move_inside(jnp.zeros((*self.b.shape[:-1], self.A.shape[1]), self.A.dtype), 0)
+        nearest = self.move_inside(
+            jnp.zeros((*self.b.shape[:-1], self.A.shape[1]), self.A.dtype), 0
+        )
         return ~self.contains(nearest).all()

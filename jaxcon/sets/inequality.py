@@ -68,7 +68,11 @@ class LinearInequality(LinearSet):
         rows = len(self.A)
         check_fits(self, "lower", self.lower, (rows,))
         check_fits(self, "upper", self.upper, (rows,))
-        known = self.lower is not None and self.upper is not None and not is_traced(self.lower, self.upper)
+        known = (
+            self.lower is not None
+            and self.upper is not None
+            and not is_traced(self.lower, self.upper)
+        )
         equal = np.flatnonzero(np.broadcast_to(known and self.lower == self.upper, rows))
         self._equal = tuple(equal.tolist())
         if is_traced(self.A):
@@ -99,7 +103,9 @@ class LinearInequality(LinearSet):
         return np.setdiff1d(np.arange(self.A.shape[1]), np.array(self._equal, int))
 
     def _with_equal_rows(self, u: Array) -> Array:
-        return jnp.zeros((*u.shape[:-1], self.A.shape[1]), u.dtype).at[..., self._coordinates()].set(u)
+        return (
+            jnp.zeros((*u.shape[:-1], self.A.shape[1]), u.dtype).at[..., self._coordinates()].set(u)
+        )
 
     def _embed(self) -> _Embedded:
         if self._embedded is not None:
@@ -109,7 +115,9 @@ class LinearInequality(LinearSet):
         sides = self._range()
         lower, upper = sides.lower / norms, sides.upper / norms
         equal = np.array(self._equal, int)
-        origin, basis = orthonormal_chart(rows[equal], lower[equal], find_pivots(rows[equal], self._equal_rank))
+        origin, basis = orthonormal_chart(
+            rows[equal], lower[equal], find_pivots(rows[equal], self._equal_rank)
+        )
         ignored = jnp.zeros((basis.shape[1],) * 2, rows.dtype)
         if self.lower is not None and self.upper is not None and not self._equal:
             # Traced sides may turn out equal. Then `u` keeps its size and some directions idle.
@@ -134,7 +142,9 @@ class LinearInequality(LinearSet):
             embedded = self._embed()
             return embedded.point(_each_vector(embedded.polytope.forward, u))
         pivots, u = self._find_pivots(), self._with_equal_rows(u)
-        values = jnp.concatenate([self._range().forward(u[..., : self.rank]), u[..., self.rank :]], -1)
+        values = jnp.concatenate(
+            [self._range().forward(u[..., : self.rank]), u[..., self.rank :]], -1
+        )
         return jnp.where(pivots.rank_is_right, values @ completion(self.A, pivots).T, jnp.nan)
 
     @typed
@@ -169,7 +179,9 @@ class LinearInequality(LinearSet):
             embedded = self._embed()
             polytope, z = embedded.polytope, embedded.coordinates(x)
             centre = polytope.centre
-            return embedded.point(shrink_toward(centre, z, polytope.gaps(centre), polytope.gaps(z), margin))
+            return embedded.point(
+                shrink_toward(centre, z, polytope.gaps(centre), polytope.gaps(z), margin)
+            )
         values = x @ self.A.T
         wanted = self._range().clip(values, margin, row_norms(self.A))
         return x + (wanted - values) @ self._find_pivots().pseudo_inverse.T

@@ -25,9 +25,15 @@ def _lower_triangle(u: Array, offset: int) -> Array:
     """`u` laid out by rows on and below the diagonal that `offset` names."""
     side = (math.isqrt(8 * u.shape[-1] + 1) - 1) // 2
     if side * (side + 1) != 2 * u.shape[-1]:
-        raise ValueError(f"u has {u.shape[-1]} entries, which do not fill a triangle; see inverse(x).")
+        raise ValueError(
+            f"u has {u.shape[-1]} entries, which do not fill a triangle; see inverse(x)."
+        )
     size = side - offset
-    return jnp.zeros((*u.shape[:-1], size, size), u.dtype).at[..., *np.tril_indices(size, offset)].set(u)
+    return (
+        jnp.zeros((*u.shape[:-1], size, size), u.dtype)
+        .at[..., *np.tril_indices(size, offset)]
+        .set(u)
+    )
 
 
 def _pivots(x: Array) -> Array:

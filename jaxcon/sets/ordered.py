@@ -68,7 +68,9 @@ class Ordered(Set):
         capped, floored = jnp.isfinite(high), jnp.isfinite(low)
         width = jnp.where(capped & floored & (high > low), high - low, 1)
         shrink = -jnp.logaddexp(shifted, 0)
-        opening = jnp.where(floored, jnp.log(width) + shrink[..., :1], log_softplus(-shifted[..., :1]))
+        opening = jnp.where(
+            floored, jnp.log(width) + shrink[..., :1], log_softplus(-shifted[..., :1])
+        )
         room = jnp.cumsum(jnp.concatenate([opening, shrink[..., 1:]], -1), -1)
         later = -jnp.logaddexp(-shifted[..., 1:], 0) + jnp.where(capped, room[..., 1:], 0)
         return first + later.sum(-1)
@@ -93,7 +95,11 @@ class Ordered(Set):
         size, axis = x.shape[-1], x.ndim - 1
         x = jnp.clip(x, low, high)
         # Take a ramp out, restore order and put the ramp back: every gap is then at least its step.
-        step = margin * jnp.minimum(high - low, jnp.maximum(1, jnp.abs(x).max(-1, keepdims=True))) / (size + 1)
+        step = (
+            margin
+            * jnp.minimum(high - low, jnp.maximum(1, jnp.abs(x).max(-1, keepdims=True)))
+            / (size + 1)
+        )
         ramp = step * jnp.arange(1, size + 1, dtype=x.dtype)
         level = (lax.cummax(x - ramp, axis) + lax.cummin(x - ramp, axis, reverse=True)) / 2
         return jnp.clip(jnp.clip(level, low, high - step * (size + 1)) + ramp, low, high)

@@ -59,7 +59,9 @@ class Polytope(NamedTuple):
 
     def _hessian_root(self, weights: Vector) -> Matrix:
         # QR keeps the accuracy that forming the Hessian would lose near a face.
-        return jnp.linalg.qr(jnp.vstack([weights[:, None] * self.normals, self._quadratic()]), mode="r")
+        return jnp.linalg.qr(
+            jnp.vstack([weights[:, None] * self.normals, self._quadratic()]), mode="r"
+        )
 
     def inverse(self, z: Vector) -> Vector:
         root = self._quadratic()
@@ -80,7 +82,10 @@ class Polytope(NamedTuple):
 
     def log_det(self, z: Vector) -> Scalar:
         """Of `forward`, at the coordinates that give `z`."""
-        return -2 * jnp.log(jnp.abs(jnp.diagonal(self._hessian_root(1 / self._positive_gaps(z))))).sum()
+        return (
+            -2
+            * jnp.log(jnp.abs(jnp.diagonal(self._hessian_root(1 / self._positive_gaps(z))))).sum()
+        )
 
     def _solve(self, u: Vector) -> tuple[Vector, Flag]:
         """Solve `∇φ(z) = u`, and say whether that converged.

@@ -160,7 +160,9 @@ def as_sides(owner: str, lower: Any, upper: Any) -> tuple[Any, Any]:
         if isinstance(value, np.ndarray) and value.dtype == object:
             value = value.tolist()
         if isinstance(value, list | tuple):
-            value = jax.tree.map(lambda v: open_end if v is None else v, value, is_leaf=lambda v: v is None)
+            value = jax.tree.map(
+                lambda v: open_end if v is None else v, value, is_leaf=lambda v: v is None
+            )
         value = as_parameter(value, f"{owner}'s {name}")
         return None if not is_traced(value) and np.all(value == open_end) else value
 

@@ -7,7 +7,16 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcon.arrays import Shape, as_parameter
-from jaxcon.sets.base import Bounds, BoxChart, Set, check_fits, check_positive, check_via, rounding, typed
+from jaxcon.sets.base import (
+    Bounds,
+    BoxChart,
+    Set,
+    check_fits,
+    check_positive,
+    check_via,
+    rounding,
+    typed,
+)
 from jaxcon.sets.ranges import UNIT_MAPS
 
 
@@ -49,7 +58,9 @@ class Simplex(Set):
         # Where nothing is left to share, any fraction gives the same point.
         kept, added = (jnp.where(kept + added > 0, part, 1) for part in (kept, added))
         first = jnp.arange(kept.shape[-1]) == 0
-        return UNIT_MAPS[self.via].inverse(jnp.where(first, added, kept), jnp.where(first, kept, added))
+        return UNIT_MAPS[self.via].inverse(
+            jnp.where(first, added, kept), jnp.where(first, kept, added)
+        )
 
     @typed
     def forward_log_det_jacobian(self, u: Any) -> Array:
@@ -77,7 +88,9 @@ class Simplex(Set):
 
     def _box_chart(self, shape: Shape) -> BoxChart:
         total = self.total[..., None]
-        return BoxChart(lambda w: w * (total / w.sum(-1, keepdims=True)), lambda x: x * (shape[-1] / total), 0.0)
+        return BoxChart(
+            lambda w: w * (total / w.sum(-1, keepdims=True)), lambda x: x * (shape[-1] / total), 0.0
+        )
 
     def _extent(self) -> Any:
         return self.total[..., None]

@@ -51,17 +51,27 @@ class _Sequence(PrimalDual):
         return ~self.sides.slack_fixed
 
     def needs_restoration(self, rows: Vector) -> Flag:
-        return jnp.any(self.kept_rows() & ~(self.sides.slack_room(rows[self.problem.equalities :]) > 0))
+        return jnp.any(
+            self.kept_rows() & ~(self.sides.slack_room(rows[self.problem.equalities :]) > 0)
+        )
 
-    def centre(self, system: NewtonSystem, h: Vector, state: State, verdict: Verdict, unit: Scalar) -> Centring:
+    def centre(
+        self, system: NewtonSystem, h: Vector, state: State, verdict: Verdict, unit: Scalar
+    ) -> Centring:
         point, tol = system.point, self.problem.tol
         probe = system.direction(state.mu / point.gaps**self.power, h)
         unbalanced = (system.reduced - self.sides.scatter(point.z)[0]) * verdict.lengths
         balanced = (largest(unbalanced) <= tol * unit) & (largest(state.weights * h) <= tol)
-        off_centre = largest(jnp.where(self.sides.present, point.z * point.gaps**self.power / state.mu - 1, 0))
+        off_centre = largest(
+            jnp.where(self.sides.present, point.z * point.gaps**self.power / state.mu - 1, 0)
+        )
         still = self.is_negligible(10 * probe.x, verdict.lengths)
         solved = (balanced & (off_centre <= tol)) | (still & (off_centre <= 0.1))
-        shrink = jnp.where(state.restoring, _RESTORING_SHRINK, jnp.where(solved, self.scalar(self.settings.shrink), 1))
+        shrink = jnp.where(
+            state.restoring,
+            _RESTORING_SHRINK,
+            jnp.where(solved, self.scalar(self.settings.shrink), 1),
+        )
         # Restoration needs its barrier in proportion to the violation that is left.
         floor = jnp.where(state.restoring, jnp.minimum(state.mu, 1e-2 * unit * tol), tiny(unit))
         return Centring(jnp.maximum(shrink * state.mu, floor), jnp.zeros_like(point.z), probe)
@@ -69,7 +79,9 @@ class _Sequence(PrimalDual):
     def step(self, state: State) -> tuple[State, Report]:
         advanced, report = super().step(state)
         # What is left of the central path is about its next step over `1 - shrink`.
-        remaining = (advanced.point.x - state.point.x) / (1 - self.settings.shrink ** (1 / self.power))
+        remaining = (advanced.point.x - state.point.x) / (
+            1 - self.settings.shrink ** (1 / self.power)
+        )
         shrunk = (advanced.mu < state.mu) | (self.sides.size == 0)
         return advanced, report._replace(
             settled=report.settled & shrunk & self.is_negligible(remaining, report.verdict.lengths),
@@ -100,7 +112,9 @@ class Barrier(Solver):
         for name, limit in (("mu0", math.inf), ("shrink", 1)):
             value = getattr(self, name)
             if not (isinstance(value, numbers.Real) and 0 < float(value) < limit):
-                raise ValueError(f"Barrier got {name}={value!r}. Give a number with 0 < {name} < {limit}.")
+                raise ValueError(
+                    f"Barrier got {name}={value!r}. Give a number with 0 < {name} < {limit}."
+                )
             object.__setattr__(self, name, float(value))
 
     def _method(self, problem: Flat, warm: bool) -> Method:

@@ -18,7 +18,9 @@ def dense_size(problem: Flat) -> int:
 
 def _has_only_a_map(region: Set | None) -> bool:
     described = ("bounds", "equations", "inequalities")
-    return region is not None and all(getattr(type(region), n) is getattr(Set, n) for n in described)
+    return region is not None and all(
+        getattr(type(region), n) is getattr(Set, n) for n in described
+    )
 
 
 def default_solver(problem: Flat) -> Solver:

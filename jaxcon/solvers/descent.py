@@ -66,12 +66,15 @@ def backtrack(
         wanted = jnp.where(
             curvature < 0,
             0.01 * curvature * search.length**2 - 10 * eps(x) * jnp.abs(base.value),
-            ARMIJO * jnp.minimum(slope, 0) + rounding_error(base.value, base.unit, slope / search.length),
+            ARMIJO * jnp.minimum(slope, 0)
+            + rounding_error(base.value, base.unit, slope / search.length),
         )
         accepted = jnp.isfinite(change) & (change <= wanted)
         # The minimum of the parabola through what is known, kept within reason.
         ratio = slope / (2 * (slope - change))
-        shorter = search.length * jnp.where(ratio > 0.1, jnp.minimum(ratio, 0.5), jnp.where(slope < 0, 0.1, 0.5))
+        shorter = search.length * jnp.where(
+            ratio > 0.1, jnp.minimum(ratio, 0.5), jnp.where(slope < 0, 0.1, 0.5)
+        )
         return Search(x, jnp.where(accepted, search.length, shorter), accepted, search.trials + 1)
 
     first = Search(base.x, length, jnp.asarray(False), jnp.int32(0))

@@ -41,7 +41,9 @@ class OptaxSteps(Inner):
             grad=gradient,
             value_fn=lambda tree: merit(layout.ravel(tree)),
         )
-        advanced = jax.tree.map(lambda new, old: jnp.asarray(new).astype(old.dtype), advanced, state)
+        advanced = jax.tree.map(
+            lambda new, old: jnp.asarray(new).astype(old.dtype), advanced, state
+        )
         u = base.x + layout.ravel(updates)
         finite = all_finite(u)
         return InnerStep(jnp.where(finite, u, base.x), advanced, ~finite, jnp.asarray(True))

@@ -83,17 +83,25 @@ class LineSearch:
 
         def attempt(search: _Search) -> _Search:
             plain = (search.fraction < 1) | (goal.curvature < 0)
-            pressure = (goal.mu - jnp.where(plain, 0, goal.corrector)) / point.gaps**self.system.power
+            pressure = (
+                goal.mu - jnp.where(plain, 0, goal.corrector)
+            ) / point.gaps**self.system.power
             newton = self.system.direction(pressure, self.h + search.correction)
             direction = choose(goal.curvature < 0, goal.escape, newton)
             corrected = jnp.any(search.correction != 0)
             slope = jnp.where(corrected, search.slope, self._slope(direction, goal.mu))
             trial = self._try(direction, goal, search.fraction, slope)
             # A full step refused for raising the violation gets a second-order correction.
-            worse = self._violation(trial.h) > jnp.maximum(1 - trial.length, 0.5) * self._violation(self.h)
+            worse = self._violation(trial.h) > jnp.maximum(1 - trial.length, 0.5) * self._violation(
+                self.h
+            )
             correct = ~plain & ~corrected & ~self.restoring & worse & all_finite(trial.h)
-            correction = jnp.where(correct, (trial.h - (1 - trial.length) * self.h) / trial.length, 0)
-            shrink = jnp.where(correct | trial.accepted, 1, jnp.where(search.fraction < 0.1, 0.25, 0.5))
+            correction = jnp.where(
+                correct, (trial.h - (1 - trial.length) * self.h) / trial.length, 0
+            )
+            shrink = jnp.where(
+                correct | trial.accepted, 1, jnp.where(search.fraction < 0.1, 0.25, 0.5)
+            )
             return _Search(trial, search.trials + 1, search.fraction * shrink, correction, slope)
 
         search = lax.while_loop(
@@ -101,7 +109,9 @@ class LineSearch:
             attempt,
             _Search(stay, jnp.int32(0), fraction, jnp.zeros_like(self.h), jnp.zeros_like(fraction)),
         )
-        trial = choose(search.trial.accepted, search.trial, stay._replace(length=search.trial.length))
+        trial = choose(
+            search.trial.accepted, search.trial, stay._replace(length=search.trial.length)
+        )
         return trial, search.fraction, search.slope
 
     def _violation(self, h: Vector) -> Scalar:
@@ -138,7 +148,9 @@ class LineSearch:
         room, slack_room = sides.slack_room(rows[first:]), sides.slack_room(slack)
         noise = 16 * eps(x) * (self.verdict.reach + jnp.abs(rows))[first:]
         inside = room > jnp.maximum(0.01 * slack_room, 0)
-        slack = jnp.where(inside & (((room > slack_room + noise) & (_RESET > 0)) | self.kept), rows[first:], slack)
+        slack = jnp.where(
+            inside & (((room > slack_room + noise) & (_RESET > 0)) | self.kept), rows[first:], slack
+        )
         allowed = finite & jnp.all(inside | ~self.kept) & (self.restoring | jnp.isfinite(fun))
         h = residual(rows, slack, problem.row_lower)
         gaps = sides.gaps(x, slack, point.gaps + length * direction.gaps)
@@ -149,8 +161,13 @@ class LineSearch:
         y = point.y + jnp.where(_YDUAL > 0, dual_length, length) * direction.y
         # Rows that are dependent and disagree give multipliers that mean nothing.
         absurd = largest((y / self.weights)[:first]) > _LARGEST_MULTIPLIER * self.unit
-        y = jnp.concatenate([jnp.where(absurd, 0, y[:first]), jnp.where(sides.slack_fixed, y[first:], sides.scatter(z)[1])])
-        y = jnp.where(self.restoring, -self.weights**2 * h, y)
+        y = jnp.concatenate(
+            [
+                jnp.where(absurd, 0, y[:first]),
+                jnp.where(sides.slack_fixed, y[first:], sides.scatter(z)[1]),
+            ]
+        )
+        y = jnp.where(self.restoring, -(self.weights**2) * h, y)
         accepted, traded = self._accepts(goal, length, slope, fun, h, gaps)
         return Trial(Point(x, slack, gaps, y, z), h, fun, length, allowed & accepted, traded)
 
@@ -166,7 +183,9 @@ class LineSearch:
             change -= goal.mu * _log_product(gaps / point.gaps)
         else:
             change += goal.mu * jnp.sum(1 / gaps - 1 / point.gaps)
-        noise = rounding_error(value, jnp.where(self.restoring, jnp.sqrt(self.unit), self.unit), slope)
+        noise = rounding_error(
+            value, jnp.where(self.restoring, jnp.sqrt(self.unit), self.unit), slope
+        )
 
         armijo = change <= ARMIJO * length * jnp.minimum(slope, 0) + noise
         descends = (-length * slope > self.unit * before**2) & (before <= _NEARLY_FEASIBLE)
@@ -178,5 +197,7 @@ class LineSearch:
         lagrangian = change - jnp.where(self.restoring, 0, point.y @ (h - self.h))
         escaped = lagrangian < 0.05 * goal.curvature * length**2 - 10 * eps(value) * jnp.abs(value)
         escaped &= length >= SHORTEST_ESCAPE
-        accepted = jnp.where(goal.curvature < 0, escaped, jnp.where(self.restoring, armijo, filtered))
+        accepted = jnp.where(
+            goal.curvature < 0, escaped, jnp.where(self.restoring, armijo, filtered)
+        )
         return accepted & jnp.isfinite(after), ~self.restoring & ~lower

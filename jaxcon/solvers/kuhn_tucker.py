@@ -30,7 +30,9 @@ class _AlongTheVariable(Projected):
         gap, width = jnp.minimum(x - lower, upper - x), upper - lower
         # `dm / m`, measured from the nearer end. Written so, nothing cancels in a wide range.
         growth = toward_inside * step / (2 * gap)
-        curved = jnp.where(growth > -1, x + step * (1 + growth / 2), jnp.where(toward_inside > 0, lower, upper))
+        curved = jnp.where(
+            growth > -1, x + step * (1 + growth / 2), jnp.where(toward_inside > 0, lower, upper)
+        )
         m = jnp.sqrt(gap / (2 * width)) * (1 + growth)
         far_end = jnp.where(toward_inside > 0, upper, lower)
         beyond_middle = far_end - toward_inside * 2 * width * jnp.maximum(1 - m, 0) ** 2

@@ -89,12 +89,19 @@ class MultiplierMethod(Method):
     def init(self, start: Start) -> _State:
         problem, false = self.problem, jnp.asarray(False)
         # A map's inverse is infinite on the boundary, so even a warm start moves in a little.
-        u = self.chart.from_x(start.x, start.if_warm(0.1 * problem.tol + 4 * eps(start.x), START_MARGIN))
-        outer = _Outer(start.y, self.scalar(1), jnp.ones_like(start.y), self.scalar(jnp.inf), jnp.int32(0))
+        u = self.chart.from_x(
+            start.x, start.if_warm(0.1 * problem.tol + 4 * eps(start.x), START_MARGIN)
+        )
+        outer = _Outer(
+            start.y, self.scalar(1), jnp.ones_like(start.y), self.scalar(jnp.inf), jnp.int32(0)
+        )
         if problem.has_constraints:
             model = first_order(problem, self.chart.to_x(u))
             verdict = kkt.check(model, start.y)
-            sizes = jnp.maximum(model.row_norms(verdict.lengths), 0.1 * problem.violations(model.rows) / problem.size**0.5)
+            sizes = jnp.maximum(
+                model.row_norms(verdict.lengths),
+                0.1 * problem.violations(model.rows) / problem.size**0.5,
+            )
             outer = outer._replace(
                 penalty=_FIRST_PENALTY * jnp.where(verdict.unit > 0, verdict.unit, 1),
                 weights=1 / jnp.where(sizes > tiny(u) ** 0.4, sizes, 1),
@@ -107,7 +114,11 @@ class MultiplierMethod(Method):
         shifted = rows - outer.y / stiffness
         bound = jnp.where(shifted < problem.row_lower, problem.row_lower, problem.row_upper)
         beyond = (shifted < problem.row_lower) | (shifted >= problem.row_upper)
-        excess = jnp.where(beyond & ~problem.in_domain, (rows - jnp.where(beyond, bound, 0)) - outer.y / stiffness, 0)
+        excess = jnp.where(
+            beyond & ~problem.in_domain,
+            (rows - jnp.where(beyond, bound, 0)) - outer.y / stiffness,
+            0,
+        )
         return -stiffness * excess, stiffness @ excess**2 / 2
 
     def _projected(self, gradient: Vector, u: Vector) -> Scalar:
@@ -135,19 +146,37 @@ class MultiplierMethod(Method):
 
         def merit(u: Vector) -> Scalar:
             x = chart.to_x(u)
-            return problem.value(x) + self._estimates(problem.rows(x), outer)[1] if problem.has_constraints else problem.value(x)
+            return (
+                problem.value(x) + self._estimates(problem.rows(x), outer)[1]
+                if problem.has_constraints
+                else problem.value(x)
+            )
 
         y, added = self._estimates(model.rows, outer)
-        base = Baseline(u, model.fun + added, in_chart(model.gradient - model.pull(y)), unit + added)
+        base = Baseline(
+            u, model.fun + added, in_chart(model.gradient - model.pull(y)), unit + added
+        )
         error = self._projected(base.gradient, u) / base.unit
-        inner = self.inner.step(merit, base, choose(updated, self.inner.init(u), state.inner), error)
+        inner = self.inner.step(
+            merit, base, choose(updated, self.inner.init(u), state.inner), error
+        )
 
         cornered = failure == int(Status.INFEASIBLE)
         look = (verdict.passed & ~state.flat | cornered) & usable
-        escaped, saddle = lax.cond(look, lambda: self._escape(merit, base), lambda: (u, jnp.asarray(False)))
+        escaped, saddle = lax.cond(
+            look, lambda: self._escape(merit, base), lambda: (u, jnp.asarray(False))
+        )
         # Where the map is flat the inner method sees no slope, so it starts again further in.
-        own_error = jnp.maximum(verdict.iterate.residuals.stationarity, verdict.iterate.residuals.complementarity)
-        trapped = usable & (error <= problem.tol) & (verdict.error > 1e-3) & (own_error > 1e-3) & verdict.feasible
+        own_error = jnp.maximum(
+            verdict.iterate.residuals.stationarity, verdict.iterate.residuals.complementarity
+        )
+        trapped = (
+            usable
+            & (error <= problem.tol)
+            & (verdict.error > 1e-3)
+            & (own_error > 1e-3)
+            & verdict.feasible
+        )
         restart = trapped & (state.restarts < _MOST_RESTARTS)
         back, lost = retreat(u, state.last, chart.lengths(u), usable)
         moved = lax.cond(restart, lambda: chart.from_x(x, START_MARGIN), lambda: inner.u)
@@ -165,28 +194,50 @@ class MultiplierMethod(Method):
         )
         # With constraints, an update of the multipliers may get the inner method moving again.
         stalled = usable & stuck & (verdict.feasible & state.stuck | (not problem.has_constraints))
-        failure = first_status((lost, Status.NONFINITE), (stalled, Status.STALLED), (usable & ~saddle, failure))
-        return advanced, Report(verdict, usable, jnp.asarray(True), inner.settled, saddle, failure, self.scalar(0))
+        failure = first_status(
+            (lost, Status.NONFINITE), (stalled, Status.STALLED), (usable & ~saddle, failure)
+        )
+        return advanced, Report(
+            verdict, usable, jnp.asarray(True), inner.settled, saddle, failure, self.scalar(0)
+        )
 
     def _update(
-        self, state: _State, model: Model, verdict: kkt.Verdict, y: Vector, size: Callable[[Vector], Scalar]
+        self,
+        state: _State,
+        model: Model,
+        verdict: kkt.Verdict,
+        y: Vector,
+        size: Callable[[Vector], Scalar],
     ) -> tuple[_Outer, Flag, Array]:
         """Move the multipliers once the inner residual is small beside the change that would make."""
         problem, outer = self.problem, state.outer
         change = jnp.where(problem.in_domain, 0, y - outer.y)
         violation = jnp.linalg.norm(change / outer.weights) / outer.penalty
-        residual, effect = size(model.gradient - model.pull(y)), largest(model.pull(change) * verdict.lengths)
-        solved = residual <= 0.1 * jnp.minimum(effect, 0.1 * jnp.maximum(verdict.unit, 1e-3 * effect))
-        due = (solved & (outer.inner_steps > 0)) | state.stuck | (outer.inner_steps >= self.inner.steps_for_each_update)
+        residual, effect = (
+            size(model.gradient - model.pull(y)),
+            largest(model.pull(change) * verdict.lengths),
+        )
+        solved = residual <= 0.1 * jnp.minimum(
+            effect, 0.1 * jnp.maximum(verdict.unit, 1e-3 * effect)
+        )
+        due = (
+            (solved & (outer.inner_steps > 0))
+            | state.stuck
+            | (outer.inner_steps >= self.inner.steps_for_each_update)
+        )
         slow = (violation > _WANTED_PROGRESS * outer.violation) & ~verdict.feasible
         penalty = jnp.where(slow & (solved | state.stuck), _PENALTY_GROWTH, 1) * outer.penalty
         updated = _Outer(y, penalty, outer.weights, violation, jnp.int32(1))
 
-        beyond = outer.weights * (model.rows - jnp.clip(model.rows, problem.row_lower, problem.row_upper))
+        beyond = outer.weights * (
+            model.rows - jnp.clip(model.rows, problem.row_lower, problem.row_upper)
+        )
         cornered = size(model.pull(outer.weights * beyond)) <= eps(y) ** 0.35 * (beyond @ beyond)
         hopeless = due & slow & (violation > 0.9 * outer.violation)
         exhausted = outer.penalty * eps(y) > 1e4 * jnp.where(verdict.unit > 0, verdict.unit, 1)
-        failure = first_status((hopeless & cornered, Status.INFEASIBLE), (hopeless & exhausted, Status.STALLED))
+        failure = first_status(
+            (hopeless & cornered, Status.INFEASIBLE), (hopeless & exhausted, Status.STALLED)
+        )
         return choose(due, updated, outer._replace(inner_steps=outer.inner_steps + 1)), due, failure
 
     def _escape(self, merit: Merit, base: Baseline) -> tuple[Vector, Flag]:
@@ -206,7 +257,20 @@ class MultiplierMethod(Method):
         )
         size = largest(found.direction) + tiny(u)
         negative = found.curvature < 0
-        direction = inward(jnp.where(negative, scale * found.direction / size, 0), u, chart.lower, chart.upper, lengths)
+        direction = inward(
+            jnp.where(negative, scale * found.direction / size, 0),
+            u,
+            chart.lower,
+            chart.upper,
+            lengths,
+        )
         curvature = jnp.minimum(found.curvature / size**2, 0) - allowance
-        search = backtrack(merit, lambda length: chart.clip(u + length * direction), base, self.scalar(1), curvature, jnp.where(negative, 10, 0))
+        search = backtrack(
+            merit,
+            lambda length: chart.clip(u + length * direction),
+            base,
+            self.scalar(1),
+            curvature,
+            jnp.where(negative, 10, 0),
+        )
         return search.x, search.accepted

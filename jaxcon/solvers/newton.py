@@ -84,7 +84,9 @@ class _ThroughTheMap(Method):
         problem, chart, u = self.problem, self.chart, state.u
         x, no_multipliers = chart.to_x(u), jnp.zeros(problem.row_count, u.dtype)
         model = second_order(problem, x, no_multipliers)
-        verdict = kkt.check(model, kkt.estimate_multipliers(model, no_multipliers, problem.in_domain, 1))
+        verdict = kkt.check(
+            model, kkt.estimate_multipliers(model, no_multipliers, problem.in_domain, 1)
+        )
 
         # The chain rule: the objective's curvature seen through the map, plus the map's own.
         slopes = jax.jacfwd(chart.to_x)(u)
@@ -96,7 +98,11 @@ class _ThroughTheMap(Method):
         system = factor_saddle(hessian, metric, least_shift, state.shift)
         direction = capped(system.solve(-base.gradient, no_multipliers[:0])[0], lengths)
         search = backtrack(
-            lambda u: problem.value(chart.to_x(u)), lambda length: u + length * direction, base, self.scalar(1), trials=_TRIALS
+            lambda u: problem.value(chart.to_x(u)),
+            lambda length: u + length * direction,
+            base,
+            self.scalar(1),
+            trials=_TRIALS,
         )
 
         usable, indefinite = all_finite(model.fun, metric), system.shift > least_shift
@@ -107,7 +113,9 @@ class _ThroughTheMap(Method):
         trapped &= ~search.accepted | indefinite | (largest(direction / lengths) <= problem.tol)
         done = trapped | near | ~usable | (state.steps >= _MOST_MAPPED_STEPS)
         shift = jnp.where(indefinite, system.shift, state.shift)
-        report = Report(verdict, usable, jnp.asarray(True), settled, indefinite, first_status(), self.scalar(0))
+        report = Report(
+            verdict, usable, jnp.asarray(True), settled, indefinite, first_status(), self.scalar(0)
+        )
         return _Mapped(search.x, state.first_gaps, shift, state.steps + 1, done), report
 
 

@@ -45,14 +45,22 @@ class NewtonSystem:
     """Factored once for each step, and solved for several right-hand sides."""
 
     def __init__(
-        self, sides: Sides, model: NewtonModel, hessian: Matrix, point: Point, power: int, terms: Regularization
+        self,
+        sides: Sides,
+        model: NewtonModel,
+        hessian: Matrix,
+        point: Point,
+        power: int,
+        terms: Regularization,
     ) -> None:
         problem, first = model.problem, model.problem.equalities
         self.sides, self.point, self.power, self.first = sides, point, power, first
         self.free = ~problem.fixed
         self.jacobian = jnp.where(self.free, model.jacobian, 0)
         self.reduced = jnp.where(self.free, model.gradient - model.pull(point.y), 0)
-        self.compliance = terms.compliance + jnp.where(jnp.arange(point.y.size) < first, terms.pull * terms.stabilization * terms.softness, 0)
+        self.compliance = terms.compliance + jnp.where(
+            jnp.arange(point.y.size) < first, terms.pull * terms.stabilization * terms.softness, 0
+        )
         self.weights = power * point.z / point.gaps
         on_variables, on_slacks = sides.scatter(self.weights, signed=False)
 
@@ -70,7 +78,9 @@ class NewtonSystem:
             (terms.compliance + terms.softness * (precision**1.5 + terms.stabilization))[:first],
             precision**_EQUALITY_STIFFNESS / terms.softness[:first],
         )
-        self.saddle = factor_saddle(matrix, terms.metric, terms.least_shift, terms.last_shift, equalities)
+        self.saddle = factor_saddle(
+            matrix, terms.metric, terms.least_shift, terms.last_shift, equalities
+        )
 
     def direction(self, pressure: Vector, h: Vector) -> Point:
         """The step toward `z = pressure` at the present gaps, and toward removing `h`."""

@@ -9,10 +9,18 @@ from jax import lax
 from jaxcon import kkt
 from jaxcon.arrays import Flag, Matrix, Scalar, Vector, all_finite, choose, eps, largest, tiny
 from jaxcon.flat import Flat
-from jaxcon.linalg.saddle import diagonal_of, factor_saddle, negative_curvature, restricted
+from jaxcon.linalg.saddle import factor_saddle, negative_curvature, restricted
 from jaxcon.models import second_order
 from jaxcon.solvers.base import START_MARGIN, Method, Report, Solver, Start
-from jaxcon.solvers.descent import SHORTEST_ESCAPE, Baseline, backtrack, binding, capped, inward, retreat
+from jaxcon.solvers.descent import (
+    SHORTEST_ESCAPE,
+    Baseline,
+    backtrack,
+    binding,
+    capped,
+    inward,
+    retreat,
+)
 from jaxcon.status import Status, first_status
 
 # Negative curvature is looked for once the KKT error is this small.
@@ -42,7 +50,9 @@ class Projected(Method):
         x = self.problem.move_inside(start.x, start.if_warm(self.scalar(0), START_MARGIN))
         # If a warm start is not finite on the boundary, it is pulled toward the inside.
         fallback = x if start.warm is None else self.problem.move_inside(x, START_MARGIN)
-        return _State(x, fallback, self.scalar(1), self.scalar(0), jnp.asarray(True), jnp.asarray(False))
+        return _State(
+            x, fallback, self.scalar(1), self.scalar(0), jnp.asarray(True), jnp.asarray(False)
+        )
 
     def arc(self, x: Vector, step: Vector) -> Vector:
         return self.problem.confine(x + step)
@@ -67,7 +77,9 @@ class Projected(Method):
         def look_for_descent() -> tuple[Vector, Scalar]:
             # A bound whose multiplier is zero holds nothing.
             loose = varies & (free | (jnp.abs(base.gradient) <= problem.tol * metric * lengths))
-            direction, curvature = negative_curvature(restricted(hessian, loose, metric), metric, lengths)
+            direction, curvature = negative_curvature(
+                restricted(hessian, loose, metric), metric, lengths
+            )
             return inward(direction, x, problem.lower, problem.upper, lengths), curvature
 
         suspect = indefinite & (verdict.error <= NEARLY_STATIONARY) & ~state.flat & usable
@@ -85,14 +97,20 @@ class Projected(Method):
             jnp.where(usable, 4, 0),
         )
         distance = largest((search.x - x) / lengths)
-        gave_up = ~search.accepted & (search.length < jnp.where(saddle, SHORTEST_ESCAPE, eps(x) ** 0.8))
+        gave_up = ~search.accepted & (
+            search.length < jnp.where(saddle, SHORTEST_ESCAPE, eps(x) ** 0.8)
+        )
         stuck = ~saddle & (gave_up | (search.accepted & (distance == 0)))
         # A shift shortens the step by an unknown factor, so while one is needed success lengthens it.
-        bolder = jnp.where(indefinite & (search.trials == 1) & ~saddle, jnp.maximum(2 * length, 1), 1)
+        bolder = jnp.where(
+            indefinite & (search.trials == 1) & ~saddle, jnp.maximum(2 * length, 1), 1
+        )
         advanced = _State(
             search.x,
             x,
-            jnp.where(search.accepted, jnp.minimum(bolder, 1e3), jnp.where(gave_up, 1, search.length)),
+            jnp.where(
+                search.accepted, jnp.minimum(bolder, 1e3), jnp.where(gave_up, 1, search.length)
+            ),
             jnp.where(indefinite, system.shift, state.shift),
             search.accepted,
             (saddle & gave_up) | (state.flat & (distance < SHORTEST_ESCAPE)),

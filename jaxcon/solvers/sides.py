@@ -34,13 +34,17 @@ class Sides:
         ]
         self._sides = [side for exists, side in candidates if exists]
         self._signed_bounds = join([side.sign * side.bound for side in self._sides], self.dtype)
-        self.present = jnp.isfinite(self._signed_bounds) & ~self.gather(problem.fixed, self.slack_fixed)
+        self.present = jnp.isfinite(self._signed_bounds) & ~self.gather(
+            problem.fixed, self.slack_fixed
+        )
         self.size = self.present.size
         self.count = jnp.maximum(jnp.sum(self.present, dtype=self.dtype), 1)
 
     def gather(self, of_variables: Array, of_slacks: Array) -> Array:
         """For each side, its owner's entry."""
-        return join([(of_variables, of_slacks)[side.owner] for side in self._sides], of_variables.dtype)
+        return join(
+            [(of_variables, of_slacks)[side.owner] for side in self._sides], of_variables.dtype
+        )
 
     def signed(self, of_variables: Vector, of_slacks: Vector) -> Vector:
         """The same, negated for an upper side: how each gap moves with its owner."""
@@ -50,7 +54,9 @@ class Sides:
     def scatter(self, values: Vector, signed: bool = True) -> tuple[Vector, Vector]:
         """The transpose of `signed`, or of `gather`."""
         totals: list[Any] = [jnp.zeros(size, self.dtype) for size in self._sizes]
-        for side, part in zip(self._sides, split(values, [s.bound.shape for s in self._sides]), strict=True):
+        for side, part in zip(
+            self._sides, split(values, [s.bound.shape for s in self._sides]), strict=True
+        ):
             totals[side.owner] += side.sign * part if signed else part
         return totals[0], totals[1]
 

@@ -40,7 +40,13 @@ class TruncatedNewton(Inner):
         downhill /= jnp.maximum(1, largest(downhill))
         newton = found.solution + jnp.where(found.curvature > 0, 0, downhill)
         direction = capped(jnp.where(held, -base.gradient / metric, scale * newton), lengths)
-        search = backtrack(merit, lambda length: chart.clip(u + length * direction), base, jnp.ones_like(error), trials=_TRIALS)
+        search = backtrack(
+            merit,
+            lambda length: chart.clip(u + length * direction),
+            base,
+            jnp.ones_like(error),
+            trials=_TRIALS,
+        )
         x = chart.to_x(u)
         step = (chart.to_x(chart.clip(u + direction)) - x) / chart.problem.lengths(x)
         settled = largest(step) <= jnp.maximum(10 * chart.problem.tol, 16 * eps(u))

@@ -43,7 +43,9 @@ def _rule_key(equation: core.JaxprEqn, depth: int) -> Hashable:
 
     def pulled_back(*operands: Any) -> Any:
         def call(*varied: Any) -> list[Any]:
-            results = primitive.bind(*operands[:first], *varied, **primitive.get_bind_params(params))
+            results = primitive.bind(
+                *operands[:first], *varied, **primitive.get_bind_params(params)
+            )
             return [result for result in results if jnp.issubdtype(result.dtype, jnp.inexact)]
 
         results, pull = jax.vjp(call, *operands[first:])

@@ -1,7 +1,7 @@
 """Array types and the small helpers that every layer shares."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, TypeAlias, TypeVar
 
@@ -66,7 +66,7 @@ def largest(values: Array) -> Scalar:
 
 
 def all_finite(*arrays: Array) -> Flag:
-    return jnp.isfinite(sum(jnp.sum(0 * array) for array in arrays))
+    return jnp.isfinite(sum(jnp.sum(array - array) for array in arrays))
 
 
 def join(parts: Sequence[Array], dtype: Any) -> Vector:
@@ -90,6 +90,15 @@ def split(vector: Vector, shapes: Sequence[Shape]) -> list[Array]:
 def choose(condition: Any, chosen: T, otherwise: T) -> T:
     """`jnp.where` over matching pytrees, passing shared leaves through."""
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), chosen, otherwise)
+
+
+def repeated(times: int, step: Callable[[Any, T], T], start: T) -> T:
+    """`fori_loop` as a `while_loop`, which unlike a `scan` runs in lanes."""
+    return jax.lax.while_loop(
+        lambda state: state[0] < times,
+        lambda state: (state[0] + 1, step(*state)),
+        (jnp.int32(0), start),
+    )[1]
 
 
 def zeros_like_tree(tree: T) -> T:

@@ -74,7 +74,7 @@ def check_kkt(
 def _check(
     _: None, problem: Problem, point: PyTree, given: Multipliers | None, tol: Any
 ) -> KKTReport:
-    flat = Flat(problem, jnp.asarray(tol, problem.layout.dtype))
+    flat = Flat(problem, tol)
     x, sign = problem.layout.ravel(point), problem.sign
     inside = flat.confine(x)
     model = (dense_first_order if dense_size(flat) <= DENSE_BY_DEFAULT else first_order)(

@@ -33,11 +33,19 @@ def _cast(regions: list[Set | None], dtype: Any) -> list[Set | None]:
 
 
 class Flat:
-    def __init__(self, problem: Problem, tol: Any, prepare: bool = True) -> None:
-        self.layout, self.tol = problem.layout, tol
-        self.size, self.dtype = self.layout.size, self.layout.dtype
+    def __init__(self, problem: Problem, tol: Any = 0.0, prepare: bool = True) -> None:
+        self.layout, self.size, self.dtype = (
+            problem.layout,
+            problem.layout.size,
+            problem.layout.dtype,
+        )
+        self.tol = jnp.asarray(tol, self.dtype)
         domain = _cast(problem.domain, self.dtype)
         self.domain = [region and region._prepared() for region in domain] if prepare else domain
+        kept = [
+            a if b is c else c for a, b, c in zip(problem.domain, domain, self.domain, strict=True)
+        ]
+        self._arguments = replace(problem, domain=kept), tol
         constraints = [
             c if isinstance(c, Condition) else _cast(c, self.dtype) for c in problem.constraints
         ]
@@ -92,6 +100,10 @@ class Flat:
             lambda b: b.region and b.region._needs_interior
         )
         self.has_constraints = not self.in_domain.all()
+
+    def restated(self) -> "Flat":
+        """A copy for code that is being traced, in which concrete bounds are then constants."""
+        return Flat(*self._arguments, prepare=False)
 
     def residuals(self, x: Vector) -> Vector:
         """Of a least-squares problem."""

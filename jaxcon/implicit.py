@@ -30,6 +30,7 @@ from jaxcon.arrays import (
     largest,
     library_settings,
     probe,
+    repeated,
     split,
 )
 from jaxcon.batching.pool import pooled_call
@@ -95,13 +96,13 @@ def _answer_jvp(rebuild: Any, dense: bool, primals: Any, tangents: Any) -> tuple
     varied = [i for i, tangent in enumerate(tangents[0]) if not isinstance(tangent, SymbolicZero)]
     varied = [i for i in varied if jnp.issubdtype(parameters[i].dtype, jnp.inexact)]
     changes = [jnp.where(success, tangents[0][i], 0) for i in varied]
-    problem = Flat(rebuild(parameters), None, prepare=False)
+    problem = Flat(rebuild(parameters), prepare=False)
     free, active = (found.z == 0) & ~problem.fixed, found.active
     y = jnp.where(active, y, 0)
 
     def conditions(values: list[Array]) -> tuple[Scalar, Vector, Vector, Vector]:
         replaced = dict(zip(varied, values, strict=True))
-        moved = Flat(rebuild([replaced.get(i, p) for i, p in enumerate(parameters)]), None, False)
+        moved = Flat(rebuild([replaced.get(i, p) for i, p in enumerate(parameters)]), prepare=False)
         (fun, rows), pull = jax.vjp(lambda x: (moved.value(x), moved.rows(x)), x)
         bound = jnp.where(found.z >= 0, moved.lower, moved.upper)
         row_bound = jnp.where(found.y >= 0, moved.row_lower, moved.row_upper)
@@ -149,7 +150,7 @@ def _solve_kkt(
     source: Problem, x: Vector, y: Vector, free: Mask, active: Mask, both: Vector, dense: bool
 ) -> Vector:
     """Solve a slightly regularized system and refine, which copes with redundant rows."""
-    problem, right = Flat(source, None, prepare=False), split(both, [x.shape, y.shape])
+    problem, right = Flat(source, prepare=False), split(both, [x.shape, y.shape])
     apply, approximate = (_dense_solver if dense else _iterative_solver)(
         problem, x, y, free, active
     )
@@ -161,7 +162,7 @@ def _solve_kkt(
         )
         return pair[0] + jnp.where(free, dx, 0), pair[1] + jnp.where(active, dy, 0)
 
-    dx, dy = lax.fori_loop(0, _REFINEMENTS[dense], refine, (jnp.zeros_like(x), jnp.zeros_like(y)))
+    dx, dy = repeated(_REFINEMENTS[dense], refine, (jnp.zeros_like(x), jnp.zeros_like(y)))
     return jnp.concatenate([jnp.where(free, dx, right[0]), jnp.where(active, dy, right[1])])
 
 

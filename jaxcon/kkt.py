@@ -7,9 +7,8 @@ the objective's units or offset nor on where the solver started.
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import lax
 
-from jaxcon.arrays import Flag, Mask, Scalar, Vector, eps, largest, tiny
+from jaxcon.arrays import Flag, Mask, Scalar, Vector, eps, largest, repeated, tiny
 from jaxcon.linalg.krylov import conjugate_gradient
 from jaxcon.linalg.saddle import plus_diagonal, solve_semidefinite
 from jaxcon.models import DenseModel, Model
@@ -148,5 +147,5 @@ def estimate_multipliers(model: Model, known: Vector, unknown: Mask, passes: int
             ).solution
         return y + select * change
 
-    y = lax.fori_loop(0, passes, improve, jnp.where(unknown, 0, known))
+    y = repeated(passes, improve, jnp.where(unknown, 0, known))
     return jnp.where(jnp.isinf(jnp.where(y > 0, problem.row_lower, problem.row_upper)), 0, y)

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxcon.arrays import Flag, PyTree, Scalar, Vector, choose, eps, largest
@@ -11,7 +12,7 @@ from jaxcon.batching.pool import pooled_loop
 from jaxcon.flat import Flat
 from jaxcon.kkt import Iterate
 from jaxcon.solution import History, Residuals
-from jaxcon.solvers.base import Method, Report, Start
+from jaxcon.solvers.base import Method, Report, Solver, Start
 from jaxcon.status import RUNNING, Status, first_status
 
 # Steps spent on a point that passes the check, once the objective has stopped improving.
@@ -41,13 +42,17 @@ class _Carry(NamedTuple):
     state: PyTree
 
 
-def run(method: Method, start: Start, status: Array, max_steps: int, history: bool) -> Outcome:
+def run(
+    flat: Flat, solver: Solver, start: Start, status: Array, max_steps: int, history: bool
+) -> Outcome:
     """Step until there is a verdict. A `status` other than RUNNING is the verdict already."""
-    problem = method.problem
-    nan = jnp.full((), jnp.nan, problem.dtype)
+    nan = np.array(np.nan, flat.dtype)
+
+    def restated() -> Method:
+        return solver._method(flat.restated(), start.warm is not None)
 
     def begin() -> _Carry:
-        zeros = jnp.zeros(problem.row_count, problem.dtype)
+        method, zeros = restated(), jnp.zeros(flat.row_count, flat.dtype)
         blank = Iterate(
             start.x, nan, zeros, jnp.zeros_like(start.x), zeros != 0, Residuals(nan, nan, nan)
         )
@@ -57,6 +62,7 @@ def run(method: Method, start: Start, status: Array, max_steps: int, history: bo
         return _Carry(outcome, _Watch(nan, nan, jnp.int32(0), jnp.int32(0)), method.init(start))
 
     def advance(carry: _Carry) -> _Carry:
+        method = restated()
         state, report = method.step(carry.state)
         last = carry.outcome
         first = last.steps < 0

@@ -94,10 +94,12 @@ class DenseModel(Model):
 @dataclass(frozen=True)
 class NewtonModel(DenseModel):
     hessian: Matrix  # of the Lagrangian
+    objective_hessian: Matrix
 
     def stiffness(self, lengths: Vector) -> Vector:
         # The rows' curvature is left out: a huge multiplier would excuse any residual.
-        return super().stiffness(lengths) if self.rows.size else jnp.abs(self.hessian) @ lengths
+        change = jnp.abs(self.objective_hessian) @ lengths
+        return jnp.where(jnp.isfinite(change), change, 0)
 
     def curvature(self, error: Scalar, objective_on: Any = True) -> Matrix:
         """The matrix to step with: the Hessian, or damped Gauss-Newton far from a fit's answer.
@@ -130,24 +132,19 @@ def dense_first_order(problem: Flat, x: Vector) -> DenseModel:
     return DenseModel(problem, x, fun, gradient, rows, jacobian)
 
 
-def second_order(problem: Flat, x: Vector, y: Vector, objective_on: Any = None) -> NewtonModel:
-    """All derivatives of `value - y · rows` in one forward-over-reverse pass.
+def second_order(problem: Flat, x: Vector, y: Vector, objective_on: Any = True) -> NewtonModel:
+    """With the Hessian of `value - y · rows`.
 
     Where `objective_on` is false the objective's derivatives are zero, even if it is NaN.
     """
 
-    def lagrangian(x: Vector) -> tuple[Scalar, tuple[Scalar, Vector]]:
-        fun = problem.value(
-            x if objective_on is None else jnp.where(objective_on, x, lax.stop_gradient(x))
-        )
-        rows = problem.rows(x)
-        return fun - y @ rows if y.size else fun, (fun, rows)
+    def slopes(x: Vector) -> tuple[Any, Any]:
+        fun, gradient = jax.value_and_grad(problem.value)(x)
+        rows, pull = jax.vjp(problem.rows, x)
+        return (gradient, pull(y)[0], rows), (fun, gradient, rows)
 
-    def first(x: Vector) -> tuple[Any, Any]:
-        result = jax.grad(lagrangian, has_aux=True)(x)
-        return result, result
-
-    (hessian, (slope, jacobian)), (gradient, (fun, rows)) = jax.jacfwd(first, has_aux=True)(x)
-    if y.size:
-        gradient = slope if objective_on is None else jnp.where(objective_on, slope, 0)
-    return NewtonModel(problem, x, fun, gradient, rows, jacobian, hessian)
+    (own, of_rows, jacobian), (fun, gradient, rows) = jax.jacfwd(slopes, has_aux=True)(x)
+    if objective_on is not True:
+        gradient, own = jnp.where(objective_on, gradient, 0), jnp.where(objective_on, own, 0)
+    hessian = own - of_rows if y.size else own
+    return NewtonModel(problem, x, fun, gradient, rows, jacobian, hessian, own)

@@ -114,7 +114,7 @@ def region(
     across, up = np.meshgrid(*(np.linspace(*span, _GRID) for span in spans))
 
     with library_settings():
-        problem = Flat(build_problem(fun, layout, args, domain, constraints), None)
+        problem = Flat(build_problem(fun, layout, args, domain, constraints))
 
         def survey(x: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
             inside, rows, first = problem.confine(x), problem.rows(x), problem.equalities

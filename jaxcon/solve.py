@@ -41,14 +41,16 @@ def solve(
 ) -> Solution:
     x0, warm, tol = frozen((x0, warm, tol))
     layout, sign = problem.layout, problem.sign
-    flat = Flat(frozen(problem), jnp.asarray(tol, layout.dtype))
+    flat = Flat(frozen(problem), tol)
     solver = settings.solver or default_solver(flat)
     method = solver._method(flat, warm is not None)
     start = _start(flat, layout.ravel(x0), warm)
     status = flat.input_status()
     status = first_status((~all_finite(start.x), Status.INVALID_INPUT), (status != RUNNING, status))
     max_steps = method.default_steps if settings.max_steps is None else settings.max_steps
-    found, status, steps, history = loop.run(method, start, status, max_steps, settings.history)
+    found, status, steps, history = loop.run(
+        flat, solver, start, status, max_steps, settings.history
+    )
 
     success = status == int(Status.CONVERGED)
     dense = method.is_dense or dense_size(flat) <= DENSE_BY_DEFAULT
@@ -74,7 +76,7 @@ def solve(
 
 def _start(flat: Flat, x0: Vector, warm: Warm | None) -> Start:
     if warm is None:
-        return Start(x0, jnp.zeros(flat.row_count, flat.dtype), jnp.zeros_like(x0), None)
+        return Start.cold(flat, x0)
     x = flat.layout.ravel(warm.x)
     z, y = (
         flat.source.sign * part

@@ -11,17 +11,47 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
 from jaxcon.arrays import PyTree, library_settings
-from jaxcon.batching.lanes import call_in_lanes, select_lanes
-from jaxcon.batching.rules import Laned
+from jaxcon.batching.control import select
+from jaxcon.batching.lanes import Lanes
+from jaxcon.batching.rules import Laned, count
 from jaxcon.staging.code import Traced, nested_equations, split_tracers
 
-# For each platform: the entries in the pool's largest array, and the fewest and most lanes.
-_CPU_POOL = (2**15, 1, 256)
-_ACCELERATOR_POOL = (2**26, 1, 2**17)
+# For each platform: the entries in the pool's largest array, and the most lanes.
+_CPU_POOL = (2**15, 248)
+_ACCELERATOR_POOL = (2**26, 2**17)
+
+
+# Arrays of up to this size are split into entries, if that covers every factorization and makes
+# few enough operations to compile quickly.
+_SPLIT_SIZE = 36
+_SPLIT_OPERATIONS = 12_000
+
+
+class _Plan(NamedTuple):
+    lanes: int
+    small: int  # the largest array that is split
+
+    @staticmethod
+    def of(function: Traced) -> "_Plan":
+        equations = list(nested_equations(function.code.equations))
+        sizes = [
+            max(getattr(var.aval, "size", 1) for var in (*e.invars, *e.outvars))
+            for e in equations
+            if e.outvars
+        ]
+        factors: list[Any] = [e.outvars[0] for e in equations if e.primitive.name == "cholesky"]
+        split = all(factor.aval.size <= _SPLIT_SIZE for factor in factors)
+        split &= sum(size for size in sizes if size <= _SPLIT_SIZE) <= _SPLIT_OPERATIONS
+        entries, most = _CPU_POOL if jax.default_backend() == "cpu" else _ACCELERATOR_POOL
+        lanes = min(most, max(1, entries // max([1, *sizes])))
+        # An odd number of cache lines, or the arrays would all compete for the same ones.
+        lanes = (lanes - 8) // 16 * 16 + 8 if lanes >= 8 else lanes
+        return _Plan(lanes, _SPLIT_SIZE if split else 1)
 
 
 class _Loop(NamedTuple):
@@ -58,20 +88,13 @@ def pooled_loop(
     def alone(loop: _Loop) -> PyTree:
         return loop.finish(lax.while_loop(loop.running, loop.advance, loop.begin()))
 
-    return _dispatch(loop, alone, partial(_refill_lanes, _lane_count(loop.advance)))
+    return _dispatch(loop, alone, partial(_refill_lanes, _Plan.of(loop.advance)))
 
 
 def pooled_call(function: Callable[[], PyTree]) -> PyTree:
     """`function()`. It cannot be differentiated."""
     traced = Traced.of(function)
-    return _dispatch(traced, lambda call: call(), partial(_map_chunks, _lane_count(traced)))
-
-
-def _lane_count(function: Traced) -> int:
-    entries, fewest, most = _CPU_POOL if jax.default_backend() == "cpu" else _ACCELERATOR_POOL
-    results = (var for eqn in nested_equations(function.code.equations) for var in eqn.outvars)
-    widest = max([1, *(getattr(var.aval, "size", 1) for var in results)])
-    return min(most, max(fewest, 2 ** math.floor(math.log2(entries / widest))))
+    return _dispatch(traced, lambda call: call(), partial(_map_chunks, _Plan.of(traced)))
 
 
 def _dispatch(
@@ -114,42 +137,40 @@ def _dispatch(
     return for_batch(None, [False] * len(tracers))(*tracers)
 
 
-def _with_axis(shapes: PyTree, size: int, last: bool) -> PyTree:
-    def zeros(leaf: Any) -> Array:
-        return jnp.zeros((*leaf.shape, size) if last else (size, *leaf.shape), leaf.dtype)
-
-    return jax.tree.map(zeros, shapes)
+def _empty_results(function: Traced, size: int) -> list[Array]:
+    return [jnp.zeros((size, *kind.shape), kind.dtype) for kind in function.outputs]
 
 
-def _map_chunks(lanes: int, batch: _Batch) -> PyTree:
-    lanes = min(lanes, batch.size)
+def _map_chunks(plan: _Plan, batch: _Batch) -> PyTree:
+    lanes = min(plan.lanes, batch.size)
 
-    def chunk(number: Array, results: PyTree) -> PyTree:
+    def chunk(number: Array, results: list[Array]) -> list[Array]:
         # The last chunk overlaps the one before, so that nothing needs padding.
         first = jnp.minimum(number * lanes, batch.size - lanes)
         function = batch.program(lambda value: lax.dynamic_slice_in_dim(value, first, lanes))
-        return jax.tree.map(
-            lambda whole, new: lax.dynamic_update_slice_in_dim(
-                whole, jnp.moveaxis(new, -1, 0), first, 0
-            ),
-            results,
-            call_in_lanes(function, jnp.ones(lanes, bool)),
-        )
+        graph = Lanes(lanes, plan.small)
+        found = graph.arrays([graph.whole(value) for value in graph.call(function, np.True_)])
+        return [
+            lax.dynamic_update_slice_in_dim(whole, jnp.moveaxis(new, -1, 0), first, 0)
+            for whole, new in zip(results, found, strict=True)
+        ]
 
-    empty = _with_axis(batch.rebuild(batch.values).result, batch.size, last=False)
-    return lax.fori_loop(0, -(-batch.size // lanes), chunk, empty)
+    shapes = batch.rebuild(batch.values)
+    results = lax.fori_loop(0, -(-batch.size // lanes), chunk, _empty_results(shapes, batch.size))
+    return shapes.structure.unflatten(results)
 
 
 class _Pool(NamedTuple):
     admitted: Array  # how many problems have left the queue
     owners: Array  # the problem in each lane
     busy: Array
-    state: PyTree
-    results: PyTree
+    state: list[Array]
+    results: list[Array]
 
 
-def _refill_lanes(lanes: int, batch: _Batch) -> PyTree:
-    lanes = min(lanes, batch.size)
+def _refill_lanes(plan: _Plan, batch: _Batch) -> PyTree:
+    lanes, shapes = min(plan.lanes, batch.size), batch.rebuild(batch.values)
+    types = shapes.begin.outputs
 
     def serve(pool: _Pool) -> _Pool:
         tickets = pool.admitted + jnp.cumsum(~pool.busy, dtype=jnp.int32) - 1
@@ -158,45 +179,36 @@ def _refill_lanes(lanes: int, batch: _Batch) -> PyTree:
         admitted = jnp.minimum(tickets[-1] + 1, batch.size)
         occupied = pool.busy | entering
         loop = batch.program(lambda value: value.at[owners].get(mode="promise_in_bounds"))
-        # Lanes without work also begin afresh: every lane must hold a state that fits its data.
-        state = jax.tree.map(
-            partial(select_lanes, pool.busy), pool.state, call_in_lanes(loop.begin, ~pool.busy)
-        )
-        busy, state = _advance_lanes(loop, occupied, state, admitted < batch.size)
-        done = jnp.where(occupied & ~busy, owners, batch.size)
-        results = jax.tree.map(
-            lambda whole, new: whole.at[done].set(jnp.moveaxis(new, -1, 0), mode="drop"),
-            pool.results,
-            call_in_lanes(loop.finish, occupied & ~busy, state),
-        )
-        return _Pool(admitted, owners, busy, state, results)
 
-    shapes = batch.rebuild(batch.values)
+        graph = Lanes(lanes, plan.small)
+        was_busy, live, *old = (graph.given(Laned(a)) for a in (pool.busy, occupied, *pool.state))
+        # Lanes without work also begin afresh: every lane must hold a state that fits its data.
+        fresh = graph.pieces(graph.call(loop.begin, graph.apply("not", was_busy)), types)
+        still_busy, state = graph.loop(
+            live,
+            graph.assembled(select(graph, was_busy, old, fresh), types),
+            types,
+            partial(graph.call, loop.advance),
+            partial(graph.call, loop.running),
+            may_pause=graph.given(admitted < batch.size),
+        )
+        answers = [graph.whole(value) for value in graph.call(loop.finish, live, *state)]
+        busy, *arrays = graph.arrays([still_busy, *answers, *graph.pieces(state, types)])
+
+        done = jnp.where(occupied & ~busy, owners, batch.size)
+        results = [
+            whole.at[done].set(jnp.moveaxis(new, -1, 0), mode="drop")
+            for whole, new in zip(pool.results, arrays, strict=False)
+        ]
+        return _Pool(admitted, owners, busy, arrays[len(answers) :], results)
+
+    pieces = Lanes(lanes, plan.small).piece_types(types)
     empty = _Pool(
         admitted=jnp.int32(0),
         owners=jnp.zeros(lanes, jnp.int32),
         busy=jnp.zeros(lanes, bool),
-        state=_with_axis(shapes.begin.result, lanes, last=True),
-        results=_with_axis(shapes.finish.result, batch.size, last=False),
+        state=[jnp.zeros((*kind.shape, lanes), kind.dtype) for kind in pieces],
+        results=_empty_results(shapes.finish, batch.size),
     )
-    return lax.while_loop(lambda p: (p.admitted < batch.size) | p.busy.any(), serve, empty).results
-
-
-def _advance_lanes(
-    loop: _Loop, occupied: Array, state: PyTree, waiting: Array
-) -> tuple[Array, PyTree]:
-    """Step until the lanes have idled for about as long as a refill takes."""
-    lanes = occupied.size
-
-    def go_on(carry: tuple[Array, Array, PyTree]) -> Array:
-        idled, busy, _ = carry
-        return busy.any() & ~(waiting & (idled >= lanes))
-
-    def step(carry: tuple[Array, Array, PyTree]) -> tuple[Array, Array, PyTree]:
-        idled, busy, old = carry
-        new = jax.tree.map(partial(select_lanes, busy), call_in_lanes(loop.advance, busy, old), old)
-        busy &= call_in_lanes(loop.running, busy, new)
-        return idled + jnp.sum(~busy, dtype=jnp.int32), busy, new
-
-    busy = occupied & call_in_lanes(loop.running, occupied, state)
-    return lax.while_loop(go_on, step, (jnp.int32(0), busy, state))[1:]
+    last = lax.while_loop(lambda p: (p.admitted < batch.size) | (count(p.busy) > 0), serve, empty)
+    return shapes.finish.structure.unflatten(last.results)

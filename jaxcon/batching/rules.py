@@ -14,7 +14,7 @@ from jax import Array, lax
 from jax.extend.core import JaxprEqn
 
 from jaxcon.linalg import lanewise
-from jaxcon.staging.code import bind
+from jaxcon.staging.code import bind, nested_equations
 
 # Up to these sizes a reduction or product is written out, so that XLA fuses it into one loop.
 _UNROLLED_TERMS = 32
@@ -34,6 +34,12 @@ def spread(value: Any, lanes: int) -> Array:
         return value.array
     shape = jnp.shape(value)
     return lax.broadcast_in_dim(value, (*shape, lanes), tuple(range(len(shape))))
+
+
+def count(mask: Array) -> Array:
+    """How many lanes are marked. XLA takes two passes over an axis longer than 32."""
+    parts = jnp.split(mask.astype(jnp.int32), math.gcd(mask.size, 8))
+    return reduce(lax.add, parts).sum(dtype=jnp.int32)
 
 
 Results = Sequence[Array] | None
@@ -79,30 +85,17 @@ def _pad(equation: JaxprEqn, operands: list[Any], lanes: int) -> Results:
     return [lax.pad(operand.array, filler, (*equation.params["padding_config"], (0, 0, 0)))]
 
 
-def _fold(combine: Callable[[Array, Array], Array], terms: Array) -> Array:
-    """Reduce the first axis, a block at a time."""
-    while len(terms) > _UNROLLED_TERMS:
-        half = len(terms) // 2
-        folded = combine(terms[:half], terms[half : 2 * half])
-        terms = jnp.concatenate([folded, terms[-1:]]) if len(terms) % 2 else folded
-    return reduce(combine, [lax.index_in_dim(terms, k, keepdims=False) for k in range(len(terms))])
-
-
-def _reduction(combine: Callable[[Array, Array], Array]) -> Rule:
-    def rule(equation: JaxprEqn, operands: list[Any], lanes: int) -> Results:
-        array, axes = operands[0].array, equation.params["axes"]
-        if not all(0 < array.shape[axis] <= 4 * _UNROLLED_TERMS for axis in axes):
-            return _unchanged(equation, operands, lanes)
-        for axis in sorted(axes, reverse=True):
-            array = _fold(combine, jnp.moveaxis(array, axis, 0))
-        return [array]
-
-    return rule
-
-
 def _cumulative_sum(equation: JaxprEqn, operands: list[Any], lanes: int) -> Results:
-    axis, reverse = equation.params["axis"], equation.params["reverse"]
-    return [lax.associative_scan(lax.add, operands[0].array, reverse, axis)]
+    array, axis, reverse = operands[0].array, equation.params["axis"], equation.params["reverse"]
+    if array.shape[axis] > _UNROLLED_TERMS:
+        return [lax.associative_scan(lax.add, array, reverse, axis)]
+    place = lax.broadcasted_iota(jnp.int32, array.shape, axis)
+
+    def term(k: int) -> Array:
+        value = jnp.broadcast_to(lax.slice_in_dim(array, k, k + 1, axis=axis), array.shape)
+        return lax.select(place <= k if reverse else place >= k, value, jnp.zeros_like(value))
+
+    return [reduce(lax.add, map(term, range(array.shape[axis])))]
 
 
 def _product(equation: JaxprEqn, operands: list[Any], lanes: int) -> Results:
@@ -131,25 +124,29 @@ def _product(equation: JaxprEqn, operands: list[Any], lanes: int) -> Results:
     return [reduce(jnp.add, products)]
 
 
-def _is_small_matrix(matrix: Array) -> bool:
-    real = jnp.issubdtype(matrix.dtype, jnp.floating)
-    return (
-        real and matrix.ndim == 3 and 0 < len(matrix) <= lanewise.size_limit(jax.default_backend())
-    )
-
-
 def _cholesky(equation: JaxprEqn, operands: list[Any], lanes: int) -> Results:
-    matrix = operands[0].array
-    return [lanewise.cholesky(matrix)] if _is_small_matrix(matrix) else None
+    return [lanewise.cholesky(operands[0].array)] if _is_lanewise(equation) else None
 
 
 def _triangular_solve(equation: JaxprEqn, operands: list[Any], lanes: int) -> Results:
-    matrix, right = (spread(operand, lanes) for operand in operands)
-    params = equation.params
-    plain = params["left_side"] and params["lower"] and not params["unit_diagonal"]
-    if not (plain and _is_small_matrix(matrix)):
+    if not _is_lanewise(equation):
         return None
-    return [lanewise.solve_lower(matrix, right, params["transpose_a"])]
+    matrix, right = (spread(operand, lanes) for operand in operands)
+    return [lanewise.solve_lower(matrix, right, equation.params["transpose_a"])]
+
+
+def _is_lanewise(equation: JaxprEqn) -> bool:
+    name, params = equation.primitive.name, equation.params
+    if name == "triangular_solve":
+        if not params["left_side"] or not params["lower"] or params["unit_diagonal"]:
+            return False
+    elif name != "cholesky":
+        return False
+    matrix: Any = equation.invars[0].aval
+    real = jnp.issubdtype(matrix.dtype, jnp.floating)
+    return (
+        real and matrix.ndim == 2 and matrix.shape[0] <= lanewise.size_limit(jax.default_backend())
+    )
 
 
 _ELEMENTWISE = """
@@ -158,26 +155,71 @@ _ELEMENTWISE = """
     le lgamma log log1p logistic lt max min mul ne neg not or pow rem round rsqrt select_n sign sin
     sinh sqrt square stop_gradient sub tan tanh xor
 """
-_AXES_FROM_THE_FRONT = (
-    "argmax argmin concatenate cummax cummin cumprod rev split squeeze stack unstack"
-)
+ELEMENTWISE = frozenset(_ELEMENTWISE.split())
+_AXES_FROM_THE_FRONT = """
+    argmax argmin concatenate cummax cummin cumprod reduce_and reduce_max reduce_min reduce_or
+    reduce_prod reduce_sum rev split squeeze stack unstack
+"""
 
 RULES: dict[str, Rule] = {
-    **dict.fromkeys(_ELEMENTWISE.split(), _elementwise),
+    **dict.fromkeys(ELEMENTWISE, _elementwise),
     **dict.fromkeys(_AXES_FROM_THE_FRONT.split(), _unchanged),
     "broadcast_in_dim": _broadcast,
     "reshape": _reshape,
     "transpose": _transpose,
     "slice": _slice,
     "pad": _pad,
-    "reduce_sum": _reduction(lax.add),
-    "reduce_prod": _reduction(lax.mul),
-    "reduce_max": _reduction(lax.max),
-    "reduce_min": _reduction(lax.min),
-    "reduce_and": _reduction(lax.bitwise_and),
-    "reduce_or": _reduction(lax.bitwise_or),
     "cumsum": _cumulative_sum,
     "dot_general": _product,
     "cholesky": _cholesky,
     "triangular_solve": _triangular_solve,
 }
+WRITTEN_OUT = {"cumsum", "dot_general"}
+_LAPACK = {"cholesky", "triangular_solve", "lu", "qr", "geqrf", "geqp3", "eigh", "eig", "svd"}
+
+
+def in_lanes(equation: JaxprEqn, operands: list[Any], lanes: int) -> list[Laned]:
+    """By the operation's rule, or else by `jax.vmap`."""
+    rule = RULES.get(equation.primitive.name)
+    results = rule(equation, operands, lanes) if rule else None
+    if results is None:
+        one_lane, lanes_first = _for_one_lane(equation, operands)
+        results = [jnp.moveaxis(result, 0, -1) for result in jax.vmap(one_lane)(lanes_first)]
+    return list(map(Laned, results))
+
+
+def goes_lane_by_lane(equation: JaxprEqn) -> bool:
+    """Batched LAPACK inside a loop can starve XLA's CPU thread pool and hang."""
+    if jax.default_backend() != "cpu" or equation.primitive.name == "custom_vmap_call":
+        return False
+    calls = any(inner.primitive.name in _LAPACK for inner in nested_equations([equation]))
+    return calls and not _is_lanewise(equation)
+
+
+def lane_by_lane(equation: JaxprEqn, operands: list[Any], live: Array) -> list[Laned]:
+    one_lane, lanes_first = _for_one_lane(equation, operands)
+
+    def serve(state: tuple[Array, list[Array]]) -> tuple[Array, list[Array]]:
+        waiting, results = state
+        lane = jnp.argmax(waiting)
+        found = one_lane(
+            [lax.dynamic_index_in_dim(values, lane, 0, False) for values in lanes_first]
+        )
+        pairs = zip(results, found, strict=True)
+        results = [lax.dynamic_update_index_in_dim(whole, new, lane, 0) for whole, new in pairs]
+        return waiting & (jnp.arange(live.size) != lane), results
+
+    types: list[Any] = [var.aval for var in equation.outvars]
+    empty = [jnp.zeros((live.size, *kind.shape), kind.dtype) for kind in types]
+    results = lax.while_loop(lambda state: count(state[0]) > 0, serve, (live, empty))[1]
+    return [Laned(jnp.moveaxis(result, 0, -1)) for result in results]
+
+
+def _for_one_lane(
+    equation: JaxprEqn, operands: list[Any]
+) -> tuple[Callable[..., Any], list[Array]]:
+    def one_lane(values: list[Array]) -> list[Array]:
+        rest = iter(values)
+        return list(bind(equation, [next(rest) if isinstance(o, Laned) else o for o in operands]))
+
+    return one_lane, [jnp.moveaxis(o.array, -1, 0) for o in operands if isinstance(o, Laned)]

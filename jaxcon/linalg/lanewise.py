@@ -7,12 +7,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
-_UNROLLED_SIZE = 8
-
 
 def size_limit(platform: str) -> int:
     """The largest matrix for which these routines are preferred to the platform's own."""
-    return 32 if platform == "cpu" else _UNROLLED_SIZE
+    return 32 if platform == "cpu" else 8
 
 
 def cholesky(matrix: Float[Array, "n n lanes"]) -> Float[Array, "n n lanes"]:
@@ -20,23 +18,23 @@ def cholesky(matrix: Float[Array, "n n lanes"]) -> Float[Array, "n n lanes"]:
     size = len(matrix)
     rows = jnp.arange(size)[:, None]
 
-    def normalized(column: Array, j: int | Array) -> Array:
-        pivot = lax.dynamic_index_in_dim(column, j, allow_negative_indices=False)
-        return jnp.where(rows >= j, column / jnp.sqrt(pivot), 0)
+    # Columns are normalized only at the end, so that each takes one pass over the earlier ones.
+    # The next is carried over, because XLA cannot fuse reading an array with updating it.
+    def add_column(j: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        columns, inverse_pivots, column = state
+        columns = lax.dynamic_update_index_in_dim(columns, column, j, 0)
+        inverse_pivots = lax.dynamic_update_index_in_dim(inverse_pivots, 1 / _at(column, j), j, 0)
+        weights = _at(columns, j + 1, 1) * inverse_pivots
+        earlier = sum(columns[k] * weights[k] for k in range(size - 1))
+        return columns, inverse_pivots, _at(matrix, j + 1, 1) - earlier
 
-    if size <= _UNROLLED_SIZE:
-        columns: list[Array] = []
-        for j in range(size):
-            columns.append(normalized(matrix[:, j] - sum(c * c[j] for c in columns), j))
-        return jnp.stack(columns, axis=1)
+    start = jnp.zeros_like(matrix), jnp.zeros_like(matrix[0]), matrix[:, 0]
+    columns, inverse_pivots, _ = lax.fori_loop(0, size, add_column, start)
+    return jnp.where(rows[:, None] >= rows, columns.swapaxes(0, 1) * jnp.sqrt(inverse_pivots), 0)
 
-    def add_column(j: Array, columns: Array) -> Array:
-        row = lax.dynamic_index_in_dim(columns, j, 1, allow_negative_indices=False)
-        column = lax.dynamic_index_in_dim(matrix, j, 1, False, allow_negative_indices=False)
-        column -= sum(columns[k] * row[k] for k in range(size - 1))
-        return lax.dynamic_update_index_in_dim(columns, normalized(column, j), j, 0)
 
-    return lax.fori_loop(0, size, add_column, jnp.zeros_like(matrix)).swapaxes(0, 1)
+def _at(array: Array, index: Array, axis: int = 0) -> Array:
+    return lax.dynamic_index_in_dim(array, index, axis, False, allow_negative_indices=False)
 
 
 def solve_lower(
@@ -44,23 +42,12 @@ def solve_lower(
 ) -> Float[Array, "n k lanes"]:
     """Solve `factor @ x = right`, or the same with `factor` transposed."""
     size = len(factor)
-    columns = factor if transpose else factor.swapaxes(0, 1)
-    if size <= _UNROLLED_SIZE:
-        solved: dict[int, Array] = {}
-        for i in reversed(range(size)) if transpose else range(size):
-            solved[i] = (right[i] - sum(columns[j, i] * x for j, x in solved.items())) / factor[
-                i, i
-            ]
-        return jnp.stack([solved[i] for i in range(size)])
-
     rows = jnp.arange(size)[:, None, None]
 
     def eliminate(step: Array, rest: Array) -> Array:
         j = size - 1 - step if transpose else step
-        column = lax.dynamic_index_in_dim(columns, j, 0, False, allow_negative_indices=False)[
-            :, None
-        ]
-        x = lax.dynamic_index_in_dim(rest, j) / lax.dynamic_index_in_dim(column, j)
+        column = _at(factor, j, 0 if transpose else 1)[:, None]
+        x = _at(rest, j) / _at(_at(factor, j), j)
         later = rows < j if transpose else rows > j
         return jnp.where(rows == j, x, jnp.where(later, rest - column * x, rest))
 

@@ -80,6 +80,13 @@ class Saddle(NamedTuple):
         return _substitute(self.factor, half + self.coupling @ y, True), self.gain * y
 
 
+class _Attempt(NamedTuple):
+    shift: Scalar
+    factor: Matrix
+    again: Flag
+    next_shift: Scalar
+
+
 def factor_saddle(
     matrix: Matrix,
     metric: Vector,
@@ -108,20 +115,16 @@ def factor_saddle(
         matrix = matrix + jacobian.T @ (penalty[:, None] * jacobian)
     resumed = jnp.where(last_shift > 0, _SHIFT_DECAY * last_shift, _FIRST_SHIFT)
 
-    def factored(shift: Scalar) -> tuple[Scalar, Matrix, Flag]:
+    def attempt(state: _Attempt) -> _Attempt:
+        shift = state.next_shift
         factor = _cholesky(plus_diagonal(matrix, shift * metric))
-        return shift, factor, jnp.all(diagonal_of(factor) > 0)
+        failed = ~jnp.all(diagonal_of(factor) > 0) & (shift < _LARGEST_SHIFT) & finite
+        next_shift = jnp.maximum(_SHIFT_GROWTH * shift, resumed.astype(matrix.dtype))
+        return _Attempt(shift, factor, failed, next_shift)
 
-    def retry(attempt: tuple[Scalar, Matrix, Flag]) -> tuple[Scalar, Matrix, Flag]:
-        return factored(jnp.maximum(_SHIFT_GROWTH * attempt[0], resumed.astype(matrix.dtype)))
-
-    def hopeful(attempt: tuple[Scalar, Matrix, Flag]) -> Flag:
-        return ~attempt[2] & (attempt[0] < _LARGEST_SHIFT) & finite
-
-    finite = all_finite(diagonal_of(matrix), metric)
-    shift, factor, _ = lax.while_loop(
-        hopeful, retry, factored(jnp.asarray(least_shift, matrix.dtype))
-    )
+    finite, least = all_finite(diagonal_of(matrix), metric), jnp.asarray(least_shift, matrix.dtype)
+    untried = _Attempt(least, matrix, jnp.asarray(True), least)
+    shift, factor, _, _ = lax.while_loop(lambda state: state.again, attempt, untried)
     if not len(jacobian):
         return Saddle(matrix, shift, factor, jacobian, penalty, gain, jacobian.T, jacobian[:, :0])
     coupling = _substitute(factor, jacobian.T)

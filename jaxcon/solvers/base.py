@@ -1,9 +1,11 @@
 """What the loop asks of a solver."""
 
 from abc import ABC, abstractmethod
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxcon.arrays import Flag, Scalar, Vector, eps, largest
@@ -23,6 +25,11 @@ class Start(NamedTuple):
     y: Vector
     z: Vector
     warm: Flag | None  # whether these come from an earlier answer; None if none was given
+
+    @staticmethod
+    def cold(problem: Flat, x: Vector) -> "Start":
+        zeros: Any = partial(np.zeros, dtype=problem.dtype)
+        return Start(x, zeros(problem.row_count), zeros(problem.size), None)
 
     def if_warm(self, warm: Any, cold: Any) -> Any:
         return cold if self.warm is None else jnp.where(self.warm, warm, cold)

@@ -145,12 +145,7 @@ class PrimalDual(Method):
             0,
         )
         y = start.if_warm(start.y, self._fit_multipliers(model, z, weights, verdict.lengths, unit))
-        point = point._replace(
-            z=z,
-            y=y.at[problem.equalities :].set(
-                jnp.where(sides.slack_fixed, y[problem.equalities :], sides.scatter(z)[1])
-            ),
-        )
+        point = point._replace(z=z, y=sides.row_multipliers(y, z))
         h = residual(model.rows, point.slack, problem.row_lower)
         violation = jnp.sum(jnp.abs(weights * h))
         zero, count, false = self.scalar(0), jnp.int32(0), jnp.asarray(False)
@@ -224,7 +219,7 @@ class PrimalDual(Method):
         # A multiplier below the central path's lets a tiny gap open in one step.
         sizes = self.sides.gather(problem.lengths(x), 1 / weights[problem.equalities :])
         z = jnp.minimum(mu * point.z, _Z_CAP * unit / sizes)
-        y = point.y.at[problem.equalities :].set(self.sides.scatter(z)[1])
+        y = self.sides.row_multipliers(point.y, z)
         violation = jnp.sum(weights * problem.violations(rows))
         return state._replace(
             point=point._replace(z=z, y=jnp.where(restoring, -(weights**2) * h, y)),
@@ -262,7 +257,7 @@ class PrimalDual(Method):
     def step(self, state: State) -> tuple[State, Report]:
         problem, sides, point = self.problem, self.sides, state.point
         restoring, first = state.restoring, problem.equalities
-        model = second_order(problem, point.x, point.y, ~restoring if problem.row_count else None)
+        model = second_order(problem, point.x, point.y, ~restoring if problem.row_count else True)
         verdict = kkt.check(model, point.y)
         verdict = verdict._replace(passed=verdict.passed & ~restoring)
         h = residual(model.rows, point.slack, problem.row_lower)

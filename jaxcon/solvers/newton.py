@@ -55,8 +55,7 @@ class _ThroughTheMap(Method):
         return self.sides.gaps(x, slack, jnp.zeros(self.sides.size, x.dtype))
 
     def _direct_start(self, x: Vector) -> Any:
-        y = jnp.zeros(self.problem.row_count, x.dtype)
-        return self.direct.init(Start(x, y, jnp.zeros_like(x), None))
+        return self.direct.init(Start.cold(self.problem, x))
 
     def init(self, start: Start) -> _State:
         u = self.chart.from_x(start.x, START_MARGIN)

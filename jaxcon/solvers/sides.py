@@ -60,6 +60,13 @@ class Sides:
             totals[side.owner] += side.sign * part if signed else part
         return totals[0], totals[1]
 
+    def row_multipliers(self, y: Vector, z: Vector) -> Vector:
+        """`y`, with each inequality's entry taken from its sides' `z`."""
+        equalities, others = split(y, [(y.size - self._sizes[1],), (self._sizes[1],)])
+        return join(
+            [equalities, jnp.where(self.slack_fixed, others, self.scatter(z)[1])], self.dtype
+        )
+
     def gaps(self, x: Vector, slack: Vector, tracked: Vector) -> Vector:
         """The distances to the bounds. Those too small to subtract out are taken from `tracked`."""
         measured = self.signed(x, slack) - self._signed_bounds

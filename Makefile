@@ -4,7 +4,7 @@ JAX ?= jax
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint bench bench-scaling bench-derivatives bench-large cutest
+.PHONY: demo test lint bench bench-scaling bench-derivatives bench-large cutest reference
 
 $(VENV)/.core: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
@@ -40,3 +40,6 @@ bench-scaling bench-derivatives bench-large: bench-%: $(VENV)/.core
 
 cutest: $(VENV)/.dev
 	$(BIN)/python -m benchmarks.cutest $(ARGS)
+
+reference: $(VENV)/.dev
+	$(BIN)/python docs/reference.py

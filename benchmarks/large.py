@@ -1,14 +1,12 @@
 """Large problems with the default solver, beside SciPy. Each runs in a process of its own."""
 
-import multiprocessing
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from scipy import optimize, sparse
 
 import jaxcon as jc
-from benchmarks.timing import begin, header, measure, peak_memory, row, timed
+from benchmarks.timing import begin, header, in_own_process, measure, peak_memory, row, timed
 
 LOAD, MEAN_SQUARE = 8.0, 0.2
 
@@ -161,8 +159,7 @@ def main():
         "objective against SciPy's",
     )
     for job in [("budget", 10_000), ("budget", 100_000), ("obstacle", 63), ("obstacle", 200)]:
-        with multiprocessing.get_context("spawn").Pool(1) as pool:
-            pool.apply(_report, job)
+        in_own_process(_report, *job)
 
 
 if __name__ == "__main__":

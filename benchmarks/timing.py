@@ -1,5 +1,6 @@
 """What the benchmarks share."""
 
+import multiprocessing
 import os
 import platform
 import resource
@@ -30,6 +31,12 @@ def peak_memory():
     )
 
 
+def in_own_process(function, *args):
+    """So that its peak memory is its own."""
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        pool.apply(function, args)
+
+
 def begin():
     """Switch to float64 and say what the figures are measured on."""
     jax.config.update("jax_enable_x64", True)
@@ -38,9 +45,8 @@ def begin():
     processor = next(
         (line.split(": ")[1] for line in lines if line.startswith("model name")), platform.machine()
     )
-    print(
-        f"JAX {jax.__version__} on {jax.devices()[0].device_kind}, {os.cpu_count()} cores of {processor}\n"
-    )
+    device = jax.devices()[0].device_kind
+    print(f"JAX {jax.__version__} on {device}, {os.cpu_count()} cores of {processor}\n", flush=True)
 
 
 def row(*cells):

@@ -81,7 +81,7 @@ def simplified(name: Hashable, operands: Sequence[Any], dtype: Any) -> Any:
     if len(operands) != 2 or any(operand.dtype != dtype for operand in operands):
         return None
     for one, other in (operands, operands[::-1]):
-        is_true = dtype == bool and _is(one, 1)
+        is_true = dtype.kind == "b" and _is(one, 1)
         if _is(one, _NEUTRAL.get(name)) or (name == "and" and is_true):
             return other
         if _is(one, _ABSORBING.get(name)) or (name == "or" and is_true):

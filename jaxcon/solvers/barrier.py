@@ -16,7 +16,8 @@ from jaxcon.flat import Flat
 from jaxcon.kkt import Verdict
 from jaxcon.solvers.base import Method, Report, Solver, Start
 from jaxcon.solvers.funnel import Goal
-from jaxcon.solvers.interior_point import Centring, PrimalDual, State
+from jaxcon.solvers.interior_point import Centring, PrimalDual
+from jaxcon.solvers.modes import State
 from jaxcon.solvers.primal_dual import NewtonSystem
 
 _POWERS = {"log": 1, "inverse": 2}
@@ -44,7 +45,7 @@ class _Sequence(PrimalDual):
     def mu_after_restart(self, state: State) -> Scalar:
         return self._cold_mu(state.unit)
 
-    def mu_after_escape(self, state: State, goal: Goal) -> Scalar:
+    def mu_after_escape(self, goal: Goal) -> Scalar:
         return jnp.maximum(goal.mu, -_LEAST_FIRST_MU * goal.curvature)
 
     def kept_rows(self) -> Any:

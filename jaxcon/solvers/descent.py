@@ -6,13 +6,16 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcon.arrays import Flag, Mask, Scalar, Vector, eps, largest
+from jaxcon.arrays import Flag, Mask, Matrix, Scalar, Vector, eps, largest, tiny
 from jaxcon.solvers.base import LONGEST_STEP
 
 ARMIJO = 1e-4
 # In a batch every lane waits for the longest search, so a long one is continued next time round.
 TRIALS_AT_A_TIME = 4
 SHORTEST_ESCAPE = 1e-3
+# Negative curvature is looked for once the KKT error is this small.
+NEARLY_STATIONARY = 1e-4
+_METRIC_FLOOR = 1e-4
 
 
 class Baseline(NamedTuple):
@@ -40,6 +43,12 @@ def rounding_error(value: Scalar, unit: Scalar, predicted: Scalar) -> Scalar:
     return noise * (jnp.abs(value) + jnp.where(jnp.abs(predicted) <= noise * unit, unit, 0))
 
 
+def newton_metric(hessian: Matrix, gradient: Vector, lengths: Vector, unit: Scalar) -> Vector:
+    """A diagonal of the size of the Hessian's rows, so that shifts are free of units."""
+    own = jnp.abs(hessian) @ lengths + jnp.abs(gradient)
+    return (own + _METRIC_FLOOR * unit / lengths) / lengths + tiny(unit)
+
+
 def capped(direction: Vector, lengths: Vector) -> Vector:
     """`direction` no longer than the longest step, or zero if it is not finite."""
     size = largest(direction / lengths)
@@ -52,7 +61,7 @@ def backtrack(
     base: Baseline,
     length: Scalar,
     curvature: Any = 0.0,
-    trials: int = TRIALS_AT_A_TIME,
+    trials: Any = TRIALS_AT_A_TIME,
 ) -> Search:
     """Shorten `length` until `arc(length)` lowers the objective enough. NaN is never enough.
 

@@ -22,8 +22,6 @@ from jaxcon.solvers.primal_dual import NewtonSystem, Point
 _NEARLY_FEASIBLE = 1e-4
 _DUAL_SPREAD = 1e10
 _BOUNDARY = 0.01
-_RESET = 1.0
-_YDUAL = 0.0
 _LARGEST_MULTIPLIER = 1e6
 
 
@@ -59,7 +57,7 @@ def residual(model_rows: Vector, slack: Vector, row_lower: Vector) -> Vector:
 
 
 def _log_product(ratios: Vector) -> Scalar:
-    """`sum(log(ratios))` with a quarter of the logarithms, which are the costliest operation here."""
+    """`sum(log(ratios))` with a quarter of the logarithms, which are costly."""
     padded = jnp.pad(ratios, (0, -ratios.size % 4), constant_values=1)
     return jnp.log(padded.reshape(4, -1).prod(0)).sum()
 
@@ -76,8 +74,8 @@ class LineSearch:
     restoring: Flag
     kept: Mask  # inequality rows that hold strictly and must go on doing so
 
-    def run(self, goal: Goal, fraction: Scalar, wanted: Flag) -> tuple[Trial, Scalar, Scalar]:
-        """Try a few lengths from `fraction` down. Also returns the next fraction and the slope."""
+    def run(self, goal: Goal, fraction: Scalar, wanted: Flag) -> tuple[Trial, Scalar]:
+        """Try a few lengths from `fraction` down. Also returns the next fraction."""
         point, false = self.system.point, jnp.asarray(False)
         stay = Trial(point, self.h, self.model.fun, jnp.zeros_like(fraction), false, false)
 
@@ -112,7 +110,7 @@ class LineSearch:
         trial = choose(
             search.trial.accepted, search.trial, stay._replace(length=search.trial.length)
         )
-        return trial, search.fraction, search.slope
+        return trial, search.fraction
 
     def _violation(self, h: Vector) -> Scalar:
         return jnp.sum(jnp.abs(self.weights * h))
@@ -148,9 +146,7 @@ class LineSearch:
         room, slack_room = sides.slack_room(rows[first:]), sides.slack_room(slack)
         noise = 16 * eps(x) * (self.verdict.reach + jnp.abs(rows))[first:]
         inside = room > jnp.maximum(0.01 * slack_room, 0)
-        slack = jnp.where(
-            inside & (((room > slack_room + noise) & (_RESET > 0)) | self.kept), rows[first:], slack
-        )
+        slack = jnp.where(inside & ((room > slack_room + noise) | self.kept), rows[first:], slack)
         allowed = finite & jnp.all(inside | ~self.kept) & (self.restoring | jnp.isfinite(fun))
         h = residual(rows, slack, problem.row_lower)
         gaps = sides.gaps(x, slack, point.gaps + length * direction.gaps)
@@ -158,15 +154,10 @@ class LineSearch:
         centred = goal.mu / gaps**system.power
         z = jnp.clip(point.z + dual_length * direction.z, centred / _DUAL_SPREAD, None)
         z = jnp.where(sides.present, z, 0)
-        y = point.y + jnp.where(_YDUAL > 0, dual_length, length) * direction.y
+        y = point.y + length * direction.y
         # Rows that are dependent and disagree give multipliers that mean nothing.
         absurd = largest((y / self.weights)[:first]) > _LARGEST_MULTIPLIER * self.unit
-        y = jnp.concatenate(
-            [
-                jnp.where(absurd, 0, y[:first]),
-                jnp.where(sides.slack_fixed, y[first:], sides.scatter(z)[1]),
-            ]
-        )
+        y = sides.row_multipliers(jnp.where(absurd & (jnp.arange(y.size) < first), 0, y), z)
         y = jnp.where(self.restoring, -(self.weights**2) * h, y)
         accepted, traded = self._accepts(goal, length, slope, fun, h, gaps)
         return Trial(Point(x, slack, gaps, y, z), h, fun, length, allowed & accepted, traded)

@@ -19,9 +19,9 @@ from jaxcon.linalg.saddle import factor_saddle
 from jaxcon.models import second_order
 from jaxcon.solvers.base import START_MARGIN, Method, Report, Solver, Start
 from jaxcon.solvers.chart import Chart
-from jaxcon.solvers.descent import Baseline, backtrack, capped
+from jaxcon.solvers.descent import NEARLY_STATIONARY, Baseline, backtrack, capped, newton_metric
 from jaxcon.solvers.interior_point import PrimalDual
-from jaxcon.solvers.projected import NEARLY_STATIONARY, Projected, newton_metric
+from jaxcon.solvers.projected import Projected
 from jaxcon.solvers.sides import Sides
 from jaxcon.status import first_status
 

@@ -17,6 +17,7 @@ from jaxcon.linalg.saddle import factor_saddle, plus_diagonal, restricted
 from jaxcon.models import NewtonModel
 from jaxcon.solvers.sides import Sides
 
+# The most weight that a row gets in the matrix, as a power of the rounding unit.
 _EQUALITY_STIFFNESS = -0.38
 _INEQUALITY_STIFFNESS = -0.75
 
@@ -38,7 +39,6 @@ class Regularization(NamedTuple):
     compliance: Vector  # R
     softness: Vector  # how far each row moves under a unit multiplier, roughly
     stabilization: Scalar
-    pull: Scalar
 
 
 class NewtonSystem:
@@ -58,9 +58,7 @@ class NewtonSystem:
         self.free = ~problem.fixed
         self.jacobian = jnp.where(self.free, model.jacobian, 0)
         self.reduced = jnp.where(self.free, model.gradient - model.pull(point.y), 0)
-        self.compliance = terms.compliance + jnp.where(
-            jnp.arange(point.y.size) < first, terms.pull * terms.stabilization * terms.softness, 0
-        )
+        self.compliance = terms.compliance
         self.weights = power * point.z / point.gaps
         on_variables, on_slacks = sides.scatter(self.weights, signed=False)
 

@@ -7,31 +7,24 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxcon import kkt
-from jaxcon.arrays import Flag, Matrix, Scalar, Vector, all_finite, choose, eps, largest, tiny
+from jaxcon.arrays import Flag, Scalar, Vector, all_finite, choose, eps, largest
 from jaxcon.flat import Flat
 from jaxcon.linalg.saddle import factor_saddle, negative_curvature, restricted
 from jaxcon.models import second_order
 from jaxcon.solvers.base import START_MARGIN, Method, Report, Solver, Start
 from jaxcon.solvers.descent import (
+    NEARLY_STATIONARY,
     SHORTEST_ESCAPE,
+    TRIALS_AT_A_TIME,
     Baseline,
     backtrack,
     binding,
     capped,
     inward,
+    newton_metric,
     retreat,
 )
 from jaxcon.status import Status, first_status
-
-# Negative curvature is looked for once the KKT error is this small.
-NEARLY_STATIONARY = 1e-4
-_METRIC_FLOOR = 1e-4
-
-
-def newton_metric(hessian: Matrix, gradient: Vector, lengths: Vector, unit: Scalar) -> Vector:
-    """A diagonal of the size of the Hessian's rows, so that shifts are free of units."""
-    own = jnp.abs(hessian) @ lengths + jnp.abs(gradient)
-    return (own + _METRIC_FLOOR * unit / lengths) / lengths + tiny(unit)
 
 
 class _State(NamedTuple):
@@ -94,14 +87,14 @@ class Projected(Method):
             base,
             length,
             curvature,
-            jnp.where(usable, 4, 0),
+            jnp.where(usable, TRIALS_AT_A_TIME, 0),
         )
         distance = largest((search.x - x) / lengths)
         gave_up = ~search.accepted & (
             search.length < jnp.where(saddle, SHORTEST_ESCAPE, eps(x) ** 0.8)
         )
         stuck = ~saddle & (gave_up | (search.accepted & (distance == 0)))
-        # A shift shortens the step by an unknown factor, so while one is needed success lengthens it.
+        # A shift shortens the step by an unknown factor, so under one success lengthens it.
         bolder = jnp.where(
             indefinite & (search.trials == 1) & ~saddle, jnp.maximum(2 * length, 1), 1
         )

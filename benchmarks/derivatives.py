@@ -1,0 +1,51 @@
+"""What a derivative of the answer costs, and what a warm start saves."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxcon as jc
+from benchmarks.timing import begin, header, measure, row
+from benchmarks.workloads import WORKLOADS
+
+
+def gradient_cost(workload):
+    def loss(p, max_steps=None):
+        return jnp.sum(workload.solve(p, max_steps=max_steps).x ** 3)
+
+    def buffers(max_steps):
+        program = jax.jit(jax.vmap(jax.value_and_grad(lambda p: loss(p, max_steps))))
+        return program.lower(data).compile().memory_analysis().temp_size_in_bytes / 2**20
+
+    data = workload.data()
+    alone, both = jc.batch(loss), jc.batch(jax.value_and_grad(loss))
+    # Alternating keeps a busy machine from favouring either.
+    rounds = [[measure(lambda f=f: f(data), 2)[0] for f in (alone, both)] for _ in range(3)]
+    solve, with_gradient = np.min(rounds, axis=0)
+    row(workload.name, f"{with_gradient / solve:.2f}", f"{buffers(30):.1f}", f"{buffers(3000):.1f}")
+
+
+def warm_steps(workload):
+    data = workload.data(1024)
+    changed = data * (1 + 0.01 * np.random.default_rng(1).choice([-1, 1], data.shape))
+    from_cold = jc.batch(workload.solve)
+    earlier, cold = from_cold(data), from_cold(changed)
+    warm = jc.batch(lambda p, start: workload.solve(p, warm_start=start))(changed, earlier)
+    steps = [float(solution.steps.mean()) for solution in (cold, warm)]
+    ratio = f"{steps[1] / steps[0]:.2f}"
+    row(workload.name, *(f"{mean:.1f}" for mean in steps), ratio, f"{warm.success.mean():.1%}")
+
+
+def main():
+    begin()
+    header("workload", "value and gradient ÷ solve", "buffers at max_steps=30, MiB", "at 3,000")
+    for name in ("hs71", "portfolio"):
+        gradient_cost(WORKLOADS[name])
+    print()
+    header("workload", "cold steps", "warm steps", "ratio", "warm converged")
+    for name in ("hs71", "portfolio", "unicycle"):
+        warm_steps(WORKLOADS[name])
+
+
+if __name__ == "__main__":
+    main()

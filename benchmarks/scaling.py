@@ -1,0 +1,68 @@
+"""Large batches, batches with problems that never converge, and float32."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxcon as jc
+from benchmarks.timing import begin, header, in_own_process, measure, peak_memory, row, timed
+from benchmarks.workloads import WORKLOADS
+
+MANY = 10_000_000
+
+
+def growth(workload):
+    batched, data = jc.batch(workload.solve), workload.data(10 * workload.batch)
+    usual = measure(lambda: batched(data[: workload.batch]))[0]
+    tenfold = measure(lambda: batched(data), repeats=2)[0]
+    with jax.enable_x64(False):
+        single = jc.batch(workload.solve)(np.float32(workload.data()))
+    row(workload.name, f"{tenfold / (10 * usual):.2f}", f"{np.mean(single.success):.2%}")
+
+
+def stragglers():
+    """One problem in a hundred gets a kink at its answer, where the KKT check cannot pass."""
+    workload = WORKLOADS["half_disk"]
+
+    def solve(p, kink):
+        return jc.minimize(
+            lambda x: workload.objective(x, p, jnp) + kink * jnp.abs(x - 0.3).sum(),
+            workload.start(p, jnp),
+            constraints=jc.Inequality(lambda x: workload.inequality(x, p, jnp)),
+        )
+
+    batched, data = jc.batch(solve), workload.data()
+    kinks = np.where(np.arange(len(data)) % 100 == 0, 20.0, 0.0)
+    clean = measure(lambda: batched(data, 0 * kinks))[0]
+    mixed, _, solution = measure(lambda: batched(data, kinks))
+    failed = ~np.asarray(solution.success)
+    print(
+        f"half_disk with {failed.mean():.1%} that never converge, after a mean of "
+        f"{solution.steps[failed].mean():.0f} steps: {mixed / clean:.2f} times as long"
+    )
+
+
+def memory():
+    jax.config.update("jax_enable_x64", True)
+    workload = WORKLOADS["half_disk"]
+    data = workload.data(MANY)
+    seconds, solution = timed(lambda: jc.batch(workload.solve)(data))
+    arrays = sum(leaf.nbytes for leaf in [data, *jax.tree.leaves(solution)]) / 2**20
+    print(
+        f"{MANY:,} half_disk problems: {seconds:.0f} s, and the process peaks at "
+        f"{peak_memory() - arrays:.0f} MiB beyond {arrays:.0f} MiB of inputs and outputs"
+    )
+
+
+def main():
+    begin()
+    in_own_process(memory)
+    stragglers()
+    print()
+    header("workload", "time per problem at ten times the batch", "converged in float32")
+    for workload in WORKLOADS.values():
+        growth(workload)
+
+
+if __name__ == "__main__":
+    main()

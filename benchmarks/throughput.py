@@ -1,0 +1,125 @@
+"""jaxcon beside its peers on the six workloads, with every answer checked against IPOPT's.
+
+python -m benchmarks.throughput [NAME ...]
+"""
+
+import math
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxcon as jc
+from benchmarks.peers import PEERS, TOL
+from benchmarks.timing import begin, header, measure, row, timed
+from benchmarks.workloads import WORKLOADS
+
+CHECKED = 500
+PEER_SECONDS = 1.0
+# The least speed, as a multiple of the fastest correct peer's, and the least share of right answers.
+TARGETS = {
+    "savings": (10, 0.99),
+    "half_disk": (20, 0.99),
+    "hs71": (20, 0.99),
+    "peak_fit": (3, 0.99),
+    "portfolio": (1.5, 0.99),
+    "unicycle": (10, 0.95),
+}
+
+
+def judge(workload, data, reference):
+    """A function giving the share of answers that are feasible and as good as `reference`."""
+
+    @jax.jit
+    @jax.vmap
+    def assess(x, p):
+        lower, upper = workload.bounds(p, jnp)
+        violations = [lower - x, x - upper]
+        violations += [jnp.abs(workload.equality(x, p, jnp))] if workload.equality else []
+        violations += [-workload.inequality(x, p, jnp)] if workload.inequality else []
+        return workload.objective(x, p, jnp), jnp.concatenate(violations).max()
+
+    best = assess(reference, data)[0]
+
+    def share(answers):
+        value, violation = assess(answers[: len(data)], data)
+        return float(jnp.mean((violation <= 1e-6) & (value <= best + 1e-6 * (1 + jnp.abs(best)))))
+
+    return share
+
+
+def run_peer(prepare, data):
+    """Its rate on as many problems as take about a second, and its answers."""
+    seconds, _, answers = measure(prepare(data[:CHECKED]), repeats=1)
+    size = min(len(data), int(CHECKED * PEER_SECONDS / seconds))
+    if size <= CHECKED:
+        return CHECKED / seconds, answers
+    return size / measure(prepare(data[:size]), repeats=3)[0], answers
+
+
+def compare(workload):
+    data, (target, accuracy) = workload.data(), TARGETS[workload.name]
+
+    def solve(p):
+        return workload.solve(p, tol=TOL)
+
+    peers = {name: build(workload) for name, build in PEERS.items()}
+    peers = {name: run_peer(prepare, data) for name, prepare in peers.items() if prepare}
+    share = judge(workload, data[:CHECKED], peers["IPOPT"][1])
+    peers = {name: (rate, share(answers)) for name, (rate, answers) in peers.items()}
+    fastest = max((rate, name) for name, (rate, right) in peers.items() if right >= accuracy)
+
+    batched, plain, single = jc.batch(solve), jax.jit(jax.vmap(solve)), jax.jit(solve)
+    seconds, compiling, solution = measure(lambda: batched(data))
+    on_device = jnp.asarray(data)
+    plain_seconds = measure(lambda: plain(on_device))[0]
+    problems = list(on_device[:50])
+    single(problems[0])
+    latency = np.median([timed(lambda p=p: single(p))[0] for p in problems])
+
+    rate, right = len(data) / seconds, share(solution.x)
+    saved = 1 / peers["IPOPT"][0] - 1 / rate
+    speed = (
+        workload.name,
+        f"{rate:,.0f}",
+        f"{right:.1%}",
+        f"{fastest[1]}, {fastest[0]:,.0f}",
+        f"{rate / fastest[0]:.1f}",
+        target,
+    )
+    costs = (
+        workload.name,
+        f"{len(data):,}",
+        f"{float(solution.steps.mean()):.1f}",
+        f"{plain_seconds / seconds:.1f}",
+        f"{compiling:.1f}",
+        f"{1e6 * latency:,.0f}",
+        f"{math.ceil(compiling / saved):,}" if saved > 0 else "never",
+    )
+    others = [f"{peers[n][0]:,.0f} ({peers[n][1]:.1%})" if n in peers else "" for n in PEERS]
+    return speed, costs, (workload.name, *others), right >= accuracy
+
+
+def main():
+    begin()
+    header("workload", "jaxcon, solves/s", "right", "fastest correct peer", "ratio", "target")
+    results = []
+    for name in sys.argv[1:] or WORKLOADS:
+        results.append(compare(WORKLOADS[name]))
+        row(*results[-1][0])
+    print()
+    times = "plain vmap ÷ jc.batch", "compile, s", "one solve, µs"
+    header("workload", "batch", "mean steps", *times, "overtakes IPOPT at")
+    for result in results:
+        row(*result[1])
+    print()
+    header("solves/s (right)", *PEERS)
+    for result in results:
+        row(*result[2])
+    if not all(result[3] for result in results):
+        raise SystemExit("Too few of jaxcon's answers are right.")
+
+
+if __name__ == "__main__":
+    main()

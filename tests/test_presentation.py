@@ -1,0 +1,72 @@
+"""Reports and plots."""
+
+import jax
+import jax.numpy as jnp
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+
+import jaxcon as jc
+from jaxcon import plot
+from tests.support import close
+
+KEY = "<script>&"
+DISK = jc.Inequality(lambda v: v[KEY] @ v[KEY], upper=2)
+
+
+def total(v):
+    return v[KEY].sum()
+
+
+def solve(start):
+    return jc.minimize(total, {KEY: start}, constraints=DISK, history=True)
+
+
+@pytest.fixture(scope="module")
+def batch():
+    return jax.vmap(solve)(jnp.array([[1.0, 0], [np.nan, 0], [0, 0]]))
+
+
+@pytest.fixture
+def single(batch):
+    yield jax.tree.map(lambda leaf: leaf[0], batch)
+    plt.close("all")
+
+
+def test_one_answer_in_text_and_escaped_html(single):
+    text, page = str(single), single._repr_html_()
+    assert text.startswith("CONVERGED after")
+    assert "[-1 -1]" in text and "-0.5" in text and KEY in text
+    assert "<script>" not in page and "&lt;script&gt;&amp;" in page
+
+
+def test_a_batch_is_summarized_with_its_failures(batch):
+    assert batch.message == "3 problems: 2 CONVERGED, 1 INVALID_INPUT."
+    assert "at 1. The start" in str(batch)
+
+
+def test_a_traced_solution_can_be_printed(single):
+    seen = []
+    jax.eval_shape(lambda solution: seen.append(str(solution)), single)
+    assert "traced" in seen[0]
+
+
+def test_convergence_draws_each_step(single):
+    lines = {line.get_label(): line for line in plot.convergence(single).lines}
+    assert {"stationarity", "barrier μ", "tolerance"} <= lines.keys()
+    assert len(lines["barrier μ"].get_ydata()) == single.steps + 1
+
+
+def test_region_draws_the_path_and_the_boundary(single):
+    ax = plot.region(total, single, constraints=DISK)
+    close(ax.lines[0].get_xydata()[[0, -1]], [[1, 0], [-1, -1]])
+    boundary = ax.collections[1].get_paths()[0].vertices
+    close(np.linalg.norm(boundary, axis=1), 2**0.5, 1e-3)
+
+
+def test_statuses_counts_every_problem(batch, single):
+    ax = plot.statuses(batch)
+    assert sum(bar.get_height() for bar in ax.patches) == 3
+    assert [t.get_text() for t in ax.get_legend().texts] == ["CONVERGED (2)", "INVALID_INPUT (1)"]
+    with pytest.raises(ValueError, match="batch of shape"):
+        plot.convergence(batch)

@@ -99,6 +99,7 @@ class Flat:
         self.needs_interior = ~self.in_domain & mask(
             lambda b: b.region and b.region._needs_interior
         )
+        self.has_pivots = any(block.region and block.region._needs_interior for block in rows)
         self.has_constraints = not self.in_domain.all()
 
     def restated(self) -> "Flat":

@@ -4,14 +4,14 @@ Each residual is compared with quantities at the point itself, so the verdict de
 the objective's units or offset nor on where the solver started.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
 from jaxcon.arrays import Flag, Mask, Scalar, Vector, eps, largest, repeated, tiny
 from jaxcon.linalg.krylov import conjugate_gradient
 from jaxcon.linalg.saddle import plus_diagonal, solve_semidefinite
-from jaxcon.models import DenseModel, Model
+from jaxcon.models import DenseModel, Model, NewtonModel
 from jaxcon.solution import Residuals
 
 # How many roundings of a sum's terms its value may be off by.
@@ -49,6 +49,17 @@ def _gap(values: Vector, lower: Vector, upper: Vector, multipliers: Vector) -> V
     return jnp.maximum(distance - 4 * eps(values) * jnp.abs(values), 0)
 
 
+def _plunges(model: Model, to_bounds: Vector, lengths: Vector) -> Flag:
+    """Whether the objective falls like a logarithm, without limit, over the little way left.
+
+    Its slope is then so large that every residual looks small beside it.
+    """
+    change, slope = model.bend(to_bounds), jnp.abs(model.gradient)
+    steepest = slope * lengths > 0.1 * largest(slope * lengths)
+    doubles = steepest & (jnp.sign(model.gradient) * change > 0.99 * slope)
+    return jnp.any(doubles) & (change @ to_bounds < 0)
+
+
 def check(model: Model, y: Vector) -> Verdict:
     problem, x, gradient = model.problem, model.x, model.gradient
     tol, noise = problem.tol, _ROUNDINGS * eps(x)
@@ -73,10 +84,17 @@ def check(model: Model, y: Vector) -> Verdict:
     gap = _gap(x, problem.lower, problem.upper, reduced)
     share = jnp.minimum(gap / lengths, 1)
     near = share <= tol**0.5
-    stationarity = largest(jnp.where(near, 0, relative))
+    blur: Any = 0.0
+    if problem.has_pivots and isinstance(model, NewtonModel):
+        # Between two tiny pivots, rounding `x` alone moves the rows' gradients by more than `tol`.
+        bending = jnp.abs(model.hessian - model.objective_hessian) @ jnp.abs(x)
+        blur = jnp.minimum(noise / tol * bending, 1e4 * shared)
+    stationarity = largest(jnp.where(near, 0, jnp.abs(reduced) / (scale + blur)))
     complementarity = largest(jnp.where(near, relative * share, 0))
     z = jnp.where(near & ((share <= relative) | (share <= tol * 1e-2)), reduced, 0)
     error, absolute = largest(relative * share), largest(reduced * jnp.minimum(gap, 1))
+
+    to_bounds = jnp.where(near, jnp.where(reduced > 0, problem.lower, problem.upper) - x, 0)
 
     reach, active = y, y != 0
     feasibility, feasible = jnp.zeros_like(unit), jnp.asarray(True)
@@ -96,12 +114,22 @@ def check(model: Model, y: Vector) -> Verdict:
             (row_share <= tol**0.5) & (row_share * unit <= jnp.abs(y) * reach)
         )
         active = equal | (active & pressed)
+        if problem.equalities < y.size:
+            short = jnp.where(y > 0, problem.row_lower, problem.row_upper) - model.rows
+            short = jnp.where(
+                (y != 0) & (row_share <= tol**0.5) & ~equal,
+                short / (model.row_norms(lengths) ** 2 + tiny(x)),
+                0,
+            )
+            to_bounds += lengths**2 * model.pull(short)
         infeasibility = largest(violations / (reach + violations + tiny(x)))
         error = jnp.maximum(jnp.maximum(error, complementarity), infeasibility)
 
     passed = (
         feasible & (stationarity <= tol) & (complementarity <= tol) & jnp.isfinite(model.fun + unit)
     )
+    if problem.has_lower or problem.has_upper or problem.equalities < y.size:
+        passed &= ~_plunges(model, to_bounds, lengths)
     iterate = Iterate(
         x, model.fun, y, z, active, Residuals(stationarity, feasibility, complementarity)
     )

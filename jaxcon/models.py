@@ -57,14 +57,14 @@ class Model:
         )
         return jnp.sqrt(jnp.mean(images**2, axis=0))
 
+    def bend(self, direction: Vector) -> Vector:
+        """The objective's Hessian times `direction`."""
+        return jax.jvp(jax.grad(self.problem.value), (self.x,), (direction,))[1]
+
     def stiffness(self, lengths: Vector) -> Vector:
-        """How much the objective's gradient changes over `lengths`: a lower bound on `|H| lengths`."""
-        _, curvature = jax.linearize(jax.grad(self.problem.value), self.x)
-        changes = [
-            jnp.abs(curvature(lengths * probe(self.x.size, self.x.dtype, s)))
-            for s in range(min(2, self.x.size))
-        ]
-        change = reduce(jnp.maximum, changes)
+        """How much the objective's gradient changes over `lengths`: at most `|H| lengths`."""
+        probes = (probe(lengths.size, lengths.dtype, seed) for seed in range(min(2, lengths.size)))
+        change = reduce(jnp.maximum, (jnp.abs(self.bend(lengths * signs)) for signs in probes))
         return jnp.where(jnp.isfinite(change), change, 0)
 
     def is_finite(self) -> Flag:
@@ -95,6 +95,9 @@ class DenseModel(Model):
 class NewtonModel(DenseModel):
     hessian: Matrix  # of the Lagrangian
     objective_hessian: Matrix
+
+    def bend(self, direction: Vector) -> Vector:
+        return self.objective_hessian @ direction
 
     def stiffness(self, lengths: Vector) -> Vector:
         # The rows' curvature is left out: a huge multiplier would excuse any residual.

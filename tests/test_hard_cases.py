@@ -1,5 +1,6 @@
 """Small problems of the kinds that trip optimizers up. The answers are from mathematics."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -156,7 +157,25 @@ def solve_all_scalings(case, solver):
             tol=case.tol,
         )
 
-    return jax.jit(lambda: jax.lax.map(lambda pair: solve(*pair), (SCALES, OFFSETS)))()
+    return jax.lax.map(lambda pair: solve(*pair), (SCALES, OFFSETS))
+
+
+SCALAR = [case for case in CASES.values() if np.ndim(case.x0) == 0]
+
+
+@partial(jax.jit, static_argnums=0)
+def solve_scalar_case(solver, number, x0, lower, upper, tol):
+    """The cases in one variable share a compilation."""
+    fun = partial(jax.lax.switch, number, [case.fun for case in SCALAR])
+    return solve_all_scalings(Case(fun, x0, None, jc.Interval(lower, upper), tol=tol), solver)
+
+
+def solve_case(case, solver):
+    if solver is None or np.ndim(case.x0):
+        return solve_all_scalings(case, solver)
+    lower, upper = (case.domain or jc.Real()).bounds(None)
+    numbers = case.x0, -INF if lower is None else lower, INF if upper is None else upper
+    return solve_scalar_case(solver, [c.fun for c in SCALAR].index(case.fun), *np.array([*numbers, case.tol or 1e-8]))
 
 
 @pytest.mark.parametrize(
@@ -169,7 +188,7 @@ def solve_all_scalings(case, solver):
     ],
 )
 def test_hard_case(case, solver):
-    solution = solve_all_scalings(case, solver)
+    solution = solve_case(case, solver)
     assert np.isfinite(solution.x).all()
     if isinstance(case.answers, jc.Status):
         assert not solution.success.any()
@@ -293,6 +312,15 @@ def test_no_success_without_a_minimum(name, dtype):
     solution = jax.jit(lambda: jax.lax.map(solve, jnp.arange(4)))()
     assert not solution.success.any(), solution
     assert (solution.status[2:] == jc.Status.UNBOUNDED).all(), solution
+
+
+@pytest.mark.parametrize("form", ["domain", "constraints"])
+def test_a_logarithm_has_no_minimum_on_its_bound_but_a_root_has(form):
+    def satisfied(fun):
+        return jc.check_kkt(fun, 1 + 1e-12, **{form: jc.HalfLine(lower=1)}).satisfied
+
+    assert not satisfied(lambda x: jnp.log(x - 1))
+    assert satisfied(lambda x: jnp.sqrt(x - 1))
 
 
 @pytest.mark.parametrize("name", ALL_SOLVERS)

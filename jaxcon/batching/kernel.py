@@ -31,6 +31,8 @@ def _plainly(*operands: Array, kernel: Kernel, dtypes: Sequence[Any]) -> Sequenc
 
 
 def _as_reduction(*operands: Array, kernel: Kernel, dtypes: Sequence[Any]) -> Sequence[Array]:
+    if {np.dtype("float32"), np.dtype("float64")} <= {*dtypes, *(o.dtype for o in operands)}:
+        return _in_one_precision(operands, kernel, dtypes)
     # Each result takes the slot of an operand of its dtype, or else a new slot.
     shape, slots = operands[0].shape, list(operands)
     vacant = defaultdict(list)
@@ -59,6 +61,26 @@ def _as_reduction(*operands: Array, kernel: Kernel, dtypes: Sequence[Any]) -> Se
     # Without the barrier, the search for unused results takes exponential time.
     reduced = lax.optimization_barrier(lax.reduce(doubled, initial, combine, (0,)))
     return [reduced[slot] for slot in places]
+
+
+def _in_one_precision(
+    operands: Sequence[Array], kernel: Kernel, dtypes: Sequence[Any]
+) -> list[Array]:
+    """A reduction may not mix precisions, so float32 goes in and out as float64."""
+
+    def cast(arrays: Sequence[Array], kinds: Sequence[Any]) -> list[Array]:
+        return list(map(lax.convert_element_type, arrays, kinds))
+
+    given = [operand.dtype for operand in operands]
+    wide_in, wide_out = (
+        [np.dtype("float64") if kind == np.float32 else kind for kind in kinds]
+        for kinds in (given, dtypes)
+    )
+
+    def widened(*values: Array) -> list[Array]:
+        return cast(kernel(*cast(values, given)), wide_out)
+
+    return cast(_as_reduction(*cast(operands, wide_in), kernel=widened, dtypes=wide_out), dtypes)
 
 
 def _types(*operands: Any, kernel: Kernel, dtypes: Sequence[Any]) -> list[Any]:

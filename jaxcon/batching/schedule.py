@@ -52,7 +52,7 @@ def _value(operand: Any, values: dict[Node, Any]) -> Any:
 def _turn(node: Node) -> tuple[Any, ...]:
     """Nodes with equal turns can share a kernel. Each stage goes through the turns in order."""
     if node.reduces:
-        return 2, node.inputs[0].shape, node.reduces
+        return 2, node.inputs[0].shape, node.reduces, node.dtype == np.float32
     return (1, math.prod(node.shape), node.shape) if node.fusible else (0, node.number)
 
 

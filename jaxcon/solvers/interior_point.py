@@ -23,6 +23,7 @@ from jaxcon.status import Status, first_status
 # Limits on μ: against the other residuals, its last value and the objective's scale.
 _MU_FLOOR, _MU_GROWTH, _MU_CAP = 1e-2, 1e3, 0.1
 _SHORT_STEP = 1e-2
+_PINCHED = 100.0
 # Gauss-Newton goes on restoring while each step shrinks the squared violation by this factor.
 _LINEARIZED_GAIN = 0.9
 # Equalities give way in proportion to the KKT error, which bounds dependent rows' multipliers.
@@ -174,8 +175,11 @@ class PrimalDual(Modes):
         damping = jnp.where(fraction < 0.1, jnp.clip(10 * damping, LEAST_DAMPING, 1), damping)
         damping = jnp.where(damping < 1e-3 * eps(damping) ** 0.5, 0, damping)
         mu = jnp.where(saddle, self.mu_after_escape(goal), goal.mu)
-        short_steps = jnp.where(trial.length < _SHORT_STEP, state.short_steps + 1, 0)
         distance = largest((trial.point.x - state.point.x) / verdict.lengths)
+        # Where constraints touch at a tangent, the iterate creeps along under huge multipliers.
+        pinched = largest(state.point.y / state.weights) > _PINCHED * verdict.unit
+        creeps = pinched & verdict.feasible & (distance < SHORTEST_ESCAPE)
+        short_steps = jnp.where(creeps | (trial.length < _SHORT_STEP), state.short_steps + 1, 0)
         infeasibility = verdict.iterate.residuals.feasibility
         least = infeasibility < state.best_violation
         return state._replace(

@@ -200,7 +200,8 @@ class Modes(Method):
         # An earlier point that was less infeasible than this local minimum deserves its own try.
         cornered = at_rest & ~leave
         go_back = cornered & (state.best_violation < 0.5 * verdict.iterate.residuals.feasibility)
-        retry = go_back | (jammed & feasible & ~verdict.passed)
+        crawling = ~restoring & (state.short_steps >= 2 * _SHORT_STEPS)
+        retry = go_back | ((jammed | crawling) & feasible & ~verdict.passed)
         retry &= state.restarts < _MOST_RESTARTS
 
         def restart() -> State:

@@ -167,16 +167,9 @@ class MultiplierMethod(Method):
             look, lambda: self._escape(merit, base), lambda: (u, jnp.asarray(False))
         )
         # Where the map is flat the inner method sees no slope, so it starts again further in.
-        own_error = jnp.maximum(
-            verdict.iterate.residuals.stationarity, verdict.iterate.residuals.complementarity
-        )
-        trapped = (
-            usable
-            & (error <= problem.tol)
-            & (verdict.error > 1e-3)
-            & (own_error > 1e-3)
-            & verdict.feasible
-        )
+        stationarity, _, complementarity = verdict.iterate.residuals
+        own_error = jnp.maximum(stationarity, jnp.where(verdict.feasible, complementarity, 0))
+        trapped = usable & (error <= problem.tol) & (jnp.minimum(verdict.error, own_error) > 1e-3)
         restart = trapped & (state.restarts < _MOST_RESTARTS)
         back, lost = retreat(u, state.last, chart.lengths(u), usable)
         moved = lax.cond(restart, lambda: chart.from_x(x, START_MARGIN), lambda: inner.u)

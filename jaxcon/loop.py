@@ -32,6 +32,7 @@ class _Watch(NamedTuple):
 
     first_unit: Scalar
     least_error: Scalar
+    least_mu: Scalar
     polished: Array  # steps that passed the check without improving the objective
     futile: Array  # steps in a row that changed nothing
 
@@ -59,7 +60,9 @@ def run(
         rows = _history_row(blank, nan if method.has_barrier else None)
         padded = jax.tree.map(lambda row: jnp.full((max_steps + 1, *row.shape), nan), rows)
         outcome = Outcome(blank, status, jnp.int32(-1), padded if history else None)
-        return _Carry(outcome, _Watch(nan, nan, jnp.int32(0), jnp.int32(0)), method.init(start))
+        return _Carry(
+            outcome, _Watch(nan, nan, nan, jnp.int32(0), jnp.int32(0)), method.init(start)
+        )
 
     def advance(carry: _Carry) -> _Carry:
         method = restated()
@@ -105,9 +108,11 @@ def _judge(
     )
     unchanged = ~(jnp.abs(change) > noise) & ~(verdict.error < 0.99 * watch.least_error)
     unchanged &= ~(now.residuals.feasibility < 0.999 * last.iterate.residuals.feasibility)
+    unchanged &= ~(report.mu < 0.99 * watch.least_mu)
     watch = _Watch(
         jnp.where(first, verdict.unit, watch.first_unit),
         jnp.fmin(verdict.error, watch.least_error),
+        jnp.fmin(report.mu, watch.least_mu),
         jnp.where(passed, watch.polished + (report.moved & ~improving), 0),
         jnp.where(unchanged, watch.futile + report.moved, 0),
     )

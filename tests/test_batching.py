@@ -122,6 +122,7 @@ def test_batch_takes_pytrees_and_keys_and_can_be_differentiated():
 def test_ctrl_c_stops_a_batch_and_leaves_it_usable():
     code = """
 import os, signal, threading, jax, numpy as np, jaxcon as jc
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
 calls = []
 def interrupt(x):
     calls.append(x)

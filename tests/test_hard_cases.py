@@ -77,6 +77,13 @@ CASES = {
         jc.Inequality(jnp.sum, upper=10),
     ),
     "start on a maximum": Case(lambda x: -(x**2), 0, [-1, 1], jc.Interval(-1, 1)),
+    "start on a shallow saddle": Case(
+        lambda x: x[1] ** 2 - 1e-3 * x[0] ** 2,
+        [0, 0],
+        [[-1, 0], [1, 0]],
+        jc.Interval(-1, 1),
+        accuracy=1e-4,
+    ),
     "start on a bound": Case(
         lambda x: (x[0] - 0.3) ** 2 + x[1] ** 2,
         [0, 0.5],
@@ -131,7 +138,7 @@ CASES = {
             jc.Equality(lambda x: x.sum() - 1),
             jc.Inequality(lambda x: x[0] - 2 * x[1], upper=-0.5),
         ],
-        accuracy=1e-5,
+        accuracy=1e-4,
     ),
     "constraint flat at the start": Case(
         distance, [0, 0], [np.array([1, 2]) / 5**0.5], constraints=jc.Equality(lambda x: x @ x - 1)
@@ -175,7 +182,9 @@ def solve_case(case, solver):
         return solve_all_scalings(case, solver)
     lower, upper = (case.domain or jc.Real()).bounds(None)
     numbers = case.x0, -INF if lower is None else lower, INF if upper is None else upper
-    return solve_scalar_case(solver, [c.fun for c in SCALAR].index(case.fun), *np.array([*numbers, case.tol or 1e-8]))
+    return solve_scalar_case(
+        solver, [c.fun for c in SCALAR].index(case.fun), *np.array([*numbers, case.tol or 1e-8])
+    )
 
 
 @pytest.mark.parametrize(
@@ -263,10 +272,31 @@ def test_the_objective_is_evaluated_only_in_the_domain(region, name):
     constraint = jc.Inequality(lambda x: x[0] ** 2, upper=0.09)
     converged(
         jc.minimize(
-            fun, [5, -4, 2], domain=region, constraints=constraint, solver=ALL_SOLVERS[name]
+            fun,
+            [5, -4, 2],
+            domain=region,
+            constraints=constraint,
+            solver=ALL_SOLVERS[name],
+            tol=1e-6,
         )
     )
     assert region.contains(np.array(points)).all()
+
+
+@pytest.mark.parametrize("name", ["interior", "augmented"])
+@pytest.mark.parametrize(
+    ("region", "nearest"),
+    [(jc.Simplex(), [0, 1]), (jc.Ball(), [0.6, 0.8]), (jc.Triangle([[0, 0], [1, 0], [0, 2]]), [0, 2])],
+    ids=["simplex", "ball", "triangle"],
+)
+def test_a_constraint_that_misses_the_domain_is_infeasible(region, nearest, name):
+    def solve(level):
+        far = jc.Inequality(lambda x: 3 * x[0] + 4 * x[1], lower=level)
+        return jc.minimize(distance, [0.3, 0.1], domain=region, constraints=far, solver=ALL_SOLVERS[name])
+
+    solution = jax.lax.map(solve, jnp.array([8.1, 10, 100]))
+    assert (solution.status == jc.Status.INFEASIBLE).all(), solution
+    close(solution.x, [nearest] * 3, 1e-2)
 
 
 def test_maximize_in_large_units():

@@ -180,7 +180,9 @@ def test_random_problems_match_scipy(name, solver):
     def solve(x0, *args):
         return jc.minimize(fun, x0, args, domain=region, solver=ALL_SOLVERS[solver])
 
-    found = jax.tree.map(np.asarray, converged(jax.jit(jax.vmap(solve))(starts, roots, targets)))
+    found = jax.tree.map(
+        np.asarray, converged(jax.lax.map(lambda row: solve(*row), (starts, roots, targets)))
+    )
     assert solver == "augmented" or found.steps.max() <= 25
     constraints = [
         {"type": k, "fun": f} for k, f in (("eq", equations), ("ineq", inequalities)) if f

@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxcon.arrays import Shape, as_parameter, is_traced
 from jaxcon.linalg.rank import precision_of, row_norms
-from jaxcon.sets.base import Rows, Set, check_via, rounding, typed
+from jaxcon.sets.base import BoxChart, Rows, Set, check_via, rounding, typed
 from jaxcon.sets.polytope import shrink_toward
 from jaxcon.sets.ranges import UNIT_MAPS
 
@@ -78,9 +78,9 @@ class Polygon(Set):
         rim = spokes[piece] + along[..., None] * (spokes[piece + 1] - spokes[piece])
         return self.vertices[-1] + fractions[..., 1:] * rim
 
-    @typed
-    def inverse(self, x: Any) -> Array:
-        spokes, areas, before = self._fan()
+    def _locate(self, x: Array) -> tuple[Array, Array, Array]:
+        """The fan's triangle that holds `x`, one-hot; how far along its edge; how far out to it."""
+        spokes, areas, _ = self._fan()
         offset, total = x - self.vertices[-1], areas.sum()
         solid = jnp.abs(areas) > rounding(x) * jnp.abs(total)
         # The edge through which the ray leaves is the one that x is relatively nearest to.
@@ -91,7 +91,12 @@ class Polygon(Set):
         pick = jax.nn.one_hot(jnp.argmax(inside, -1), areas.size, dtype=x.dtype)
         outward = (pick * reach).sum(-1)
         along = (pick * second).sum(-1) / jnp.where(outward > 0, outward, 1)
-        swept = jnp.where(outward > 0, (pick @ before + along * (pick @ areas)) / total, 0.5)
+        return pick, along, outward
+
+    @typed
+    def inverse(self, x: Any) -> Array:
+        (_, areas, before), (pick, along, outward) = self._fan(), self._locate(x)
+        swept = jnp.where(outward > 0, (pick @ before + along * (pick @ areas)) / areas.sum(), 0.5)
         fractions = jnp.clip(jnp.stack([swept, outward], -1), 0, 1)
         return UNIT_MAPS[self.via].inverse(fractions, 1 - fractions)
 
@@ -118,6 +123,19 @@ class Polygon(Set):
     def move_inside(self, x: Array, margin: Any) -> Array:
         centre = self.vertices.mean(0)
         return shrink_toward(centre, x, self._distances(centre), self._distances(x), margin)
+
+    def _box_chart(self, shape: Shape) -> BoxChart:
+        """Weights on the vertices, which unlike the map have no kinks."""
+
+        def inverse(x: Array) -> Array:
+            pick, along, outward = self._locate(x)
+            first, second = (pick * (outward * part)[..., None] for part in (1 - along, along))
+            none, last = jnp.zeros_like(pick[..., :1]), 1 - outward[..., None]
+            return jnp.concatenate([first, none, last], -1) + jnp.concatenate(
+                [none, second, none], -1
+            )
+
+        return BoxChart(lambda w: w @ self.vertices / w.sum(-1, keepdims=True), inverse, 0.0)
 
     def _extent(self) -> Any:
         return jnp.ptp(self.vertices, axis=0).max()

@@ -55,7 +55,9 @@ class Polytope(NamedTuple):
     def _quadratic(self) -> Matrix:
         """A square root of the Hessian of `φ`'s quadratic part."""
         identity = jnp.eye(len(self.ignored), dtype=self.ignored.dtype)
-        return self.ignored + jnp.sqrt(lax.stop_gradient(self.convexity)) * (identity - self.ignored)
+        return self.ignored + jnp.sqrt(lax.stop_gradient(self.convexity)) * (
+            identity - self.ignored
+        )
 
     def _hessian_root(self, weights: Vector) -> Matrix:
         # QR keeps the accuracy that forming the Hessian would lose near a face.

@@ -11,20 +11,19 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from jaxcon.arrays import Flag, Scalar, Vector, largest, tiny
+from jaxcon.arrays import Flag, Scalar, Vector, choose, largest, tiny
 from jaxcon.flat import Flat
 from jaxcon.kkt import Verdict
 from jaxcon.solvers.base import Method, Report, Solver, Start
 from jaxcon.solvers.funnel import Goal
 from jaxcon.solvers.interior_point import Centring, PrimalDual
 from jaxcon.solvers.modes import State
-from jaxcon.solvers.primal_dual import NewtonSystem
+from jaxcon.solvers.primal_dual import NewtonSystem, powered
 
 _POWERS = {"log": 1, "inverse": 2}
 # A first μ far below the objective's scale would have Newton crawl along the boundary.
 _LEAST_FIRST_MU = 1e-4
 _WARM_MU = 1e-6
-_RESTORING_SHRINK = 0.2
 
 
 class _Sequence(PrimalDual):
@@ -48,6 +47,9 @@ class _Sequence(PrimalDual):
     def mu_after_escape(self, goal: Goal) -> Scalar:
         return jnp.maximum(goal.mu, -_LEAST_FIRST_MU * goal.curvature)
 
+    def is_inverse(self, restoring: Flag) -> Any:
+        return self.power == 2 and ~restoring
+
     def kept_rows(self) -> Any:
         return ~self.sides.slack_fixed
 
@@ -60,22 +62,18 @@ class _Sequence(PrimalDual):
         self, system: NewtonSystem, h: Vector, state: State, verdict: Verdict, unit: Scalar
     ) -> Centring:
         point, tol = system.point, self.problem.tol
-        probe = system.direction(state.mu / point.gaps**self.power, h)
+        central = state.mu / powered(point.gaps, system.inverse)
+        probe = system.direction(central, h)
         unbalanced = (system.reduced - self.sides.scatter(point.z)[0]) * verdict.lengths
-        balanced = (largest(unbalanced) <= tol * unit) & (largest(state.weights * h) <= tol)
-        off_centre = largest(
-            jnp.where(self.sides.present, point.z * point.gaps**self.power / state.mu - 1, 0)
-        )
+        balanced = largest(unbalanced) <= tol * (unit + largest(point.z * point.gaps))
+        balanced &= largest(state.weights * h) <= tol
+        off_centre = largest(jnp.where(self.sides.present, point.z / central - 1, 0))
         still = self.is_negligible(10 * probe.x, verdict.lengths)
         solved = (balanced & (off_centre <= tol)) | (still & (off_centre <= 0.1))
-        shrink = jnp.where(
-            state.restoring,
-            _RESTORING_SHRINK,
-            jnp.where(solved, self.scalar(self.settings.shrink), 1),
-        )
-        # Restoration needs its barrier in proportion to the violation that is left.
-        floor = jnp.where(state.restoring, jnp.minimum(state.mu, 1e-2 * unit * tol), tiny(unit))
-        return Centring(jnp.maximum(shrink * state.mu, floor), jnp.zeros_like(point.z), probe)
+        mu = jnp.maximum(jnp.where(solved, self.settings.shrink * state.mu, state.mu), tiny(unit))
+        # The first phase has no path to follow, so it takes the quickest way.
+        quickest = super().centre(system, h, state, verdict, unit)
+        return choose(state.restoring, quickest, Centring(mu, jnp.zeros_like(point.z), probe))
 
     def step(self, state: State) -> tuple[State, Report]:
         advanced, report = super().step(state)

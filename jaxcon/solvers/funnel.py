@@ -17,7 +17,7 @@ from jaxcon.kkt import Verdict
 from jaxcon.models import NewtonModel
 from jaxcon.solvers.base import LONGEST_STEP
 from jaxcon.solvers.descent import ARMIJO, SHORTEST_ESCAPE, TRIALS_AT_A_TIME, rounding_error
-from jaxcon.solvers.primal_dual import NewtonSystem, Point
+from jaxcon.solvers.primal_dual import NewtonSystem, Point, powered
 
 _NEARLY_FEASIBLE = 1e-4
 _DUAL_SPREAD = 1e10
@@ -81,9 +81,9 @@ class LineSearch:
 
         def attempt(search: _Search) -> _Search:
             plain = (search.fraction < 1) | (goal.curvature < 0)
-            pressure = (
-                goal.mu - jnp.where(plain, 0, goal.corrector)
-            ) / point.gaps**self.system.power
+            pressure = (goal.mu - jnp.where(plain, 0, goal.corrector)) / powered(
+                point.gaps, self.system.inverse
+            )
             newton = self.system.direction(pressure, self.h + search.correction)
             direction = choose(goal.curvature < 0, goal.escape, newton)
             corrected = jnp.any(search.correction != 0)
@@ -122,7 +122,7 @@ class LineSearch:
         if self.h.size:
             change = residual(self.model.push(direction.x), direction.slack, jnp.zeros_like(self.h))
             slope += jnp.where(self.restoring, (self.weights**2 * self.h) @ change, 0)
-        return slope - mu * jnp.sum(direction.gaps / point.gaps**self.system.power)
+        return slope - mu * jnp.sum(direction.gaps / powered(point.gaps, self.system.inverse))
 
     def _try(self, direction: Point, goal: Goal, fraction: Scalar, slope: Scalar) -> Trial:
         system, problem = self.system, self.model.problem
@@ -145,20 +145,20 @@ class LineSearch:
         # A row that has more room than its slack becomes the slack, which costs nothing.
         room, slack_room = sides.slack_room(rows[first:]), sides.slack_room(slack)
         noise = 16 * eps(x) * (self.verdict.reach + jnp.abs(rows))[first:]
-        inside = room > jnp.maximum(0.01 * slack_room, 0)
+        inside = (room > 0) & (room >= 0.01 * slack_room)
         slack = jnp.where(inside & ((room > slack_room + noise) | self.kept), rows[first:], slack)
         allowed = finite & jnp.all(inside | ~self.kept) & (self.restoring | jnp.isfinite(fun))
         h = residual(rows, slack, problem.row_lower)
         gaps = sides.gaps(x, slack, point.gaps + length * direction.gaps)
 
-        centred = goal.mu / gaps**system.power
+        centred = goal.mu / powered(gaps, system.inverse)
         z = jnp.clip(point.z + dual_length * direction.z, centred / _DUAL_SPREAD, None)
         z = jnp.where(sides.present, z, 0)
         y = point.y + length * direction.y
         # Rows that are dependent and disagree give multipliers that mean nothing.
         absurd = largest((y / self.weights)[:first]) > _LARGEST_MULTIPLIER * self.unit
         y = sides.row_multipliers(jnp.where(absurd & (jnp.arange(y.size) < first), 0, y), z)
-        y = jnp.where(self.restoring, -(self.weights**2) * h, y)
+        y = jnp.where(self.restoring & ~problem.in_domain, -(self.weights**2) * h, y)
         accepted, traded = self._accepts(goal, length, slope, fun, h, gaps)
         return Trial(Point(x, slack, gaps, y, z), h, fun, length, allowed & accepted, traded)
 
@@ -170,13 +170,13 @@ class LineSearch:
         squared = [jnp.sum((self.weights * part) ** 2) / 2 for part in (self.h, h)]
         value = jnp.where(self.restoring, squared[0], self.model.fun)
         change = jnp.where(self.restoring, squared[1], fun) - value
-        if gaps.size and self.system.power == 1:
-            change -= goal.mu * _log_product(gaps / point.gaps)
-        else:
-            change += goal.mu * jnp.sum(1 / gaps - 1 / point.gaps)
-        noise = rounding_error(
-            value, jnp.where(self.restoring, jnp.sqrt(self.unit), self.unit), slope
-        )
+        if gaps.size:
+            rise = -_log_product(gaps / point.gaps)
+            if self.system.inverse is not False:
+                rise = jnp.where(self.system.inverse, jnp.sum(1 / gaps - 1 / point.gaps), rise)
+            change += goal.mu * rise
+        scale = jnp.where(self.restoring, jnp.sqrt(self.unit), self.unit)
+        noise = rounding_error(value, scale + point.z @ point.gaps, slope)
 
         armijo = change <= ARMIJO * length * jnp.minimum(slope, 0) + noise
         descends = (-length * slope > self.unit * before**2) & (before <= _NEARLY_FEASIBLE)

@@ -17,7 +17,7 @@ from jaxcon.solvers.base import Method, Report, Solver
 from jaxcon.solvers.descent import NEARLY_STATIONARY, SHORTEST_ESCAPE, newton_metric
 from jaxcon.solvers.funnel import Goal, LineSearch, Trial, residual
 from jaxcon.solvers.modes import FIRST_MU, LEAST_DAMPING, Modes, State
-from jaxcon.solvers.primal_dual import NewtonSystem, Point, Regularization
+from jaxcon.solvers.primal_dual import NewtonSystem, Point, Regularization, barrier_weights
 from jaxcon.status import Status, first_status
 
 # Limits on μ: against the other residuals, its last value and the objective's scale.
@@ -79,7 +79,7 @@ class PrimalDual(Modes):
         # Without this the barrier alone would push a variable that nothing else holds to infinity.
         anchor = jnp.minimum(sides.mean(point.z * point.gaps), state.mu) / verdict.lengths**2
         system = NewtonSystem(
-            sides, model, plus_diagonal(hessian, anchor), point, self.power, terms
+            sides, model, plus_diagonal(hessian, anchor), point, self.is_inverse(restoring), terms
         )
         centring = self.centre(system, h, state, verdict, unit)
         indefinite = system.saddle.shift > terms.least_shift
@@ -96,7 +96,7 @@ class PrimalDual(Modes):
         )
         goal, saddle = Goal(centring.mu, centring.corrector, escape, curvature), curvature < 0
         inside = sides.slack_room(model.rows[problem.equalities :]) > 0
-        kept = self.kept_rows() & inside & ~restoring
+        kept = inside & jnp.where(restoring, problem.in_domain[problem.equalities :], self.kept_rows())
         search = LineSearch(system, model, verdict, h, weights, unit, state.funnel, restoring, kept)
         trial, fraction = search.run(goal, state.fraction, usable)
         shortest = jnp.where(saddle, SHORTEST_ESCAPE, eps(unit) ** 0.4)
@@ -118,6 +118,8 @@ class PrimalDual(Modes):
         )
         failure = first_status((~usable, Status.NONFINITE), (True, failure))
         settled = self.is_negligible(centring.probe.x, verdict.lengths)
+        # At a symmetric point a barrier that is still strong could hide negative curvature.
+        saddle |= (largest(point.z * point.gaps) > problem.tol**0.75 * unit) & ~gave_up
         return advanced, Report(verdict, usable, state.moved, settled, saddle, failure, state.mu)
 
     def _regularization(
@@ -128,7 +130,8 @@ class PrimalDual(Modes):
         floor = unit * jnp.where(state.restoring, 1e4, 1)
         metric = newton_metric(hessian, gradient, lengths, floor)
         # Rows are compared with the stiffest variable, or with the bounds that pin their own.
-        pinned = self.sides.scatter(self.power * point.z / point.gaps, signed=False)[0]
+        pins = barrier_weights(point, self.is_inverse(state.restoring))
+        pinned = self.sides.scatter(pins, signed=False)[0]
         curvature = jnp.maximum(largest(metric * lengths**2), unit)
         flexibility = jnp.where(problem.fixed, 0, 1 / (curvature / lengths**2 + pinned))
         least_softness = (eps(unit) / weights) ** 2 / curvature
@@ -137,7 +140,7 @@ class PrimalDual(Modes):
             metric=metric,
             least_shift=jnp.maximum(state.damping, 4 * eps(unit)),
             last_shift=state.shift,
-            compliance=jnp.where(state.restoring, 1 / weights**2, 0),
+            compliance=jnp.where(state.restoring & ~problem.in_domain, 1 / weights**2, 0),
             softness=jnp.maximum(model.jacobian**2 @ flexibility, least_softness),
             stabilization=_STABILIZATION * jnp.minimum(error, 1),
         )

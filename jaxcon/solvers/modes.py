@@ -1,7 +1,7 @@
 """How an interior-point method starts, and moves between optimizing and restoring feasibility.
 
-Restoration is a mode of the same step, with the objective switched off and the rows made elastic.
-So a batch pays nothing extra when some of its problems are restoring.
+Restoration is a mode of the same step, with the objective switched off and every row but the
+domain's made elastic. So a batch pays nothing extra when some of its problems are restoring.
 """
 
 from typing import Any, NamedTuple
@@ -18,7 +18,7 @@ from jaxcon.models import DenseModel, dense_first_order
 from jaxcon.sets.ranges import Range
 from jaxcon.solvers.base import START_MARGIN, Method, Start
 from jaxcon.solvers.funnel import Trial, residual
-from jaxcon.solvers.primal_dual import Point
+from jaxcon.solvers.primal_dual import Point, powered
 from jaxcon.solvers.sides import Sides
 from jaxcon.status import Status, first_status
 
@@ -57,7 +57,6 @@ class State(NamedTuple):
 
 class Modes(Method):
     has_barrier = True
-    power = 1
 
     def __init__(self, problem: Flat) -> None:
         super().__init__(problem)
@@ -68,6 +67,10 @@ class Modes(Method):
 
     def mu_after_restart(self, state: State) -> Scalar:
         return _RESTART_MU * state.unit
+
+    def is_inverse(self, restoring: Flag) -> Any:
+        """Whether the barrier is the inverse one, as `powered` takes it."""
+        return False
 
     def kept_rows(self) -> Any:
         """The inequality rows that must stay strictly feasible once they are."""
@@ -85,7 +88,9 @@ class Modes(Method):
         unit = jnp.where((verdict.unit > 0) & jnp.isfinite(verdict.unit), verdict.unit, 1)
         weights = _row_weights(model, verdict.lengths)
         mu = self.first_mu(unit, start)
-        point = self._centred(model.x, model.rows, weights, margin, mu)
+        point = self._centred(
+            model.x, model.rows, weights, margin, mu, self.is_inverse(jnp.asarray(False))
+        )
         z = jnp.maximum(point.z, sides.signed(start.z, start.y[problem.equalities :]))
         y = start.if_warm(start.y, self._fit_multipliers(model, z, weights, verdict.lengths, unit))
         violation = jnp.sum(jnp.abs(weights * residual(model.rows, point.slack, problem.row_lower)))
@@ -116,14 +121,17 @@ class Modes(Method):
         restore = undefined | self.needs_restoration(model.rows)
         return choose(restore, self._enter(state, model.x, model.rows, True, margin), state)
 
-    def _centred(self, x: Vector, rows: Vector, weights: Vector, margin: Any, mu: Scalar) -> Point:
+    def _centred(
+        self, x: Vector, rows: Vector, weights: Vector, margin: Any, mu: Scalar, inverse: Any
+    ) -> Point:
         """A point with slacks well inside their bounds, and multipliers on the central path."""
         sides, first = self.sides, self.problem.equalities
         values, ranges = rows[first:], Range(sides.slack_lower, sides.slack_upper)
         pushed = ranges.clip(values, margin, 1 / weights[first:], relative=False)
-        slack = jnp.where(self.kept_rows() & (sides.slack_room(values) > 0), values, pushed)
+        kept = self.kept_rows() | self.problem.in_domain[first:]
+        slack = jnp.where(kept & (sides.slack_room(values) > 0), values, pushed)
         gaps = sides.gaps(x, slack, 100 * eps(x) * (jnp.abs(sides.gather(x, slack)) + eps(x)))
-        z = jnp.where(sides.present, mu / gaps**self.power, 0)
+        z = jnp.where(sides.present, mu / powered(gaps, inverse), 0)
         return Point(x, slack, gaps, sides.row_multipliers(jnp.zeros_like(rows), z), z)
 
     def _fit_multipliers(
@@ -145,14 +153,14 @@ class Modes(Method):
     def _enter(self, state: State, x: Vector, rows: Vector, restoring: Any, margin: Any) -> State:
         """Begin afresh from `x`, either restoring feasibility or optimizing."""
         problem, weights, restoring = self.problem, state.weights, jnp.asarray(restoring)
-        point = self._centred(x, rows, weights, margin, self.scalar(1))
+        point = self._centred(x, rows, weights, margin, self.scalar(1), self.is_inverse(restoring))
         h = residual(rows, point.slack, problem.row_lower)
         unit = jnp.where(restoring, jnp.sum((weights * h) ** 2) + tiny(x), state.unit)
         mu = jnp.where(restoring, FIRST_MU * unit, self.mu_after_restart(state))
         # A multiplier below the central path's lets a tiny gap open in one step.
         sizes = self.sides.gather(problem.lengths(x), 1 / weights[problem.equalities :])
         z = jnp.minimum(mu * point.z, unit / sizes)
-        y = jnp.where(restoring, -(weights**2) * h, self.sides.row_multipliers(point.y, z))
+        y = jnp.where(restoring & ~problem.in_domain, -(weights**2) * h, self.sides.row_multipliers(point.y, z))
         violation = jnp.sum(weights * problem.violations(rows))
         # The narrower funnel keeps the method from going back to where it jammed.
         narrowed = jnp.minimum(state.funnel, violation / 2)
@@ -207,6 +215,7 @@ class Modes(Method):
         def restart() -> State:
             margin = jnp.clip(jnp.where(enter, violation, 0), 1e-2 * START_MARGIN, START_MARGIN)
             x = jnp.where(go_back, state.best_x, point.x)
+            x = problem.move_inside(x, margin) if problem.in_domain.any() else x
             fresh = self._enter(state, x, problem.rows(x), enter | go_back, margin)
             return fresh._replace(restarts=state.restarts + retry)
 

@@ -28,9 +28,8 @@ from jaxcon.status import Status, first_status
 
 Merit = Callable[[Vector], Scalar]
 
-_FIRST_PENALTY = 10.0
-_PENALTY_GROWTH = 10.0
-_WANTED_PROGRESS = 0.1
+# A large penalty makes the subproblems hard, so it starts low and grows only on slow progress.
+_FIRST_PENALTY, _PENALTY_GROWTH, _WANTED_PROGRESS = 0.1, 4.0, 0.25
 _MOST_RESTARTS = 3
 _CURVATURE_STEPS = 200
 

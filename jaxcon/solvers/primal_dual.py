@@ -32,6 +32,17 @@ class Point(NamedTuple):
     z: Vector
 
 
+def powered(gaps: Vector, inverse: Any) -> Vector:
+    """`gapsᵖ`. `inverse` is False, or a flag that says whether the barrier is the inverse one."""
+    return gaps if inverse is False else jnp.where(inverse, gaps**2, gaps)
+
+
+def barrier_weights(point: Point, inverse: Any) -> Vector:
+    """The barrier's curvature along each side."""
+    weights = point.z / point.gaps
+    return weights if inverse is False else jnp.where(inverse, 2 * weights, weights)
+
+
 class Regularization(NamedTuple):
     metric: Vector
     least_shift: Scalar
@@ -50,16 +61,16 @@ class NewtonSystem:
         model: NewtonModel,
         hessian: Matrix,
         point: Point,
-        power: int,
+        inverse: Any,
         terms: Regularization,
     ) -> None:
         problem, first = model.problem, model.problem.equalities
-        self.sides, self.point, self.power, self.first = sides, point, power, first
+        self.sides, self.point, self.inverse, self.first = sides, point, inverse, first
         self.free = ~problem.fixed
         self.jacobian = jnp.where(self.free, model.jacobian, 0)
         self.reduced = jnp.where(self.free, model.gradient - model.pull(point.y), 0)
         self.compliance = terms.compliance
-        self.weights = power * point.z / point.gaps
+        self.weights = barrier_weights(point, inverse)
         on_variables, on_slacks = sides.scatter(self.weights, signed=False)
 
         # An active row's weight grows without limit, and would round away the curvature along it.

@@ -51,8 +51,9 @@ class Result(NamedTuple):
             else f"best {entry['best']:.8g}"
         )
         return (
-            f"{self.name:<11}{self.status:<11}{self.steps:>5} steps (IPOPT {entry['ipopt_steps']:>4})  "
-            f"f {self.objective:<15.8g} violation {self.violation:.0e}  KKT {self.kkt_error:.0e}  {note}"
+            f"{self.name:<11}{self.status:<11}{self.steps:>5} steps "
+            f"(IPOPT {entry['ipopt_steps']:>4})  f {self.objective:<15.8g} "
+            f"violation {self.violation:.0e}  KKT {self.kkt_error:.0e}  {note}"
         )
 
 

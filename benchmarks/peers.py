@@ -1,4 +1,4 @@
-"""The solvers that jaxcon is compared with. Each builder returns a function from data to answers."""
+"""The solvers that jaxcon is compared with. Each builder gives a function of the data."""
 
 import os
 

@@ -17,7 +17,7 @@ from benchmarks.workloads import WORKLOADS
 
 CHECKED = 500
 PEER_SECONDS = 1.0
-# The least speed, as a multiple of the fastest correct peer's, and the least share of right answers.
+# The least speed, over the fastest correct peer's, and the least share of right answers.
 TARGETS = {
     "savings": (10, 0.99),
     "half_disk": (20, 0.99),

@@ -40,7 +40,7 @@ def minimize(
         args: Passed to `fun` and to every constraint function.
         domain: A set, or a pytree of sets that is a prefix of `x0`. `fun` is never evaluated
             outside it.
-        constraints: One or a sequence of `Equality`, `Inequality` and sets. They hold at the answer.
+        constraints: One or several of `Equality`, `Inequality` and sets. They hold at the answer.
         solver: By default, the best one for the problem's structure and size.
         tol: The limit on the KKT residuals: by default 1e-8 in float64 and 1e-5 in float32.
         max_steps: By default 300 for the second-order solvers, and more for the others.
@@ -155,7 +155,9 @@ def _check_settings(settings: Settings) -> None:
 def read_tolerance(tol: Any, layout: Layout) -> Any:
     if tol is None:
         return default_tolerance(layout.dtype)
-    numeric = isinstance(tol, numbers.Real | np.ndarray | jax.Array) and np.shape(tol) == ()
+    numeric = (
+        isinstance(tol, numbers.Real | np.ndarray | jax.Array) and getattr(tol, "shape", ()) == ()
+    )
     if not numeric or not (is_traced(tol) or 0 < float(tol) < np.inf):
         raise ValueError(f"tol must be a positive number or None, but it is {tol!r}.")
     return tol

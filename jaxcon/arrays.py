@@ -37,11 +37,15 @@ def is_traced(*trees: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
+def as_floating(value: Any) -> Array:
+    array = jnp.asarray(value)
+    return array if jnp.issubdtype(array.dtype, jnp.floating) else array.astype(float)
+
+
 def as_parameter(value: Any, name: str) -> Any:
     """A floating array. Concrete values stay in NumPy, so they can still be checked under jit."""
     if is_traced(value):
-        array = jnp.asarray(value)
-        return array if jnp.issubdtype(array.dtype, jnp.floating) else array.astype(float)
+        return as_floating(value)
     try:
         array = np.asarray(value)
         if array.dtype.kind not in "cSU":

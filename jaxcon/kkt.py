@@ -7,6 +7,7 @@ the objective's units or offset nor on where the solver started.
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 
 from jaxcon.arrays import Flag, Mask, Scalar, Vector, eps, largest, repeated, tiny
 from jaxcon.linalg.krylov import conjugate_gradient
@@ -138,7 +139,9 @@ def check(model: Model, y: Vector) -> Verdict:
     )
 
 
-def estimate_multipliers(model: Model, known: Vector, unknown: Mask, passes: int = 3) -> Vector:
+def estimate_multipliers(
+    model: Model, known: Vector, unknown: np.ndarray, passes: int = 3
+) -> Vector:
     """The multipliers of the `unknown` rows that come nearest to meeting the KKT conditions.
 
     This is least squares on stationarity and complementarity. Each residual's weight depends on

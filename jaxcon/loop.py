@@ -47,7 +47,7 @@ def run(
     flat: Flat, solver: Solver, start: Start, status: Array, max_steps: int, history: bool
 ) -> Outcome:
     """Step until there is a verdict. A `status` other than RUNNING is the verdict already."""
-    nan = np.array(np.nan, flat.dtype)
+    nan: Any = np.array(np.nan, flat.dtype)
 
     def restated() -> Method:
         return solver._method(flat.restated(), start.warm is not None)

@@ -31,8 +31,8 @@ def _axes(ax: Axes | None) -> Axes:
 def _require_single(solution: Solution) -> None:
     if np.ndim(solution.status):
         raise ValueError(
-            f"This plot shows one problem, but the solution is a batch of shape {solution.status.shape}. "
-            "Pick one with jax.tree.map(lambda leaf: leaf[i], solution)."
+            f"This plot shows one problem, but the solution is a batch of shape "
+            f"{solution.status.shape}. Pick one with jax.tree.map(lambda leaf: leaf[i], solution)."
         )
 
 
@@ -65,7 +65,7 @@ def statuses(solution: Solution, ax: Axes | None = None) -> Axes:
     width = 1 + steps.max() // 60
     ax.hist(
         [steps[status == s] for s in present],
-        bins=np.arange(0, steps.max() + width + 1, width) - 0.5,
+        bins=list(np.arange(0, steps.max() + width + 1, width) - 0.5),
         stacked=True,
         log=len(present) > 1,
         color=[f"C{s.value}" for s in present],
@@ -111,7 +111,7 @@ def region(
         if limits is None
         else np.array(limits)
     )
-    across, up = np.meshgrid(*(np.linspace(*span, _GRID) for span in spans))
+    across, up = np.meshgrid(*(np.linspace(low, high, _GRID) for low, high in spans))
 
     with library_settings():
         problem = Flat(build_problem(fun, layout, args, domain, constraints))

@@ -74,7 +74,7 @@ def build_problem(
         ):
             raise ValueError(
                 f"fun must return a scalar, but it returned {jax.tree.map(jnp.shape, value)} (as "
-                "shapes). Sum it, use jc.least_squares for residuals, or pass has_aux=True for a pair."
+                "shapes). Sum it, use jc.least_squares for residuals, or has_aux=True for a pair."
             )
         return _as_real(value, layout, "fun"), aux
 
@@ -109,8 +109,8 @@ def _trace(function: Callable[[PyTree], PyTree], layout: Layout, name: str) -> T
         return Traced.of(function, layout.example)
     except (errors.TracerArrayConversionError, errors.ConcretizationTypeError) as error:
         raise TypeError(
-            f"JAX cannot trace {name}. Use jax.numpy in place of numpy and math, jnp.where in place "
-            "of `if`, and no float() or int() on the variables."
+            f"JAX cannot trace {name}. Use jax.numpy in place of numpy and math, jnp.where in "
+            "place of `if`, and no float() or int() on the variables."
         ) from error
 
 

@@ -21,7 +21,7 @@ def clipped(target, limit=1.0):
 
 
 def assorted(x):
-    """One of every kind of operation that the lane interpreter has a rule for, and some it has not."""
+    """Every kind of operation that the lane interpreter has a rule for, and some it has not."""
     rng = np.random.default_rng(0)
     wide = jnp.sin(rng.normal(size=(12, 3)) @ x)
     matrix = jnp.outer(wide, wide) + jnp.eye(12)
@@ -129,7 +129,9 @@ def interrupt(x):
     if len(calls) == 3:
         os.kill(os.getpid(), signal.SIGINT)
     return x
-batched = jc.batch(lambda x: jax.pure_callback(interrupt, x, x, vmap_method="expand_dims"), chunk_size=1)
+def call_back(x):
+    return jax.pure_callback(interrupt, x, x, vmap_method="expand_dims")
+batched = jc.batch(call_back, chunk_size=1)
 try:
     batched(np.arange(100_000.0))
 except KeyboardInterrupt:
@@ -212,7 +214,8 @@ import sys, jax, numpy as np
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", int(sys.argv[1]))
 if len(sys.argv) > 3:
-    jax.distributed.initialize(sys.argv[3], 2, int(sys.argv[4]), coordinator_bind_address=sys.argv[3])
+    address = sys.argv[3]
+    jax.distributed.initialize(address, 2, int(sys.argv[4]), coordinator_bind_address=address)
 import jaxcon as jc
 from benchmarks.workloads import WORKLOADS
 workload, mesh = WORKLOADS["half_disk"], jax.make_mesh((jax.device_count(),), ("any",))
@@ -263,7 +266,9 @@ from benchmarks.workloads import WORKLOADS
 unicycle, mesh = WORKLOADS["unicycle"], jax.make_mesh((2,), ("cpu",))
 print(jc.batch(unicycle.solve, mesh=mesh, chunk_size=128)(unicycle.data(256)).success.mean())
 def wide(target):
-    return jc.minimize(lambda x: jnp.sum(jnp.cosh(jnp.cumsum(x) - target)), jnp.zeros(48), domain=jc.HalfLine(0))
+    def fun(x):
+        return jnp.sum(jnp.cosh(jnp.cumsum(x) - target))
+    return jc.minimize(fun, jnp.zeros(48), domain=jc.HalfLine(0))
 print(jax.jit(jax.vmap(wide))(np.random.default_rng(0).normal(size=(256, 48))).success.mean())
 """
     rates = output_of(python(code, JAX_NUM_CPU_DEVICES="2")).split()

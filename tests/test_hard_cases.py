@@ -286,13 +286,19 @@ def test_the_objective_is_evaluated_only_in_the_domain(region, name):
 @pytest.mark.parametrize("name", ["interior", "augmented"])
 @pytest.mark.parametrize(
     ("region", "nearest"),
-    [(jc.Simplex(), [0, 1]), (jc.Ball(), [0.6, 0.8]), (jc.Triangle([[0, 0], [1, 0], [0, 2]]), [0, 2])],
+    [
+        (jc.Simplex(), [0, 1]),
+        (jc.Ball(), [0.6, 0.8]),
+        (jc.Triangle([[0, 0], [1, 0], [0, 2]]), [0, 2]),
+    ],
     ids=["simplex", "ball", "triangle"],
 )
 def test_a_constraint_that_misses_the_domain_is_infeasible(region, nearest, name):
     def solve(level):
         far = jc.Inequality(lambda x: 3 * x[0] + 4 * x[1], lower=level)
-        return jc.minimize(distance, [0.3, 0.1], domain=region, constraints=far, solver=ALL_SOLVERS[name])
+        return jc.minimize(
+            distance, [0.3, 0.1], domain=region, constraints=far, solver=ALL_SOLVERS[name]
+        )
 
     solution = jax.lax.map(solve, jnp.array([8.1, 10, 100]))
     assert (solution.status == jc.Status.INFEASIBLE).all(), solution

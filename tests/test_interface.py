@@ -1,4 +1,4 @@
-"""What programs may rely on. A line of public_interface.txt may gain arguments but never lose one."""
+"""What programs may rely on. public_interface.txt may grow, but nothing in it may go."""
 
 from docs.reference import public, signature
 from tests.support import ROOT, output_of, python

@@ -56,7 +56,7 @@ def is_semidefinite(x):
 
 
 def cases():
-    """Name, set, shape of a member, an independent test of membership, and a way to draw members."""
+    """Name, set, shape of a member, an independent test of membership, and how to draw members."""
     lower, upper = [-1, 0.5, -INF, -INF], [2, INF, 1, INF]
     yield "real", jc.Real(), (2,), lambda x: between(x, -INF, INF), as_drawn
     for via in ("sigmoid", "cosine", "quadratic"):

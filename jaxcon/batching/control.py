@@ -30,7 +30,7 @@ def repeat(
     goes_on: Callable[[Any, Sequence[Any]], Any],
     may_pause: Node | None = None,
 ) -> list[Node]:
-    """`step` each `live` lane for as long as it `goes_on`. Gives those that still do, then the carry.
+    """`step` each `live` lane while it `goes_on`. Gives those that still do, then the carry.
 
     If `may_pause`, stop early once lanes have idled for as many steps as there are lanes.
     """
@@ -39,9 +39,7 @@ def repeat(
     with graph.scope() as effects:
         going, *old = carry = _placeholders(graph, start)
         new = select(graph, going, step(going, old), old)
-        new = _buffers(
-            graph, _finished(graph, [graph.apply("and", going, goes_on(going, new)), *new])
-        )
+        new = in_place(graph, [graph.apply("and", going, goes_on(going, new)), *new])
 
     # What does not depend on the carry is left outside, and so computed once.
     changing = {*carry, *effects, *new}
@@ -126,6 +124,6 @@ def _buffers(graph: Graph, values: Sequence[Any]) -> list[Node]:
     return [graph.node(lambda a: a, [v], v.shape, v.dtype, fusible=is_ordinary(v)) for v in values]
 
 
-def _finished(graph: Graph, values: Sequence[Any]) -> list[Node]:
-    """For a later kernel, which can write over a loop's old values as nothing still reads them."""
-    return [graph.node(lambda a: a, [v], v.shape, v.dtype) for v in values]
+def in_place(graph: Graph, values: Sequence[Any]) -> list[Node]:
+    """A loop's new values, written over the old by a last kernel, once nothing reads those."""
+    return _buffers(graph, [graph.node(lambda a: a, [v], v.shape, v.dtype) for v in values])

@@ -37,7 +37,8 @@ def _broadcast(params: Params, array: np.ndarray) -> list[np.ndarray]:
 
 def _slice(params: Params, array: np.ndarray) -> list[np.ndarray]:
     strides = params["strides"] or [1] * array.ndim
-    return [array[(*map(slice, params["start_indices"], params["limit_indices"], strides), ...)]]
+    index: Any = *map(slice, params["start_indices"], params["limit_indices"], strides), ...
+    return [array[index]]
 
 
 def _pad(params: Params, array: np.ndarray, filler: np.ndarray) -> list[np.ndarray]:

@@ -5,7 +5,8 @@ small enough to stay in cache, and a lane that finishes takes the next problem.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -16,7 +17,7 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
 from jaxcon.arrays import PyTree, library_settings
-from jaxcon.batching.control import select
+from jaxcon.batching.control import in_place, select
 from jaxcon.batching.lanes import Lanes
 from jaxcon.batching.rules import Laned, count
 from jaxcon.staging.code import Traced, nested_equations, split_tracers
@@ -137,10 +138,6 @@ def _dispatch(
     return for_batch(None, [False] * len(tracers))(*tracers)
 
 
-def _empty_results(function: Traced, size: int) -> list[Array]:
-    return [jnp.zeros((size, *kind.shape), kind.dtype) for kind in function.outputs]
-
-
 def _map_chunks(plan: _Plan, batch: _Batch) -> PyTree:
     lanes = min(plan.lanes, batch.size)
 
@@ -156,8 +153,30 @@ def _map_chunks(plan: _Plan, batch: _Batch) -> PyTree:
         ]
 
     shapes = batch.rebuild(batch.values)
-    results = lax.fori_loop(0, -(-batch.size // lanes), chunk, _empty_results(shapes, batch.size))
+    empty = [jnp.zeros((batch.size, *kind.shape), kind.dtype) for kind in shapes.outputs]
+    results = lax.fori_loop(0, -(-batch.size // lanes), chunk, empty)
     return shapes.structure.unflatten(results)
+
+
+def _packed(arrays: Sequence[Array], lanes: int) -> dict[str, Array]:
+    """For each dtype, a row for each lane with all its entries. One scatter then stores them."""
+    groups = defaultdict(list)
+    for array in arrays:
+        if array.size:
+            groups[array.dtype.name].append(array.reshape(-1, lanes).T)
+    return {name: jnp.concatenate(group, axis=1) for name, group in groups.items()}
+
+
+def _unpacked(rows: dict[str, Array], types: Sequence[Any], size: int) -> Iterator[Array]:
+    used: Counter[str] = Counter()
+    for kind in types:
+        name, shape = kind.dtype.name, (size, *kind.shape)
+        first, used[name] = used[name], used[name] + kind.size
+        yield (
+            rows[name][:, first : used[name]].reshape(shape)
+            if kind.size
+            else jnp.zeros(shape, kind.dtype)
+        )
 
 
 class _Pool(NamedTuple):
@@ -165,12 +184,12 @@ class _Pool(NamedTuple):
     owners: Array  # the problem in each lane
     busy: Array
     state: list[Array]
-    results: list[Array]
+    results: dict[str, Array]
 
 
 def _refill_lanes(plan: _Plan, batch: _Batch) -> PyTree:
     lanes, shapes = min(plan.lanes, batch.size), batch.rebuild(batch.values)
-    types = shapes.begin.outputs
+    types, answer_types = shapes.begin.outputs, shapes.finish.outputs
 
     def serve(pool: _Pool) -> _Pool:
         tickets = pool.admitted + jnp.cumsum(~pool.busy, dtype=jnp.int32) - 1
@@ -193,14 +212,14 @@ def _refill_lanes(plan: _Plan, batch: _Batch) -> PyTree:
             may_pause=graph.given(admitted < batch.size),
         )
         answers = [graph.whole(value) for value in graph.call(loop.finish, live, *state)]
-        busy, *arrays = graph.arrays([still_busy, *answers, *graph.pieces(state, types)])
+        carry = in_place(graph, [still_busy, *graph.pieces(state, types)])
+        arrays = graph.arrays([*answers, *carry])
+        busy, *kept = arrays[len(answers) :]
 
         done = jnp.where(occupied & ~busy, owners, batch.size)
-        results = [
-            whole.at[done].set(jnp.moveaxis(new, -1, 0), mode="drop")
-            for whole, new in zip(pool.results, arrays, strict=False)
-        ]
-        return _Pool(admitted, owners, busy, arrays[len(answers) :], results)
+        rows = _packed(arrays[: len(answers)], lanes)
+        results = {name: pool.results[name].at[done].set(rows[name], mode="drop") for name in rows}
+        return _Pool(admitted, owners, busy, kept, results)
 
     pieces = Lanes(lanes, plan.small).piece_types(types)
     empty = _Pool(
@@ -208,7 +227,9 @@ def _refill_lanes(plan: _Plan, batch: _Batch) -> PyTree:
         owners=jnp.zeros(lanes, jnp.int32),
         busy=jnp.zeros(lanes, bool),
         state=[jnp.zeros((*kind.shape, lanes), kind.dtype) for kind in pieces],
-        results=_empty_results(shapes.finish, batch.size),
+        results=_packed(
+            [jnp.zeros((*k.shape, batch.size), k.dtype) for k in answer_types], batch.size
+        ),
     )
     last = lax.while_loop(lambda p: (p.admitted < batch.size) | (count(p.busy) > 0), serve, empty)
-    return shapes.finish.structure.unflatten(last.results)
+    return shapes.finish.structure.unflatten(_unpacked(last.results, answer_types, batch.size))

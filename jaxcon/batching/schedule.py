@@ -120,7 +120,7 @@ def _run_kernel(
 
         def read(name: Any) -> Any:
             if isinstance(name, np.generic):
-                return lax.full(shape, name) if shape else name
+                return lax.full(shape, np.asarray(name)) if shape else name
             return known[name]
 
         for name, compute, inputs in steps:
@@ -136,7 +136,7 @@ def _run_kernel(
         and len(group) <= _PLAIN_OPERATIONS
         and not any(n.compute is store for n in group)
     ):
-        computed = kernel(*arrays)
+        computed: Sequence[Array] = kernel(*arrays)
     else:
         computed = fused(kernel, arrays, [node.dtype for node in results])
     values.update(zip(results, map(Laned, computed), strict=True))

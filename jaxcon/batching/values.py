@@ -115,7 +115,7 @@ class Values(Graph):
         ]
 
     def piece_types(self, types: Sequence[Any]) -> list[Any]:
-        found = []
+        found: list[Any] = []
         for kind in types:
             scalars = [jax.ShapeDtypeStruct((), kind.dtype)] * kind.size
             found += scalars if self._in_pieces(kind) else [kind]

@@ -7,10 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 from numpyro.distributions import constraints, transforms
 
-from jaxcon.arrays import Shape
+from jaxcon.arrays import Shape, as_floating
 from jaxcon.interop._bijection import coordinate_ndims, mapped_shape, require_bijection
 from jaxcon.sets import Set
-from jaxcon.sets.base import as_floating
 
 __all__ = ["SetConstraint", "SetTransform"]
 

@@ -9,9 +9,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxcon.arrays import PyTree, library_settings
+from jaxcon.arrays import PyTree, as_floating, library_settings
 from jaxcon.sets import Set
-from jaxcon.sets.base import as_floating
 from jaxcon.variables import sets_by_leaf
 
 __all__ = ["constrain", "domain_by_path", "unconstrain"]

@@ -72,10 +72,7 @@ def minimize(
     start = jnp.atleast_1d(jnp.asarray(x0))
     if start.ndim != 1:
         raise ValueError(f"x0 must have one dimension, but its shape is {start.shape}. Ravel it.")
-    if (
-        not jax.config.jax_enable_x64
-        and np.asarray(0.0 if is_traced(x0) else x0).dtype == np.float64
-    ):  # type: ignore[attr-defined]
+    if start.dtype == np.float32 and not is_traced(x0) and np.asarray(x0).dtype == np.float64:
         ignored.append('float64 (call jax.config.update("jax_enable_x64", True) to match SciPy)')
     args = args if isinstance(args, tuple) else (args,)
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcon.arrays import Shape, eps, is_traced, library_settings
+from jaxcon.arrays import Shape, as_floating, eps, is_traced, library_settings
 
 Method = TypeVar("Method", bound=Callable[..., Any])
 Bounds = tuple[Any, Any]
@@ -28,11 +28,6 @@ class BoxChart(NamedTuple):
 
 def unchanged(x: Array) -> Array:
     return x
-
-
-def as_floating(value: Any) -> Array:
-    array = jnp.asarray(value)
-    return array if jnp.issubdtype(array.dtype, jnp.floating) else array.astype(float)
 
 
 def typed(method: Method) -> Method:
@@ -226,7 +221,8 @@ def check_fits(owner: Set | str, name: str, value: Any, shape: Shape) -> None:
     if len(given) > len(shape) or any(
         a not in (1, b) for a, b in zip(given[::-1], shape[::-1], strict=False)
     ):
+        label = owner if isinstance(owner, str) else type(owner).__name__
         raise ValueError(
-            f"{owner if isinstance(owner, str) else type(owner).__name__} got {name} of shape {given}, which does not broadcast to "
+            f"{label} got {name} of shape {given}, which does not broadcast to "
             f"{shape}. Give one value or one for each entry; use jax.vmap for many problems."
         )

@@ -1,6 +1,6 @@
 """Affine subspaces."""
 
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -43,7 +43,7 @@ class LinearSet(Set):
     """What sets defined by the rows of a matrix `A` share."""
 
     event_ndims = 1
-    static = ("rank",)
+    static: ClassVar[tuple[str, ...]] = ("rank",)
     _pivots: Pivots | None = None
 
     def __init__(self, A: Any, rank: int | None) -> None:

@@ -237,6 +237,6 @@ def _require_interior(A: np.ndarray, lower: Any, upper: Any) -> None:
         )
     if widest.status == 0 and widest.x[-1] <= 0:
         raise ValueError(
-            f"LinearInequality with lower={lower} and upper={upper} has no interior. Write opposite "
-            "rows as one row with equal sides, or pass the set in `constraints`."
+            f"LinearInequality with lower={lower} and upper={upper} has no interior. Write "
+            "opposite rows as one row with equal sides, or pass the set in `constraints`."
         )

@@ -99,7 +99,7 @@ class Range:
         self.upper = 0.0 if upper is None else jnp.where(self.has_upper, upper, 0)
         self.both = self.has_lower & self.has_upper
         self.one = self.has_lower ^ self.has_upper
-        self.fixed = self.both & (self.lower == self.upper)
+        self.fixed: Any = self.both & (self.lower == self.upper)
         self.width = jnp.where(self.both & jnp.logical_not(self.fixed), self.upper - self.lower, 1)
         self.ray, self.unit = _RAY_MAPS[via], UNIT_MAPS.get(via, UNIT_MAPS["sigmoid"])
         self.folds = self.ray is _SQUARE

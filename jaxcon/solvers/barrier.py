@@ -44,6 +44,10 @@ class _Sequence(PrimalDual):
     def mu_after_restart(self, state: State) -> Scalar:
         return self._cold_mu(state.unit)
 
+    def scale_of(self, verdict: Verdict, state: State) -> Scalar:
+        """The user's μ may dwarf the objective."""
+        return jnp.maximum(verdict.unit, largest(state.point.z * state.point.gaps))
+
     def mu_after_escape(self, goal: Goal) -> Scalar:
         return jnp.maximum(goal.mu, -_LEAST_FIRST_MU * goal.curvature)
 
@@ -65,7 +69,7 @@ class _Sequence(PrimalDual):
         central = state.mu / powered(point.gaps, system.inverse)
         probe = system.direction(central, h)
         unbalanced = (system.reduced - self.sides.scatter(point.z)[0]) * verdict.lengths
-        balanced = largest(unbalanced) <= tol * (unit + largest(point.z * point.gaps))
+        balanced = largest(unbalanced) <= tol * unit
         balanced &= largest(state.weights * h) <= tol
         off_centre = largest(jnp.where(self.sides.present, point.z / central - 1, 0))
         still = self.is_negligible(10 * probe.x, verdict.lengths)

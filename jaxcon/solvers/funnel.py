@@ -176,7 +176,7 @@ class LineSearch:
                 rise = jnp.where(self.system.inverse, jnp.sum(1 / gaps - 1 / point.gaps), rise)
             change += goal.mu * rise
         scale = jnp.where(self.restoring, jnp.sqrt(self.unit), self.unit)
-        noise = rounding_error(value, scale + point.z @ point.gaps, slope)
+        noise = rounding_error(value, scale, slope)
 
         armijo = change <= ARMIJO * length * jnp.minimum(slope, 0) + noise
         descends = (-length * slope > self.unit * before**2) & (before <= _NEARLY_FEASIBLE)

@@ -23,7 +23,7 @@ from jaxcon.status import Status, first_status
 # Limits on μ: against the other residuals, its last value and the objective's scale.
 _MU_FLOOR, _MU_GROWTH, _MU_CAP = 1e-2, 1e3, 0.1
 _SHORT_STEP = 1e-2
-_PINCHED = 100.0
+_PINCHED, _RUNAWAY = 1e2, 1e6
 # Gauss-Newton goes on restoring while each step shrinks the squared violation by this factor.
 _LINEARIZED_GAIN = 0.9
 # Equalities give way in proportion to the KKT error, which bounds dependent rows' multipliers.
@@ -58,6 +58,10 @@ class PrimalDual(Modes):
         mu = jnp.maximum(mu, 1e-2 * unit * jnp.maximum(self.problem.tol, eps(mu) ** 0.75) ** 2)
         return Centring(mu, primal * dual * affine.gaps * affine.z, affine)
 
+    def scale_of(self, verdict: Verdict, state: State) -> Scalar:
+        """How much the function being minimized changes over the variables' size."""
+        return verdict.unit
+
     def mu_after_escape(self, goal: Goal) -> Scalar:
         return jnp.maximum(goal.mu, -FIRST_MU * goal.curvature)
 
@@ -69,15 +73,17 @@ class PrimalDual(Modes):
         h = residual(model.rows, point.slack, problem.row_lower)
         state = self.reweighed(state, model, verdict.lengths, h)
         weights = state.weights
-        own_unit = jnp.where((verdict.unit > 0) & ~restoring, verdict.unit, state.unit)
+        own_unit = self.scale_of(verdict, state)
+        own_unit = jnp.where((own_unit > 0) & ~restoring, own_unit, state.unit)
         unit = jnp.where(restoring, jnp.sum((weights * h) ** 2) + tiny(own_unit), own_unit)
 
         ignored = problem.fixed | problem.fixed[:, None] | state.linearized
         hessian = jnp.where(ignored, 0, model.curvature(verdict.error, ~restoring))
         terms = self._regularization(model, hessian, state, verdict, unit)
         usable = all_finite(terms.metric, h, terms.softness) & (restoring | jnp.isfinite(model.fun))
-        # Without this the barrier alone would push a variable that nothing else holds to infinity.
+        # Without this a log barrier would push a variable that nothing else holds to infinity.
         anchor = jnp.minimum(sides.mean(point.z * point.gaps), state.mu) / verdict.lengths**2
+        anchor = jnp.where(self.is_inverse(restoring), 0, anchor)
         system = NewtonSystem(
             sides, model, plus_diagonal(hessian, anchor), point, self.is_inverse(restoring), terms
         )
@@ -96,13 +102,15 @@ class PrimalDual(Modes):
         )
         goal, saddle = Goal(centring.mu, centring.corrector, escape, curvature), curvature < 0
         inside = sides.slack_room(model.rows[problem.equalities :]) > 0
-        kept = inside & jnp.where(restoring, problem.in_domain[problem.equalities :], self.kept_rows())
+        kept = inside & jnp.where(
+            restoring, problem.in_domain[problem.equalities :], self.kept_rows()
+        )
         search = LineSearch(system, model, verdict, h, weights, unit, state.funnel, restoring, kept)
         trial, fraction = search.run(goal, state.fraction, usable)
         shortest = jnp.where(saddle, SHORTEST_ESCAPE, eps(unit) ** 0.4)
         gave_up = ~trial.accepted & (fraction < shortest)
 
-        # Gauss-Newton is the faster way to a feasible point, but only Newton can tell there is none.
+        # Gauss-Newton finds a feasible point sooner, but only Newton can tell there is none.
         gains = jnp.sum((weights * trial.h) ** 2) < _LINEARIZED_GAIN * unit
         linearized = restoring & jnp.where(state.linearized, gains, indefinite & ~stationary)
         advanced = self._advance(state, trial, goal, h, fraction, gave_up, verdict)._replace(
@@ -179,9 +187,10 @@ class PrimalDual(Modes):
         damping = jnp.where(damping < 1e-3 * eps(damping) ** 0.5, 0, damping)
         mu = jnp.where(saddle, self.mu_after_escape(goal), goal.mu)
         distance = largest((trial.point.x - state.point.x) / verdict.lengths)
-        # Where constraints touch at a tangent, the iterate creeps along under huge multipliers.
-        pinched = largest(state.point.y / state.weights) > _PINCHED * verdict.unit
-        creeps = pinched & verdict.feasible & (distance < SHORTEST_ESCAPE)
+        # Where constraints touch at a tangent or cannot all hold, the multipliers grow instead.
+        pull = largest(state.point.y / state.weights) / state.unit
+        pinched = (pull > _PINCHED) & verdict.feasible & (distance < SHORTEST_ESCAPE)
+        creeps = pinched | (pull > _RUNAWAY)
         short_steps = jnp.where(creeps | (trial.length < _SHORT_STEP), state.short_steps + 1, 0)
         infeasibility = verdict.iterate.residuals.feasibility
         least = infeasibility < state.best_violation

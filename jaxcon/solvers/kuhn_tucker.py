@@ -43,7 +43,7 @@ class _AlongTheVariable(Projected):
 
 @dataclass(frozen=True)
 class KuhnTucker(Solver):
-    """Newton on one smooth variable that carries each entry and its multipliers. For bounds only."""
+    """Newton on one smooth variable that carries each entry and its multipliers. Bounds only."""
 
     def _method(self, problem: Flat, warm: bool) -> Method:
         if problem.row_count or not problem.is_box:

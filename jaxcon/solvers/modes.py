@@ -160,7 +160,11 @@ class Modes(Method):
         # A multiplier below the central path's lets a tiny gap open in one step.
         sizes = self.sides.gather(problem.lengths(x), 1 / weights[problem.equalities :])
         z = jnp.minimum(mu * point.z, unit / sizes)
-        y = jnp.where(restoring & ~problem.in_domain, -(weights**2) * h, self.sides.row_multipliers(point.y, z))
+        y = jnp.where(
+            restoring & ~problem.in_domain,
+            -(weights**2) * h,
+            self.sides.row_multipliers(point.y, z),
+        )
         violation = jnp.sum(weights * problem.violations(rows))
         # The narrower funnel keeps the method from going back to where it jammed.
         narrowed = jnp.minimum(state.funnel, violation / 2)

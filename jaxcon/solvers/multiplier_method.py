@@ -121,7 +121,7 @@ class MultiplierMethod(Method):
         return -stiffness * excess, stiffness @ excess**2 / 2
 
     def _projected(self, gradient: Vector, u: Vector) -> Scalar:
-        """How much a function with this gradient could fall, by one coordinate, within the bounds."""
+        """How far a function with this gradient could fall along one coordinate, within bounds."""
         room = jnp.where(gradient > 0, u - self.chart.lower, self.chart.upper - u)
         return largest(gradient * jnp.minimum(room, self.chart.lengths(u)))
 
@@ -201,7 +201,7 @@ class MultiplierMethod(Method):
         y: Vector,
         size: Callable[[Vector], Scalar],
     ) -> tuple[_Outer, Flag, Array]:
-        """Move the multipliers once the inner residual is small beside the change that would make."""
+        """Move the multipliers once the inner residual is small beside the effect of that."""
         problem, outer = self.problem, state.outer
         change = jnp.where(problem.in_domain, 0, y - outer.y)
         violation = jnp.linalg.norm(change / outer.weights) / outer.penalty
@@ -233,7 +233,7 @@ class MultiplierMethod(Method):
         return choose(due, updated, outer._replace(inner_steps=outer.inner_steps + 1)), due, failure
 
     def _escape(self, merit: Merit, base: Baseline) -> tuple[Vector, Flag]:
-        """A lower point along negative curvature, which conjugate gradients meet if there is any."""
+        """A lower point along negative curvature, if conjugate gradients meet any."""
         chart, u = self.chart, base.x
         lengths = chart.lengths(u)
         pressed = jnp.abs(base.gradient) * lengths > self.problem.tol * base.unit

@@ -18,6 +18,7 @@ from jaxcon.solvers.descent import NEARLY_STATIONARY, SHORTEST_ESCAPE, newton_me
 from jaxcon.solvers.funnel import Goal, LineSearch, Trial, residual
 from jaxcon.solvers.modes import FIRST_MU, LEAST_DAMPING, Modes, State
 from jaxcon.solvers.primal_dual import NewtonSystem, Point, Regularization, barrier_weights
+from jaxcon.solvers.sides import Sides
 from jaxcon.status import Status, first_status
 
 # Limits on μ: against the other residuals, its last value and the objective's scale.
@@ -26,7 +27,7 @@ _SHORT_STEP = 1e-2
 _PINCHED, _RUNAWAY = 1e2, 1e6
 # Gauss-Newton goes on restoring while each step shrinks the squared violation by this factor.
 _LINEARIZED_GAIN = 0.9
-# Equalities give way in proportion to the KKT error, which bounds dependent rows' multipliers.
+# Equalities give way in proportion to the violation, which bounds dependent rows' multipliers.
 _STABILIZATION = 1e-5
 
 
@@ -66,13 +67,13 @@ class PrimalDual(Modes):
         return jnp.maximum(goal.mu, -FIRST_MU * goal.curvature)
 
     def step(self, state: State) -> tuple[State, Report]:
-        problem, sides, point, restoring = self.problem, self.sides, state.point, state.restoring
+        problem, point, restoring = self.problem, state.point, state.restoring
         model = second_order(problem, point.x, point.y, ~restoring if problem.row_count else True)
         verdict = kkt.check(model, point.y)
         verdict = verdict._replace(passed=verdict.passed & ~restoring)
         h = residual(model.rows, point.slack, problem.row_lower)
         state = self.reweighed(state, model, verdict.lengths, h)
-        weights = state.weights
+        weights, sides = state.weights, self._sides_after_restarts(state)
         own_unit = self.scale_of(verdict, state)
         own_unit = jnp.where((own_unit > 0) & ~restoring, own_unit, state.unit)
         unit = jnp.where(restoring, jnp.sum((weights * h) ** 2) + tiny(own_unit), own_unit)
@@ -130,6 +131,13 @@ class PrimalDual(Modes):
         saddle |= (largest(point.z * point.gaps) > problem.tol**0.75 * unit) & ~gave_up
         return advanced, Report(verdict, usable, state.moved, settled, saddle, failure, state.mu)
 
+    def _sides_after_restarts(self, state: State) -> Sides:
+        """A restart hints at rows that leave no interior, so they get part of the tolerance."""
+        problem, first = self.problem, self.problem.equalities
+        strict = self.kept_rows() | problem.in_domain[first:] | (state.restarts == 0)
+        room = 0.1 * problem.tol / jnp.maximum(state.weights[first:], 1)
+        return self.sides.widened(jnp.where(strict, 0, room))
+
     def _regularization(
         self, model: NewtonModel, hessian: Matrix, state: State, verdict: Verdict, unit: Scalar
     ) -> Regularization:
@@ -143,14 +151,14 @@ class PrimalDual(Modes):
         curvature = jnp.maximum(largest(metric * lengths**2), unit)
         flexibility = jnp.where(problem.fixed, 0, 1 / (curvature / lengths**2 + pinned))
         least_softness = (eps(unit) / weights) ** 2 / curvature
-        error = jnp.maximum(largest(weights * problem.violations(model.rows)), verdict.error)
+        violation = largest(weights * problem.violations(model.rows))
         return Regularization(
             metric=metric,
             least_shift=jnp.maximum(state.damping, 4 * eps(unit)),
             last_shift=state.shift,
             compliance=jnp.where(state.restoring & ~problem.in_domain, 1 / weights**2, 0),
             softness=jnp.maximum(model.jacobian**2 @ flexibility, least_softness),
-            stabilization=_STABILIZATION * jnp.minimum(error, 1),
+            stabilization=_STABILIZATION * jnp.minimum(violation, 1),
         )
 
     def _escape(

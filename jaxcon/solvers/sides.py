@@ -1,5 +1,6 @@
 """The one-sided bounds of the variables and of the inequality rows' slacks, as one vector."""
 
+import copy
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -39,6 +40,13 @@ class Sides:
         )
         self.size = self.present.size
         self.count = jnp.maximum(jnp.sum(self.present, dtype=self.dtype), 1)
+
+    def widened(self, room: Vector) -> "Sides":
+        """With each slack's bounds that much further out."""
+        wider = copy.copy(self)
+        wider.slack_lower, wider.slack_upper = self.slack_lower - room, self.slack_upper + room
+        wider._signed_bounds = self._signed_bounds - self.gather(jnp.zeros(self._sizes[0], self.dtype), room)
+        return wider
 
     def gather(self, of_variables: Array, of_slacks: Array) -> Array:
         """For each side, its owner's entry."""

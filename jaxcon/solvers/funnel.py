@@ -22,7 +22,7 @@ from jaxcon.solvers.primal_dual import NewtonSystem, Point, powered
 _NEARLY_FEASIBLE = 1e-4
 _DUAL_SPREAD = 1e10
 _BOUNDARY = 0.01
-_LARGEST_MULTIPLIER = 1e6
+_LARGEST_MULTIPLIER, _LARGEST_USELESS_MULTIPLIER = 1e6, 1e3
 
 
 class Goal(NamedTuple):
@@ -156,7 +156,9 @@ class LineSearch:
         z = jnp.where(sides.present, z, 0)
         y = point.y + length * direction.y
         # Rows that are dependent and disagree give multipliers that mean nothing.
-        absurd = largest((y / self.weights)[:first]) > _LARGEST_MULTIPLIER * self.unit
+        useless = self.verdict.iterate.residuals.stationarity > 1
+        limit = jnp.where(useless, _LARGEST_USELESS_MULTIPLIER, _LARGEST_MULTIPLIER) * self.unit
+        absurd = largest((y / self.weights)[:first]) > limit
         y = sides.row_multipliers(jnp.where(absurd & (jnp.arange(y.size) < first), 0, y), z)
         y = jnp.where(self.restoring & ~problem.in_domain, -(self.weights**2) * h, y)
         accepted, traded = self._accepts(goal, length, slope, fun, h, gaps)

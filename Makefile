@@ -4,7 +4,7 @@ JAX ?= jax
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint bench bench-scaling bench-derivatives bench-large cutest reference
+.PHONY: demo test test-all lint bench bench-scaling bench-derivatives bench-large cutest reference
 
 $(VENV)/.core: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
@@ -25,6 +25,9 @@ demo: $(VENV)/.core
 	$(BIN)/python examples/savings.py
 
 test: $(VENV)/.dev
+	$(BIN)/pytest --numprocesses auto --dist worksteal --quiet -m "not slow"
+
+test-all: $(VENV)/.dev
 	$(BIN)/pytest --numprocesses auto --dist worksteal --quiet
 
 lint: $(VENV)/.dev

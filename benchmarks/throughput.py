@@ -40,22 +40,28 @@ def judge(workload, data, reference):
         violations += [-workload.inequality(x, p, jnp)] if workload.inequality else []
         return workload.objective(x, p, jnp), jnp.concatenate(violations).max()
 
-    best = assess(reference, data)[0]
+    best = assess(reference[: len(data)], data)[0]
+    limit = best + 1e-6 * (1 + jnp.abs(best))
 
     def share(answers):
-        value, violation = assess(answers[: len(data)], data)
-        return float(jnp.mean((violation <= 1e-6) & (value <= best + 1e-6 * (1 + jnp.abs(best)))))
+        size = min(len(answers), len(data))
+        value, violation = assess(answers[:size], data[:size])
+        return float(jnp.mean((violation <= 1e-6) & (value <= limit[:size])))
 
     return share
 
 
-def run_peer(prepare, data):
+def run_peer(prepare, data, least):
     """Its rate on as many problems as take about a second, and its answers."""
-    seconds, _, answers = measure(prepare(data[:CHECKED]), repeats=1)
-    size = min(len(data), int(CHECKED * PEER_SECONDS / seconds))
-    if size <= CHECKED:
-        return CHECKED / seconds, answers
-    return size / measure(prepare(data[:size]), repeats=3)[0], answers
+    size = least
+    while True:
+        seconds, _, answers = measure(prepare(data[:size]), repeats=1)
+        if seconds > PEER_SECONDS / 4 or size == len(data):
+            break
+        size = min(len(data), 8 * size)
+    if seconds < 2 * PEER_SECONDS:
+        seconds = min(seconds, measure(prepare(data[:size]), repeats=2)[0])
+    return size / seconds, answers
 
 
 def compare(workload):
@@ -65,7 +71,11 @@ def compare(workload):
         return workload.solve(p, tol=TOL)
 
     peers = {name: build(workload) for name, build in PEERS.items()}
-    peers = {name: run_peer(prepare, data) for name, prepare in peers.items() if prepare}
+    peers = {
+        name: run_peer(prepare, data, CHECKED if name == "IPOPT" else 4)
+        for name, prepare in peers.items()
+        if prepare
+    }
     share = judge(workload, data[:CHECKED], peers["IPOPT"][1])
     peers = {name: (rate, share(answers)) for name, (rate, answers) in peers.items()}
     fastest = max((rate, name) for name, (rate, right) in peers.items() if right >= accuracy)

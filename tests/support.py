@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+import pytest
 
 import jaxcon as jc
 
@@ -23,6 +24,11 @@ GENERAL_SOLVERS = {
 DOMAIN_SOLVERS = {"newton": jc.Newton(), "lbfgs": jc.Optax(optax.lbfgs())}
 BOUND_SOLVERS = {"default": None, "kuhn_tucker": jc.KuhnTucker()}
 ALL_SOLVERS = {**BOUND_SOLVERS, **DOMAIN_SOLVERS, **GENERAL_SOLVERS}
+
+
+def sampled(rows, quick):
+    """Parameters, of which `make test` takes the `quick` ones and `make test-all` every one."""
+    return [pytest.param(*row, marks=() if quick(*row) else pytest.mark.slow) for row in rows]
 
 
 def close(actual, expected, tol=1e-6):

@@ -8,9 +8,9 @@ import pytest
 import jaxcon as jc
 from benchmarks import cutest
 from benchmarks.cutest_problems import load
-from tests.support import close, converged
+from tests.support import close, converged, sampled
 
-QUICK = "BT8 DEGENLPB HS27 HS38 HS54 HS55 HS61 HS106 HS116 LSNNODOC PALMER2B"
+QUICK = "BT8 DEGENLPB HS13 HS27 HS38 HS54 HS55 HS61 HS106 HS116 LSNNODOC PALMER2B"
 
 
 @pytest.mark.parametrize("name", QUICK.split())
@@ -26,7 +26,9 @@ def test_the_independent_check_rejects_a_feasible_point_that_is_not_optimal():
     assert cutest.independent_check(case, np.array([3.0, 0]), values(np.array([3.0, 0])))[1] > 1e-2
 
 
-@pytest.mark.parametrize("name", ["HS14", "HS71", "HS73", "HS114"])
+@pytest.mark.parametrize(
+    "name", sampled(zip(["HS14", "HS71", "HS73", "HS114"]), lambda name: name == "HS71")
+)
 def test_scaling_permuting_and_repeating_leave_the_answer(name):
     case, rng = load(name), np.random.default_rng(0)
     orders = np.array([rng.permutation(case.start.size) for _ in range(12)])

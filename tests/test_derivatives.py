@@ -13,6 +13,7 @@ from tests.support import (
     central_difference,
     close,
     converged,
+    sampled,
     worked_example,
 )
 
@@ -42,9 +43,15 @@ SETS = {
 
 @pytest.mark.parametrize(
     ("name", "solver"),
-    [(name, "default") for name in SETS]
-    + [("interval", s) for s in ALL_SOLVERS if s != "default"]
-    + [("ball", s) for s in ("newton", "lbfgs", "log", "augmented")],
+    sampled(
+        [(name, "default") for name in SETS]
+        + [("interval", s) for s in ALL_SOLVERS if s != "default"]
+        + [("ball", s) for s in ("newton", "lbfgs", "log", "augmented")],
+        lambda name, solver: (
+            solver in ("default", "augmented")
+            and name in ("interval", "simplex", "ball", "polytope", "equality", "correlation")
+        ),
+    ),
 )
 def test_first_and_second_derivatives(name, solver):
     make, x0, targets = SETS[name]
@@ -233,7 +240,9 @@ def test_warm_start_as_a_scan_carry(name):
     assert warm.steps[0] <= cold.steps / 2
 
 
-@pytest.mark.parametrize("name", ["hs71", "portfolio", "unicycle"])
+@pytest.mark.parametrize(
+    "name", sampled(zip(["hs71", "portfolio", "unicycle"]), lambda name: name == "hs71")
+)
 def test_a_warm_start_halves_the_steps(name):
     workload = WORKLOADS[name]
     data = workload.data(32)

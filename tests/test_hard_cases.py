@@ -18,6 +18,7 @@ from tests.support import (
     close,
     converged,
     recording,
+    sampled,
 )
 
 INF = np.inf
@@ -188,15 +189,19 @@ def solve_case(case, solver):
 
 
 @pytest.mark.parametrize(
-    ("case", "solver"),
-    [
-        pytest.param(case, solver, id=f"{title}-{name}")
-        for title, case in CASES.items()
-        for name, solver in ALL_SOLVERS.items()
-        if accepts(name, case)
-    ],
+    ("title", "name"),
+    sampled(
+        [(title, name) for name in ALL_SOLVERS for title in CASES if accepts(name, CASES[title])],
+        lambda title, name: (
+            name == ("interior" if CASES[title].constraints else "default")
+            or name in ("log", "augmented")
+            or not np.ndim(CASES[title].x0)
+            or (title, name) == ("undefined outside", "newton")
+        ),
+    ),
 )
-def test_hard_case(case, solver):
+def test_hard_case(title, name):
+    case, solver = CASES[title], ALL_SOLVERS[name]
     solution = solve_case(case, solver)
     assert np.isfinite(solution.x).all()
     if isinstance(case.answers, jc.Status):
@@ -254,7 +259,7 @@ def test_the_objective_is_evaluated_only_in_the_box(name):
     assert np.abs(points).max() <= 1
 
 
-@pytest.mark.parametrize("name", ["interior", "augmented"])
+@pytest.mark.parametrize("name", ["interior", pytest.param("augmented", marks=pytest.mark.slow)])
 @pytest.mark.parametrize(
     "region",
     [
@@ -283,7 +288,7 @@ def test_the_objective_is_evaluated_only_in_the_domain(region, name):
     assert region.contains(np.array(points)).all()
 
 
-@pytest.mark.parametrize("name", ["interior", "augmented"])
+@pytest.mark.parametrize("name", ["interior", pytest.param("augmented", marks=pytest.mark.slow)])
 @pytest.mark.parametrize(
     ("region", "nearest"),
     [
@@ -326,7 +331,7 @@ def test_an_infeasible_report_names_the_constraints_at_fault():
 
 
 @pytest.mark.parametrize("name", ["default", "interior", "augmented"])
-@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("dtype", [pytest.param(np.float32, marks=pytest.mark.slow), np.float64])
 def test_no_success_without_a_minimum(name, dtype):
     def solve(which):
         def fun(x):

@@ -8,7 +8,7 @@ import pytest
 from scipy import optimize
 
 import jaxcon as jc
-from tests.support import ALL_SOLVERS, GENERAL_SOLVERS, close, converged, worked_example
+from tests.support import ALL_SOLVERS, GENERAL_SOLVERS, close, converged, sampled, worked_example
 
 ANSWER, MULTIPLIERS = np.array([0.31157122, 0.95022280]), [2.20953906, 0]
 DISTANCES = {
@@ -161,8 +161,14 @@ DEFAULT_MAPS = [
 
 @pytest.mark.parametrize(
     ("name", "solver"),
-    [(name, "newton") for name in DESCRIBED]
-    + [(name, solver) for name in DEFAULT_MAPS for solver in ("default", "augmented")],
+    sampled(
+        [(name, "newton") for name in DESCRIBED]
+        + [(name, solver) for name in DEFAULT_MAPS for solver in ("default", "augmented")],
+        lambda name, solver: (
+            solver == "default"
+            or name in ("interval-cosine", "half-exp", "polygon-sigmoid", "ball-polar")
+        ),
+    ),
 )
 def test_random_problems_match_scipy(name, solver):
     """Targets near and far put the answers inside, on faces and on vertices."""

@@ -32,7 +32,7 @@ def repeat(
 ) -> list[Node]:
     """`step` each `live` lane while it `goes_on`. Gives those that still do, then the carry.
 
-    If `may_pause`, stop early once lanes have idled for as many steps as there are lanes.
+    If `may_pause`, stop early once lanes have idled for half a step each, the cost of a refill.
     """
     start = _buffers(graph, [graph.apply("and", live, goes_on(live, start)), *start])
     first = graph.count
@@ -99,7 +99,7 @@ def _loop(
         def test(state: tuple[Array, list[Array]]) -> Array:
             idled, carry = state
             busy = count(carry[0]) > 0
-            return busy if may_pause is None else busy & ~(outer[may_pause] & (idled >= lanes))
+            return busy if may_pause is None else busy & ~(outer[may_pause] & (2 * idled >= lanes))
 
         def step(state: tuple[Array, list[Array]]) -> tuple[Array, list[Array]]:
             idled, carry = state

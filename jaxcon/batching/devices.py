@@ -1,12 +1,24 @@
 """Where a chunk of problems runs: on the default device, or split over a mesh."""
 
 from collections.abc import Callable, Sequence
+from functools import cache
 from typing import Any
 
 import jax
 import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+
+@cache
+def _wide_vectors() -> dict[str, Any]:
+    """XLA leaves 512-bit vectors unused unless asked. A version may not know the option."""
+    options = {"xla_cpu_prefer_vector_width": 512}
+    try:
+        jax.jit(lambda: None, compiler_options=options).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return {}
+    return options
 
 
 class Placement:
@@ -22,8 +34,11 @@ class Placement:
         """Chunks in flight: one for each core, or two to keep an accelerator fed."""
         return cores if self.platform == "cpu" else 2
 
-    def jit(self, function: Callable[..., Any], mapped: Sequence[bool]) -> Any:
-        return jax.jit(function)
+    def compiler_options(self) -> dict[str, Any]:
+        return _wide_vectors() if self.platform == "cpu" else {}
+
+    def split(self, function: Callable[..., Any], mapped: Sequence[bool]) -> Any:
+        return function
 
     def put(self, value: Any, mapped: bool) -> Any:
         return value if mapped else jax.device_put(value)
@@ -54,16 +69,10 @@ class MeshPlacement(Placement):
     def _spec(self, mapped: bool) -> PartitionSpec:
         return PartitionSpec("problems") if mapped else PartitionSpec()
 
-    def jit(self, function: Callable[..., Any], mapped: Sequence[bool]) -> Any:
+    def split(self, function: Callable[..., Any], mapped: Sequence[bool]) -> Any:
         specs = tuple(self._spec(m) for m in mapped)
-        return jax.jit(
-            jax.shard_map(
-                function,
-                mesh=self.mesh,
-                in_specs=specs,
-                out_specs=self._spec(True),
-                check_vma=False,
-            )
+        return jax.shard_map(
+            function, mesh=self.mesh, in_specs=specs, out_specs=self._spec(True), check_vma=False
         )
 
     def put(self, value: Any, mapped: bool) -> Any:

@@ -135,7 +135,8 @@ class _Program:
 
         self.mapped, self.placement = mapped, placement
         self.vmapped = jax.vmap(on_leaves, tuple(0 if m else None for m in mapped))
-        self.jitted = placement.jit(self.vmapped, mapped)
+        self.split = placement.split(self.vmapped, mapped)
+        self.jitted = jax.jit(self.split, compiler_options=placement.compiler_options())
         self.chunk_sizes: set[int] = set()
 
     def _chunk(self, leaves: Sequence[Any], first: int, count: int) -> list[Any]:
@@ -147,7 +148,9 @@ class _Program:
         """Under a transformation there is no host to stream from."""
         padded = -(-size // self.placement.devices) * self.placement.devices
         arrays = [jnp.asarray(leaf) for leaf in leaves]
-        return jax.tree.map(lambda leaf: leaf[:size], self.jitted(*self._chunk(arrays, 0, padded)))
+        # Only the outermost `jit` may have compiler options.
+        results = jax.jit(self.split)(*self._chunk(arrays, 0, padded))
+        return jax.tree.map(lambda leaf: leaf[:size], results)
 
     def _default_chunk_size(self, leaves: Sequence[Any], size: int, workers: int) -> int:
         most, memory = _CPU_CHUNK if self.placement.platform == "cpu" else _ACCELERATOR_CHUNK

@@ -7,6 +7,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
+# A loop does as much for the last column as for the first, so the matrix is cut into panels.
+_PANELS = 3
+
 
 def size_limit(platform: str) -> int:
     """The largest matrix for which these routines are preferred to the platform's own."""
@@ -15,22 +18,39 @@ def size_limit(platform: str) -> int:
 
 def cholesky(matrix: Float[Array, "n n lanes"]) -> Float[Array, "n n lanes"]:
     """The lower factor. It holds NaN where a matrix is not positive definite."""
-    size = len(matrix)
-    rows = jnp.arange(size)[:, None]
+    size, panels = len(matrix), []
+    width = -(-size // _PANELS)
+    while True:
+        panel = _factor_panel(matrix[:, :width])
+        panels.append(jnp.pad(panel, ((0, 0), (size - len(matrix), 0), (0, 0))))
+        if len(matrix) <= width:
+            return jnp.concatenate(panels).swapaxes(0, 1)
+        below = panel[:, width:]
+        matrix = matrix[width:, width:] - sum(column * column[:, None] for column in below)
 
-    # Columns are normalized only at the end, so that each takes one pass over the earlier ones.
-    # The next is carried over, because XLA cannot fuse reading an array with updating it.
+
+def _factor_panel(panel: Float[Array, "n k lanes"]) -> Float[Array, "k n lanes"]:
+    """The factor's first columns.
+
+    They are normalized only at the end, so that each takes one pass over the earlier ones. The
+    next is carried over, because XLA cannot fuse reading an array with updating it.
+    """
+    size, width, lanes = panel.shape
+
     def add_column(j: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         columns, inverse_pivots, column = state
         columns = lax.dynamic_update_index_in_dim(columns, column, j, 0)
         inverse_pivots = lax.dynamic_update_index_in_dim(inverse_pivots, 1 / _at(column, j), j, 0)
         weights = _at(columns, j + 1, 1) * inverse_pivots
-        earlier = sum(columns[k] * weights[k] for k in range(size - 1))
-        return columns, inverse_pivots, _at(matrix, j + 1, 1) - earlier
+        earlier = sum(columns[k] * weights[k] for k in range(width - 1))
+        return columns, inverse_pivots, _at(panel, j + 1, 1) - earlier
 
-    start = jnp.zeros_like(matrix), jnp.zeros_like(matrix[0]), matrix[:, 0]
-    columns, inverse_pivots, _ = lax.fori_loop(0, size, add_column, start)
-    return jnp.where(rows[:, None] >= rows, columns.swapaxes(0, 1) * jnp.sqrt(inverse_pivots), 0)
+    empty = jnp.zeros((width, size, lanes), panel.dtype)
+    columns, inverse_pivots, _ = lax.fori_loop(
+        0, width, add_column, (empty, empty[:, 0], panel[:, 0])
+    )
+    lower = jnp.arange(size)[:, None] >= jnp.arange(width)[:, None, None]
+    return jnp.where(lower, columns * jnp.sqrt(inverse_pivots)[:, None], 0)
 
 
 def _at(array: Array, index: Array, axis: int = 0) -> Array:

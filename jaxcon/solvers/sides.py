@@ -45,7 +45,9 @@ class Sides:
         """With each slack's bounds that much further out."""
         wider = copy.copy(self)
         wider.slack_lower, wider.slack_upper = self.slack_lower - room, self.slack_upper + room
-        wider._signed_bounds = self._signed_bounds - self.gather(jnp.zeros(self._sizes[0], self.dtype), room)
+        wider._signed_bounds = self._signed_bounds - self.gather(
+            jnp.zeros(self._sizes[0], self.dtype), room
+        )
         return wider
 
     def gather(self, of_variables: Array, of_slacks: Array) -> Array:

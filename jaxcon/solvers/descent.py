@@ -49,10 +49,10 @@ def newton_metric(hessian: Matrix, gradient: Vector, lengths: Vector, unit: Scal
     return (own + _METRIC_FLOOR * unit / lengths) / lengths + tiny(unit)
 
 
-def capped(direction: Vector, lengths: Vector) -> Vector:
-    """`direction` no longer than the longest step, or zero if it is not finite."""
+def capped(direction: Vector, lengths: Vector, longest: Any = LONGEST_STEP) -> Vector:
+    """`direction` no longer than `longest` times `lengths`, or zero if it is not finite."""
     size = largest(direction / lengths)
-    return jnp.where(jnp.isfinite(size), direction / jnp.maximum(1, size / LONGEST_STEP), 0)
+    return jnp.where(jnp.isfinite(size), direction / jnp.maximum(1, size / longest), 0)
 
 
 def backtrack(

@@ -11,7 +11,7 @@ from jaxcon.arrays import Flag, Scalar, Vector, all_finite, choose, eps, largest
 from jaxcon.flat import Flat
 from jaxcon.linalg.saddle import factor_saddle, negative_curvature, restricted
 from jaxcon.models import second_order
-from jaxcon.solvers.base import START_MARGIN, Method, Report, Solver, Start
+from jaxcon.solvers.base import LONGEST_STEP, START_MARGIN, Method, Report, Solver, Start
 from jaxcon.solvers.descent import (
     NEARLY_STATIONARY,
     SHORTEST_ESCAPE,
@@ -25,6 +25,9 @@ from jaxcon.solvers.descent import (
     retreat,
 )
 from jaxcon.status import Status, first_status
+
+# A shifted Hessian says little about how far to go, and a leap may land in another valley.
+_LONGEST_SHIFTED_STEP = 0.2
 
 
 class _State(NamedTuple):
@@ -64,8 +67,9 @@ class Projected(Method):
         free = ~binding(base, problem.lower, problem.upper, lengths, metric)
         least_shift = 4 * eps(x)
         system = factor_saddle(restricted(hessian, free, metric), metric, least_shift, state.shift)
-        newton = capped(system.solve(-base.gradient, nothing)[0], lengths)
         indefinite = system.shift > least_shift
+        longest = jnp.where(indefinite, self.scalar(_LONGEST_SHIFTED_STEP), LONGEST_STEP)
+        newton = capped(system.solve(-base.gradient, nothing)[0], lengths, longest)
 
         def look_for_descent() -> tuple[Vector, Scalar]:
             # A bound whose multiplier is zero holds nothing.

@@ -20,25 +20,28 @@ def clipped(target, limit=1.0):
     )
 
 
-def assorted(x):
+def assorted(x, side):
     """Every kind of operation that the lane interpreter has a rule for, and some it has not."""
     rng = np.random.default_rng(0)
-    wide = jnp.sin(rng.normal(size=(12, 3)) @ x)
-    matrix = jnp.outer(wide, wide) + jnp.eye(12)
+    wide = jnp.sin(rng.normal(size=(side, 3)) @ x)
+    matrix = jnp.outer(wide, wide) + jnp.eye(side)
     solves = [
         jax.scipy.linalg.cho_solve((jnp.linalg.cholesky(m), True), m[0] + 1)
         for m in (matrix, matrix[:3, :3])
     ]
-    long = jnp.tile(wide, 6)[:67]
+    blocks = matrix.reshape(4, side // 2, -1)
+    long = jnp.tile(wide, 12)[:67]
     return [
         *solves,
         jnp.linalg.solve(matrix, wide),
-        jnp.einsum("bij,bjk->bki", matrix.reshape(4, 6, 6), matrix.reshape(4, 6, 6)[:, :, :2]),
+        jnp.einsum("bij,bjk->bki", blocks, blocks[:, :, :2]),
         (
             long.sum(),
             long.max(),
             long[:5].prod(),
             (matrix > 0).all(0),
+            (long > 0.99).max(),
+            jnp.round(wide).astype("float32") * 2 + wide,
             matrix.argmin(1),
             jnp.tile(long, 3).min(),
         ),
@@ -61,12 +64,12 @@ def assorted(x):
     ]
 
 
-def test_lanes_compute_what_vmap_does():
+@pytest.mark.parametrize("side", [6, 12], ids=["split", "whole"])
+def test_lanes_compute_what_vmap_does(side):
     inputs = np.random.default_rng(1).normal(size=(300, 3))
-    found = jax.jit(jax.vmap(lambda x: pooled_call(lambda: assorted(x))))(inputs)
-    jax.tree.map(
-        lambda a, b: close(a, b, 1e-12), found, jax.jit(lambda: jax.lax.map(assorted, inputs))()
-    )
+    found = jax.jit(jax.vmap(lambda x: pooled_call(lambda: assorted(x, side))))(inputs)
+    expected = jax.lax.map(lambda x: assorted(x, side), inputs)
+    jax.tree.map(lambda a, b: close(a, b, 1e-12), found, expected)
 
 
 def test_lanes_are_refilled_in_order_whatever_each_problem_takes():

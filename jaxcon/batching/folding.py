@@ -55,7 +55,7 @@ def uniform(array: np.ndarray) -> Any:
 
 def neutral(name: str, dtype: Any) -> np.generic:
     """Where a reduction of floats or flags starts."""
-    return dtype.type(1 if name == "and" else _NEUTRAL[name])
+    return dtype.type(name in ("and", "min", "mul") if dtype.kind == "b" else _NEUTRAL[name])
 
 
 def _is(value: Any, number: float | None) -> bool:

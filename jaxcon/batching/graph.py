@@ -43,6 +43,8 @@ def _identity(value: Any) -> Hashable:
 
 
 class Graph:
+    """Makes nodes, unless their result is known or an equal node exists."""
+
     def __init__(self) -> None:
         self.count = 0
         self.effects: list[Node] = []

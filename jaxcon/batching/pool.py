@@ -25,8 +25,6 @@ from jaxcon.staging.code import Traced, nested_equations, split_tracers
 # For each platform: the entries in the pool's largest array, and the most lanes.
 _CPU_POOL = (2**15, 248)
 _ACCELERATOR_POOL = (2**26, 2**17)
-
-
 # Arrays of up to this size are split into entries, if that covers every factorization and makes
 # few enough operations to compile quickly.
 _SPLIT_SIZE = 36

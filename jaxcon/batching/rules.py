@@ -13,10 +13,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import JaxprEqn
 
-from jaxcon.linalg import lanewise
+from jaxcon.batching import lanewise
 from jaxcon.staging.code import bind, nested_equations
 
-# Up to these sizes a reduction or product is written out, so that XLA fuses it into one loop.
+# Up to these sizes a running sum or a product is written out, so that XLA fuses it into one loop.
 _UNROLLED_TERMS = 32
 _UNROLLED_PRODUCT = 64**3
 
@@ -174,6 +174,7 @@ RULES: dict[str, Rule] = {
     "cholesky": _cholesky,
     "triangular_solve": _triangular_solve,
 }
+# XLA would repeat these for each use of their results, unless those are stored.
 WRITTEN_OUT = {"cumsum", "dot_general"}
 _LAPACK = {"cholesky", "triangular_solve", "lu", "qr", "geqrf", "geqp3", "eigh", "eig", "svd"}
 

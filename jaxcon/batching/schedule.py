@@ -131,11 +131,8 @@ def _run_kernel(
     arrays = [spread(_value(operand, values), lanes) for operand in operands.values()]
     arrays = [array if array.shape == shape else jnp.broadcast_to(array, shape) for array in arrays]
     arrays = arrays or [jnp.zeros(shape, bool)]
-    if (
-        len(results) == 1
-        and len(group) <= _PLAIN_OPERATIONS
-        and not any(n.compute is store for n in group)
-    ):
+    is_slight = len(results) == 1 and len(group) <= _PLAIN_OPERATIONS
+    if is_slight and not any(node.compute is store for node in group):
         computed: Sequence[Array] = kernel(*arrays)
     else:
         computed = fused(kernel, arrays, [node.dtype for node in results])

@@ -185,7 +185,7 @@ def _dense_solver(problem: Flat, x: Vector, y: Vector, free: Mask, active: Mask)
         eps(x) ** -0.25 / _positive(norms),
     )
     system = factor_saddle(
-        restricted(hessian, free, metric), metric, 10 * eps(x), 1e4 * eps(x), rows
+        restricted(hessian, free, metric), metric, eps(x) ** 0.8, eps(x) ** 0.5, rows
     )
 
     def approximate(a: Vector, b: Vector) -> Pair:

@@ -18,6 +18,7 @@ from jaxcon.status import RUNNING, Status, first_status
 # Steps spent on a point that passes the check, once the objective has stopped improving.
 _POLISHING_STEPS = 3
 _GAIN = 1e-3
+_POLE_GAIN = 1e-4
 
 
 class Outcome(NamedTuple):
@@ -126,6 +127,9 @@ def _judge(
     finished = report.settled & small & (now.residuals.feasibility <= 10 * tol)
     at_best = small | (verdict.error <= 100 * eps(now.x))
     patience = jnp.where(at_best, _POLISHING_STEPS, 10 * _POLISHING_STEPS)
+    # At a pole the curvature excuses any slope, though Newton's step would still gain a great deal.
+    at_pole = ~small & (verdict.error**2 * verdict.unit > _POLE_GAIN * watch.first_unit)
+    passed &= ~(at_pole & (watch.first_unit > 0))
     converged = passed & (finished | stalled | (watch.polished > patience))
     unbounded = (
         report.usable

@@ -36,25 +36,23 @@ class Model:
     def pull(self, weights: Vector) -> Vector:
         return jax.vjp(self.problem.rows, self.x)[1](weights)[0]
 
-    def _signs(self, size: int) -> list[Vector]:
-        return [jnp.sign(probe(size, self.x.dtype, seed)) for seed in range(_PROBES)]
+    def _probes(self, size: int) -> list[Vector]:
+        """Of unequal sizes, or a row such as `x[1] - x[0]` could cancel on all of them."""
+        return [probe(size, self.x.dtype, seed) for seed in range(_PROBES)]
 
     def reach(self, lengths: Vector) -> Vector:
         """`|J| lengths`, or a lower bound on it."""
-        patterns = [jnp.ones_like(self.x), jnp.sign(self.x), *self._signs(self.x.size)]
+        patterns = [jnp.ones_like(self.x), jnp.sign(self.x), *self._probes(self.x.size)]
         return jnp.abs(lax.map(self.push, jnp.stack(patterns) * lengths)).max(0)
 
     def force(self, weights: Vector) -> Vector:
         """`|J|ᵀ |weights|`, or a lower bound on it."""
-        patterns = [jnp.ones_like(weights), *self._signs(weights.size)[:2]]
+        patterns = [jnp.ones_like(weights), *self._probes(weights.size)[:2]]
         return jnp.abs(lax.map(self.pull, jnp.stack(patterns) * weights)).max(0)
 
     def row_norms(self, lengths: Vector) -> Vector:
         """About the Euclidean length of each row of `J diag(lengths)`."""
-        images = lax.map(
-            self.push,
-            jnp.stack([probe(self.x.size, self.x.dtype, s) for s in range(_PROBES)]) * lengths,
-        )
+        images = lax.map(self.push, jnp.stack(self._probes(self.x.size)) * lengths)
         return jnp.sqrt(jnp.mean(images**2, axis=0))
 
     def bend(self, direction: Vector) -> Vector:

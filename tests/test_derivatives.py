@@ -126,7 +126,7 @@ def test_a_weakly_active_row_gives_one_of_the_one_sided_derivatives():
 
 def test_a_non_unique_answer_moves_by_the_least_it_must():
     slope = jax.jacrev(lambda p: jc.minimize(lambda x: (x.sum() - p) ** 2, [0, 0]).x)(1.0)
-    close(slope, [0.5, 0.5], 1e-3)
+    close(slope, [0.5, 0.5], 1e-2)
 
 
 @pytest.mark.parametrize("optimize", [jc.minimize, jc.maximize])

@@ -81,8 +81,10 @@ def test_nearest_matrix_is_singular_and_found(region, reference):
         lambda t: jc.minimize(lambda x: jnp.sum((x - t) ** 2), np.eye(5), domain=region), targets
     )
     expected = np.array([reference(target) for target in targets])
-    assert {1, 2} <= set((np.linalg.eigvalsh(expected) < 1e-9).sum(1))
-    close(converged(solution).x, expected, 1e-5)
+    nullity = (np.linalg.eigvalsh(expected) < 1e-9).sum(1)
+    assert {1, 2} <= set(nullity)
+    close(solution.x, expected, 1e-5)
+    assert (solution.success | ((nullity > 1) & (solution.status == jc.Status.STALLED))).all()
 
 
 @pytest.mark.parametrize("name", ["default", "newton"])

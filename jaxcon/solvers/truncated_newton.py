@@ -7,11 +7,13 @@ import jax.numpy as jnp
 
 from jaxcon.arrays import Scalar, Vector, eps, largest, tiny
 from jaxcon.linalg.krylov import conjugate_gradient
+from jaxcon.solvers.base import LONGEST_STEP
 from jaxcon.solvers.descent import Baseline, backtrack, binding, capped
 from jaxcon.solvers.multiplier_method import Inner, InnerStep, Merit
 
 _MOST_PRODUCTS = 2000
 _TRIALS = 30
+_LONGEST_MAPPED_STEP = 2.0
 
 
 class TruncatedNewton(Inner):
@@ -39,7 +41,10 @@ class TruncatedNewton(Inner):
         downhill = found.direction * found.squared_residual / (jnp.abs(found.curvature) + tiny(u))
         downhill /= jnp.maximum(1, largest(downhill))
         newton = found.solution + jnp.where(found.curvature > 0, 0, downhill)
-        direction = capped(jnp.where(held, -base.gradient / metric, scale * newton), lengths)
+        # A leap in a map's coordinates can land where it has saturated.
+        longest = LONGEST_STEP if chart.problem.is_box else _LONGEST_MAPPED_STEP
+        direction = jnp.where(held, -base.gradient / metric, scale * newton)
+        direction = capped(direction, lengths, longest)
         search = backtrack(
             merit,
             lambda length: chart.clip(u + length * direction),

@@ -18,3 +18,12 @@ jax.config.update("jax_enable_x64", True)
 def _release_compiled_programs():
     yield
     jax.clear_caches()
+
+
+def pytest_collection_modifyitems(items):
+    """A check that repeats for each solver runs in `make test` with the default ones only."""
+    others = {"log", "inverse", "kuhn_tucker", "newton", "lbfgs", "augmented"}
+    for item in items:
+        params = item.callspec.params if hasattr(item, "callspec") else {}
+        if params.get("name") in others and "title" not in params:
+            item.add_marker(pytest.mark.slow)

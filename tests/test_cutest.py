@@ -10,10 +10,11 @@ from benchmarks import cutest
 from benchmarks.cutest_problems import load
 from tests.support import close, converged, sampled
 
-QUICK = "BT8 DEGENLPB HS13 HS27 HS38 HS54 HS55 HS61 HS106 HS116 LSNNODOC PALMER2B"
+QUICK = ["BT8", "HS13", "HS55", "HS106"]
+MORE = ["DEGENLPB", "HS27", "HS38", "HS54", "HS61", "HS116", "LSNNODOC", "PALMER2B"]
 
 
-@pytest.mark.parametrize("name", QUICK.split())
+@pytest.mark.parametrize("name", sampled(zip(QUICK + MORE), lambda name: name in QUICK))
 def test_reaches_the_best_known_objective(name):
     result = cutest.run(name)
     assert result.is_best and not result.is_false, result

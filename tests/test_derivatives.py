@@ -48,8 +48,7 @@ SETS = {
         + [("interval", s) for s in ALL_SOLVERS if s != "default"]
         + [("ball", s) for s in ("newton", "lbfgs", "log", "augmented")],
         lambda name, solver: (
-            solver in ("default", "augmented")
-            and name in ("interval", "simplex", "ball", "polytope", "equality", "correlation")
+            solver == "default" and name in ("interval", "simplex", "ball", "rows")
         ),
     ),
 )

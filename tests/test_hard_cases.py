@@ -194,7 +194,7 @@ def solve_case(case, solver):
         [(title, name) for name in ALL_SOLVERS for title in CASES if accepts(name, CASES[title])],
         lambda title, name: (
             name == ("interior" if CASES[title].constraints else "default")
-            or name in ("log", "augmented")
+            or (title in ("infeasible", "saddle by symmetry") and name in ("log", "augmented"))
             or not np.ndim(CASES[title].x0)
             or (title, name) == ("undefined outside", "newton")
         ),
@@ -259,7 +259,7 @@ def test_the_objective_is_evaluated_only_in_the_box(name):
     assert np.abs(points).max() <= 1
 
 
-@pytest.mark.parametrize("name", ["interior", pytest.param("augmented", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("name", ["interior", "augmented"])
 @pytest.mark.parametrize(
     "region",
     [
@@ -288,7 +288,7 @@ def test_the_objective_is_evaluated_only_in_the_domain(region, name):
     assert region.contains(np.array(points)).all()
 
 
-@pytest.mark.parametrize("name", ["interior", pytest.param("augmented", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("name", ["interior", "augmented"])
 @pytest.mark.parametrize(
     ("region", "nearest"),
     [
@@ -341,6 +341,7 @@ def test_no_success_without_a_minimum(name, dtype):
                 [
                     lambda: valley,
                     lambda: jnp.log(x[0]) + x[1] ** 2,
+                    lambda: -1 / (x[1] - 0.3) ** 2,
                     lambda: -jnp.log(x[0]) + x[1] ** 2,
                     lambda: -x @ x,
                 ],
@@ -350,9 +351,9 @@ def test_no_success_without_a_minimum(name, dtype):
             fun, np.ones(2, dtype), domain=jc.HalfLine(lower=[0, -INF]), solver=ALL_SOLVERS[name]
         )
 
-    solution = jax.jit(lambda: jax.lax.map(solve, jnp.arange(4)))()
+    solution = jax.jit(lambda: jax.lax.map(solve, jnp.arange(5)))()
     assert not solution.success.any(), solution
-    assert (solution.status[2:] == jc.Status.UNBOUNDED).all(), solution
+    assert (solution.status[3:] == jc.Status.UNBOUNDED).all(), solution
 
 
 @pytest.mark.parametrize("form", ["domain", "constraints"])

@@ -165,8 +165,8 @@ DEFAULT_MAPS = [
         [(name, "newton") for name in DESCRIBED]
         + [(name, solver) for name in DEFAULT_MAPS for solver in ("default", "augmented")],
         lambda name, solver: (
-            solver == "default"
-            or name in ("interval-cosine", "half-exp", "polygon-sigmoid", "ball-polar")
+            (solver == "default" and name.split("-")[0] in ("simplex", "ball", "rows", "ordered"))
+            or (solver == "newton" and name in ("interval-cosine", "polygon-sigmoid"))
         ),
     ),
 )

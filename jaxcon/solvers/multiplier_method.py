@@ -143,18 +143,17 @@ class MultiplierMethod(Method):
         if problem.has_constraints:
             outer, updated, failure = self._update(state, model, verdict, y, size)
 
-        def merit(u: Vector) -> Scalar:
-            x = chart.to_x(u)
-            return (
-                problem.value(x) + self._estimates(problem.rows(x), outer)[1]
-                if problem.has_constraints
-                else problem.value(x)
-            )
+        def subproblem(outer: _Outer) -> tuple[Merit, Baseline]:
+            def merit(u: Vector) -> Scalar:
+                x = chart.to_x(u)
+                added = self._estimates(problem.rows(x), outer)[1] if problem.has_constraints else 0
+                return problem.value(x) + added
 
-        y, added = self._estimates(model.rows, outer)
-        base = Baseline(
-            u, model.fun + added, in_chart(model.gradient - model.pull(y)), unit + added
-        )
+            y, added = self._estimates(model.rows, outer)
+            gradient = in_chart(model.gradient - model.pull(y))
+            return merit, Baseline(u, model.fun + added, gradient, unit + added)
+
+        merit, base = subproblem(outer)
         error = self._projected(base.gradient, u) / base.unit
         inner = self.inner.step(
             merit, base, choose(updated, self.inner.init(u), state.inner), error
@@ -162,8 +161,10 @@ class MultiplierMethod(Method):
 
         cornered = failure == int(Status.INFEASIBLE)
         look = (verdict.passed & ~state.flat | cornered) & usable
+        # Multipliers that the check did without must not hold the point in place.
+        certified = outer._replace(y=jnp.where(cornered, outer.y, verdict.iterate.y))
         escaped, saddle = lax.cond(
-            look, lambda: self._escape(merit, base), lambda: (u, jnp.asarray(False))
+            look, lambda: self._escape(*subproblem(certified)), lambda: (u, jnp.asarray(False))
         )
         # Where the map is flat the inner method sees no slope, so it starts again further in.
         stationarity, _, complementarity = verdict.iterate.residuals

@@ -31,8 +31,10 @@ class TruncatedNewton(Inner):
         held = binding(base, chart.lower, chart.upper, lengths, metric)
         scale = jnp.where(held, 0, lengths)
         curve = jax.linearize(jax.grad(merit), u)[1]
+        # Some charts have more coordinates than the set has dimensions, and so a singular Hessian.
+        damping = 4 * eps(u) + (0 if chart.problem.is_box else jnp.minimum(error, 1))
         found = conjugate_gradient(
-            lambda v: scale * curve(scale * v) / base.unit + 4 * eps(u) * v,
+            lambda v: scale * curve(scale * v) / base.unit + damping * v,
             -scale * base.gradient / base.unit,
             jnp.clip(error**0.25, eps(u) ** 0.4, 0.1) if u.size > 100 else eps(u) ** 0.4,
             min(4 * u.size + 10, _MOST_PRODUCTS),

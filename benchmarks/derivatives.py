@@ -14,8 +14,8 @@ def gradient_cost(workload):
         return jnp.sum(workload.solve(p, max_steps=max_steps).x ** 3)
 
     def buffers(max_steps):
-        program = jax.jit(jax.vmap(jax.value_and_grad(lambda p: loss(p, max_steps))))
-        return program.lower(data).compile().memory_analysis().temp_size_in_bytes / 2**20
+        program = jax.jit(jax.value_and_grad(lambda p: loss(p, max_steps)))
+        return program.lower(data[0]).compile().memory_analysis().temp_size_in_bytes / 2**10
 
     data = workload.data()
     alone, both = jc.batch(loss), jc.batch(jax.value_and_grad(loss))
@@ -38,7 +38,7 @@ def warm_steps(workload):
 
 def main():
     begin()
-    header("workload", "value and gradient ÷ solve", "buffers at max_steps=30, MiB", "at 3,000")
+    header("workload", "value and gradient ÷ solve", "KiB at max_steps=30", "at 3,000")
     for name in ("hs71", "portfolio"):
         gradient_cost(WORKLOADS[name])
     print()

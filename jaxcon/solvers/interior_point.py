@@ -135,7 +135,7 @@ class PrimalDual(Modes):
         """A restart hints at rows that leave no interior, so they get part of the tolerance."""
         problem, first = self.problem, self.problem.equalities
         strict = self.kept_rows() | problem.in_domain[first:] | (state.restarts == 0)
-        room = 0.1 * problem.tol / jnp.maximum(state.weights[first:], 1)
+        room = 0.5 * problem.tol / jnp.maximum(state.weights[first:], 1)
         return self.sides.widened(jnp.where(strict, 0, room))
 
     def _regularization(

@@ -219,7 +219,7 @@ class Modes(Method):
         def restart() -> State:
             margin = jnp.clip(jnp.where(enter, violation, 0), 1e-2 * START_MARGIN, START_MARGIN)
             x = jnp.where(go_back, state.best_x, point.x)
-            x = problem.move_inside(x, margin) if problem.in_domain.any() else x
+            x = jnp.where(retry | problem.in_domain.any(), problem.move_inside(x, margin), x)
             fresh = self._enter(state, x, problem.rows(x), enter | go_back, margin)
             return fresh._replace(restarts=state.restarts + retry)
 

@@ -15,7 +15,7 @@ import numpy as np
 from jax import lax
 
 from jaxcon.arrays import Shape
-from jaxcon.batching.folding import neutral, simplified, uniform
+from jaxcon.batching.folding import LARGEST_CONSTANT, neutral, simplified, uniform
 
 
 @dataclass(eq=False, slots=True)
@@ -37,7 +37,7 @@ def varies(value: Any) -> bool:
 def _identity(value: Any) -> Hashable:
     if isinstance(value, Node):
         return value.number
-    if value.size > 4096:
+    if value.size > LARGEST_CONSTANT:
         return object()
     return value.dtype, value.shape, value.tobytes()
 
@@ -147,6 +147,5 @@ _BASIC: dict[str, Callable[..., Any]] = {
     "or": lax.bitwise_or,
     "not": lax.bitwise_not,
     "sqrt": lax.sqrt,
-    "select_n": lax.select_n,
     "store": store,
 }

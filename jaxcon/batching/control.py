@@ -73,7 +73,7 @@ def overwrite(
     with graph.scope():
         going, *old = carry = _placeholders(graph, [taken, *(otherwise[k] for k in changed)])
         new = [np.False_, *select(graph, going, [results[k] for k in changed], old)]
-    body = _Body(carry, new, needed_for([*carry, *new, *effects], first), bool(effects))
+    body = _Body(carry, new, needed_for([*carry, *new, *effects], first), bool(effects), True)
     _, *found = _loop(graph, body, _buffers(graph, [taken, *(otherwise[k] for k in changed)]))
     replaced = dict(zip(changed, found, strict=True))
     return [replaced.get(k, value) for k, value in enumerate(otherwise)]
@@ -84,6 +84,14 @@ class _Body(NamedTuple):
     new: Sequence[Any]
     nodes: Sequence[Node]
     has_effects: bool
+    is_branch: bool = False
+
+
+def _tied(values: dict[Node, Any], going: Array) -> dict[Node, Any]:
+    """Seeming to depend on `going`, or XLA would move a branch's work out of its loop."""
+    arrays = {node: value.array for node, value in values.items() if isinstance(value, Laned)}
+    _, tied = lax.optimization_barrier((going, list(arrays.values())))
+    return values | dict(zip(arrays, map(Laned, tied), strict=True))
 
 
 def _loop(
@@ -103,7 +111,8 @@ def _loop(
 
         def step(state: tuple[Array, list[Array]]) -> tuple[Array, list[Array]]:
             idled, carry = state
-            given = outer | dict(zip(body.old, map(Laned, carry), strict=True))
+            given = _tied(outer, carry[0]) if body.is_branch else outer
+            given = given | dict(zip(body.old, map(Laned, carry), strict=True))
             carry = evaluate(body.nodes, body.new, given, lanes)
             return idled if may_pause is None else idled + count(~carry[0]), carry
 

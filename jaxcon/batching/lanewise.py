@@ -3,6 +3,9 @@
 Every operation is elementwise over that axis, which beats a LAPACK call for each small matrix.
 """
 
+from functools import partial
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
@@ -18,39 +21,38 @@ def size_limit(platform: str) -> int:
 
 def cholesky(matrix: Float[Array, "n n lanes"]) -> Float[Array, "n n lanes"]:
     """The lower factor. It holds NaN where a matrix is not positive definite."""
-    size, panels = len(matrix), []
+    size = len(matrix)
     width = -(-size // _PANELS)
-    while True:
-        panel = _factor_panel(matrix[:, :width])
-        panels.append(jnp.pad(panel, ((0, 0), (size - len(matrix), 0), (0, 0))))
-        if len(matrix) <= width:
-            return jnp.concatenate(panels).swapaxes(0, 1)
-        below = panel[:, width:]
-        matrix = matrix[width:, width:] - sum(column * column[:, None] for column in below)
+    factor, column = jnp.zeros_like(matrix), matrix[:, 0]
+    for first in range(0, size, width):
+        end = min(first + width, size)
+        add_column = partial(_add_column, matrix, first, end)
+        factor, column = lax.fori_loop(first, end, add_column, (factor, column))
+        column = column[width:]
+    return factor
 
 
-def _factor_panel(panel: Float[Array, "n k lanes"]) -> Float[Array, "k n lanes"]:
-    """The factor's first columns.
+def _add_column(
+    matrix: Array, first: int, end: int, j: Any, state: tuple[Array, Array]
+) -> tuple[Array, Array]:
+    """Store column `j` of the panel from `first` to `end`, and eliminate from the next.
 
-    They are normalized only at the end, so that each takes one pass over the earlier ones. The
-    next is carried over, because XLA cannot fuse reading an array with updating it.
+    That one is carried over, because XLA cannot fuse reading an array with updating it.
     """
-    size, width, lanes = panel.shape
-
-    def add_column(j: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        columns, inverse_pivots, column = state
-        columns = lax.dynamic_update_index_in_dim(columns, column, j, 0)
-        inverse_pivots = lax.dynamic_update_index_in_dim(inverse_pivots, 1 / _at(column, j), j, 0)
-        weights = _at(columns, j + 1, 1) * inverse_pivots
-        earlier = sum(columns[k] * weights[k] for k in range(width - 1))
-        return columns, inverse_pivots, _at(panel, j + 1, 1) - earlier
-
-    empty = jnp.zeros((width, size, lanes), panel.dtype)
-    columns, inverse_pivots, _ = lax.fori_loop(
-        0, width, add_column, (empty, empty[:, 0], panel[:, 0])
+    factor, column = state
+    size, _, lanes = matrix.shape
+    rows = lax.broadcasted_iota(j.dtype, column.shape, 0)
+    scaled = jnp.where(rows >= j - first, column * lax.rsqrt(_at(column, j - first)), 0)
+    factor = lax.dynamic_update_slice(
+        factor, scaled[:, None], (first, j, 0), allow_negative_indices=False
     )
-    lower = jnp.arange(size)[:, None] >= jnp.arange(width)[:, None, None]
-    return jnp.where(lower, columns * jnp.sqrt(inverse_pivots)[:, None], 0)
+
+    def weight(k: int) -> Array:
+        # A slice for each term: XLA does not vectorize a loop in which one has several uses.
+        return lax.dynamic_slice(factor, (j + 1, k, 0), (1, 1, lanes), allow_negative_indices=False)
+
+    earlier = sum(factor[first:, k] * weight(k)[0] for k in range(min(end, size - 1)))
+    return factor, _at(matrix[first:], j + 1, 1) - earlier
 
 
 def _at(array: Array, index: Array, axis: int = 0) -> Array:

@@ -19,6 +19,9 @@ _KERNEL_OPERATIONS = 600
 _KERNEL_ARRAYS = 80
 # So few operations with one result are left for XLA to fuse into whatever uses it.
 _PLAIN_OPERATIONS = 12
+# A kernel writes as many arrays as it reads. For arrays this large and operations this few, it is
+# better to leave the operations to XLA, in a kernel that only stores their results.
+_WIDE_ENTRIES, _WIDE_OPERATIONS = 16, 60
 
 
 def evaluate(
@@ -131,9 +134,13 @@ def _run_kernel(
     arrays = [spread(_value(operand, values), lanes) for operand in operands.values()]
     arrays = [array if array.shape == shape else jnp.broadcast_to(array, shape) for array in arrays]
     arrays = arrays or [jnp.zeros(shape, bool)]
+    dtypes = [node.dtype for node in results]
     is_slight = len(results) == 1 and len(group) <= _PLAIN_OPERATIONS
+    is_wide = math.prod(group[0].shape) >= _WIDE_ENTRIES and len(group) <= _WIDE_OPERATIONS
     if is_slight and not any(node.compute is store for node in group):
         computed: Sequence[Array] = kernel(*arrays)
+    elif is_wide and len(arrays) > len(results):
+        computed = fused(lambda *stored: stored, kernel(*arrays), dtypes)
     else:
-        computed = fused(kernel, arrays, [node.dtype for node in results])
+        computed = fused(kernel, arrays, dtypes)
     values.update(zip(results, map(Laned, computed), strict=True))

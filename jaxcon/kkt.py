@@ -19,6 +19,7 @@ from jaxcon.solution import Residuals
 _ROUNDINGS = 16
 # Each variable is allowed this fraction of the largest one's scale, since errors spread.
 _SHARED_SCALE = 1e-2
+_HUGE = 1e4
 
 
 class Iterate(NamedTuple):
@@ -59,6 +60,17 @@ def _plunges(model: Model, to_bounds: Vector, lengths: Vector) -> Flag:
     steepest = slope * lengths > 0.1 * largest(slope * lengths)
     doubles = steepest & (jnp.sign(model.gradient) * change > 0.99 * slope)
     return jnp.any(doubles) & (change @ to_bounds < 0)
+
+
+def _terms(model: Model, lengths: Vector) -> Vector:
+    """About the size of what each row adds up, which sets its rounding error.
+
+    A small variable counts at its whole length, for the constants that it may be added to. Beside
+    a huge one it does not, or their product would excuse any violation.
+    """
+    sizes = jnp.abs(model.x)
+    least = _HUGE / jnp.maximum(largest(sizes), _HUGE)
+    return model.reach(jnp.clip(sizes, least * lengths, lengths)) + jnp.abs(model.rows)
 
 
 def check(model: Model, y: Vector) -> Verdict:
@@ -102,7 +114,7 @@ def check(model: Model, y: Vector) -> Verdict:
     if y.size:
         reach = model.reach(lengths)
         violations = problem.violations(model.rows)
-        allowed = jnp.maximum(tol * jnp.minimum(reach, 1), noise * (reach + jnp.abs(model.rows)))
+        allowed = jnp.maximum(tol * jnp.minimum(reach, 1), noise * _terms(model, lengths))
         feasibility, feasible = largest(violations), jnp.all(violations <= allowed)
         equal = problem.row_lower == problem.row_upper
         row_gap = jnp.where(equal, 0, _gap(model.rows, problem.row_lower, problem.row_upper, y))

@@ -11,7 +11,7 @@ from benchmarks.cutest_problems import load
 from tests.support import close, converged, sampled
 
 QUICK = ["BT8", "HS55", "HS106"]
-MORE = ["DEGENLPB", "HS27", "HS38", "HS54", "HS61", "HS116", "LSNNODOC", "PALMER2B"]
+MORE = ["DEGENLPB", "HS27", "HS38", "HS54", "HS61", "HS116", "LSNNODOC", "PALMER2B", "TENBARS3"]
 
 
 @pytest.mark.parametrize("name", sampled(zip(QUICK + MORE), lambda name: name in QUICK))

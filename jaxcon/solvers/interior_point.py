@@ -96,6 +96,9 @@ class PrimalDual(Modes):
         promise = (jnp.abs((weights**2 * h) @ change) + jnp.sum(point.z * point.gaps)) / unit
         stationary = jnp.where(restoring, promise, verdict.error) <= NEARLY_STATIONARY
         suspect = stationary & (indefinite | (state.damping > 0)) & ~state.flat & ~state.linearized
+        if problem.row_count:
+            # Dependent rows' multipliers are arbitrary, and can feign curvature again and again.
+            suspect &= restoring | ~state.in_vain | (model.fun < state.to_beat)
         escape, curvature = lax.cond(
             usable & suspect,
             lambda: self._escape(system, terms.metric, verdict.lengths),
@@ -150,7 +153,7 @@ class PrimalDual(Modes):
         pinned = self.sides.scatter(pins, signed=False)[0]
         curvature = jnp.maximum(largest(metric * lengths**2), unit)
         flexibility = jnp.where(problem.fixed, 0, 1 / (curvature / lengths**2 + pinned))
-        least_softness = (eps(unit) / weights) ** 2 / curvature
+        least_softness = eps(unit) / weights**2 / curvature
         violation = largest(weights * problem.violations(model.rows))
         return Regularization(
             metric=metric,
@@ -201,6 +204,8 @@ class PrimalDual(Modes):
         creeps = pinched | (pull > _RUNAWAY)
         short_steps = jnp.where(creeps | (trial.length < _SHORT_STEP), state.short_steps + 1, 0)
         infeasibility = verdict.iterate.residuals.feasibility
+        escaped, fun = saddle & accepted & ~state.restoring, verdict.iterate.fun
+        gain = jnp.minimum(NEARLY_STATIONARY * state.unit, -0.01 * goal.curvature * trial.length**2)
         least = infeasibility < state.best_violation
         return state._replace(
             point=trial.point,
@@ -211,6 +216,8 @@ class PrimalDual(Modes):
             short_steps=jnp.where(accepted, short_steps, state.short_steps),
             moved=accepted,
             flat=(saddle & gave_up) | (state.flat & (distance < SHORTEST_ESCAPE)),
+            to_beat=jnp.where(escaped, fun - gain, state.to_beat),
+            in_vain=jnp.where(escaped, fun >= state.to_beat, state.in_vain),
             best_x=jnp.where(least, state.point.x, state.best_x),
             best_violation=jnp.where(least, infeasibility, state.best_violation),
         )

@@ -51,6 +51,8 @@ class State(NamedTuple):
     restarts: Array
     moved: Flag
     flat: Flag  # negative curvature was tried here and led nowhere
+    to_beat: Scalar  # an objective that following negative curvature last promised to get below
+    in_vain: Flag  # it was followed although the promise before had not been kept
     best_x: Vector  # the least infeasible point so far
     best_violation: Scalar
 
@@ -111,6 +113,8 @@ class Modes(Method):
             restarts=count,
             moved=~false,
             flat=false,
+            to_beat=self.scalar(jnp.inf),
+            in_vain=false,
             best_x=point.x,
             best_violation=self.scalar(jnp.inf),
         )
@@ -183,13 +187,18 @@ class Modes(Method):
         )
 
     def reweighed(self, state: State, model: DenseModel, lengths: Vector, h: Vector) -> State:
-        """Follow rows whose scale has drifted far from the one they had."""
-        wanted = _row_weights(model, lengths)
-        drifted = (wanted > _REWEIGH * state.weights) | (state.weights > _REWEIGH * wanted)
-        drifted &= ~state.restoring
-        weights = jnp.where(drifted, wanted, state.weights)
-        needed = jnp.where(drifted.any(), 2 * jnp.sum(jnp.abs(weights * h)), 0)
-        return state._replace(weights=weights, funnel=jnp.maximum(state.funnel, needed))
+        """Follow rows whose scale has drifted: if far, or at all when steps keep being short."""
+        old, wanted = state.weights, _row_weights(model, lengths)
+        drifted = (wanted > _REWEIGH * old) | (old > _REWEIGH * wanted)
+        drifted |= (state.short_steps == _SHORT_STEPS // 2) & ~state.restoring
+        # A row like x · y = 0 loses its gradient as it comes to hold, and must not gain weight.
+        drifted &= (wanted < old) | (old < 1) | (old * jnp.abs(h) > self.problem.tol)
+        weights = jnp.where(drifted, wanted, old)
+        before, after = (jnp.sum(jnp.abs(w * h)) for w in (old, weights))
+        needed = jnp.where(drifted.any() & ~state.restoring, 2 * after, 0)
+        ratio = jnp.where(drifted.any() & state.restoring & (before > 0), after / before, 1)
+        funnel = jnp.maximum(ratio * state.funnel, needed)
+        return state._replace(weights=weights, funnel=funnel, target=ratio * state.target)
 
     def change_mode(
         self,

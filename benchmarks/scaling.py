@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxcon as jc
-from benchmarks.timing import begin, header, in_own_process, measure, peak_memory, row, timed
+from benchmarks.timing import begin, header, in_own_process, peak_memory, race, row, timed
 from benchmarks.workloads import WORKLOADS
 
 MANY = 10_000_000
@@ -13,11 +13,14 @@ MANY = 10_000_000
 
 def growth(workload):
     batched, data = jc.batch(workload.solve), workload.data(10 * workload.batch)
-    usual = measure(lambda: batched(data[: workload.batch]))[0]
-    tenfold = measure(lambda: batched(data), repeats=2)[0]
+    tenths = np.split(data, 10)
+    batched(tenths[0])
+    usual, tenfold = race(
+        lambda: [batched(tenth).status for tenth in tenths], lambda: batched(data), rounds=3
+    )
     with jax.enable_x64(False):
         single = jc.batch(workload.solve)(np.float32(workload.data()))
-    row(workload.name, f"{tenfold / (10 * usual):.2f}", f"{np.mean(single.success):.2%}")
+    row(workload.name, f"{tenfold / usual:.2f}", f"{np.mean(single.success):.2%}")
 
 
 def stragglers():
@@ -33,8 +36,8 @@ def stragglers():
 
     batched, data = jc.batch(solve), workload.data()
     kinks = np.where(np.arange(len(data)) % 100 == 0, 20.0, 0.0)
-    clean = measure(lambda: batched(data, 0 * kinks))[0]
-    mixed, _, solution = measure(lambda: batched(data, kinks))
+    solution = batched(data, kinks)
+    clean, mixed = race(lambda: batched(data, 0 * kinks), lambda: batched(data, kinks))
     failed = ~np.asarray(solution.success)
     print(
         f"half_disk with {failed.mean():.1%} that never converge, after a mean of "

@@ -5,6 +5,8 @@ python -m benchmarks.throughput [NAME ...]
 
 import math
 import sys
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +14,7 @@ import numpy as np
 
 import jaxcon as jc
 from benchmarks.peers import PEERS, TOL
-from benchmarks.timing import begin, header, measure, row, timed
+from benchmarks.timing import begin, header, race, row, timed
 from benchmarks.workloads import WORKLOADS
 
 CHECKED = 500
@@ -26,6 +28,13 @@ TARGETS = {
     "portfolio": (1.5, 0.99),
     "unicycle": (10, 0.95),
 }
+
+
+class Peer(NamedTuple):
+    call: Callable
+    size: int
+    answers: np.ndarray
+    seconds: float
 
 
 def judge(workload, data, reference):
@@ -51,17 +60,16 @@ def judge(workload, data, reference):
     return share
 
 
-def run_peer(prepare, data, least):
-    """Its rate on as many problems as take about a second, and its answers."""
-    size = least
+def sized(prepare, data):
+    """A peer on as many problems as take it about a second."""
+    size = 4
     while True:
-        seconds, _, answers = measure(prepare(data[:size]), repeats=1)
+        call = prepare(data[:size])
+        call()
+        seconds, answers = timed(call)
         if seconds > PEER_SECONDS / 4 or size == len(data):
-            break
-        size = min(len(data), 8 * size)
-    if seconds < 2 * PEER_SECONDS:
-        seconds = min(seconds, measure(prepare(data[:size]), repeats=2)[0])
-    return size / seconds, answers
+            return Peer(call, size, answers, seconds)
+        size = min(len(data), 8 * size, math.ceil(size * PEER_SECONDS / seconds))
 
 
 def compare(workload):
@@ -70,32 +78,35 @@ def compare(workload):
     def solve(p):
         return workload.solve(p, tol=TOL)
 
-    peers = {name: build(workload) for name, build in PEERS.items()}
-    peers = {
-        name: run_peer(prepare, data, CHECKED if name == "IPOPT" else 4)
-        for name, prepare in peers.items()
-        if prepare
-    }
-    share = judge(workload, data[:CHECKED], peers["IPOPT"][1])
-    peers = {name: (rate, share(answers)) for name, (rate, answers) in peers.items()}
-    fastest = max((rate, name) for name, (rate, right) in peers.items() if right >= accuracy)
+    builders = {name: build(workload) for name, build in PEERS.items()}
+    share = judge(workload, data[:CHECKED], builders["IPOPT"](data[:CHECKED])())
+    peers = {name: sized(prepare, data) for name, prepare in builders.items() if prepare}
+    shares = {name: share(peer.answers) for name, peer in peers.items()}
+    correct = [name for name in peers if shares[name] >= accuracy]
 
     batched, plain, single = jc.batch(solve), jax.jit(jax.vmap(solve)), jax.jit(solve)
-    seconds, compiling, solution = measure(lambda: batched(data))
+    first, solution = timed(lambda: batched(data))
     on_device = jnp.asarray(data)
-    plain_seconds = measure(lambda: plain(on_device))[0]
+    timed(lambda: plain(on_device))
+    seconds, plain_seconds, *raced = race(
+        lambda: batched(data), lambda: plain(on_device), *(peers[name].call for name in correct)
+    )
+    times = {name: peer.seconds for name, peer in peers.items()}
+    times.update(zip(correct, raced, strict=True))
+    rates = {name: peer.size / times[name] for name, peer in peers.items()}
+    fastest, compiling = max(correct, key=rates.get), first - seconds
     problems = list(on_device[:50])
     single(problems[0])
     latency = np.median([timed(lambda p=p: single(p))[0] for p in problems])
 
     rate, right = len(data) / seconds, share(solution.x)
-    saved = 1 / peers["IPOPT"][0] - 1 / rate
+    saved = 1 / rates["IPOPT"] - 1 / rate
     speed = (
         workload.name,
         f"{rate:,.0f}",
         f"{right:.1%}",
-        f"{fastest[1]}, {fastest[0]:,.0f}",
-        f"{rate / fastest[0]:.1f}",
+        f"{fastest}, {rates[fastest]:,.0f}",
+        f"{rate / rates[fastest]:.1f}",
         target,
     )
     costs = (
@@ -107,7 +118,7 @@ def compare(workload):
         f"{1e6 * latency:,.0f}",
         f"{math.ceil(compiling / saved):,}" if saved > 0 else "never",
     )
-    others = [f"{peers[n][0]:,.0f} ({peers[n][1]:.1%})" if n in peers else "" for n in PEERS]
+    others = [f"{rates[n]:,.0f} ({shares[n]:.1%})" if n in peers else "" for n in PEERS]
     return speed, costs, (workload.name, *others), right >= accuracy
 
 

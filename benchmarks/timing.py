@@ -24,6 +24,12 @@ def measure(function, repeats=5):
     return best, max(first - best, 0), result
 
 
+def race(*functions, rounds=5):
+    """The best time of each. They take turns, so that a slow spell of the machine hits them all."""
+    times = [[timed(function)[0] for function in functions] for _ in range(rounds)]
+    return [min(column) for column in zip(*times, strict=True)]
+
+
 def peak_memory():
     """This process's largest resident size so far, in MiB."""
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (

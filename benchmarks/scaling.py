@@ -18,9 +18,14 @@ def growth(workload):
     usual, tenfold = race(
         lambda: [batched(tenth).status for tenth in tenths], lambda: batched(data), rounds=3
     )
-    with jax.enable_x64(False):
-        single = jc.batch(workload.solve)(np.float32(workload.data()))
-    row(workload.name, f"{tenfold / usual:.2f}", f"{np.mean(single.success):.2%}")
+    single = in_own_process(converged_in_float32, workload.name)
+    row(workload.name, f"{tenfold / usual:.2f}", f"{single:.2%}")
+
+
+def converged_in_float32(name):
+    """Run it in a new process: JAX goes on treating a NumPy constant as it first met it."""
+    workload = WORKLOADS[name]
+    return float(np.mean(jc.batch(workload.solve)(np.float32(workload.data())).success))
 
 
 def stragglers():

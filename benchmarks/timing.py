@@ -38,9 +38,9 @@ def peak_memory():
 
 
 def in_own_process(function, *args):
-    """So that its peak memory is its own."""
+    """So that its peak memory and JAX settings are its own."""
     with multiprocessing.get_context("spawn").Pool(1) as pool:
-        pool.apply(function, args)
+        return pool.apply(function, args)
 
 
 def begin():

@@ -4,6 +4,10 @@ A step is accepted as by Wächter and Biegler's filter: it must lower the barrie
 violation, and near feasibility it must lower the objective. In place of the filter's list of past
 points stands a funnel, one bound on the violation that narrows whenever the objective is traded
 away (Kiessling, Leyffer and Vanaret). That rules out cycling and does not depend on μ.
+
+Where the objective bends sharply, Newton's steps overshoot, and any fall in the violation would
+excuse that. So once the funnel has narrowed, or if only the slacks are out, a trade may cost no more
+than about what the multipliers say.
 """
 
 from dataclasses import dataclass
@@ -19,6 +23,8 @@ from jaxcon.solvers.base import LONGEST_STEP
 from jaxcon.solvers.descent import ARMIJO, SHORTEST_ESCAPE, TRIALS_AT_A_TIME, rounding_error
 from jaxcon.solvers.primal_dual import NewtonSystem, Point, powered
 
+# The first funnel, over the first violation, and the width down to which trades are free.
+FIRST_FUNNEL, _FREE_TRADES = 100.0, 40.0
 _NEARLY_FEASIBLE = 1e-4
 _DUAL_SPREAD = 1e10
 _BOUNDARY = 0.01
@@ -181,9 +187,13 @@ class LineSearch:
         noise = rounding_error(value, scale, slope)
 
         armijo = change <= ARMIJO * length * jnp.minimum(slope, 0) + noise
-        descends = (-length * slope > self.unit * before**2) & (before <= _NEARLY_FEASIBLE)
+        nearly_feasible = before <= _NEARLY_FEASIBLE
+        descends = (-length * slope > self.unit * before**2) & nearly_feasible
         lower = change <= noise - 1e-8 * self.unit * before
         closer = after < (1 - 1e-5 * length) * before
+        worth = length * (jnp.maximum(slope, 0) + jnp.abs(point.y) @ jnp.abs(self.h))
+        priced = (self.verdict.feasible | (self.funnel < _FREE_TRADES)) & ~nearly_feasible
+        closer &= ~priced | (change <= 2 * worth + noise)
         in_funnel = after <= self.funnel
         filtered = in_funnel & jnp.where(descends, armijo, lower | closer)
         # Along a curved constraint only the Lagrangian shows the fall that curvature promises.

@@ -17,7 +17,7 @@ from jaxcon.linalg.saddle import plus_diagonal, solve_semidefinite
 from jaxcon.models import DenseModel, dense_first_order
 from jaxcon.sets.ranges import Range
 from jaxcon.solvers.base import START_MARGIN, Method, Start
-from jaxcon.solvers.funnel import Trial, residual
+from jaxcon.solvers.funnel import FIRST_FUNNEL, Trial, residual
 from jaxcon.solvers.primal_dual import Point, powered
 from jaxcon.solvers.sides import Sides
 from jaxcon.status import Status, first_status
@@ -26,8 +26,6 @@ from jaxcon.status import Status, first_status
 FIRST_MU, _RESTART_MU, _WARM_MU = 1e-2, 1e-4, 1e-7
 LEAST_DAMPING = 1e-4
 _WARM_MARGIN = 1e-5
-# The first funnel, as a multiple of the first violation.
-_FUNNEL = 100.0
 # Restoration begins after this many short steps in a row, and ends at this share of the violation.
 _SHORT_STEPS, _RESTORED = 8, 0.1
 _MOST_RESTARTS = 2
@@ -104,7 +102,7 @@ class Modes(Method):
             unit=unit,
             shift=zero,
             damping=zero,
-            funnel=_FUNNEL * jnp.maximum(violation, 1),
+            funnel=FIRST_FUNNEL * jnp.maximum(violation, 1),
             fraction=self.scalar(1),
             restoring=false,
             linearized=false,

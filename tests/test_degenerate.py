@@ -1,4 +1,4 @@
-"""Constraints whose gradients vanish or grow without limit."""
+"""Functions whose gradients vanish or grow without limit."""
 
 import jax
 import jax.numpy as jnp
@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxcon as jc
-from tests.support import close
+from tests.support import close, converged
 
 
 @pytest.mark.parametrize("size", [2, 50_000], ids=["dense", "matrix-free"])
@@ -31,3 +31,17 @@ def test_complementarity_around_a_ring_leaves_an_independent_set():
     )
     assert solutions.success.mean() >= 0.5
     close(solutions.fun[solutions.success], 3)
+
+
+@pytest.mark.parametrize("domain", [None, jc.Interval(0, np.inf)], ids=["free", "positive"])
+def test_an_objective_that_outgrows_the_penalty_does_not_run_away(domain):
+    """The largest box for a given sum of squared edges, or of edges, is a cube."""
+    size = (lambda x: x @ x) if domain is None else jnp.sum
+    solution = jc.maximize(
+        jnp.prod,
+        jnp.array([0.5, 0.8, 1.1, 1.4, 0.7]),
+        domain=domain,
+        constraints=jc.Equality(lambda x: size(x) - 5),
+        solver=jc.AugmentedLagrangian(),
+    )
+    close(jnp.abs(converged(solution).x), 1)

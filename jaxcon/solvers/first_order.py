@@ -12,7 +12,8 @@ from jaxcon.flat import Flat
 from jaxcon.solvers.base import Method, Solver
 from jaxcon.solvers.chart import Chart
 from jaxcon.solvers.descent import Baseline
-from jaxcon.solvers.multiplier_method import Inner, InnerStep, Merit, MultiplierMethod
+from jaxcon.solvers.inner import Inner, InnerStep, Merit
+from jaxcon.solvers.multiplier_method import MultiplierMethod
 
 
 class OptaxSteps(Inner):

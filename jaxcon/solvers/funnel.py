@@ -6,8 +6,8 @@ points stands a funnel, one bound on the violation that narrows whenever the obj
 away (Kiessling, Leyffer and Vanaret). That rules out cycling and does not depend on μ.
 
 Where the objective bends sharply, Newton's steps overshoot, and any fall in the violation would
-excuse that. So once the funnel has narrowed, or if only the slacks are out, a trade may cost no more
-than about what the multipliers say.
+excuse that. So once the funnel has narrowed, or if only the slacks are out, a trade may cost no
+more than about what the multipliers say.
 """
 
 from dataclasses import dataclass

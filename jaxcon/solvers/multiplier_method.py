@@ -8,7 +8,6 @@ and the multipliers move to `-ρ (s - clip(s, lower, upper))` whenever it has do
 no constraints it is just the objective, and this is the inner method under the KKT check.
 """
 
-from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -17,46 +16,19 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcon import kkt
-from jaxcon.arrays import Flag, Scalar, Vector, choose, eps, largest, probe, tiny
+from jaxcon.arrays import Flag, Scalar, Vector, choose, eps, largest, tiny
 from jaxcon.flat import Flat
-from jaxcon.linalg.krylov import conjugate_gradient
 from jaxcon.models import Model, first_order
 from jaxcon.solvers.base import START_MARGIN, Method, Report, Start
-from jaxcon.solvers.chart import Chart
-from jaxcon.solvers.descent import SHORTEST_ESCAPE, Baseline, backtrack, binding, inward, retreat
-from jaxcon.status import Status, first_status
-
-Merit = Callable[[Vector], Scalar]
+from jaxcon.solvers.descent import SHORTEST_ESCAPE, Baseline, retreat
+from jaxcon.solvers.inner import Inner, Merit
+from jaxcon.status import RUNNING, Status, first_status
 
 # A large penalty makes the subproblems hard, so it starts low and grows only on slow progress.
 _FIRST_PENALTY, _PENALTY_GROWTH, _WANTED_PROGRESS = 0.1, 4.0, 0.25
 _MOST_RESTARTS = 3
-_CURVATURE_STEPS = 200
-
-
-class InnerStep(NamedTuple):
-    u: Vector
-    state: Any
-    stuck: Flag
-    settled: Flag
-
-
-class Inner(ABC):
-    """Minimizes a function over a chart's coordinates."""
-
-    default_steps: int
-    patience: int
-    steps_for_each_update: int  # at most, between updates of the multipliers
-
-    def __init__(self, chart: Chart) -> None:
-        self.chart = chart
-
-    @abstractmethod
-    def init(self, u: Vector) -> Any: ...
-
-    @abstractmethod
-    def step(self, merit: Merit, base: Baseline, state: Any, error: Scalar) -> InnerStep:
-        """One step from `base`, where the relative size of the projected gradient is `error`."""
+# Starting over: the violation that calls for it, over the first, how much stiffer, and how often.
+_RUNAWAY, _STIFFER, _MOST_TRIES = 100.0, 30.0, 3
 
 
 class _Outer(NamedTuple):
@@ -67,6 +39,15 @@ class _Outer(NamedTuple):
     inner_steps: Array
 
 
+class _Origin(NamedTuple):
+    """What it takes to start over with a stiffer penalty."""
+
+    u: Vector
+    outer: _Outer
+    most_violation: Scalar
+    tries: Array
+
+
 class _State(NamedTuple):
     u: Vector
     last: Vector  # the last point where all was finite
@@ -75,6 +56,7 @@ class _State(NamedTuple):
     stuck: Flag
     flat: Flag  # no negative curvature leads down from here
     restarts: Array
+    origin: _Origin | None
 
 
 class MultiplierMethod(Method):
@@ -86,7 +68,7 @@ class MultiplierMethod(Method):
         self.default_steps, self.patience = inner.default_steps, inner.patience
 
     def init(self, start: Start) -> _State:
-        problem, false = self.problem, jnp.asarray(False)
+        problem = self.problem
         # A map's inverse is infinite on the boundary, so even a warm start moves in a little.
         u = self.chart.from_x(
             start.x, start.if_warm(0.1 * problem.tol + 4 * eps(start.x), START_MARGIN)
@@ -94,6 +76,7 @@ class MultiplierMethod(Method):
         outer = _Outer(
             start.y, self.scalar(1), jnp.ones_like(start.y), self.scalar(jnp.inf), jnp.int32(0)
         )
+        origin = None
         if problem.has_constraints:
             model = first_order(problem, self.chart.to_x(u))
             verdict = kkt.check(model, start.y)
@@ -105,7 +88,13 @@ class MultiplierMethod(Method):
                 penalty=_FIRST_PENALTY * jnp.where(verdict.unit > 0, verdict.unit, 1),
                 weights=1 / jnp.where(sizes > tiny(u) ** 0.4, sizes, 1),
             )
-        return _State(u, u, self.inner.init(u), outer, false, false, jnp.int32(0))
+            violation = jnp.linalg.norm(outer.weights * problem.violations(model.rows))
+            origin = _Origin(u, outer, _RUNAWAY * (violation + problem.size**0.5), jnp.int32(0))
+        return self._fresh(u, outer, origin)
+
+    def _fresh(self, u: Vector, outer: _Outer, origin: _Origin | None) -> _State:
+        false = jnp.asarray(False)
+        return _State(u, u, self.inner.init(u), outer, false, false, jnp.int32(0), origin)
 
     def _estimates(self, rows: Vector, outer: _Outer) -> tuple[Vector, Scalar]:
         """The next multipliers, and what the rows add to the objective."""
@@ -164,7 +153,7 @@ class MultiplierMethod(Method):
         # Multipliers that the check did without must not hold the point in place.
         certified = outer._replace(y=jnp.where(cornered, outer.y, verdict.iterate.y))
         escaped, saddle = lax.cond(
-            look, lambda: self._escape(*subproblem(certified)), lambda: (u, jnp.asarray(False))
+            look, lambda: self.inner.escape(*subproblem(certified)), lambda: (u, jnp.asarray(False))
         )
         # Where the map is flat the inner method sees no slope, so it starts again further in.
         stationarity, _, complementarity = verdict.iterate.residuals
@@ -184,15 +173,29 @@ class MultiplierMethod(Method):
             stuck,
             (look | state.flat) & ~saddle & (distance < SHORTEST_ESCAPE),
             state.restarts + restart,
+            state.origin,
         )
         # With constraints, an update of the multipliers may get the inner method moving again.
         stalled = usable & stuck & (verdict.feasible & state.stuck | (not problem.has_constraints))
         failure = first_status(
             (lost, Status.NONFINITE), (stalled, Status.STALLED), (usable & ~saddle, failure)
         )
+        if state.origin is not None:
+            advanced, failure = self._start_over(advanced, state.origin, model.rows, failure)
         return advanced, Report(
             verdict, usable, jnp.asarray(True), inner.settled, saddle, failure, self.scalar(0)
         )
+
+    def _start_over(
+        self, state: _State, origin: _Origin, rows: Vector, failure: Array
+    ) -> tuple[_State, Array]:
+        """A weak penalty can let the objective drag `x` off to infinity, or into a corner."""
+        violation = jnp.linalg.norm(origin.outer.weights * self.problem.violations(rows))
+        again = (violation > origin.most_violation) | (failure == int(Status.INFEASIBLE))
+        again &= origin.tries < _MOST_TRIES
+        outer = origin.outer._replace(penalty=_STIFFER * origin.outer.penalty)
+        fresh = self._fresh(origin.u, outer, origin._replace(outer=outer, tries=origin.tries + 1))
+        return choose(again, fresh, state), jnp.where(again, RUNNING, failure)
 
     def _update(
         self,
@@ -232,38 +235,3 @@ class MultiplierMethod(Method):
             (hopeless & cornered, Status.INFEASIBLE), (hopeless & exhausted, Status.STALLED)
         )
         return choose(due, updated, outer._replace(inner_steps=outer.inner_steps + 1)), due, failure
-
-    def _escape(self, merit: Merit, base: Baseline) -> tuple[Vector, Flag]:
-        """A lower point along negative curvature, if conjugate gradients meet any."""
-        chart, u = self.chart, base.x
-        lengths = chart.lengths(u)
-        pressed = jnp.abs(base.gradient) * lengths > self.problem.tol * base.unit
-        held = binding(base, chart.lower, chart.upper, lengths, base.unit / lengths**2) & pressed
-        scale = jnp.where(held | (chart.lower == chart.upper), 0, lengths)
-        curve = jax.linearize(jax.grad(merit), u)[1]
-        allowance = eps(u) ** 0.45 * base.unit
-        found = conjugate_gradient(
-            lambda v: scale * curve(scale * v) + allowance * v,
-            jnp.where(scale > 0, probe(u.size, u.dtype), 0),
-            eps(u) ** 0.5,
-            min(2 * u.size + 10, _CURVATURE_STEPS),
-        )
-        size = largest(found.direction) + tiny(u)
-        negative = found.curvature < 0
-        direction = inward(
-            jnp.where(negative, scale * found.direction / size, 0),
-            u,
-            chart.lower,
-            chart.upper,
-            lengths,
-        )
-        curvature = jnp.minimum(found.curvature / size**2, 0) - allowance
-        search = backtrack(
-            merit,
-            lambda length: chart.clip(u + length * direction),
-            base,
-            self.scalar(1),
-            curvature,
-            jnp.where(negative, 10, 0),
-        )
-        return search.x, search.accepted

@@ -9,7 +9,7 @@ from jaxcon.arrays import Scalar, Vector, eps, largest, tiny
 from jaxcon.linalg.krylov import conjugate_gradient
 from jaxcon.solvers.base import LONGEST_STEP
 from jaxcon.solvers.descent import Baseline, backtrack, binding, capped
-from jaxcon.solvers.multiplier_method import Inner, InnerStep, Merit
+from jaxcon.solvers.inner import Inner, InnerStep, Merit
 
 _MOST_PRODUCTS = 2000
 _TRIALS = 30

@@ -85,6 +85,17 @@ def test_lanes_are_refilled_in_order_whatever_each_problem_takes():
     np.testing.assert_array_equal(jax.vmap(count_up)(limits), limits * (limits - 1) // 2)
 
 
+def test_no_answer_depends_on_its_neighbours():
+    """Among copies of itself a problem never waits to finish a line search. In a mix some do."""
+    workload, size = WORKLOADS["half_disk"], 248
+    solve, data = jax.jit(jax.vmap(workload.solve)), workload.data(size)
+    mixed = converged(solve(data))
+    for k in range(size):
+        among_copies = solve(np.tile(data[k], (size, 1)))
+        assert among_copies.steps[k] == mixed.steps[k]
+        np.testing.assert_array_equal(among_copies.x[k], mixed.x[k])
+
+
 def test_nested_single_and_empty_vmaps():
     targets, limits = np.random.default_rng(0).normal(size=(5, 2)), np.array([0.2, 0.5, 1.0])
     grid = jax.vmap(jax.vmap(clipped, (0, None)), (None, 0))(targets, limits)

@@ -17,10 +17,11 @@ from jax import lax
 from jax.extend.core import JaxprEqn
 
 from jaxcon.batching import rules
-from jaxcon.batching.control import overwrite, repeat
+from jaxcon.batching.control import overwrite, repeat, select
 from jaxcon.batching.entries import ARITHMETIC, REARRANGEMENTS, REDUCTIONS, as_entries
 from jaxcon.batching.folding import LARGEST_CONSTANT, is_constant
 from jaxcon.batching.graph import Node
+from jaxcon.batching.headcount import HEADCOUNT
 from jaxcon.batching.values import Values, differs_by_lane, is_ordinary, settled
 from jaxcon.staging.code import Code, Traced, bind
 
@@ -79,6 +80,8 @@ class Lanes(Values):
             return self._while(live, operands, types, **params)
         if varying and name == "cond" and "branches_platforms" not in params:
             return self._cond(live, operands, types, params["branches"])
+        if varying and equation.primitive is HEADCOUNT:
+            return [self._headcount(live, self.whole(operands[0]))]
         if all(map(is_ordinary, every_type)):
             constant = all(map(is_constant, operands))
             small = (varying or constant) and all(map(self.is_small, every_type))
@@ -91,6 +94,13 @@ class Lanes(Values):
             if varying and name in REDUCTIONS and _is_short(equation):
                 return [self.reduction(REDUCTIONS[name], self.whole(operands[0]), params["axes"])]
         return self._by_arrays(live, equation, operands, types)
+
+    def _headcount(self, live: Any, own: Node) -> Node:
+        def compute(marks: Any) -> Any:
+            return rules.count(rules.spread(marks, self.lanes))
+
+        marks = select(self, live, [own], [np.int32(0)])
+        return self.node(compute, marks, (), own.dtype, varying=False)
 
     def _elementwise(self, equation: JaxprEqn, operands: list[Any], kind: Any, small: bool) -> Any:
         name: Hashable = equation.primitive.name

@@ -17,6 +17,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcon.arrays import Flag, Mask, Scalar, Vector, all_finite, choose, eps, largest, tiny
+from jaxcon.batching.headcount import headcount
 from jaxcon.kkt import Verdict
 from jaxcon.models import NewtonModel
 from jaxcon.solvers.base import LONGEST_STEP
@@ -28,6 +29,7 @@ FIRST_FUNNEL, _FREE_TRADES = 100.0, 40.0
 _NEARLY_FEASIBLE = 1e-4
 _DUAL_SPREAD = 1e10
 _BOUNDARY = 0.01
+_FEW = 8  # one lane in so many
 _LARGEST_MULTIPLIER, _LARGEST_USELESS_MULTIPLIER = 1e6, 1e3
 
 
@@ -49,12 +51,25 @@ class Trial(NamedTuple):
     traded: Flag  # it was accepted for its violation alone
 
 
+class Progress(NamedTuple):
+    """How far a search has come. The next step goes on from here, if it is from the same point."""
+
+    fraction: Scalar  # of the longest step
+    trials: Array
+    correction: Vector  # to h, for the rows' curvature
+    slope: Scalar  # before that correction
+
+    @staticmethod
+    def none(h: Vector) -> "Progress":
+        return Progress(
+            jnp.ones((), h.dtype), jnp.int32(0), jnp.zeros_like(h), jnp.zeros((), h.dtype)
+        )
+
+
 class _Search(NamedTuple):
     trial: Trial
-    trials: Array
-    fraction: Scalar  # of the longest step
-    correction: Vector  # to h, for the rows' curvature
-    slope: Scalar
+    progress: Progress
+    goes_on: Flag
 
 
 def residual(model_rows: Vector, slack: Vector, row_lower: Vector) -> Vector:
@@ -80,12 +95,20 @@ class LineSearch:
     restoring: Flag
     kept: Mask  # inequality rows that hold strictly and must go on doing so
 
-    def run(self, goal: Goal, fraction: Scalar, wanted: Flag) -> tuple[Trial, Scalar]:
-        """Try a few lengths from `fraction` down. Also returns the next fraction."""
-        point, false = self.system.point, jnp.asarray(False)
-        stay = Trial(point, self.h, self.model.fun, jnp.zeros_like(fraction), false, false)
+    def run(
+        self, goal: Goal, progress: Progress, wanted: Flag, repeatable: Flag
+    ) -> tuple[Trial, Progress]:
+        """Try a few lengths.
 
-        def attempt(search: _Search) -> _Search:
+        A further trial holds up a whole pool of lanes. So if few need one, those whose step is
+        `repeatable` without any effect leave it for the next time round.
+        """
+        point, false = self.system.point, jnp.asarray(False)
+        stay = Trial(point, self.h, self.model.fun, jnp.zeros_like(self.unit), false, false)
+        crowd = headcount(wanted)
+
+        def attempt(last: _Search) -> _Search:
+            search = last.progress
             plain = (search.fraction < 1) | (goal.curvature < 0)
             pressure = (goal.mu - jnp.where(plain, 0, goal.corrector)) / powered(
                 point.gaps, self.system.inverse
@@ -106,17 +129,20 @@ class LineSearch:
             shrink = jnp.where(
                 correct | trial.accepted, 1, jnp.where(search.fraction < 0.1, 0.25, 0.5)
             )
-            return _Search(trial, search.trials + 1, search.fraction * shrink, correction, slope)
+            fraction, trials = (
+                search.fraction * shrink,
+                lax.rem(search.trials + 1, jnp.int32(TRIALS_AT_A_TIME)),
+            )
+            unfinished = ~trial.accepted & (trials > 0)
+            few = _FEW * headcount(unfinished) < crowd
+            waits = few & repeatable & (fraction > 0.1)
+            return _Search(
+                trial, Progress(fraction, trials, correction, slope), unfinished & ~waits
+            )
 
-        search = lax.while_loop(
-            lambda s: wanted & ~s.trial.accepted & (s.trials < TRIALS_AT_A_TIME),
-            attempt,
-            _Search(stay, jnp.int32(0), fraction, jnp.zeros_like(self.h), jnp.zeros_like(fraction)),
-        )
-        trial = choose(
-            search.trial.accepted, search.trial, stay._replace(length=search.trial.length)
-        )
-        return trial, search.fraction
+        last = lax.while_loop(lambda s: s.goes_on, attempt, _Search(stay, progress, wanted))
+        trial = choose(last.trial.accepted, last.trial, stay._replace(length=last.trial.length))
+        return trial, last.progress
 
     def _violation(self, h: Vector) -> Scalar:
         return jnp.sum(jnp.abs(self.weights * h))

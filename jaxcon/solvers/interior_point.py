@@ -15,7 +15,7 @@ from jaxcon.linalg.saddle import negative_curvature, plus_diagonal
 from jaxcon.models import NewtonModel, second_order
 from jaxcon.solvers.base import Method, Report, Solver
 from jaxcon.solvers.descent import NEARLY_STATIONARY, SHORTEST_ESCAPE, newton_metric
-from jaxcon.solvers.funnel import Goal, LineSearch, Trial, residual
+from jaxcon.solvers.funnel import Goal, LineSearch, Progress, Trial, residual
 from jaxcon.solvers.modes import FIRST_MU, LEAST_DAMPING, Modes, State
 from jaxcon.solvers.primal_dual import NewtonSystem, Point, Regularization, barrier_weights
 from jaxcon.solvers.sides import Sides
@@ -110,14 +110,15 @@ class PrimalDual(Modes):
             restoring, problem.in_domain[problem.equalities :], self.kept_rows()
         )
         search = LineSearch(system, model, verdict, h, weights, unit, state.funnel, restoring, kept)
-        trial, fraction = search.run(goal, state.fraction, usable)
+        repeatable = ~(restoring | indefinite | saddle) & (state.short_steps == 0)
+        trial, progress = search.run(goal, state.search, usable, repeatable)
         shortest = jnp.where(saddle, SHORTEST_ESCAPE, eps(unit) ** 0.4)
-        gave_up = ~trial.accepted & (fraction < shortest)
+        gave_up = ~trial.accepted & (progress.fraction < shortest)
 
         # Gauss-Newton finds a feasible point sooner, but only Newton can tell there is none.
         gains = jnp.sum((weights * trial.h) ** 2) < _LINEARIZED_GAIN * unit
         linearized = restoring & jnp.where(state.linearized, gains, indefinite & ~stationary)
-        advanced = self._advance(state, trial, goal, h, fraction, gave_up, verdict)._replace(
+        advanced = self._advance(state, trial, goal, h, progress, gave_up, verdict)._replace(
             unit=own_unit,
             shift=jnp.where(indefinite, system.saddle.shift, state.shift),
             linearized=jnp.where(trial.accepted | gave_up, linearized, state.linearized),
@@ -185,11 +186,11 @@ class PrimalDual(Modes):
         trial: Trial,
         goal: Goal,
         h: Vector,
-        fraction: Scalar,
+        progress: Progress,
         gave_up: Flag,
         verdict: Verdict,
     ) -> State:
-        accepted, saddle = trial.accepted, goal.curvature < 0
+        accepted, saddle, fraction = trial.accepted, goal.curvature < 0, progress.fraction
         before, after = (jnp.sum(jnp.abs(state.weights * part)) for part in (h, trial.h))
         narrowed = jnp.maximum(0.495 * (state.funnel + jnp.maximum(before, after)), 1.5 * after)
         funnel = jnp.where(trial.traded, jnp.minimum(narrowed, state.funnel), state.funnel)
@@ -212,7 +213,7 @@ class PrimalDual(Modes):
             mu=jnp.where(accepted, mu, state.mu),
             damping=jnp.where(accepted & ~saddle, damping, state.damping),
             funnel=jnp.where(saddle, jnp.maximum(funnel, 10 * after), funnel),
-            fraction=jnp.where(accepted | gave_up, 1, fraction),
+            search=choose(accepted | gave_up, Progress.none(h), progress),
             short_steps=jnp.where(accepted, short_steps, state.short_steps),
             moved=accepted,
             flat=(saddle & gave_up) | (state.flat & (distance < SHORTEST_ESCAPE)),

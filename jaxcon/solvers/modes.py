@@ -17,7 +17,7 @@ from jaxcon.linalg.saddle import plus_diagonal, solve_semidefinite
 from jaxcon.models import DenseModel, dense_first_order
 from jaxcon.sets.ranges import Range
 from jaxcon.solvers.base import START_MARGIN, Method, Start
-from jaxcon.solvers.funnel import FIRST_FUNNEL, Trial, residual
+from jaxcon.solvers.funnel import FIRST_FUNNEL, Progress, Trial, residual
 from jaxcon.solvers.primal_dual import Point, powered
 from jaxcon.solvers.sides import Sides
 from jaxcon.status import Status, first_status
@@ -41,7 +41,7 @@ class State(NamedTuple):
     shift: Scalar  # the last inertia correction
     damping: Scalar  # the least shift; it rises when steps have to be cut
     funnel: Scalar
-    fraction: Scalar  # below one while a line search is being continued
+    search: Progress
     restoring: Flag
     linearized: Flag  # restoration is leaving out the rows' curvature, as Gauss-Newton does
     target: Scalar  # the violation at which restoration ends
@@ -103,7 +103,7 @@ class Modes(Method):
             shift=zero,
             damping=zero,
             funnel=FIRST_FUNNEL * jnp.maximum(violation, 1),
-            fraction=self.scalar(1),
+            search=Progress.none(y),
             restoring=false,
             linearized=false,
             target=zero,
@@ -174,7 +174,7 @@ class Modes(Method):
             point=point._replace(z=z, y=y),
             mu=mu,
             damping=jnp.where(restoring, self.scalar(LEAST_DAMPING), 0),
-            fraction=self.scalar(1),
+            search=Progress.none(y),
             restoring=restoring,
             linearized=restoring,
             target=_RESTORED * jnp.minimum(violation, state.funnel),

@@ -42,7 +42,10 @@ class _Sequence(PrimalDual):
         return start.if_warm(unit * _WARM_MU**self.power, self._cold_mu(unit))
 
     def mu_after_restart(self, state: State) -> Scalar:
-        return self._cold_mu(state.unit)
+        """After a jam, a strong barrier would only lead back along the same path."""
+        cold = self._cold_mu(state.unit)
+        weak = jnp.minimum(cold, state.unit * _LEAST_FIRST_MU**self.power)
+        return jnp.where(state.restoring, cold, weak)
 
     def scale_of(self, verdict: Verdict, state: State) -> Scalar:
         """The user's μ may dwarf the objective."""

@@ -193,11 +193,18 @@ class LineSearch:
         absurd = largest((y / self.weights)[:first]) > limit
         y = sides.row_multipliers(jnp.where(absurd & (jnp.arange(y.size) < first), 0, y), z)
         y = jnp.where(self.restoring & ~problem.in_domain, -(self.weights**2) * h, y)
-        accepted, traded = self._accepts(goal, length, slope, fun, h, gaps)
+        accepted, traded = self._accepts(goal, length, slope, x, fun, h, gaps)
         return Trial(Point(x, slack, gaps, y, z), h, fun, length, allowed & accepted, traded)
 
     def _accepts(
-        self, goal: Goal, length: Scalar, slope: Scalar, fun: Scalar, h: Vector, gaps: Vector
+        self,
+        goal: Goal,
+        length: Scalar,
+        slope: Scalar,
+        x: Vector,
+        fun: Scalar,
+        h: Vector,
+        gaps: Vector,
     ) -> tuple[Flag, Flag]:
         point = self.system.point
         before, after = self._violation(self.h), self._violation(h)
@@ -217,9 +224,10 @@ class LineSearch:
         descends = (-length * slope > self.unit * before**2) & nearly_feasible
         lower = change <= noise - 1e-8 * self.unit * before
         closer = after < (1 - 1e-5 * length) * before
-        worth = length * (jnp.maximum(slope, 0) + jnp.abs(point.y) @ jnp.abs(self.h))
+        foreseen = jnp.where(self.system.free, self.model.gradient, 0) @ (x - point.x)
+        worth = jnp.maximum(foreseen, 0) + length * (jnp.abs(point.y) @ jnp.abs(self.h))
         priced = (self.verdict.feasible | (self.funnel < _FREE_TRADES)) & ~nearly_feasible
-        closer &= ~priced | (change <= 2 * worth + noise)
+        closer &= ~priced | (fun - self.model.fun <= 2 * worth + noise)
         in_funnel = after <= self.funnel
         filtered = in_funnel & jnp.where(descends, armijo, lower | closer)
         # Along a curved constraint only the Lagrangian shows the fall that curvature promises.

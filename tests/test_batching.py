@@ -2,6 +2,7 @@
 
 import gc
 import socket
+import threading
 
 import jax
 import jax.numpy as jnp
@@ -153,6 +154,32 @@ except KeyboardInterrupt:
 print(batched(np.arange(3.0)))
 """
     assert output_of(python(code)).split("\n")[:2] == ["True True", "[0. 1. 2.]"]
+
+
+def test_ctrl_c_while_a_worker_starts_leaves_no_chunk_running(monkeypatch):
+    """A pool records a thread only after starting it, so it would not wait for this one."""
+    running, began, stopped = [], threading.Event(), threading.Event()
+    start = threading.Thread.start
+
+    def start_then_interrupt(thread):
+        start(thread)
+        if "jaxcon" in thread.name:
+            began.wait(1)
+            raise KeyboardInterrupt
+
+    def linger(x):
+        running.append(x)
+        began.set()
+        stopped.wait(1)
+        return running.pop()
+
+    batched = jc.batch(lambda x: jax.pure_callback(linger, x, x, vmap_method="expand_dims"))
+    monkeypatch.setattr(threading.Thread, "start", start_then_interrupt)
+    with pytest.raises(KeyboardInterrupt):
+        batched(np.arange(8.0))
+    left_running = len(running)
+    stopped.set()
+    assert left_running == 0
 
 
 @pytest.fixture

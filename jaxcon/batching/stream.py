@@ -218,9 +218,15 @@ def _core_count() -> int:
 
 def _run_in_threads(task: Callable[[int], None], items: range, workers: int) -> None:
     """Run the tasks in order. On an error or Ctrl-C those under way finish and no more start."""
+    workers = min(workers, len(items))
     pool = ThreadPoolExecutor(workers, thread_name_prefix="jaxcon-batch")
     pending: deque[Future[None]] = deque()
+    all_started = threading.Event()
     try:
+        # The pool loses track of a thread whose start is interrupted, so none has work until then.
+        for _ in range(workers):
+            pool.submit(all_started.wait)
+        all_started.set()
         for item in items:
             pending.append(pool.submit(task, item))
             if len(pending) > 2 * workers:
@@ -228,4 +234,5 @@ def _run_in_threads(task: Callable[[int], None], items: range, workers: int) -> 
         for future in pending:
             future.result()
     finally:
+        all_started.set()
         pool.shutdown(cancel_futures=True)

@@ -135,6 +135,7 @@ class LineSearch:
             )
             unfinished = ~trial.accepted & (trials > 0)
             few = _FEW * headcount(unfinished) < crowd
+            # After a shorter fraction the caller might give up, which waiting must not bring on.
             waits = few & repeatable & (fraction > 0.1)
             return _Search(
                 trial, Progress(fraction, trials, correction, slope), unfinished & ~waits
@@ -147,10 +148,13 @@ class LineSearch:
     def _violation(self, h: Vector) -> Scalar:
         return jnp.sum(jnp.abs(self.weights * h))
 
+    def _objective_slope(self, dx: Vector) -> Scalar:
+        return jnp.where(self.system.free, self.model.gradient, 0) @ dx
+
     def _slope(self, direction: Point, mu: Scalar) -> Scalar:
         """Of the barrier objective."""
         point = self.system.point
-        slope = jnp.where(self.system.free, self.model.gradient, 0) @ direction.x
+        slope = self._objective_slope(direction.x)
         if self.h.size:
             change = residual(self.model.push(direction.x), direction.slack, jnp.zeros_like(self.h))
             slope += jnp.where(self.restoring, (self.weights**2 * self.h) @ change, 0)
@@ -224,7 +228,7 @@ class LineSearch:
         descends = (-length * slope > self.unit * before**2) & nearly_feasible
         lower = change <= noise - 1e-8 * self.unit * before
         closer = after < (1 - 1e-5 * length) * before
-        foreseen = jnp.where(self.system.free, self.model.gradient, 0) @ (x - point.x)
+        foreseen = self._objective_slope(x - point.x)
         worth = jnp.maximum(foreseen, 0) + length * (jnp.abs(point.y) @ jnp.abs(self.h))
         priced = (self.verdict.feasible | (self.funnel < _FREE_TRADES)) & ~nearly_feasible
         closer &= ~priced | (fun - self.model.fun <= 2 * worth + noise)

@@ -88,13 +88,16 @@ class MultiplierMethod(Method):
                 penalty=_FIRST_PENALTY * jnp.where(verdict.unit > 0, verdict.unit, 1),
                 weights=1 / jnp.where(sizes > tiny(u) ** 0.4, sizes, 1),
             )
-            violation = jnp.linalg.norm(outer.weights * problem.violations(model.rows))
+            violation = self._violation(model.rows, outer)
             origin = _Origin(u, outer, _RUNAWAY * (violation + problem.size**0.5), jnp.int32(0))
         return self._fresh(u, outer, origin)
 
     def _fresh(self, u: Vector, outer: _Outer, origin: _Origin | None) -> _State:
         false = jnp.asarray(False)
         return _State(u, u, self.inner.init(u), outer, false, false, jnp.int32(0), origin)
+
+    def _violation(self, rows: Vector, outer: _Outer) -> Scalar:
+        return jnp.linalg.norm(outer.weights * self.problem.violations(rows))
 
     def _estimates(self, rows: Vector, outer: _Outer) -> tuple[Vector, Scalar]:
         """The next multipliers, and what the rows add to the objective."""
@@ -190,9 +193,8 @@ class MultiplierMethod(Method):
         self, state: _State, origin: _Origin, rows: Vector, failure: Array
     ) -> tuple[_State, Array]:
         """A weak penalty can let the objective drag `x` off to infinity, or into a corner."""
-        violation = jnp.linalg.norm(origin.outer.weights * self.problem.violations(rows))
-        again = (violation > origin.most_violation) | (failure == int(Status.INFEASIBLE))
-        again &= origin.tries < _MOST_TRIES
+        runs_away = self._violation(rows, origin.outer) > origin.most_violation
+        again = (runs_away | (failure == int(Status.INFEASIBLE))) & (origin.tries < _MOST_TRIES)
         outer = origin.outer._replace(penalty=_STIFFER * origin.outer.penalty)
         fresh = self._fresh(origin.u, outer, origin._replace(outer=outer, tries=origin.tries + 1))
         return choose(again, fresh, state), jnp.where(again, RUNNING, failure)

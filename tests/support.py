@@ -47,6 +47,14 @@ def central_difference(function, point, step=1e-5):
     return np.stack(columns, -1)
 
 
+def wavy(x):
+    return jnp.exp(x[0]) * (4 * x[0] ** 2 + 2 * x[1] ** 2 + 4 * x[0] * x[1] + 2 * x[1] + 1)
+
+
+def distance(x):
+    return jnp.sum((x - jnp.array([1.0, 2.0])) ** 2)
+
+
 def worked_example(target=(1.0, 2.0), x0=(0.5, 0.5), **options):
     return jc.minimize(
         lambda x: (x[0] - target[0]) ** 2 + 2 * (x[1] - target[1]) ** 2,

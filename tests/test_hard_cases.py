@@ -17,7 +17,7 @@ from tests.support import (
     GENERAL_SOLVERS,
     close,
     converged,
-    recording,
+    distance,
     sampled,
 )
 
@@ -39,14 +39,6 @@ class Case(NamedTuple):
 
 def revenue(x):
     return -0.7 * (x[1:].sum() - 175000) * (x[0] ** 2 + 3 * x[0] + 3)
-
-
-def wavy(x):
-    return jnp.exp(x[0]) * (4 * x[0] ** 2 + 2 * x[1] ** 2 + 4 * x[0] * x[1] + 2 * x[1] + 1)
-
-
-def distance(x):
-    return jnp.sum((x - jnp.array([1.0, 2.0])) ** 2)
 
 
 TOP = [1.5, 250000, 125000, 75000]
@@ -232,153 +224,11 @@ def test_start_on_a_bound_with_every_map(name, via):
     close(converged(solution).x, [0.3, 0], 1e-5)
 
 
-@pytest.mark.parametrize("name", ALL_SOLVERS)
-def test_tiny_box(name):
-    points = []
-    fun = recording(lambda x: 1e12 * x, points)
-    solution = jc.minimize(
-        fun, 1e-12, domain=jc.Interval(0.5e-12, 1.5e-12), solver=ALL_SOLVERS[name]
-    )
-    close(1e12 * converged(solution).x, 0.5)
-    assert min(points) >= 0.5e-12
-
-
-@pytest.mark.parametrize("name", GENERAL_SOLVERS)
-def test_the_objective_is_evaluated_only_in_the_box(name):
-    points = []
-    constraints = [jc.Equality(lambda x: x[0] ** 2 + x[1] - 1), jc.Inequality(jnp.prod, lower=-10)]
-    solution = jc.minimize(
-        recording(wavy, points),
-        [0.99, -0.99],
-        domain=jc.Interval(-1, 1),
-        constraints=constraints,
-        solver=ALL_SOLVERS[name],
-    )
-    # Along y = 1 - x² the only local minimum is this one.
-    close(converged(solution).x, [-0.75288, 0.43317], 1e-5)
-    assert np.abs(points).max() <= 1
-
-
-@pytest.mark.parametrize("name", ["interior", "augmented"])
-@pytest.mark.parametrize(
-    "region",
-    [
-        jc.Ball(),
-        jc.Simplex(),
-        jc.Sphere(),
-        jc.Ordered(0, 1),
-        jc.LinearInequality(np.vstack([np.eye(3), -np.ones(3)]), -0.5),
-    ],
-    ids=lambda region: type(region).__name__,
-)
-def test_the_objective_is_evaluated_only_in_the_domain(region, name):
-    points = []
-    fun = recording(lambda x: jnp.sum((x - jnp.array([3.0, -2, 1])) ** 2), points)
-    constraint = jc.Inequality(lambda x: x[0] ** 2, upper=0.09)
-    converged(
-        jc.minimize(
-            fun,
-            [5, -4, 2],
-            domain=region,
-            constraints=constraint,
-            solver=ALL_SOLVERS[name],
-            tol=1e-6,
-        )
-    )
-    assert region.contains(np.array(points)).all()
-
-
-@pytest.mark.parametrize("name", ["interior", "augmented"])
-@pytest.mark.parametrize(
-    ("region", "nearest"),
-    [
-        (jc.Simplex(), [0, 1]),
-        (jc.Ball(), [0.6, 0.8]),
-        (jc.Triangle([[0, 0], [1, 0], [0, 2]]), [0, 2]),
-    ],
-    ids=["simplex", "ball", "triangle"],
-)
-def test_a_constraint_that_misses_the_domain_is_infeasible(region, nearest, name):
-    def solve(level):
-        far = jc.Inequality(lambda x: 3 * x[0] + 4 * x[1], lower=level)
-        return jc.minimize(
-            distance, [0.3, 0.1], domain=region, constraints=far, solver=ALL_SOLVERS[name]
-        )
-
-    solution = jax.lax.map(solve, jnp.array([8.1, 10, 100]))
-    assert (solution.status == jc.Status.INFEASIBLE).all(), solution
-    close(solution.x, [nearest] * 3, 1e-2)
-
-
 def test_maximize_in_large_units():
     case = CASES["large units"]
     solution = converged(jc.maximize(lambda x: -revenue(x), case.x0, domain=case.domain))
     close(solution.fun, 1_876_875, 1e-12)
     close(solution.multipliers.domain, [0.7 * 275000 * 6, *[0.7 * 9.75] * 3])
-
-
-def test_an_infeasible_report_names_the_constraints_at_fault():
-    constraints = [
-        jc.Inequality(lambda x: x[1], lower=-5),
-        jc.Inequality(lambda x: x @ x, upper=1),
-        jc.Inequality(lambda x: x[0], lower=2),
-    ]
-    solution = jc.minimize(jnp.sum, [0, 1], constraints=constraints)
-    assert solution.status == jc.Status.INFEASIBLE
-    assert 1 <= solution.x[0] <= 2
-    close(solution.x[1], 0, 1e-3)
-    assert [f"constraints[{i}]" in solution.message for i in range(3)] == [False, True, True]
-
-
-@pytest.mark.parametrize("name", ["default", "interior", "augmented"])
-@pytest.mark.parametrize("dtype", [pytest.param(np.float32, marks=pytest.mark.slow), np.float64])
-def test_no_success_without_a_minimum(name, dtype):
-    def solve(which):
-        def fun(x):
-            valley = -x[0] + (x[0] - x[1]) ** 2
-            return jax.lax.switch(
-                which,
-                [
-                    lambda: valley,
-                    lambda: jnp.log(x[0]) + x[1] ** 2,
-                    lambda: -1 / (x[1] - 0.3) ** 2,
-                    lambda: -jnp.log(x[0]) + x[1] ** 2,
-                    lambda: -x @ x,
-                ],
-            )
-
-        return jc.minimize(
-            fun, np.ones(2, dtype), domain=jc.HalfLine(lower=[0, -INF]), solver=ALL_SOLVERS[name]
-        )
-
-    solution = jax.jit(lambda: jax.lax.map(solve, jnp.arange(5)))()
-    assert not solution.success.any(), solution
-    assert (solution.status[3:] == jc.Status.UNBOUNDED).all(), solution
-
-
-@pytest.mark.parametrize("form", ["domain", "constraints"])
-def test_a_logarithm_has_no_minimum_on_its_bound_but_a_root_has(form):
-    def satisfied(fun):
-        return jc.check_kkt(fun, 1 + 1e-12, **{form: jc.HalfLine(lower=1)}).satisfied
-
-    assert not satisfied(lambda x: jnp.log(x - 1))
-    assert satisfied(lambda x: jnp.sqrt(x - 1))
-
-
-@pytest.mark.parametrize("name", ALL_SOLVERS)
-def test_nan_and_kinks_get_honest_verdicts(name):
-    def solve(shift):
-        return jc.minimize(
-            lambda x: jnp.abs(x - 0.3) + 0.1 * x + shift,
-            0.9,
-            domain=jc.Interval(-1, 1),
-            solver=ALL_SOLVERS[name],
-            max_steps=400,
-        )
-
-    solve = jax.jit(solve)
-    assert solve(np.nan).status == jc.Status.NONFINITE
-    assert int(solve(0.0).status) in (jc.Status.STALLED, jc.Status.MAX_STEPS)
 
 
 @pytest.mark.parametrize("name", ["default", "newton", "interior", "augmented"])

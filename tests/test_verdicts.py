@@ -1,0 +1,73 @@
+"""Problems with no answer must say so."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxcon as jc
+from tests.support import ALL_SOLVERS, close
+
+
+def test_an_infeasible_report_names_the_constraints_at_fault():
+    constraints = [
+        jc.Inequality(lambda x: x[1], lower=-5),
+        jc.Inequality(lambda x: x @ x, upper=1),
+        jc.Inequality(lambda x: x[0], lower=2),
+    ]
+    solution = jc.minimize(jnp.sum, [0, 1], constraints=constraints)
+    assert solution.status == jc.Status.INFEASIBLE
+    assert 1 <= solution.x[0] <= 2
+    close(solution.x[1], 0, 1e-3)
+    assert [f"constraints[{i}]" in solution.message for i in range(3)] == [False, True, True]
+
+
+@pytest.mark.parametrize("name", ["default", "interior", "augmented"])
+@pytest.mark.parametrize("dtype", [pytest.param(np.float32, marks=pytest.mark.slow), np.float64])
+def test_no_success_without_a_minimum(name, dtype):
+    def solve(which):
+        def fun(x):
+            valley = -x[0] + (x[0] - x[1]) ** 2
+            return jax.lax.switch(
+                which,
+                [
+                    lambda: valley,
+                    lambda: jnp.log(x[0]) + x[1] ** 2,
+                    lambda: -1 / (x[1] - 0.3) ** 2,
+                    lambda: -jnp.log(x[0]) + x[1] ** 2,
+                    lambda: -x @ x,
+                ],
+            )
+
+        return jc.minimize(
+            fun, np.ones(2, dtype), domain=jc.HalfLine(lower=[0, -np.inf]), solver=ALL_SOLVERS[name]
+        )
+
+    solution = jax.jit(lambda: jax.lax.map(solve, jnp.arange(5)))()
+    assert not solution.success.any(), solution
+    assert (solution.status[3:] == jc.Status.UNBOUNDED).all(), solution
+
+
+@pytest.mark.parametrize("form", ["domain", "constraints"])
+def test_a_logarithm_has_no_minimum_on_its_bound_but_a_root_has(form):
+    def satisfied(fun):
+        return jc.check_kkt(fun, 1 + 1e-12, **{form: jc.HalfLine(lower=1)}).satisfied
+
+    assert not satisfied(lambda x: jnp.log(x - 1))
+    assert satisfied(lambda x: jnp.sqrt(x - 1))
+
+
+@pytest.mark.parametrize("name", ALL_SOLVERS)
+def test_nan_and_kinks_get_honest_verdicts(name):
+    def solve(shift):
+        return jc.minimize(
+            lambda x: jnp.abs(x - 0.3) + 0.1 * x + shift,
+            0.9,
+            domain=jc.Interval(-1, 1),
+            solver=ALL_SOLVERS[name],
+            max_steps=400,
+        )
+
+    solve = jax.jit(solve)
+    assert solve(np.nan).status == jc.Status.NONFINITE
+    assert int(solve(0.0).status) in (jc.Status.STALLED, jc.Status.MAX_STEPS)

@@ -12,8 +12,8 @@ from jaxcon.arrays import Flag, Matrix, Scalar, Vector, all_finite, probe
 from jaxcon.flat import Flat
 from jaxcon.linalg.saddle import diagonal_of, plus_diagonal
 
-# A Jacobian this small is cheaper to form than to probe.
-_DENSE_JACOBIAN_ENTRIES = 40_000
+# A Jacobian with so few entries or rows is cheaper to form than to probe.
+_DENSE_JACOBIAN_ENTRIES, _DENSE_JACOBIAN_ROWS = 40_000, 4
 _PROBES = 4
 # Gauss-Newton gives way to the exact Hessian once the KKT error is this small.
 _EXACT_CURVATURE_ERROR = 1e-3
@@ -121,7 +121,8 @@ class NewtonModel(DenseModel):
 
 def first_order(problem: Flat, x: Vector) -> Model:
     """With a dense Jacobian only if that is small."""
-    if max(problem.size, problem.row_count) * problem.row_count <= _DENSE_JACOBIAN_ENTRIES:
+    entries = max(problem.size, problem.row_count) * problem.row_count
+    if entries <= _DENSE_JACOBIAN_ENTRIES or problem.row_count <= _DENSE_JACOBIAN_ROWS:
         return dense_first_order(problem, x)
     return Model(problem, x, *jax.value_and_grad(problem.value)(x), problem.rows(x))
 

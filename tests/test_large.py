@@ -123,7 +123,7 @@ def test_a_traced_polytope_may_be_empty_or_have_equal_sides():
 
 
 def test_the_default_goes_matrix_free_with_its_derivative():
-    size = 6000
+    size = 50_000
     targets = large.targets(size)
     slope, solution = jax.jit(
         jax.grad(lambda r: (lambda s: (s.x.sum(), s))(large.budget(targets, r)), has_aux=True)

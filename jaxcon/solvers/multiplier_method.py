@@ -70,9 +70,9 @@ class MultiplierMethod(Method):
     def init(self, start: Start) -> _State:
         problem = self.problem
         # A map's inverse is infinite on the boundary, so even a warm start moves in a little.
-        u = self.chart.from_x(
-            start.x, start.if_warm(0.1 * problem.tol + 4 * eps(start.x), START_MARGIN)
-        )
+        margin = start.if_warm(0.1 * problem.tol + 4 * eps(start.x), START_MARGIN)
+        # Given a constant start, XLA would spend seconds on its check while compiling.
+        u = self.chart.from_x(lax.optimization_barrier(start.x), margin)
         outer = _Outer(
             start.y, self.scalar(1), jnp.ones_like(start.y), self.scalar(jnp.inf), jnp.int32(0)
         )

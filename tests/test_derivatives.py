@@ -203,7 +203,8 @@ def test_one_bad_problem_costs_no_other_its_answer_or_gradient(name):
 
     run = jax.jit(jax.grad(loss, (0, 1), has_aux=True))
     targets, floors = np.random.default_rng(0).normal(size=(4, 2)), np.zeros(4)
-    (clean_shared, clean_targets), clean = run(1.5, targets, floors)
+    # Copies, because JAX may still be reading its inputs in place after it returns.
+    (clean_shared, clean_targets), clean = run(1.5, targets.copy(), floors.copy())
     targets[1], floors[3] = np.nan, 5
     (shared, of_targets), found = run(1.5, targets, floors)
     assert found.status.tolist() == [0, jc.Status.NONFINITE, 0, jc.Status.INFEASIBLE]

@@ -47,10 +47,6 @@ def central_difference(function, point, step=1e-5):
     return np.stack(columns, -1)
 
 
-def wavy(x):
-    return jnp.exp(x[0]) * (4 * x[0] ** 2 + 2 * x[1] ** 2 + 4 * x[0] * x[1] + 2 * x[1] + 1)
-
-
 def distance(x):
     return jnp.sum((x - jnp.array([1.0, 2.0])) ** 2)
 

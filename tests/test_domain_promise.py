@@ -6,7 +6,11 @@ import numpy as np
 import pytest
 
 import jaxcon as jc
-from tests.support import ALL_SOLVERS, GENERAL_SOLVERS, close, converged, distance, recording, wavy
+from tests.support import ALL_SOLVERS, GENERAL_SOLVERS, close, converged, distance, recording
+
+
+def wavy(x):
+    return jnp.exp(x[0]) * (4 * x[0] ** 2 + 2 * x[1] ** 2 + 4 * x[0] * x[1] + 2 * x[1] + 1)
 
 
 @pytest.mark.parametrize("name", ALL_SOLVERS)

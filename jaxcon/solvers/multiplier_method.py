@@ -1,4 +1,4 @@
-"""The method of multipliers, with no matrix anywhere.
+"""The method of multipliers, with no Hessian and no large Jacobian.
 
 An inner method minimizes the augmented Lagrangian over the domain. With `s = rows - y / ρ`, that is
 

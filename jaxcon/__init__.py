@@ -2,9 +2,8 @@
 
 from jaxcon.api import least_squares, maximize, minimize
 from jaxcon.batching.stream import batch
-from jaxcon.constraints import Equality, Inequality
-from jaxcon.diagnose import KKTReport, check_kkt
 from jaxcon.linalg.rank import RowReport, analyze_rows
+from jaxcon.reading.constraints import Equality, Inequality
 from jaxcon.sets import (
     Ball,
     Correlation,
@@ -22,13 +21,14 @@ from jaxcon.sets import (
     Triangle,
 )
 from jaxcon.solution import History, Multipliers, Residuals, Solution
-from jaxcon.solvers.augmented import AugmentedLagrangian
+from jaxcon.solvers.augmented_lagrangian.solver import AugmentedLagrangian
 from jaxcon.solvers.barrier import Barrier
-from jaxcon.solvers.first_order import Optax
-from jaxcon.solvers.interior_point import InteriorPoint
+from jaxcon.solvers.interior_point.solver import InteriorPoint
 from jaxcon.solvers.kuhn_tucker import KuhnTucker
 from jaxcon.solvers.newton import Newton
+from jaxcon.solvers.optax import Optax
 from jaxcon.status import Status
+from jaxcon.verdict.check_kkt import KKTReport, check_kkt
 
 __version__ = "0.1.0"
 

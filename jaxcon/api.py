@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcon.arrays import PyTree, is_traced
-from jaxcon.flat import default_tolerance
-from jaxcon.problem import build_problem
+from jaxcon.driver.solve import Settings, Warm, solve
+from jaxcon.reading.problem import build_problem
+from jaxcon.reading.variables import Layout, read_variables
 from jaxcon.solution import Solution
-from jaxcon.solve import Settings, Warm, solve
-from jaxcon.solvers.base import Solver
+from jaxcon.solvers.shared.method import Solver
 from jaxcon.staging.cache import call_compiled
-from jaxcon.variables import Layout, read_variables
+from jaxcon.standard_form.program import default_tolerance
 
 
 def minimize(

@@ -12,11 +12,11 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
 from jaxcon.arrays import PyTree, library_settings
-from jaxcon.flat import Flat
-from jaxcon.problem import build_problem
+from jaxcon.reading.problem import build_problem
+from jaxcon.reading.variables import read_variables
 from jaxcon.solution import History, Solution
+from jaxcon.standard_form.program import Program
 from jaxcon.status import Status
-from jaxcon.variables import read_variables
 
 __all__ = ["convergence", "region", "statuses"]
 
@@ -114,7 +114,7 @@ def region(
     across, up = np.meshgrid(*(np.linspace(low, high, _GRID) for low, high in spans))
 
     with library_settings():
-        problem = Flat(build_problem(fun, layout, args, domain, constraints))
+        problem = Program(build_problem(fun, layout, args, domain, constraints))
 
         def survey(x: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
             inside, rows, first = problem.confine(x), problem.rows(x), problem.equalities

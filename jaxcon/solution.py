@@ -6,8 +6,8 @@ from typing import NamedTuple
 import jax
 from jax import Array
 
-from jaxcon import report
 from jaxcon.arrays import PyTree
+from jaxcon.reporting import text
 from jaxcon.status import Status
 
 
@@ -90,10 +90,10 @@ class Solution:
     @property
     def message(self) -> str:
         """The verdict and what to do about it, or a count of a batch's verdicts."""
-        return report.message(self)
+        return text.message(self)
 
     def __repr__(self) -> str:
-        return report.as_text(self)
+        return text.as_text(self)
 
     def _repr_html_(self) -> str:
-        return report.as_html(self)
+        return text.as_html(self)

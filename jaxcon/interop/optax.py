@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 
 from jaxcon.arrays import PyTree, as_floating, library_settings
+from jaxcon.reading.variables import sets_by_leaf
 from jaxcon.sets import Set
-from jaxcon.variables import sets_by_leaf
 
 __all__ = ["constrain", "domain_by_path", "unconstrain"]
 

@@ -11,9 +11,9 @@ from scipy import optimize, sparse
 
 from jaxcon import api
 from jaxcon.arrays import is_traced
-from jaxcon.constraints import Equality, Inequality
+from jaxcon.reading.constraints import Equality, Inequality
 from jaxcon.sets import Interval, LinearInequality
-from jaxcon.solvers.base import Solver
+from jaxcon.solvers.shared.method import Solver
 
 __all__ = ["minimize"]
 

@@ -12,13 +12,13 @@ from typing import Any
 import jax.numpy as jnp
 
 from jaxcon.arrays import Flag, Scalar, Vector, choose, largest, tiny
-from jaxcon.flat import Flat
-from jaxcon.kkt import Verdict
-from jaxcon.solvers.base import Method, Report, Solver, Start
-from jaxcon.solvers.funnel import Goal
-from jaxcon.solvers.interior_point import Centring, PrimalDual
-from jaxcon.solvers.modes import State
-from jaxcon.solvers.primal_dual import NewtonSystem, powered
+from jaxcon.solvers.interior_point.line_search import Goal
+from jaxcon.solvers.interior_point.newton_system import NewtonSystem, powered
+from jaxcon.solvers.interior_point.restoration import State
+from jaxcon.solvers.interior_point.solver import Centring, PrimalDual
+from jaxcon.solvers.shared.method import Method, Report, Solver, Start
+from jaxcon.standard_form.program import Program
+from jaxcon.verdict.kkt import Verdict
 
 _POWERS = {"log": 1, "inverse": 2}
 # A first μ far below the objective's scale would have Newton crawl along the boundary.
@@ -29,7 +29,7 @@ _WARM_MU = 1e-6
 class _Sequence(PrimalDual):
     default_steps = 1000
 
-    def __init__(self, problem: Flat, settings: "Barrier") -> None:
+    def __init__(self, problem: Program, settings: "Barrier") -> None:
         super().__init__(problem)
         self.settings, self.power = settings, _POWERS[settings.kind]
 
@@ -123,6 +123,6 @@ class Barrier(Solver):
                 )
             object.__setattr__(self, name, float(value))
 
-    def _method(self, problem: Flat, warm: bool) -> Method:
+    def _method(self, problem: Program, warm: bool) -> Method:
         self._require_small(problem)
         return _Sequence(problem, self)

@@ -1,18 +1,18 @@
 """The solver that `solver=None` stands for."""
 
-from jaxcon.flat import Flat
 from jaxcon.sets import Set
-from jaxcon.solvers.augmented import AugmentedLagrangian
-from jaxcon.solvers.base import Solver
-from jaxcon.solvers.interior_point import InteriorPoint
+from jaxcon.solvers.augmented_lagrangian.solver import AugmentedLagrangian
+from jaxcon.solvers.interior_point.solver import InteriorPoint
 from jaxcon.solvers.newton import Newton
-from jaxcon.solvers.projected import ProjectedNewton
+from jaxcon.solvers.projected_newton import ProjectedNewton
+from jaxcon.solvers.shared.method import Solver
+from jaxcon.standard_form.program import Program
 
 # Variables plus rows, up to which dense matrices beat matrix-free iterations.
 DENSE_BY_DEFAULT = 1_500
 
 
-def dense_size(problem: Flat) -> int:
+def dense_size(problem: Program) -> int:
     return problem.size + problem.row_count
 
 
@@ -23,7 +23,7 @@ def _has_only_a_map(region: Set | None) -> bool:
     )
 
 
-def default_solver(problem: Flat) -> Solver:
+def default_solver(problem: Program) -> Solver:
     if dense_size(problem) > DENSE_BY_DEFAULT:
         return AugmentedLagrangian()
     if not problem.has_constraints and any(map(_has_only_a_map, problem.domain)):

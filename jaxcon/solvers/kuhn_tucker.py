@@ -18,9 +18,9 @@ from dataclasses import dataclass
 import jax.numpy as jnp
 
 from jaxcon.arrays import Vector
-from jaxcon.flat import Flat
-from jaxcon.solvers.base import Method, Solver
-from jaxcon.solvers.projected import Projected
+from jaxcon.solvers.projected_newton import Projected
+from jaxcon.solvers.shared.method import Method, Solver
+from jaxcon.standard_form.program import Program
 
 
 class _AlongTheVariable(Projected):
@@ -45,7 +45,7 @@ class _AlongTheVariable(Projected):
 class KuhnTucker(Solver):
     """Newton on one smooth variable that carries each entry and its multipliers. Bounds only."""
 
-    def _method(self, problem: Flat, warm: bool) -> Method:
+    def _method(self, problem: Program, warm: bool) -> Method:
         if problem.row_count or not problem.is_box:
             raise ValueError(
                 "solver=KuhnTucker() takes only Interval and HalfLine in `domain`, and no "

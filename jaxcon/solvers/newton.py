@@ -12,18 +12,24 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcon import kkt
 from jaxcon.arrays import Flag, Scalar, Vector, all_finite, eps, largest, zeros_like_tree
-from jaxcon.flat import Flat
 from jaxcon.linalg.saddle import factor_saddle
-from jaxcon.models import second_order
-from jaxcon.solvers.base import START_MARGIN, Method, Report, Solver, Start
-from jaxcon.solvers.chart import Chart
-from jaxcon.solvers.descent import NEARLY_STATIONARY, Baseline, backtrack, capped, newton_metric
-from jaxcon.solvers.interior_point import PrimalDual
-from jaxcon.solvers.projected import Projected
-from jaxcon.solvers.sides import Sides
+from jaxcon.solvers.interior_point.sides import Sides
+from jaxcon.solvers.interior_point.solver import PrimalDual
+from jaxcon.solvers.projected_newton import Projected
+from jaxcon.solvers.shared.chart import Chart
+from jaxcon.solvers.shared.descent import (
+    NEARLY_STATIONARY,
+    Baseline,
+    backtrack,
+    capped,
+    newton_metric,
+)
+from jaxcon.solvers.shared.method import START_MARGIN, Method, Report, Solver, Start
+from jaxcon.standard_form.models import second_order
+from jaxcon.standard_form.program import Program
 from jaxcon.status import first_status
+from jaxcon.verdict import kkt
 
 # The iterate is heading for the boundary once a gap has shrunk to this fraction of the start's.
 _NEAR_BOUNDARY = 0.05
@@ -46,7 +52,7 @@ class _State(NamedTuple):
 
 
 class _ThroughTheMap(Method):
-    def __init__(self, problem: Flat, direct: Method) -> None:
+    def __init__(self, problem: Program, direct: Method) -> None:
         super().__init__(problem)
         self.direct, self.chart, self.sides = direct, Chart(problem, boxed=False), Sides(problem)
 
@@ -125,7 +131,7 @@ class Newton(Solver):
     Near the boundary, and from a warm start, it steps in the user's coordinates instead.
     """
 
-    def _method(self, problem: Flat, warm: bool) -> Method:
+    def _method(self, problem: Program, warm: bool) -> Method:
         self._require_domain_only(problem)
         self._require_small(problem)
         direct = PrimalDual(problem) if problem.row_count else Projected(problem)

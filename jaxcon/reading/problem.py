@@ -1,0 +1,165 @@
+"""The user's problem, checked and traced into a pytree."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcon.arrays import PyTree, is_traced
+from jaxcon.reading.constraints import Equality, Inequality
+from jaxcon.reading.variables import Layout, checked_sets, is_list_of_numbers, is_set_or_none
+from jaxcon.sets import Set
+from jaxcon.sets.base import check_fits
+from jaxcon.sets.ranges import as_sides
+from jaxcon.staging.code import Traced
+
+_STATIC = {"static": True}
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Condition:
+    """A traced constraint function, with `(lower, upper)` for each leaf of its value."""
+
+    function: Traced
+    sides: list[tuple[Any, Any]]
+    is_equality: tuple[bool, ...] = field(metadata=_STATIC)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Problem:
+    """Its leaves are all the numbers that the answer depends on.
+
+    The domain, and a constraint made of sets, is a list with a set or None for each leaf of `x`.
+    """
+
+    objective: Traced  # returns (value or residuals, aux)
+    domain: list[Set | None]
+    constraints: list[Condition | list[Set | None]]
+    layout: Layout = field(metadata=_STATIC)
+    sign: int = field(metadata=_STATIC)
+    is_least_squares: bool = field(metadata=_STATIC)
+
+
+def build_problem(
+    fun: Callable[..., Any],
+    layout: Layout,
+    args: Any,
+    domain: PyTree,
+    constraints: Any,
+    *,
+    sign: int = 1,
+    is_least_squares: bool = False,
+    has_aux: bool = False,
+) -> Problem:
+    if not callable(fun):
+        raise TypeError(f"fun must be a function f(x, *args), but it is {fun!r}.")
+    args = args if isinstance(args, tuple) else (args,)
+    regions = checked_sets(domain, layout, "domain", as_domain=True)
+
+    def objective(x: PyTree) -> tuple[PyTree, PyTree]:
+        result = fun(x, *args)
+        if has_aux and not (isinstance(result, tuple | list) and len(result) == 2):
+            raise TypeError(
+                f"With has_aux=True, fun must return (value, aux), but it returned {result}."
+            )
+        value, aux = result if has_aux else (result, None)
+        if (
+            not is_least_squares
+            and getattr(value, "shape", () if np.isscalar(value) else None) != ()
+        ):
+            raise ValueError(
+                f"fun must return a scalar, but it returned {jax.tree.map(jnp.shape, value)} (as "
+                "shapes). Sum it, use jc.least_squares for residuals, or has_aux=True for a pair."
+            )
+        return _as_real(value, layout, "fun"), aux
+
+    items = list(constraints) if isinstance(constraints, list | tuple) else [constraints]
+    return Problem(
+        _trace(objective, layout, "fun"),
+        regions,
+        [
+            _constraint(item, f"constraints[{i}]", layout, args)
+            for i, item in enumerate(items)
+            if constraints is not None
+        ],
+        layout,
+        sign,
+        is_least_squares,
+    )
+
+
+def _as_real(value: PyTree, layout: Layout, name: str) -> PyTree:
+    kinds = {jnp.result_type(leaf).kind for leaf in jax.tree.leaves(value)}
+    if value is None or kinds & {"b", "c"}:
+        raise TypeError(
+            f"{name} must return real numbers, but it returned {value}. "
+            "For a comparison such as a >= b, return a - b."
+        )
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, layout.dtype), value)
+
+
+def _trace(function: Callable[[PyTree], PyTree], layout: Layout, name: str) -> Traced:
+    errors = jax.errors
+    try:
+        return Traced.of(function, layout.example)
+    except (errors.TracerArrayConversionError, errors.ConcretizationTypeError) as error:
+        raise TypeError(
+            f"JAX cannot trace {name}. Use jax.numpy in place of numpy and math, jnp.where in "
+            "place of `if`, and no float() or int() on the variables."
+        ) from error
+
+
+def _constraint(
+    item: Any, name: str, layout: Layout, args: tuple[Any, ...]
+) -> Condition | list[Set | None]:
+    if not isinstance(item, Equality | Inequality):
+        regions = jax.tree.leaves(item, is_leaf=is_set_or_none)
+        if item is None or not all(map(is_set_or_none, regions)):
+            raise TypeError(
+                f"{name} is {item!r}. Give jc.Equality(fn), jc.Inequality(fn) or a set; SciPy's "
+                "forms work with jaxcon.interop.scipy.minimize."
+            )
+        return checked_sets(item, layout, name, as_domain=False)
+
+    function = _trace(lambda x: _as_real(item.fn(x, *args), layout, name), layout, name)
+    count = len(function.outputs)
+    if isinstance(item, Equality):
+        return Condition(function, [(0.0, 0.0)] * count, (True,) * count)
+    lower = 0.0 if item.lower is None and item.upper is None else item.lower
+    lows, highs = (_side_by_leaf(side, function.result, name) for side in (lower, item.upper))
+    sides = [as_sides(name, low, high) for low, high in zip(lows, highs, strict=True)]
+    for (low, high), output in zip(sides, function.outputs, strict=True):
+        check_fits(name, "lower", low, output.shape)
+        check_fits(name, "upper", high, output.shape)
+    return Condition(function, sides, tuple(_are_equal(*pair) for pair in sides))
+
+
+def _are_equal(lower: Any, upper: Any) -> bool:
+    known = lower is not None and upper is not None and not is_traced(lower, upper)
+    return known and bool(np.all(lower == upper))
+
+
+def _side_by_leaf(side: PyTree, value: PyTree, name: str) -> list[Any]:
+    if is_list_of_numbers(value) and getattr(side, "shape", None) == (len(value),):
+        return list(side)
+    if isinstance(value, jax.ShapeDtypeStruct) and not isinstance(side, dict):
+        return [side]
+    if side is None or jax.tree_util.all_leaves([side]):
+        return [side] * len(jax.tree.leaves(value))
+    (sides, outer), (values, inner) = _children(side), _children(value)
+    sequences = isinstance(side, list | tuple) and isinstance(value, list | tuple)
+    if outer != inner and not (sequences and len(sides) == len(values)):
+        raise ValueError(
+            f"{name} has the bound {side!r}, which does not match its value's structure, "
+            f"{jax.tree.structure(value)}. Give one number, or a pytree like the value."
+        )
+    return [leaf for s, v in zip(sides, values, strict=True) for leaf in _side_by_leaf(s, v, name)]
+
+
+def _children(node: PyTree) -> tuple[list[Any], Any]:
+    return jax.tree.flatten(node, is_leaf=lambda child: child is not node)

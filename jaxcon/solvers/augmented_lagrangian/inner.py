@@ -1,0 +1,77 @@
+"""What the method of multipliers asks of the method that solves its subproblems."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxcon.arrays import Flag, Scalar, Vector, eps, largest, probe, tiny
+from jaxcon.linalg.krylov import conjugate_gradient
+from jaxcon.solvers.shared.chart import Chart
+from jaxcon.solvers.shared.descent import Baseline, backtrack, binding, inward
+
+Merit = Callable[[Vector], Scalar]
+
+_CURVATURE_STEPS = 200
+
+
+class InnerStep(NamedTuple):
+    u: Vector
+    state: Any
+    stuck: Flag
+    settled: Flag
+
+
+class Inner(ABC):
+    """Minimizes a function over a chart's coordinates."""
+
+    default_steps: int
+    patience: int
+    steps_for_each_update: int  # at most, between updates of the multipliers
+
+    def __init__(self, chart: Chart) -> None:
+        self.chart = chart
+
+    @abstractmethod
+    def init(self, u: Vector) -> Any: ...
+
+    @abstractmethod
+    def step(self, merit: Merit, base: Baseline, state: Any, error: Scalar) -> InnerStep:
+        """One step from `base`, where the relative size of the projected gradient is `error`."""
+
+    def escape(self, merit: Merit, base: Baseline) -> tuple[Vector, Flag]:
+        """A lower point along negative curvature, if conjugate gradients meet any."""
+        chart, u = self.chart, base.x
+        lengths = chart.lengths(u)
+        pressed = jnp.abs(base.gradient) * lengths > chart.problem.tol * base.unit
+        held = binding(base, chart.lower, chart.upper, lengths, base.unit / lengths**2) & pressed
+        scale = jnp.where(held | (chart.lower == chart.upper), 0, lengths)
+        curve = jax.linearize(jax.grad(merit), u)[1]
+        allowance = eps(u) ** 0.45 * base.unit
+        found = conjugate_gradient(
+            lambda v: scale * curve(scale * v) + allowance * v,
+            jnp.where(scale > 0, probe(u.size, u.dtype), 0),
+            eps(u) ** 0.5,
+            min(2 * u.size + 10, _CURVATURE_STEPS),
+        )
+        size = largest(found.direction) + tiny(u)
+        negative = found.curvature < 0
+        direction = inward(
+            jnp.where(negative, scale * found.direction / size, 0),
+            u,
+            chart.lower,
+            chart.upper,
+            lengths,
+        )
+        curvature = jnp.minimum(found.curvature / size**2, 0) - allowance
+        search = backtrack(
+            merit,
+            lambda length: chart.clip(u + length * direction),
+            base,
+            jnp.ones_like(base.value),
+            curvature,
+            jnp.where(negative, 10, 0),
+        )
+        return search.x, search.accepted

@@ -1,0 +1,239 @@
+"""The method of multipliers, with no Hessian and no large Jacobian.
+
+An inner method minimizes the augmented Lagrangian over the domain. With `s = rows - y / ρ`, that is
+
+    value + Σ ρ (s - clip(s, lower, upper))² / 2,
+
+and the multipliers move to `-ρ (s - clip(s, lower, upper))` whenever it has done well enough. With
+no constraints it is just the objective, and this is the inner method under the KKT check.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcon.arrays import Flag, Scalar, Vector, choose, eps, largest, tiny
+from jaxcon.solvers.augmented_lagrangian.inner import Inner, Merit
+from jaxcon.solvers.shared.descent import SHORTEST_ESCAPE, Baseline, retreat
+from jaxcon.solvers.shared.method import START_MARGIN, Method, Report, Start
+from jaxcon.standard_form.models import Model, first_order
+from jaxcon.standard_form.program import Program
+from jaxcon.status import RUNNING, Status, first_status
+from jaxcon.verdict import kkt
+
+# A large penalty makes the subproblems hard, so it starts low and grows only on slow progress.
+_FIRST_PENALTY, _PENALTY_GROWTH, _WANTED_PROGRESS = 0.1, 4.0, 0.25
+_MOST_RESTARTS = 3
+# Starting over: the violation that calls for it, over the first, how much stiffer, and how often.
+_RUNAWAY, _STIFFER, _MOST_TRIES = 100.0, 30.0, 3
+
+
+class _Outer(NamedTuple):
+    y: Vector
+    penalty: Scalar
+    weights: Vector
+    violation: Scalar  # at the last update
+    inner_steps: Array
+
+
+class _Origin(NamedTuple):
+    """What it takes to start over with a stiffer penalty."""
+
+    u: Vector
+    outer: _Outer
+    most_violation: Scalar
+    tries: Array
+
+
+class _State(NamedTuple):
+    u: Vector
+    last: Vector  # the last point where all was finite
+    inner: Any
+    outer: _Outer
+    stuck: Flag
+    flat: Flag  # no negative curvature leads down from here
+    restarts: Array
+    origin: _Origin | None
+
+
+class MultiplierMethod(Method):
+    is_dense = False
+
+    def __init__(self, problem: Program, inner: Inner) -> None:
+        super().__init__(problem)
+        self.inner, self.chart = inner, inner.chart
+        self.default_steps, self.patience = inner.default_steps, inner.patience
+
+    def init(self, start: Start) -> _State:
+        problem = self.problem
+        # A map's inverse is infinite on the boundary, so even a warm start moves in a little.
+        margin = start.if_warm(0.1 * problem.tol + 4 * eps(start.x), START_MARGIN)
+        # Given a constant start, XLA would spend seconds on its check while compiling.
+        u = self.chart.from_x(lax.optimization_barrier(start.x), margin)
+        outer = _Outer(
+            start.y, self.scalar(1), jnp.ones_like(start.y), self.scalar(jnp.inf), jnp.int32(0)
+        )
+        origin = None
+        if problem.has_constraints:
+            model = first_order(problem, self.chart.to_x(u))
+            verdict = kkt.check(model, start.y)
+            sizes = jnp.maximum(
+                model.row_norms(verdict.lengths),
+                0.1 * problem.violations(model.rows) / problem.size**0.5,
+            )
+            outer = outer._replace(
+                penalty=_FIRST_PENALTY * jnp.where(verdict.unit > 0, verdict.unit, 1),
+                weights=1 / jnp.where(sizes > tiny(u) ** 0.4, sizes, 1),
+            )
+            violation = self._violation(model.rows, outer)
+            origin = _Origin(u, outer, _RUNAWAY * (violation + problem.size**0.5), jnp.int32(0))
+        return self._fresh(u, outer, origin)
+
+    def _fresh(self, u: Vector, outer: _Outer, origin: _Origin | None) -> _State:
+        false = jnp.asarray(False)
+        return _State(u, u, self.inner.init(u), outer, false, false, jnp.int32(0), origin)
+
+    def _violation(self, rows: Vector, outer: _Outer) -> Scalar:
+        return jnp.linalg.norm(outer.weights * self.problem.violations(rows))
+
+    def _estimates(self, rows: Vector, outer: _Outer) -> tuple[Vector, Scalar]:
+        """The next multipliers, and what the rows add to the objective."""
+        problem, stiffness = self.problem, outer.penalty * outer.weights**2
+        shifted = rows - outer.y / stiffness
+        bound = jnp.where(shifted < problem.row_lower, problem.row_lower, problem.row_upper)
+        beyond = (shifted < problem.row_lower) | (shifted >= problem.row_upper)
+        excess = jnp.where(
+            beyond & ~problem.in_domain,
+            (rows - jnp.where(beyond, bound, 0)) - outer.y / stiffness,
+            0,
+        )
+        return -stiffness * excess, stiffness @ excess**2 / 2
+
+    def _projected(self, gradient: Vector, u: Vector) -> Scalar:
+        """How far a function with this gradient could fall along one coordinate, within bounds."""
+        room = jnp.where(gradient > 0, u - self.chart.lower, self.chart.upper - u)
+        return largest(gradient * jnp.minimum(room, self.chart.lengths(u)))
+
+    def step(self, state: _State) -> tuple[_State, Report]:
+        problem, chart, u = self.problem, self.chart, state.u
+        x, through_chart = jax.vjp(chart.to_x, u)
+        model = first_order(problem, x)
+        y, _ = self._estimates(model.rows, state.outer)
+        verdict = kkt.check(model, kkt.estimate_multipliers(model, y, problem.in_domain))
+        usable, unit = model.is_finite(), verdict.unit + tiny(u)
+
+        def in_chart(gradient: Vector) -> Vector:
+            return through_chart(jnp.where(problem.fixed, 0, gradient))[0]
+
+        def size(gradient: Vector) -> Scalar:
+            return self._projected(in_chart(gradient), u)
+
+        outer, updated, failure = state.outer, jnp.asarray(False), first_status()
+        if problem.has_constraints:
+            outer, updated, failure = self._update(state, model, verdict, y, size)
+
+        def subproblem(outer: _Outer) -> tuple[Merit, Baseline]:
+            def merit(u: Vector) -> Scalar:
+                x = chart.to_x(u)
+                added = self._estimates(problem.rows(x), outer)[1] if problem.has_constraints else 0
+                return problem.value(x) + added
+
+            y, added = self._estimates(model.rows, outer)
+            gradient = in_chart(model.gradient - model.pull(y))
+            return merit, Baseline(u, model.fun + added, gradient, unit + added)
+
+        merit, base = subproblem(outer)
+        error = self._projected(base.gradient, u) / base.unit
+        inner = self.inner.step(
+            merit, base, choose(updated, self.inner.init(u), state.inner), error
+        )
+
+        cornered = failure == int(Status.INFEASIBLE)
+        look = (verdict.passed & ~state.flat | cornered) & usable
+        # Multipliers that the check did without must not hold the point in place.
+        certified = outer._replace(y=jnp.where(cornered, outer.y, verdict.iterate.y))
+        escaped, saddle = lax.cond(
+            look, lambda: self.inner.escape(*subproblem(certified)), lambda: (u, jnp.asarray(False))
+        )
+        # Where the map is flat the inner method sees no slope, so it starts again further in.
+        stationarity, _, complementarity = verdict.iterate.residuals
+        own_error = jnp.maximum(stationarity, jnp.where(verdict.feasible, complementarity, 0))
+        trapped = usable & (error <= problem.tol) & (jnp.minimum(verdict.error, own_error) > 1e-3)
+        restart = trapped & (state.restarts < _MOST_RESTARTS)
+        back, lost = retreat(u, state.last, chart.lengths(u), usable)
+        moved = lax.cond(restart, lambda: chart.from_x(x, START_MARGIN), lambda: inner.u)
+        moved = jnp.where(usable, jnp.where(saddle, escaped, moved), back)
+        distance = largest((moved - u) / chart.lengths(u))
+        stuck = inner.stuck & ~restart & ~saddle
+        advanced = _State(
+            moved,
+            jnp.where(usable, u, state.last),
+            choose(saddle | restart | ~usable, self.inner.init(moved), inner.state),
+            choose(usable, outer, state.outer),
+            stuck,
+            (look | state.flat) & ~saddle & (distance < SHORTEST_ESCAPE),
+            state.restarts + restart,
+            state.origin,
+        )
+        # With constraints, an update of the multipliers may get the inner method moving again.
+        stalled = usable & stuck & (verdict.feasible & state.stuck | (not problem.has_constraints))
+        failure = first_status(
+            (lost, Status.NONFINITE), (stalled, Status.STALLED), (usable & ~saddle, failure)
+        )
+        if state.origin is not None:
+            advanced, failure = self._start_over(advanced, state.origin, model.rows, failure)
+        return advanced, Report(
+            verdict, usable, jnp.asarray(True), inner.settled, saddle, failure, self.scalar(0)
+        )
+
+    def _start_over(
+        self, state: _State, origin: _Origin, rows: Vector, failure: Array
+    ) -> tuple[_State, Array]:
+        """A weak penalty can let the objective drag `x` off to infinity, or into a corner."""
+        runs_away = self._violation(rows, origin.outer) > origin.most_violation
+        again = (runs_away | (failure == int(Status.INFEASIBLE))) & (origin.tries < _MOST_TRIES)
+        outer = origin.outer._replace(penalty=_STIFFER * origin.outer.penalty)
+        fresh = self._fresh(origin.u, outer, origin._replace(outer=outer, tries=origin.tries + 1))
+        return choose(again, fresh, state), jnp.where(again, RUNNING, failure)
+
+    def _update(
+        self,
+        state: _State,
+        model: Model,
+        verdict: kkt.Verdict,
+        y: Vector,
+        size: Callable[[Vector], Scalar],
+    ) -> tuple[_Outer, Flag, Array]:
+        """Move the multipliers once the inner residual is small beside the effect of that."""
+        problem, outer = self.problem, state.outer
+        change = jnp.where(problem.in_domain, 0, y - outer.y)
+        violation = jnp.linalg.norm(change / outer.weights) / outer.penalty
+        residual, effect = (
+            size(model.gradient - model.pull(y)),
+            largest(model.pull(change) * verdict.lengths),
+        )
+        solved = residual <= 0.1 * jnp.minimum(
+            effect, 0.1 * jnp.maximum(verdict.unit, 1e-3 * effect)
+        )
+        due = (
+            (solved & (outer.inner_steps > 0))
+            | state.stuck
+            | (outer.inner_steps >= self.inner.steps_for_each_update)
+        )
+        slow = (violation > _WANTED_PROGRESS * outer.violation) & ~verdict.feasible
+        penalty = jnp.where(slow & (solved | state.stuck), _PENALTY_GROWTH, 1) * outer.penalty
+        updated = _Outer(y, penalty, outer.weights, violation, jnp.int32(1))
+
+        beyond = outer.weights * (
+            model.rows - jnp.clip(model.rows, problem.row_lower, problem.row_upper)
+        )
+        cornered = size(model.pull(outer.weights * beyond)) <= eps(y) ** 0.35 * (beyond @ beyond)
+        hopeless = due & slow & (violation > 0.9 * outer.violation)
+        exhausted = outer.penalty * eps(y) > 1e4 * jnp.where(verdict.unit > 0, verdict.unit, 1)
+        failure = first_status(
+            (hopeless & cornered, Status.INFEASIBLE), (hopeless & exhausted, Status.STALLED)
+        )
+        return choose(due, updated, outer._replace(inner_steps=outer.inner_steps + 1)), due, failure

@@ -1,0 +1,60 @@
+"""Projected Newton steps by conjugate gradients, on Hessian-vector products."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxcon.arrays import Scalar, Vector, eps, largest, tiny
+from jaxcon.linalg.krylov import conjugate_gradient
+from jaxcon.solvers.augmented_lagrangian.inner import Inner, InnerStep, Merit
+from jaxcon.solvers.shared.descent import Baseline, backtrack, binding, capped
+from jaxcon.solvers.shared.method import LONGEST_STEP
+
+_MOST_PRODUCTS = 2000
+_TRIALS = 30
+_LONGEST_MAPPED_STEP = 2.0
+
+
+class TruncatedNewton(Inner):
+    default_steps = 1000
+    patience = 25
+    steps_for_each_update = 50
+
+    def init(self, u: Vector) -> Any:
+        return ()
+
+    def step(self, merit: Merit, base: Baseline, state: Any, error: Scalar) -> InnerStep:
+        chart, u = self.chart, base.x
+        lengths = chart.lengths(u)
+        metric = base.unit / lengths**2
+        held = binding(base, chart.lower, chart.upper, lengths, metric)
+        scale = jnp.where(held, 0, lengths)
+        curve = jax.linearize(jax.grad(merit), u)[1]
+        # Some charts have more coordinates than the set has dimensions, and so a singular Hessian.
+        damping = 4 * eps(u) + (0 if chart.problem.is_box else jnp.minimum(error, 1))
+        found = conjugate_gradient(
+            lambda v: scale * curve(scale * v) / base.unit + damping * v,
+            -scale * base.gradient / base.unit,
+            jnp.clip(error**0.25, eps(u) ** 0.4, 0.1) if u.size > 100 else eps(u) ** 0.4,
+            min(4 * u.size + 10, _MOST_PRODUCTS),
+        )
+        # Negative curvature leads downhill: follow it as far as if it were positive.
+        downhill = found.direction * found.squared_residual / (jnp.abs(found.curvature) + tiny(u))
+        downhill /= jnp.maximum(1, largest(downhill))
+        newton = found.solution + jnp.where(found.curvature > 0, 0, downhill)
+        # A leap in a map's coordinates can land where it has saturated.
+        longest = LONGEST_STEP if chart.problem.is_box else _LONGEST_MAPPED_STEP
+        direction = jnp.where(held, -base.gradient / metric, scale * newton)
+        direction = capped(direction, lengths, longest)
+        search = backtrack(
+            merit,
+            lambda length: chart.clip(u + length * direction),
+            base,
+            jnp.ones_like(error),
+            trials=_TRIALS,
+        )
+        x = chart.to_x(u)
+        step = (chart.to_x(chart.clip(u + direction)) - x) / chart.problem.lengths(x)
+        settled = largest(step) <= jnp.maximum(10 * chart.problem.tol, 16 * eps(u))
+        return InnerStep(search.x, state, ~jnp.any(search.x != u), settled)

@@ -1,0 +1,90 @@
+"""The one-sided bounds of the variables and of the inequality rows' slacks, as one vector."""
+
+import copy
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcon.arrays import Vector, eps, join, split
+from jaxcon.standard_form.program import Program
+
+_VARIABLES, _SLACKS = 0, 1
+
+
+class _Side(NamedTuple):
+    owner: int
+    sign: int
+    bound: Vector
+
+
+class Sides:
+    """A side that is infinite, or whose entry is fixed, is not `present`: its gap stays one."""
+
+    def __init__(self, problem: Program) -> None:
+        first = problem.equalities
+        self.dtype = problem.dtype
+        self.slack_lower, self.slack_upper = problem.row_lower[first:], problem.row_upper[first:]
+        self.slack_fixed = self.slack_lower == self.slack_upper
+        self._sizes = problem.size, problem.row_count - first
+        candidates = [
+            (problem.has_lower, _Side(_VARIABLES, 1, problem.lower)),
+            (problem.has_upper, _Side(_VARIABLES, -1, problem.upper)),
+            (problem.rows_have_lower, _Side(_SLACKS, 1, self.slack_lower)),
+            (problem.rows_have_upper, _Side(_SLACKS, -1, self.slack_upper)),
+        ]
+        self._sides = [side for exists, side in candidates if exists]
+        self._signed_bounds = join([side.sign * side.bound for side in self._sides], self.dtype)
+        self.present = jnp.isfinite(self._signed_bounds) & ~self.gather(
+            problem.fixed, self.slack_fixed
+        )
+        self.size = self.present.size
+        self.count = jnp.maximum(jnp.sum(self.present, dtype=self.dtype), 1)
+
+    def widened(self, room: Vector) -> "Sides":
+        """With each slack's bounds that much further out."""
+        wider = copy.copy(self)
+        wider.slack_lower, wider.slack_upper = self.slack_lower - room, self.slack_upper + room
+        wider._signed_bounds = self._signed_bounds - self.gather(
+            jnp.zeros(self._sizes[0], self.dtype), room
+        )
+        return wider
+
+    def gather(self, of_variables: Array, of_slacks: Array) -> Array:
+        """For each side, its owner's entry."""
+        return join(
+            [(of_variables, of_slacks)[side.owner] for side in self._sides], of_variables.dtype
+        )
+
+    def signed(self, of_variables: Vector, of_slacks: Vector) -> Vector:
+        """The same, negated for an upper side: how each gap moves with its owner."""
+        parts = [side.sign * (of_variables, of_slacks)[side.owner] for side in self._sides]
+        return jnp.where(self.present, join(parts, self.dtype), 0)
+
+    def scatter(self, values: Vector, signed: bool = True) -> tuple[Vector, Vector]:
+        """The transpose of `signed`, or of `gather`."""
+        totals: list[Any] = [jnp.zeros(size, self.dtype) for size in self._sizes]
+        for side, part in zip(
+            self._sides, split(values, [s.bound.shape for s in self._sides]), strict=True
+        ):
+            totals[side.owner] += side.sign * part if signed else part
+        return totals[0], totals[1]
+
+    def row_multipliers(self, y: Vector, z: Vector) -> Vector:
+        """`y`, with each inequality's entry taken from its sides' `z`."""
+        equalities, others = split(y, [(y.size - self._sizes[1],), (self._sizes[1],)])
+        return join(
+            [equalities, jnp.where(self.slack_fixed, others, self.scatter(z)[1])], self.dtype
+        )
+
+    def gaps(self, x: Vector, slack: Vector, tracked: Vector) -> Vector:
+        """The distances to the bounds. Those too small to subtract out are taken from `tracked`."""
+        measured = self.signed(x, slack) - self._signed_bounds
+        reliable = measured > 100 * eps(x) * jnp.abs(self._signed_bounds)
+        return jnp.where(self.present, jnp.where(reliable, measured, tracked), 1)
+
+    def slack_room(self, slack: Vector) -> Vector:
+        return jnp.minimum(slack - self.slack_lower, self.slack_upper - slack)
+
+    def mean(self, values: Vector) -> Array:
+        return jnp.sum(jnp.where(self.present, values, 0)) / self.count

@@ -1,0 +1,1 @@
+"""The problem as one vector with bounds and one vector of rows, and its derivatives."""

@@ -1,0 +1,123 @@
+"""Every condition on `x` as rows of one vector, and where each multiplier belongs."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcon.arrays import PyTree, Vector, join, split, zeros_like_tree
+from jaxcon.reading.problem import Condition, Problem
+from jaxcon.sets import Set
+from jaxcon.sets.interval import Box
+from jaxcon.solution import Multipliers
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """`lower <= values <= upper`, for one array."""
+
+    values: Array
+    lower: Any
+    upper: Any
+    is_equality: bool = False
+    is_bound: bool = False  # the domain's bounds, which are not rows
+    region: Set | None = None
+
+
+def _set_blocks(region: Set | None, x: Array, as_domain: bool) -> PyTree:
+    """One block if the set has one kind of condition, and otherwise a dict of them."""
+    if region is None:
+        return None
+    blocks = {}
+    lower, upper = region.bounds(x)
+    if lower is not None or upper is not None or isinstance(region, Box):
+        blocks["bounds"] = Block(x, lower, upper, is_bound=as_domain, region=region)
+    if (equations := region.equations(x)) is not None:
+        blocks["equations"] = Block(equations, 0.0, 0.0, is_equality=True, region=region)
+    if (inequalities := region.inequalities(x)) is not None:
+        blocks["inequalities"] = Block(*inequalities, region=region)
+    return blocks if len(blocks) > 1 else next(iter(blocks.values()), None)
+
+
+def blocks_at(problem: Problem, x: Vector, evaluate: bool = True) -> Multipliers:
+    """The conditions at `x`, in a pytree shaped like the multipliers."""
+    layout = problem.layout
+    leaves = layout.leaves(x)
+
+    def of_sets(regions: list[Set | None], as_domain: bool) -> PyTree:
+        if all(region is None for region in regions):
+            return None
+        pairs = zip(regions, leaves, strict=True)
+        return layout.structure.unflatten([_set_blocks(r, leaf, as_domain) for r, leaf in pairs])
+
+    def of_condition(condition: Condition) -> PyTree:
+        function = condition.function
+        value = function(leaves) if evaluate else zeros_like_tree(function.result)
+        parts = zip(jax.tree.leaves(value), condition.sides, condition.is_equality, strict=True)
+        return function.structure.unflatten([Block(v, *sides, equal) for v, sides, equal in parts])
+
+    constraints = (
+        of_condition(item) if isinstance(item, Condition) else of_sets(item, False)
+        for item in problem.constraints
+    )
+    return Multipliers(tuple(constraints), of_sets(problem.domain, True))
+
+
+def in_row_order(blocks: Multipliers) -> list[Block]:
+    """Equalities first."""
+    rows = [block for block in jax.tree.leaves(blocks) if not block.is_bound]
+    return sorted(rows, key=lambda block: not block.is_equality)
+
+
+def side_of(blocks: list[Block], side: str, dtype: Any) -> Vector:
+    open_end = -jnp.inf if side == "lower" else jnp.inf
+    limits = [getattr(block, side) for block in blocks]
+    pairs = zip(blocks, limits, strict=True)
+    return join(
+        [jnp.full(b.values.shape, open_end if v is None else v, dtype) for b, v in pairs], dtype
+    )
+
+
+class Places:
+    """Moves between the user's pytree of multipliers and one vector: bounds, then rows."""
+
+    def __init__(self, problem: Problem, blocks: Multipliers) -> None:
+        layout = problem.layout
+        starts = np.cumsum([0, *(np.prod(shape, dtype=int) for shape in layout.shapes)]).tolist()
+        by_leaf = [] if blocks.domain is None else layout.structure.flatten_up_to(blocks.domain)
+        first = {
+            block: start
+            for subtree, start in zip(by_leaf, starts, strict=False)
+            for block in jax.tree.leaves(subtree)
+            if block.is_bound
+        }
+        self._variables, self._size = layout.size, layout.size
+        for block in in_row_order(blocks):
+            first[block] = self._size
+            self._size += block.values.size
+        leaves, self._structure = jax.tree.flatten(blocks)
+        self._starts = [first[block] for block in leaves]
+        self._shapes = [block.values.shape for block in leaves]
+
+    def pack(self, bounds: Array, rows: Array) -> Multipliers:
+        both = join([bounds, rows], bounds.dtype)
+        places = zip(self._starts, self._shapes, strict=True)
+        return self._structure.unflatten([split(both, [(at,), shape])[1] for at, shape in places])
+
+    def unpack(self, multipliers: Multipliers, dtype: Any, name: str) -> tuple[Vector, Vector]:
+        leaves, structure = jax.tree.flatten(multipliers)
+        shapes = self._shapes
+        if structure != self._structure or [jnp.shape(leaf) for leaf in leaves] != shapes:
+            raise ValueError(
+                f"{name} has multipliers shaped {jax.tree.map(jnp.shape, multipliers)}, but this "
+                f"problem's are {self._structure.unflatten(shapes)}. Use those of a problem with "
+                "the same domain and constraints, or pass only its x."
+            )
+        both = jnp.zeros(self._size, dtype)
+        for at, leaf in zip(self._starts, leaves, strict=True):
+            both = both.at[at : at + jnp.size(leaf)].set(jnp.ravel(leaf).astype(dtype))
+        bounds, rows = split(both, [(self._variables,), (self._size - self._variables,)])
+        return bounds, rows

@@ -1,0 +1,172 @@
+"""The problem as solvers see it.
+
+    minimize value(x)  subject to  lower <= x <= upper,  row_lower <= rows(x) <= row_upper
+
+The first `equalities` rows have equal sides. The domain's own equations and inequalities are rows
+too, and `confine` keeps every evaluation inside it.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcon.arrays import Scalar, Vector, join
+from jaxcon.reading.problem import Condition, Problem
+from jaxcon.sets import Set
+from jaxcon.sets.interval import Box
+from jaxcon.sets.ranges import is_ordered
+from jaxcon.standard_form.blocks import Block, Places, blocks_at, in_row_order, side_of
+from jaxcon.status import Status, first_status
+
+
+def default_tolerance(dtype: Any) -> float:
+    return 1e-8 if dtype == np.float64 else 1e-5
+
+
+def _cast(regions: list[Set | None], dtype: Any) -> list[Set | None]:
+    return [region and region.astype(dtype) for region in regions]
+
+
+class Program:
+    def __init__(self, problem: Problem, tol: Any = 0.0, prepare: bool = True) -> None:
+        self.layout, self.size, self.dtype = (
+            problem.layout,
+            problem.layout.size,
+            problem.layout.dtype,
+        )
+        self.tol = jnp.asarray(tol, self.dtype)
+        domain = _cast(problem.domain, self.dtype)
+        self.domain = [region and region._prepared() for region in domain] if prepare else domain
+        kept = [
+            a if b is c else c for a, b, c in zip(problem.domain, domain, self.domain, strict=True)
+        ]
+        self._arguments = replace(problem, domain=kept), tol
+        constraints = [
+            c if isinstance(c, Condition) else _cast(c, self.dtype) for c in problem.constraints
+        ]
+        self.source = replace(problem, domain=self.domain, constraints=constraints)
+        self.is_box = all(region is None or isinstance(region, Box) for region in self.domain)
+
+        origin = jnp.zeros(self.size, self.dtype)
+        leaves = self.layout.leaves(origin)
+        bounds = [
+            Block(leaf, *(region.bounds(leaf) if region else (None, None)))
+            for region, leaf in zip(self.domain, leaves, strict=True)
+        ]
+        self.lower, self.upper = (side_of(bounds, side, self.dtype) for side in ("lower", "upper"))
+        self.has_lower, self.has_upper = _has_sides(bounds)
+        self.fixed = self.lower == self.upper
+        extents = [
+            jnp.full(leaf.shape, region._extent() if region else np.inf, self.dtype)
+            for region, leaf in zip(self.domain, leaves, strict=True)
+        ]
+        self._width = jnp.where(
+            self.fixed, 1, jnp.minimum(self.upper - self.lower, join(extents, self.dtype))
+        )
+
+        blocks = blocks_at(self.source, origin, evaluate=False)
+        rows, of_domain = in_row_order(blocks), jax.tree.leaves(blocks.domain)
+        self.places = Places(self.source, blocks)
+        self.row_lower, self.row_upper = (
+            side_of(rows, side, self.dtype) for side in ("lower", "upper")
+        )
+        self.rows_have_lower, self.rows_have_upper = _has_sides(
+            [b for b in rows if not b.is_equality]
+        )
+
+        def mask(holds: Callable[[Block], Any]) -> np.ndarray:
+            return (
+                np.repeat([bool(holds(b)) for b in rows], [b.values.size for b in rows]).astype(
+                    bool
+                )
+                if rows
+                else np.zeros(0, bool)
+            )
+
+        self.in_domain = mask(lambda block: block in of_domain)
+        self.row_count, self.equalities = (
+            self.in_domain.size,
+            int(mask(lambda b: b.is_equality).sum()),
+        )
+        self.curved = self.in_domain & mask(
+            lambda b: b.region and b.region._curved and not b.is_equality
+        )
+        self.needs_interior = ~self.in_domain & mask(
+            lambda b: b.region and b.region._needs_interior
+        )
+        self.has_pivots = any(block.region and block.region._needs_interior for block in rows)
+        self.has_constraints = not self.in_domain.all()
+
+    def restated(self) -> "Program":
+        """A copy for code that is being traced, in which concrete bounds are then constants."""
+        return Program(*self._arguments, prepare=False)
+
+    def residuals(self, x: Vector) -> Vector:
+        """Of a least-squares problem."""
+        return join(jax.tree.leaves(self.source.objective(self.layout.leaves(x))[0]), self.dtype)
+
+    def value(self, x: Vector) -> Scalar:
+        if self.source.is_least_squares:
+            return jnp.sum(self.residuals(x) ** 2) / 2
+        value = self.source.objective(self.layout.leaves(x))[0]
+        return value if self.source.sign > 0 else -value
+
+    def rows(self, x: Vector) -> Vector:
+        return join([block.values for block in in_row_order(blocks_at(self.source, x))], self.dtype)
+
+    def violations(self, rows: Vector) -> Vector:
+        return jnp.abs(rows - jnp.clip(rows, self.row_lower, self.row_upper))
+
+    def lengths(self, x: Vector) -> Vector:
+        """The distance that counts as large for each variable."""
+        return jnp.minimum(jnp.maximum(jnp.abs(x), 1), self._width)
+
+    def _each_leaf(
+        self, regions: list[Set | None], x: Vector, move: Callable[[Set, Array], Array]
+    ) -> Vector:
+        pairs = zip(regions, self.layout.leaves(x), strict=True)
+        return join([move(region, leaf) if region else leaf for region, leaf in pairs], self.dtype)
+
+    def move_inside(self, x: Vector, margin: Any) -> Vector:
+        def move(region: Set, leaf: Array) -> Array:
+            return region.move_inside(leaf, margin)
+
+        for item in self.source.constraints:
+            if not isinstance(item, Condition):
+                x = self._each_leaf([r if r and r._needs_interior else None for r in item], x, move)
+        return self.clip(self._each_leaf(self.domain, x, move))
+
+    def clip(self, x: Vector) -> Vector:
+        x = jnp.maximum(x, self.lower) if self.has_lower else x
+        return jnp.minimum(x, self.upper) if self.has_upper else x
+
+    def confine(self, x: Vector, curved_margin: Any = 0.0) -> Vector:
+        """Return a trial point to the domain, which a step leaves by rounding or by curvature."""
+        if self.is_box:
+            return self.clip(x)
+        others = [None if isinstance(region, Box) else region for region in self.domain]
+        return self.clip(
+            self._each_leaf(
+                others, x, lambda r, leaf: r.move_inside(leaf, curved_margin if r._curved else 0.0)
+            )
+        )
+
+    def input_status(self) -> Array:
+        """RUNNING, unless a traced parameter makes no sense or leaves the domain empty."""
+        valid, empty = jnp.all(is_ordered(self.row_lower, self.row_upper)), jnp.asarray(False)
+        for item in [self.domain, *self.source.constraints]:
+            for region in [] if isinstance(item, Condition) else filter(None, item):
+                valid &= region._is_valid()
+        for region in filter(None, self.domain):
+            empty |= region._is_empty()
+        return first_status((~valid, Status.INVALID_INPUT), (empty, Status.INFEASIBLE))
+
+
+def _has_sides(blocks: list[Block]) -> tuple[bool, bool]:
+    sized = [block for block in blocks if block.values.size]
+    return any(b.lower is not None for b in sized), any(b.upper is not None for b in sized)

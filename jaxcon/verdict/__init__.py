@@ -1,0 +1,1 @@
+"""Whether a point is an answer, and when to stop looking for one."""

@@ -1,6 +1,8 @@
 """Constrained optimization in JAX: checked answers, exact derivatives, fast in batches."""
 
 from jaxcon.api import least_squares, maximize, minimize
+from jaxcon.batching.pool import routes
+from jaxcon.batching.routes import Route, backend
 from jaxcon.batching.stream import batch
 from jaxcon.linalg.rank import RowReport, analyze_rows
 from jaxcon.reading.constraints import Equality, Inequality
@@ -55,6 +57,7 @@ __all__ = [
     "PositiveDefinite",
     "Real",
     "Residuals",
+    "Route",
     "RowReport",
     "Set",
     "Simplex",
@@ -63,9 +66,11 @@ __all__ = [
     "Status",
     "Triangle",
     "analyze_rows",
+    "backend",
     "batch",
     "check_kkt",
     "least_squares",
     "maximize",
     "minimize",
+    "routes",
 ]

@@ -23,6 +23,10 @@ def bind(equation: core.JaxprEqn, operands: Sequence[Any]) -> Sequence[Any]:
     return result if primitive.multiple_results else [result]
 
 
+def _is_empty(kind: Any) -> bool:
+    return 0 in getattr(kind, "shape", ()) and isinstance(kind.dtype, np.dtype)
+
+
 def nested_equations(equations: Sequence[core.JaxprEqn]) -> Iterator[core.JaxprEqn]:
     for equation in equations:
         yield equation
@@ -41,28 +45,37 @@ class Code:
     equations: tuple[core.JaxprEqn, ...]
     operands: tuple[tuple[int, ...], ...]
     outputs: tuple[int, ...]
+    types: tuple[Any, ...]  # of the outputs
 
     @staticmethod
     def of(closed: Any) -> tuple["Code", list[Any]]:
-        """The code and the constants of a closed jaxpr."""
-        jaxpr = closed.jaxpr
-        atoms = [atom for equation in jaxpr.eqns for atom in equation.invars] + list(jaxpr.outvars)
-        literals = list({id(a): a for a in atoms if isinstance(a, core.Literal)}.values())
-        results = [var for equation in jaxpr.eqns for var in equation.outvars]
-        order = [*jaxpr.constvars, *literals, *jaxpr.invars, *results]
+        """The code and the constants of a jaxpr, less the operations that nothing needs."""
+        jaxpr = getattr(closed, "jaxpr", closed)
+        equations, needed = [], {id(atom): atom for atom in jaxpr.outvars}
+        for equation in reversed(jaxpr.eqns):
+            if equation.effects or any(id(var) in needed for var in equation.outvars):
+                equations.append(equation)
+                needed.update((id(atom), atom) for atom in equation.invars)
+        equations.reverse()
+        captured = zip(jaxpr.constvars, getattr(closed, "consts", ()), strict=True)
+        constants = [(var, value) for var, value in captured if id(var) in needed]
+        constants += [(a, a.val) for a in needed.values() if isinstance(a, core.Literal)]
+        results = [var for equation in equations for var in equation.outvars]
+        order = [*(atom for atom, _ in constants), *jaxpr.invars, *results]
         register = {id(atom): index for index, atom in enumerate(order)}
         code = Code(
-            tuple(jaxpr.eqns),
-            tuple(tuple(register[id(atom)] for atom in eqn.invars) for eqn in jaxpr.eqns),
+            tuple(equations),
+            tuple(tuple(register[id(atom)] for atom in eqn.invars) for eqn in equations),
             tuple(register[id(atom)] for atom in jaxpr.outvars),
+            tuple(atom.aval for atom in jaxpr.outvars),
         )
-        return code, [*closed.consts, *(literal.val for literal in literals)]
+        return code, [value for _, value in constants]
 
     def run(self, inputs: Sequence[Any], apply: Apply = bind) -> list[Any]:
         registers = list(inputs)
         for equation, operands in zip(self.equations, self.operands, strict=True):
             types: list[Any] = [var.aval for var in equation.outvars]
-            if not equation.effects and all(0 in getattr(t, "shape", ()) for t in types):
+            if not equation.effects and all(map(_is_empty, types)):
                 # Besides saving work, this avoids empty slices, which XLA can miscompile.
                 registers.extend(np.zeros(t.shape, t.dtype) for t in types)
             else:

@@ -17,7 +17,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcon.arrays import Flag, Mask, Scalar, Vector, all_finite, choose, eps, largest, tiny
-from jaxcon.batching.headcount import headcount
 from jaxcon.solvers.interior_point.newton_system import NewtonSystem, Point, powered
 from jaxcon.solvers.shared.descent import ARMIJO, SHORTEST_ESCAPE, TRIALS_AT_A_TIME, rounding_error
 from jaxcon.solvers.shared.method import LONGEST_STEP
@@ -29,7 +28,6 @@ FIRST_FUNNEL, _FREE_TRADES = 100.0, 40.0
 _NEARLY_FEASIBLE = 1e-4
 _DUAL_SPREAD = 1e10
 _BOUNDARY = 0.01
-_FEW = 8  # one lane in so many
 _LARGEST_MULTIPLIER, _LARGEST_USELESS_MULTIPLIER = 1e6, 1e3
 
 
@@ -95,17 +93,10 @@ class LineSearch:
     restoring: Flag
     kept: Mask  # inequality rows that hold strictly and must go on doing so
 
-    def run(
-        self, goal: Goal, progress: Progress, wanted: Flag, repeatable: Flag
-    ) -> tuple[Trial, Progress]:
-        """Try a few lengths.
-
-        A further trial holds up a whole pool of lanes. So if few need one, those whose step is
-        `repeatable` without any effect leave it for the next time round.
-        """
+    def run(self, goal: Goal, progress: Progress, wanted: Flag) -> tuple[Trial, Progress]:
+        """Try a few lengths."""
         point, false = self.system.point, jnp.asarray(False)
         stay = Trial(point, self.h, self.model.fun, jnp.zeros_like(self.unit), false, false)
-        crowd = headcount(wanted)
 
         def attempt(last: _Search) -> _Search:
             search = last.progress
@@ -134,12 +125,7 @@ class LineSearch:
                 lax.rem(search.trials + 1, jnp.int32(TRIALS_AT_A_TIME)),
             )
             unfinished = ~trial.accepted & (trials > 0)
-            few = _FEW * headcount(unfinished) < crowd
-            # After a shorter fraction the caller might give up, which waiting must not bring on.
-            waits = few & repeatable & (fraction > 0.1)
-            return _Search(
-                trial, Progress(fraction, trials, correction, slope), unfinished & ~waits
-            )
+            return _Search(trial, Progress(fraction, trials, correction, slope), unfinished)
 
         last = lax.while_loop(lambda s: s.goes_on, attempt, _Search(stay, progress, wanted))
         trial = choose(last.trial.accepted, last.trial, stay._replace(length=last.trial.length))

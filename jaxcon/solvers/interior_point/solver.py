@@ -115,9 +115,7 @@ class PrimalDual(Modes):
             restoring, problem.in_domain[problem.equalities :], self.kept_rows()
         )
         search = LineSearch(system, model, verdict, h, weights, unit, state.funnel, restoring, kept)
-        # In any other case a step that goes nowhere still changes the state.
-        repeatable = ~(restoring | indefinite | saddle) & (state.short_steps == 0)
-        trial, progress = search.run(goal, state.search, usable, repeatable)
+        trial, progress = search.run(goal, state.search, usable)
         shortest = jnp.where(saddle, SHORTEST_ESCAPE, eps(unit) ** 0.4)
         gave_up = ~trial.accepted & (progress.fraction < shortest)
 

@@ -1,0 +1,85 @@
+"""Which way a solve is compiled: to a native kernel, or by XLA."""
+
+import os
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import NamedTuple
+
+import jax
+
+from jaxcon.native.planning import better_left_to_xla, missing_rule
+from jaxcon.native.runtime import runtime
+from jaxcon.staging.stages import Stages
+
+_CHOICES = ("auto", "native", "xla")
+_first_time = iter([True])
+
+
+class Route(NamedTuple):
+    """How a solve is compiled.
+
+    Attributes:
+        name: `"native"` or `"xla"`.
+        reason: Why.
+    """
+
+    name: str
+    reason: str
+
+
+def _checked(choice: str, source: str) -> str:
+    if choice not in _CHOICES:
+        raise ValueError(f"{source} is {choice!r}. Use one of {_CHOICES}.")
+    return choice
+
+
+# As part of JAX's own context, the choice is also part of the key of every `jit` cache.
+_choice = jax.make_user_context(os.environ.get("JAXCON_BACKEND") or "auto")
+
+
+@contextmanager
+def backend(name: str) -> Iterator[None]:
+    """Choose how the solves traced inside the `with` block are compiled.
+
+    The environment variable `JAXCON_BACKEND` sets the default.
+
+    Args:
+        name: `"auto"` takes the native route on a CPU where it can, and otherwise XLA. `"xla"`
+            always takes XLA. `"native"` raises, naming the operation, where it cannot be taken.
+    """
+    with _choice(_checked(name, "The backend")):
+        yield
+
+
+def fall_back(error: Exception, choice: str) -> Route:
+    """The route to take since LLVM failed."""
+    reason = f"llvmlite is missing or failed ({type(error).__name__}: {error})"
+    if choice == "native":
+        raise RuntimeError(f"The native route was asked for, but {reason}.") from error
+    for _ in _first_time:
+        warnings.warn(f"jaxcon compiles with XLA, which is slower, since {reason}.", stacklevel=2)
+    return Route("xla", reason)
+
+
+def current_choice() -> str:
+    return _checked(_choice.value, "JAXCON_BACKEND")
+
+
+def choose_route(stages: Stages) -> Route:
+    """The route on a CPU. Other platforms and `jax.export` always take XLA."""
+    choice = current_choice()
+    if choice == "xla":
+        return Route("xla", "that backend was chosen")
+    obstacle = missing_rule(stages)
+    if choice == "native" and obstacle:
+        raise NotImplementedError(
+            f'The native route was asked for, but {obstacle}. Use jc.backend("auto").'
+        )
+    if reason := obstacle or (choice == "auto" and better_left_to_xla(stages)):
+        return Route("xla", reason)
+    try:
+        runtime()
+    except Exception as error:
+        return fall_back(error, choice)
+    return Route("native", "every operation has a native rule")

@@ -1,0 +1,137 @@
+"""Drops what no result needs, puts the rest in order, and lays out the scratch memory."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+from typing import Any, NamedTuple
+
+from jaxcon.native.ir.graph import Graph
+from jaxcon.native.ir.nodes import Block, Branch, Buffer, Leave, Loop, Node, Pin, Repeat, Store
+
+ALIGNMENT = 64
+# These need no instruction where they are used.
+_GIVEN = frozenset(("constant", "contents", "counter", "carried", "final", "now"))
+
+
+class End(NamedTuple):
+    """Closes a loop or a branch."""
+
+    statement: Loop | Repeat | Branch
+
+
+class Schedule(NamedTuple):
+    steps: list[Any]  # nodes, statements and ends
+    live: set[Any]
+    offsets: dict[Buffer, int]
+    scratch_bytes: int
+
+
+def schedule(graph: Graph) -> Schedule:
+    live = _live_parts(graph)
+    ordered: dict[Block, list[Any]] = defaultdict(list)
+    _order(graph.root, live, ordered, set())
+    steps = ordered[graph.root]
+    return Schedule(steps, live, *_allocate(_lifetimes(steps), graph.width))
+
+
+def _needs(part: Any) -> Iterable[Any]:
+    if isinstance(part, Node):
+        if part.op == "carried":
+            return (*part.detail, part.block.owner)
+        return (part.detail,) if part.op == "contents" else part.args
+    if isinstance(part, Buffer):
+        return part.stores
+    if isinstance(part, Store):
+        return part.index, part.value, part.mask, part.block.owner
+    outer = part.body.parent.owner
+    if isinstance(part, Loop):
+        return part.start, part.stop, outer
+    if isinstance(part, Branch):
+        return part.condition, outer
+    return (*(s.condition for s in part.body.statements if isinstance(s, Leave)), outer)
+
+
+def _live_parts(graph: Graph) -> set[Any]:
+    live: set[Any] = {None, *graph.results}
+    pending: list[Any] = list(graph.results)
+    while pending:
+        for part in _needs(pending.pop()):
+            if part not in live:
+                live.add(part)
+                pending.append(part)
+    return live
+
+
+def _order(block: Block, live: set[Any], ordered: dict[Block, list[Any]], done: set[Node]) -> None:
+    def compute(*nodes: Node | None) -> None:
+        pending = [(node, False) for node in reversed(nodes) if node is not None]
+        while pending:
+            node, ready = pending.pop()
+            if ready:
+                ordered[node.block].append(node)
+            elif node not in done and node.op not in _GIVEN:
+                done.add(node)
+                pending.append((node, True))
+                pending.extend((arg, False) for arg in reversed(node.args))
+
+    for statement in block.statements:
+        if isinstance(statement, Pin):
+            compute(*(node for node in statement.nodes if node in live))
+        elif isinstance(statement, Leave):
+            compute(statement.condition)
+            ordered[block].append(statement)
+        elif statement not in live:
+            continue
+        elif isinstance(statement, Store):
+            compute(statement.index, statement.value, statement.mask)
+            ordered[block].append(statement)
+        else:
+            carried = [node for node in getattr(statement, "carried", ()) if node in live]
+            if isinstance(statement, Loop):
+                compute(statement.start, statement.stop, *(node.detail[0] for node in carried))
+            elif isinstance(statement, Branch):
+                compute(statement.condition)
+            _order(statement.body, live, ordered, done)
+            compute(*(node.detail[1] for node in carried))
+            ordered[block] += [statement, *ordered.pop(statement.body, ()), End(statement)]
+
+
+def _uses(steps: list[Any]) -> Iterator[tuple[int, Block, Buffer]]:
+    for position, step in enumerate(steps):
+        if isinstance(step, Store):
+            yield position, step.block, step.buffer
+        elif isinstance(step, Node) and step.op in ("load", "table"):
+            yield position, step.block, (step.args[0] if step.op == "load" else step).detail
+
+
+def _lifetimes(steps: list[Any]) -> dict[Buffer, tuple[int, int]]:
+    """A buffer used in a loop inside its home is needed for the whole of that loop."""
+    opens = {s.body: at for at, s in enumerate(steps) if isinstance(s, Loop | Repeat | Branch)}
+    ends = {s.statement.body: at for at, s in enumerate(steps) if isinstance(s, End)}
+    spans: dict[Buffer, tuple[int, int]] = {}
+    for position, block, buffer in _uses(steps):
+        if buffer.outside is None:
+            first, last = position, position
+            while block.depth > buffer.home.depth and block.parent is not None:
+                first, last, block = opens[block], ends[block], block.parent
+            known = spans.get(buffer, (first, last))
+            spans[buffer] = min(first, known[0]), max(last, known[1])
+    return spans
+
+
+def _allocate(spans: dict[Buffer, tuple[int, int]], width: int) -> tuple[dict[Buffer, int], int]:
+    """Each buffer takes the place of the last finished one of its size, which is still in cache."""
+    events = [(last, True, buffer) for buffer, (_, last) in spans.items()]
+    events += [(first, False, buffer) for buffer, (first, _) in spans.items()]
+    free: dict[int, list[int]] = defaultdict(list)
+    offsets, top = {}, 0
+    for _, ends, buffer in sorted(events, key=lambda event: event[:2]):
+        entry = buffer.dtype.itemsize * (width if buffer.varying else 1)
+        size = -(-max(buffer.size, 1) * entry // 8) * 8
+        if ends:
+            free[size].append(offsets[buffer])
+        elif free[size]:
+            offsets[buffer] = free[size].pop()
+        else:
+            top += -top % (ALIGNMENT if size >= ALIGNMENT else 8)
+            offsets[buffer], top = top, top + size
+    return offsets, top + -top % ALIGNMENT

@@ -1,0 +1,159 @@
+"""A task as one kernel. Each lane takes a problem, and another when that one is finished."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxcon.native.ir.graph import Graph
+from jaxcon.native.ir.index import Affine, Index, address, raveled
+from jaxcon.native.ir.module import Module, write_module
+from jaxcon.native.ir.nodes import BOOL, INDEX, Buffer, Node
+from jaxcon.native.mutable import Variable, update
+from jaxcon.native.planning import Plan
+from jaxcon.native.rules.control import interrupted, masked
+from jaxcon.native.rules.table import run
+from jaxcon.native.tensors import Builder, Tensor, from_flat
+from jaxcon.staging.code import Traced
+from jaxcon.staging.stages import Stages, Task
+
+# The integers at the start of a job, which all its threads share.
+NEXT_PROBLEM, PROBLEMS, PROBLEMS_AT_A_TIME = range(3)
+_MOST_PROBLEMS = 2**40
+
+
+class Kernel(NamedTuple):
+    module: Module
+    constants: list[np.ndarray]  # operands to pass after the task's own
+
+
+def build_kernel(task: Task, batched: Sequence[bool], plan: Plan) -> Kernel:
+    builder = Builder(Graph(plan.width), plan.unrolling, len(task.inputs))
+    with np.errstate(all="ignore"):
+        _Pool(builder, task, batched, plan).write()
+    return Kernel(write_module(builder.graph), builder.constants)
+
+
+class _Cell:
+    """One number that the pool keeps from round to round."""
+
+    def __init__(self, graph: Graph, first: Node, varying: bool) -> None:
+        self.graph, self.buffer = graph, graph.buffer(first.dtype, 1, varying)
+        self.set(first)
+
+    def get(self) -> Node:
+        return self.graph.pinned(self.graph.load(self.graph.contents(self.buffer), None, 0))
+
+    def set(self, value: Node) -> None:
+        self.graph.store(self.buffer, None, 0, value)
+
+
+class _Pool:
+    def __init__(self, builder: Builder, task: Task, batched: Sequence[bool], plan: Plan) -> None:
+        self.builder, self.graph, self.plan = builder, builder.graph, plan
+        self.task, self.batched = task, batched
+        graph, zero = self.graph, builder.integer(0)
+        self.size = self._job(PROBLEMS)
+        self.next, self.end = _Cell(graph, zero, False), _Cell(graph, zero, False)
+        self.owner = _Cell(graph, zero, True)
+        self.busy = _Cell(graph, graph.constant(False, BOOL), True)
+
+    def _job(self, field: int, *added: Node) -> Node:
+        now = self.graph.here("now", INDEX)
+        return self.graph.pinned(self.graph.node("field", (now, *added), INDEX, field))
+
+    def _count(self, flags: Node) -> Node:
+        return self.graph.bits(flags).apply("ctpop")
+
+    def write(self) -> None:
+        graph, outline = self.graph, self.task.outline
+        state = [Variable(self.builder, kind) for kind in outline.begin.outputs]
+        with graph.repeat():
+            idle = ~self.busy.get()
+            tickets = self._take_tickets(idle)
+            entering = idle & (tickets < self.size)
+            busy, owner = ~idle | entering, entering.where(tickets, self.owner.get())
+            graph.leave_if(~graph.any(busy) | interrupted(self.builder))
+            self.owner.set(owner)
+            stages = self.task.stages(self._inputs(owner))
+            if stages.advance is None:
+                self._deliver(self._call(stages.begin, [], entering), owner, entering)
+                return
+            with graph.only_if(graph.any(entering)):
+                for variable, value in zip(
+                    state, self._call(stages.begin, [], entering), strict=True
+                ):
+                    variable.write(value, idle if idle.varying else None)
+            self._advance(stages, state, busy, queue_is_empty=graph.any(~busy))
+            now = [variable.read(final=True) for variable in state]
+            live = busy & self._call(stages.running, now, busy)[0].at(())
+            self._deliver(self._call(stages.finish, now, busy & ~live), owner, busy & ~live)
+            self.busy.set(live)
+
+    def _take_tickets(self, idle: Node) -> Node:
+        """A problem's number for each idle lane. Threads claim runs of them, so seldom meet."""
+        graph, wanted, first, end = self.graph, self._count(idle), self.next.get(), self.end.get()
+        earlier_lanes = graph.bits(idle) & ((self.builder.integer(1) << graph.lane()) - 1)
+        tickets = first + earlier_lanes.apply("ctpop")
+        self.next.set(first + wanted)
+        with graph.only_if(first + wanted > end):
+            length = self._job(PROBLEMS_AT_A_TIME)
+            claimed = self._job(NEXT_PROBLEM, length)
+            self.next.set(claimed + (first + wanted - end))
+            self.end.set(claimed + length)
+        return (tickets < end).where(tickets, tickets + (self.next.get() - first - wanted))
+
+    def _inputs(self, owner: Node) -> list[Tensor]:
+        builder, inputs = self.builder, []
+        for number, (kind, batched) in enumerate(zip(self.task.inputs, self.batched, strict=True)):
+            contents = builder.operand(number, np.dtype(kind.dtype))
+            if not batched:
+                inputs.append(builder.stored(contents, kind.shape))
+                continue
+            first = _problem(owner) * kind.size
+
+            def load(flat: Index, contents: Node = contents, first: Index = first) -> Node:
+                return self.graph.load(contents, *address(first + flat))
+
+            rows = from_flat(kind.shape, contents.dtype, load, settled=True)
+            inputs.append(builder.copy(rows) if owner.varying else rows)
+        return inputs
+
+    def _call(self, stage: Traced | None, args: Sequence[Any], mask: Node) -> list[Tensor]:
+        assert stage is not None
+        with masked(self.builder, mask if mask.varying else self.builder.mask):
+            return run(self.builder, stage.code, [*stage.constants, *args])
+
+    def _advance(
+        self, stages: Stages, state: list[Variable], busy: Node, queue_is_empty: Node
+    ) -> None:
+        """Step until the lanes that have finished have wasted as much as a refill costs."""
+        graph, waste = self.graph, _Cell(self.graph, self.builder.integer(0), False)
+        with graph.repeat():
+            now = [variable.read() for variable in state]
+            live = busy & self._call(stages.running, now, busy)[0].at(())
+            wasted = waste.get() + self._count(busy & ~live)
+            waste.set(wasted)
+            refill = (wasted >= self.plan.refill_cost) & ~queue_is_empty
+            graph.leave_if(~graph.any(live) | refill | interrupted(self.builder))
+            graph.block.nests.clear()
+            new = self._call(stages.advance, now, live)
+            update(self.builder, state, new, live if live.varying else None)
+
+    def _deliver(self, results: Sequence[Tensor], owner: Node, done: Node) -> None:
+        graph = self.graph
+        with graph.only_if(graph.any(done)):
+            for number, result in enumerate(results):
+                buffer = Buffer(result.dtype, 0, False, graph.root, ("results", number))
+                graph.results.append(buffer)
+                first = _problem(owner) * result.size
+                self.builder.write(
+                    buffer,
+                    result,
+                    lambda p, first=first, shape=result.shape: first + raveled(p, shape),  # type: ignore[misc]
+                    done if done.varying else None,
+                )
+
+
+def _problem(owner: Node) -> Index:
+    return Affine(0, {owner: (1, _MOST_PROBLEMS)})

@@ -1,0 +1,53 @@
+"""Functions of doubles that a kernel calls: the C library's, and SciPy's special functions."""
+
+import ctypes
+import ctypes.util
+from collections.abc import Iterator
+from functools import cache
+from typing import Any
+
+from scipy.special import cython_special
+
+_FROM_C = (
+    *("exp", "expm1", "log", "log1p", "pow", "cbrt", "nextafter", "sin", "cos", "tan", "atan2"),
+    *("asin", "acos", "atan", "sinh", "cosh", "tanh", "asinh", "acosh", "atanh", "erf", "erfc"),
+)
+# Each with its number of arguments.
+_FROM_SCIPY = {"gammaln": 1, "psi": 1, "erfinv": 1, "i0e": 1, "i1e": 1, "gammainc": 2}
+_FROM_SCIPY |= {"gammaincc": 2, "betainc": 3}
+
+
+def symbol(name: str) -> str:
+    return f"jaxcon.{name}"
+
+
+def _python_function(name: str, result: Any, *args: Any) -> Any:
+    return ctypes.PYFUNCTYPE(result, *args)((name, ctypes.pythonapi))
+
+
+def _scipy_address(name: str, arity: int) -> int:
+    """Cython exports each overload in a capsule whose name is its C signature."""
+    name_of = _python_function("PyCapsule_GetName", ctypes.c_char_p, ctypes.py_object)
+    pointer_of = _python_function(
+        "PyCapsule_GetPointer", ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p
+    )
+    wanted = f"double ({'double, ' * arity}int".encode()
+    for key, capsule in cython_special.__pyx_capi__.items():
+        exported = key.removeprefix("__pyx_fuse_").lstrip("0123456789_")
+        if exported == name and name_of(capsule).startswith(wanted):
+            return pointer_of(capsule, name_of(capsule))
+    raise LookupError(f"SciPy does not export {name}.")
+
+
+@cache
+def _c_library() -> ctypes.CDLL:
+    loaded = ctypes.CDLL(None)
+    return loaded if hasattr(loaded, "cbrt") else ctypes.CDLL(ctypes.util.find_library("m"))
+
+
+def addresses() -> Iterator[tuple[str, int]]:
+    """SciPy's take a last argument that they ignore, and so it need not be passed."""
+    for name in _FROM_C:
+        yield symbol(name), ctypes.cast(getattr(_c_library(), name), ctypes.c_void_p).value or 0
+    for name, arity in _FROM_SCIPY.items():
+        yield symbol(name), _scipy_address(name, arity)

@@ -1,0 +1,69 @@
+"""LLVM, through llvmlite: from text to machine code, and from that to an address."""
+
+import threading
+from functools import cache
+from typing import Any, NamedTuple
+
+from jaxcon.native import library
+
+# A module's parser and code generator share LLVM's state.
+LOCK = threading.RLock()
+
+
+class Processor(NamedTuple):
+    triple: str
+    name: str
+    features: str
+
+    @property
+    def vector_bytes(self) -> int:
+        """Two of NEON's or SSE's narrow registers make one vector, to hide their latency."""
+        return 64 if "+avx512f" in self.features.split(",") else 32
+
+
+@cache
+def _llvm() -> Any:
+    import llvmlite.binding as llvm
+
+    llvm.initialize_all_targets()
+    llvm.initialize_all_asmprinters()
+    for name, address in library.addresses():
+        llvm.add_symbol(name, address)
+    return llvm
+
+
+@cache
+def host() -> Processor:
+    llvm = _llvm()
+    try:
+        features = llvm.get_host_cpu_features().flatten()
+    except RuntimeError:  # LLVM cannot ask on every system; the name then implies them.
+        features = ""
+    return Processor(llvm.get_process_triple(), llvm.get_host_cpu_name(), features)
+
+
+def _target_machine(processor: Processor) -> Any:
+    # Optimization passes gain nothing on code that is already simplified, and cost seconds.
+    target = _llvm().Target.from_triple(processor.triple)
+    return target.create_target_machine(processor.name, processor.features, opt=1, jit=True)
+
+
+def compile_text(text: str, processor: Processor) -> bytes:
+    llvm = _llvm()
+    with LOCK, llvm.create_context() as context, _target_machine(processor) as machine:
+        header = (
+            f'target triple = "{processor.triple}"\ntarget datalayout = "{machine.target_data}"'
+        )
+        with llvm.parse_assembly(f"{header}\n{text}", context) as module:
+            module.verify()
+            return machine.emit_object(module)
+
+
+def load_object(code: bytes) -> Any:
+    """An engine that holds the code for as long as it is open."""
+    llvm = _llvm()
+    with LOCK:
+        engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _target_machine(host()))
+        engine.add_object_file(llvm.ObjectFileRef.from_data(code))
+        engine.finalize_object()
+        return engine

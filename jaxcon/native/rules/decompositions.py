@@ -1,0 +1,96 @@
+"""LU, QR and the symmetric eigenproblem of one small matrix, in operations that have native rules."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxcon.arrays import Matrix, Vector, eps
+
+# Jacobi's method converges quadratically; ten sweeps are rarely needed.
+_MOST_SWEEPS = 30
+
+
+def _swapped(rows: Array, first: Array, second: Array) -> Array:
+    numbers = jnp.arange(len(rows), dtype=first.dtype).reshape(-1, *[1] * (rows.ndim - 1))
+    return jnp.where(
+        numbers == first, rows[second], jnp.where(numbers == second, rows[first], rows)
+    )
+
+
+def lu(matrix: Matrix) -> tuple[Matrix, Array, Array]:
+    """With partial pivoting, as `lax.linalg.lu` returns it."""
+    rows, columns = (jnp.arange(size, dtype=jnp.int32) for size in matrix.shape)
+
+    def eliminate(state: tuple[Matrix, Array, Array], _: None) -> tuple[tuple, Array]:
+        a, order, k = state
+        pivot = jnp.argmax(jnp.where(rows >= k, jnp.abs(a[:, k]), -1)).astype(jnp.int32)
+        a, order = _swapped(a, k, pivot), _swapped(order, k, pivot)
+        factors = (a[:, k] / jnp.where(a[k, k] == 0, 1, a[k, k]))[:, None]
+        below = (rows > k)[:, None]
+        a = jnp.where(below & (columns > k), a - factors * a[k], a)
+        return (jnp.where(below & (columns == k), factors, a), order, k + 1), pivot
+
+    start = matrix, rows, jnp.int32(0)
+    (factors, order, _), pivots = lax.scan(eliminate, start, length=min(matrix.shape))
+    return factors, pivots, order
+
+
+def qr(matrix: Matrix, full: bool) -> tuple[Matrix, Matrix]:
+    """By Householder reflections, with LAPACK's signs."""
+    height, rank = len(matrix), min(matrix.shape)
+    rows, kept = jnp.arange(height, dtype=jnp.int32), height if full else rank
+
+    def reflect(state: tuple[Matrix, Array], _: None) -> tuple[tuple, Vector]:
+        a, k = state
+        tail, head = jnp.where(rows > k, a[:, k], 0), a[k, k]
+        peak = jnp.maximum(jnp.abs(tail).max(), jnp.abs(head))
+        tail, head = tail / peak, head / peak
+        norm = jnp.sqrt(tail @ tail + head**2)
+        mirror = jnp.where(rows == k, head + jnp.where(head < 0, -norm, norm), tail)
+        mirror = jnp.where(tail @ tail > 0, mirror * lax.rsqrt(norm * (norm + jnp.abs(head))), 0)
+        return (a - mirror[:, None] * (mirror @ a), k + 1), mirror
+
+    (upper, _), mirrors = lax.scan(reflect, (matrix, jnp.int32(0)), length=rank)
+    basis = jnp.eye(height, kept, dtype=matrix.dtype)
+    basis, _ = lax.scan(lambda q, v: (q - v[:, None] * (v @ q), None), basis, mirrors, reverse=True)
+    return basis, jnp.triu(upper[:kept])
+
+
+def _tournament(size: int) -> np.ndarray:
+    """Each index's partner in each round, so that every pair meets once. One may sit out."""
+    odd = size | 1
+    partners = (np.arange(odd)[:, None] - np.arange(odd)) % odd
+    return np.where(partners < size, partners, np.arange(odd))[:, :size].astype(np.int32)
+
+
+def eigh(matrix: Matrix, lower: bool) -> tuple[Matrix, Vector]:
+    """By Jacobi rotations, on disjoint pairs at a time."""
+    size, half = len(matrix), jnp.tril(matrix if lower else matrix.T)
+    own, identity = np.arange(size, dtype=np.int32), np.eye(size, dtype=bool)
+    peak = jnp.abs(half).max()
+    unit = jnp.where(peak > 0, peak, 1)
+
+    def rotate(state: tuple[Matrix, Matrix], partner: Array) -> tuple[tuple, None]:
+        a, vectors = state
+        first, second = jnp.minimum(own, partner), jnp.maximum(own, partner)
+        coupling, gap = a[first, second], (a[second, second] - a[first, first]) / 2
+        tangent = coupling / (gap + jnp.where(gap < 0, -1, 1) * jnp.sqrt(gap**2 + coupling**2))
+        tangent = jnp.where((coupling**2 > 0) & (own != partner), tangent, 0)
+        cosine = lax.rsqrt(1 + tangent**2)
+        sine = jnp.where(own < partner, -tangent, tangent) * cosine
+        a = cosine * a + sine * a[:, partner]
+        a = cosine[:, None] * a + sine[:, None] * a[partner]
+        return (a, cosine * vectors + sine * vectors[:, partner]), None
+
+    def unfinished(state: tuple[tuple[Matrix, Matrix], Array]) -> Array:
+        off_diagonal = jnp.abs(jnp.where(identity, 0, state[0][0])).max()
+        return (off_diagonal > eps(matrix) / 4) & (state[1] < _MOST_SWEEPS)
+
+    (diagonal, vectors), _ = lax.while_loop(
+        unfinished,
+        lambda state: (lax.scan(rotate, state[0], _tournament(size))[0], state[1] + 1),
+        ((jnp.where(identity, half, half + half.T) / unit, identity.astype(matrix.dtype)), 0),
+    )
+    values = jnp.where(jnp.isfinite(peak), diagonal[own, own] * unit, jnp.nan)
+    order = jnp.argsort(values)
+    return jnp.where(jnp.isfinite(peak), vectors[:, order], jnp.nan), values[order]

@@ -1,0 +1,115 @@
+"""The Python side of `handler.ll`: it registers the handler, and keeps a bounded table of kernels."""
+
+import ctypes
+import hashlib
+import itertools
+import re
+import signal
+import struct
+import threading
+from collections.abc import Callable
+from functools import cache
+from importlib import resources
+from pathlib import Path
+from string import Template
+from typing import Any
+
+import jax
+
+from jaxcon.native import machine
+
+TARGET = "jaxcon_kernel_v1"
+_SLOTS = 64
+_HEADER = struct.Struct("=16s4q")
+_Load = ctypes.CFUNCTYPE(ctypes.c_int32, ctypes.c_void_p, ctypes.c_int64)
+
+
+class _Slot(ctypes.Structure):
+    _fields_ = (
+        ("digest", ctypes.c_uint8 * 16),
+        ("kernel", ctypes.c_void_p),
+        ("users", ctypes.c_int64),
+    )
+
+
+def attribute(code: bytes, problems: int, run: int, workers: int, scratch_bytes: int) -> bytes:
+    """What a program carries. Since the code itself is there, no cache can pair it with another."""
+    digest = hashlib.blake2b(code, digest_size=16).digest()
+    return _HEADER.pack(digest, problems, run, workers, scratch_bytes) + code
+
+
+def _api_version() -> dict[str, str]:
+    header = Path(jax.ffi.include_dir(), "xla/ffi/api/c_api.h").read_text()
+    return dict(re.findall(r"#define XLA_FFI_API_(MAJOR|MINOR) (\d+)", header))
+
+
+class Runtime:
+    def __init__(self) -> None:
+        source = Template(resources.files(__package__).joinpath("handler.ll").read_text())
+        text = source.substitute(_api_version(), SLOTS=_SLOTS)
+        engine = machine.load_object(machine.compile_text(text, machine.host()))
+        names = re.findall(r"^(?:define \w+ )?@(\w+)", text, re.MULTILINE)
+        self._addresses = {name: engine.get_global_value_address(name) for name in names}
+        engine.detach()  # XLA may call the handler until the process ends.
+        self._slots = (_Slot * _SLOTS).from_address(self._addresses["slots"])
+        self._engines: dict[int, Any] = {}
+        self._turns = itertools.cycle(range(_SLOTS))
+        self._close = self._function("close_slot", ctypes.c_int32)
+        self._open = self._function("open_slot", None)
+        self._callback = _Load(self._load_attribute)
+        self._pointer("load").value = ctypes.cast(self._callback, ctypes.c_void_p).value
+        handler = jax.ffi.pycapsule(self._function("handler", ctypes.c_void_p))
+        jax.ffi.register_ffi_target(TARGET, handler, platform="cpu")
+
+    def _pointer(self, name: str) -> ctypes.c_void_p:
+        return ctypes.c_void_p.from_address(self._addresses[name])
+
+    def _function(self, name: str, result: Any) -> Callable[..., Any]:
+        return ctypes.CFUNCTYPE(result, ctypes.c_void_p)(self._addresses[name])
+
+    def _load_attribute(self, address: int, length: int) -> int:
+        try:
+            self.load(ctypes.string_at(address, length))
+        except Exception:  # The handler reports it.
+            return 0
+        return 1
+
+    def load(self, attribute: bytes) -> None:
+        """Put the kernel in the table, in place of the oldest that is not running."""
+        digest = attribute[:16]
+        with machine.LOCK:
+            if any(bytes(slot.digest) == digest for slot in self._slots):
+                return
+            engine = machine.load_object(attribute[_HEADER.size :])
+            kernel = engine.get_function_address("kernel")
+            number = next(k for k in self._turns if self._close(ctypes.byref(self._slots[k])))
+            slot = self._slots[number]
+            slot.digest[:], slot.kernel = digest, kernel
+            self._open(ctypes.byref(slot))
+            if number in self._engines:
+                self._engines[number].close()
+            self._engines[number] = engine
+
+    def watch_for_interrupts(self) -> None:
+        """Let Ctrl-C stop kernels too, if it would raise KeyboardInterrupt.
+
+        Python runs its handlers only between bytecodes, so ours goes in front of it.
+        """
+        if threading.current_thread() is not threading.main_thread():
+            return
+        get = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.c_int)(("PyOS_getsig", ctypes.pythonapi))
+        current, ours = get(signal.SIGINT), self._addresses["on_interrupt"]
+        if signal.getsignal(signal.SIGINT) is signal.default_int_handler and current != ours:
+            put = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.c_int, ctypes.c_void_p)
+            self._pointer("previous_handler").value = current
+            put(("PyOS_setsig", ctypes.pythonapi))(signal.SIGINT, ours)
+
+
+@cache
+def _runtime() -> Runtime:
+    return Runtime()
+
+
+def runtime() -> Runtime:
+    with machine.LOCK:
+        return _runtime()

@@ -1,0 +1,285 @@
+"""Arrays inside a kernel.
+
+A tensor is a function from a position to a node, so slices and transposes cost nothing. Short axes
+are unrolled and long ones looped. An operation joins an earlier loop of the same extent when all
+it needs is known by then, so most intermediate arrays are never stored.
+"""
+
+import functools
+import itertools
+import math
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from jaxcon.arrays import Shape
+from jaxcon.native.ir.graph import Graph, TooEarly
+from jaxcon.native.ir.index import Affine, Index, Position, address, bounded, raveled
+from jaxcon.native.ir.nodes import BOOL, INDEX, Buffer, Loop, Node
+
+T = TypeVar("T")
+Nodes = Sequence[Node]
+# A product keeps a tile of this side in registers, so that each load feeds several sums.
+_TILE = 4
+
+
+@dataclass(eq=False, slots=True)
+class Tensor:
+    shape: Shape
+    dtype: np.dtype
+    at: Callable[[Position], Node]
+    flat: Callable[[Index], Node] | None = None  # by raveled position, if that is as cheap
+    cost: float = math.inf  # operations for an entry, if it depends on its position alone
+    settled: bool = False  # no later store can change what it reads
+    values: np.ndarray | None = None  # if it is a constant
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    def view(self, shape: Shape, source: Callable[[Position], Position]) -> "Tensor":
+        return Tensor(shape, self.dtype, lambda p: self.at(source(p)), cost=self.cost)
+
+
+def from_flat(shape: Shape, dtype: np.dtype, flat: Callable[[Index], Node], **more: Any) -> Tensor:
+    return Tensor(shape, dtype, lambda position: flat(raveled(position, shape)), flat, **more)
+
+
+class Unrolling(NamedTuple):
+    """The longest axis that is unrolled, and the most entries of one array."""
+
+    axis: int
+    entries: int
+
+    def looped_axes(self, shape: Shape) -> tuple[int, ...]:
+        return _looped_axes(self, shape)
+
+    def copies(self, shape: Shape) -> int:
+        """How many times the code for one entry is written out."""
+        looped = self.looped_axes(shape)
+        return math.prod(size for axis, size in enumerate(shape) if axis not in looped)
+
+
+@functools.lru_cache(maxsize=4096)
+def _looped_axes(limits: Unrolling, shape: Shape) -> tuple[int, ...]:
+    looped, entries = [], 1
+    for axis in sorted(range(len(shape)), key=lambda axis: (shape[axis], -axis)):
+        if shape[axis] <= limits.axis and entries * shape[axis] <= limits.entries:
+            entries *= shape[axis]
+        else:
+            looped.append(axis)
+    return tuple(sorted(looped))
+
+
+def _key(index: Index) -> Any:
+    return (index.offset, frozenset(index.terms.items())) if isinstance(index, Affine) else index
+
+
+class Builder:
+    def __init__(self, graph: Graph, unrolling: Unrolling, operands: int) -> None:
+        self.graph, self.unrolling = graph, unrolling
+        self.mask = graph.constant(True, BOOL)  # the lanes whose results will be used
+        self.constants: list[np.ndarray] = []  # passed after the kernel's own operands
+        self._operands = operands
+        self._tables: dict[Any, Node] = {}
+
+    def is_small(self, shape: Shape) -> bool:
+        return not self.unrolling.looped_axes(shape)
+
+    def integer(self, index: Index) -> Node:
+        return index.node() if isinstance(index, Affine) else self.graph.constant(index, INDEX)
+
+    # Tensors that need no computing
+
+    def operand(self, number: int, dtype: np.dtype) -> Node:
+        buffer = Buffer(dtype, 0, False, self.graph.root, ("operands", number))
+        return Node("contents", (), dtype, False, self.graph.root, 0, buffer)
+
+    def stored(self, contents: Node, shape: Shape, settled: bool = True) -> Tensor:
+        def load(flat: Index) -> Node:
+            return self.graph.load(contents, *address(flat))
+
+        return from_flat(shape, contents.dtype, load, settled=settled)
+
+    def filled(self, shape: Shape, value: Node) -> Tensor:
+        cost = 0 if value.op == "constant" else math.inf
+        return Tensor(shape, value.dtype, lambda _: value, lambda _: value, cost, cost == 0)
+
+    def constant(self, values: np.ndarray) -> Tensor:
+        entries, dtype = np.ascontiguousarray(values).reshape(-1), values.dtype
+        patterns = entries.view(f"u{dtype.itemsize}")
+        is_uniform = bool(np.all(patterns == patterns[:1]))
+
+        def entry(flat: Index) -> Node:
+            if is_uniform or isinstance(flat, int):
+                number = entries[0 if is_uniform else flat] if entries.size else 0
+                return self.graph.constant(number, dtype)
+            return self.graph.load(table(), *address(flat))
+
+        @functools.cache
+        def table() -> Node:
+            key = dtype, entries.tobytes()
+            if key not in self._tables:
+                self._tables[key] = self.operand(self._operands + len(self.constants), dtype)
+                self.constants.append(entries)
+            return self._tables[key]
+
+        cost = 0 if is_uniform else 1
+        return from_flat(values.shape, dtype, entry, cost=cost, settled=True, values=values)
+
+    def entries(self, shape: Shape, dtype: np.dtype, nodes: Nodes) -> Tensor:
+        def entry(flat: Index) -> Node:
+            if isinstance(flat, int):
+                return nodes[flat]
+            if all(node is nodes[0] for node in nodes):
+                return nodes[0]
+            return self.graph.load(self.graph.table(nodes), *address(flat))
+
+        is_constant = all(node.op == "constant" for node in nodes)
+        return from_flat(shape, dtype, entry, cost=1 if is_constant else math.inf)
+
+    def nodes(self, tensor: Tensor) -> list[Node]:
+        return [tensor.at(position) for position in np.ndindex(*tensor.shape)]
+
+    # Loops over positions
+
+    def over(
+        self,
+        shape: Shape,
+        visit: Callable[[list[Position], list[Loop]], T],
+        join: bool = True,
+        tiled: bool = False,
+    ) -> T:
+        """Call `visit` with the positions of one trip, inside the loops that cover `shape`."""
+        looped = self.unrolling.looped_axes(shape)
+        if not looped:
+            return visit(list(np.ndindex(*shape)), [])
+        tiles = [1] * len(looped)
+        if tiled:
+            room = _TILE**2 // self.unrolling.copies(shape)
+            for k in reversed(range(len(looped))):
+                tiles[k] = max(1, min(_TILE, room, shape[looped[k]]))
+                room //= tiles[k]
+        trips = tuple(-(-shape[axis] // tile) for axis, tile in zip(looped, tiles, strict=True))
+        graph, nests = self.graph, self.graph.block.nests
+
+        def run(loops: list[Loop]) -> T:
+            choices: list[Sequence[Index]] = [range(size) for size in shape]
+            with ExitStack() as stack:
+                for k, (axis, tile) in enumerate(zip(looped, tiles, strict=True)):
+                    if k == len(loops):
+                        ends = self.integer(0), self.integer(trips[k])
+                        loops.append(graph.new_loop(*ends, trips[k] - 1))
+                    stack.enter_context(graph.within(loops[k]))
+                    first = bounded(loops[k].counter, trips[k] - 1) * tile
+                    if shape[axis] % tile:  # The last tile overlaps the one before.
+                        last = shape[axis] - tile
+                        first = bounded(self.integer(first).min(last), last)
+                    choices[axis] = [first + offset for offset in range(tile)]
+                return visit(list(itertools.product(*choices)), loops)
+
+        if join and not tiled and trips in nests:
+            try:
+                return run(nests[trips])
+            except TooEarly:
+                pass
+        nest: list[Loop] = []
+        result = run(nest)
+        if join and not tiled:
+            nests[trips] = nest
+        return result
+
+    def build(self, shape: Shape, entry: Callable[[Position], Node]) -> Tensor:
+        return self.build_many(shape, lambda positions: [[entry(p) for p in positions]])[0]
+
+    def build_many(
+        self,
+        shape: Shape,
+        entries: Callable[[list[Position]], Sequence[Nodes]],
+        tiled: bool = False,
+    ) -> list[Tensor]:
+        """Several tensors, from a function that gives each one's nodes at some positions."""
+        home = self.graph.block
+
+        def keep(positions: list[Position], nodes: Nodes, loops: list[Loop]) -> Tensor:
+            dtype = nodes[0].dtype
+            if not loops:
+                return self.entries(shape, dtype, nodes)
+            if nodes[0].block.depth <= home.depth and all(node is nodes[0] for node in nodes):
+                return self.filled(shape, nodes[0])
+            buffer = Buffer(dtype, math.prod(shape), any(node.varying for node in nodes), home)
+            fresh = {}
+            for position, node in zip(positions, nodes, strict=True):
+                flat = raveled(position, shape)
+                self.graph.store(buffer, *address(flat), node)
+                fresh[_key(flat)] = node
+            after = loops[0].position + 1
+            contents = Node("contents", (), dtype, buffer.varying, home, after, buffer)
+
+            def entry(flat: Index) -> Node:
+                return fresh.get(_key(flat)) or self.graph.load(contents, *address(flat))
+
+            return from_flat(shape, dtype, entry, settled=True)
+
+        def visit(positions: list[Position], loops: list[Loop]) -> list[Tensor]:
+            return [keep(positions, nodes, loops) for nodes in entries(positions)]
+
+        return self.over(shape, visit, tiled=tiled)
+
+    def reduce(
+        self,
+        shape: Shape,
+        reduced: Shape,
+        firsts: Nodes,
+        absorb: Callable[[Nodes, Position, Position], Nodes],
+        tiled: bool = False,
+    ) -> list[Tensor]:
+        """At each position of `shape`, fold `absorb(totals, position, inner)` over `reduced`."""
+        count = len(firsts)
+
+        def entries(positions: list[Position]) -> list[Nodes]:
+            def visit(inners: list[Position], loops: list[Loop]) -> list[Node]:
+                totals, levels = list(firsts) * len(positions), []
+                for loop in loops:
+                    totals = [self.graph.carry(loop, total) for total in totals]
+                    levels.append(totals)
+                totals = list(totals)
+                for k, position in enumerate(positions):
+                    own = slice(k * count, (k + 1) * count)
+                    for inner in inners:
+                        totals[own] = absorb(totals[own], position, inner)
+                return self.graph.pass_on(levels, totals)
+
+            totals = self.over(reduced, visit, join=self.is_small(shape))
+            return [totals[k::count] for k in range(count)]
+
+        return self.build_many(shape, entries, tiled and not self.is_small(reduced))
+
+    def write(
+        self,
+        buffer: Buffer,
+        tensor: Tensor,
+        place: Callable[[Position], Index],
+        mask: Node | None = None,
+        join: bool = True,
+    ) -> None:
+        def visit(positions: list[Position], _: list[Loop]) -> None:
+            nodes = [tensor.at(position) for position in positions]
+            for position, node in zip(positions, nodes, strict=True):
+                self.graph.store(buffer, *address(place(position)), node, mask)
+
+        if tensor.size:
+            self.over(tensor.shape, visit, join)
+
+    def copy(self, tensor: Tensor) -> Tensor:
+        return self.build(tensor.shape, tensor.at) if tensor.size else tensor
+
+    def counting(self, start: Index | Node, stop: Index | Node, top: int) -> Iterator[Index]:
+        """A loop in the kernel, written as a loop in Python that runs once."""
+        ends = [end if isinstance(end, Node) else self.integer(end) for end in (start, stop)]
+        loop = self.graph.new_loop(ends[0].astype(INDEX), ends[1].astype(INDEX), top)
+        with self.graph.within(loop):
+            yield Affine(0, {loop.counter: (1, top)})

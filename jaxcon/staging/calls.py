@@ -1,0 +1,67 @@
+"""Reading the operations that hold other code, on every supported version of JAX."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any, TypeVar
+
+import jax
+from jax.extend import core
+
+T = TypeVar("T")
+
+# Operations that only call the jaxpr in this parameter.
+_BODIES = {
+    "jit": "jaxpr",
+    "closed_call": "call_jaxpr",
+    "remat2": "jaxpr",
+    "checkpoint": "jaxpr",
+    "custom_jvp_call": "call_jaxpr",
+    "custom_vjp_call": "call_jaxpr",
+}
+CALLS = (*_BODIES, "custom_linear_solve", "call_hi_primitive")
+
+
+def called(equation: core.JaxprEqn, operands: Sequence[T]) -> tuple[Any, Sequence[T]]:
+    """The jaxpr that one of `CALLS` evaluates, and its operands."""
+    name, params = equation.primitive.name, equation.params
+    if name in _BODIES:
+        return params[_BODIES[name]], operands
+    if name == "custom_linear_solve":
+        counts = params["const_lengths"]
+        first = counts.matvec + counts.vecmat
+        own, right = operands[first : first + counts.solve], operands[sum(counts) :]
+        return params["jaxprs"].solve, [*own, *right]
+    kinds: list[Any] = [atom.aval for atom in equation.invars]
+    expanded = jax.make_jaxpr(lambda *args: equation.primitive.to_lojax(*args, **params))
+    return expanded(*(jax.ShapeDtypeStruct(k.shape, k.dtype) for k in kinds)), operands
+
+
+def cpu_branch(platforms: Sequence[Sequence[str] | None]) -> int:
+    """Of a `lax.platform_dependent`, where None stands for the default."""
+    named = [k for k, names in enumerate(platforms) if names and "cpu" in names]
+    return named[0] if named else list(platforms).index(None)
+
+
+def scan_counts(equation: core.JaxprEqn) -> tuple[int, int]:
+    """How many of a scan's operands are constants, and how many are carried."""
+    params = equation.params
+    if "num_consts" in params:
+        return params["num_consts"], params["num_carry"]
+    constants, carried, _ = params["ft_in"].update(equation.invars).unpack()
+    return len(list(constants)), len(list(carried))
+
+
+def evaluated_equations(
+    equations: Sequence[core.JaxprEqn], times: int = 1
+) -> Iterator[tuple[core.JaxprEqn, int]]:
+    """The operations that a CPU may run, each with the trips of the scans around it."""
+    for equation in equations:
+        name, params = equation.primitive.name, equation.params
+        if name in CALLS:
+            inner = [called(equation, equation.invars)[0]]
+        elif name == "cond" and params.get("branches_platforms"):
+            inner = [params["branches"][cpu_branch(params["branches_platforms"])]]
+        else:
+            inner = list(core.jaxprs_in_params(params)) if name in ("cond", "while", "scan") else []
+            yield equation, times
+        for jaxpr in inner:
+            yield from evaluated_equations(jaxpr.eqns, times * params.get("length", 1))

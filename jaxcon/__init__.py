@@ -4,6 +4,7 @@ from jaxcon.api import least_squares, maximize, minimize
 from jaxcon.batching.pool import routes
 from jaxcon.batching.routes import Route, backend
 from jaxcon.batching.stream import batch
+from jaxcon.driver.progress import Progress
 from jaxcon.linalg.rank import RowReport, analyze_rows
 from jaxcon.reading.constraints import Equality, Inequality
 from jaxcon.sets import (
@@ -55,6 +56,7 @@ __all__ = [
     "Ordered",
     "Polygon",
     "PositiveDefinite",
+    "Progress",
     "Real",
     "Residuals",
     "Route",

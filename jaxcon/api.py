@@ -8,14 +8,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcon.arrays import PyTree, is_traced
-from jaxcon.driver.solve import Settings, Warm, solve
+from jaxcon.arrays import PyTree, Vector, as_parameter, is_traced, join
+from jaxcon.driver.loop import Settings
+from jaxcon.driver.progress import Progress
+from jaxcon.driver.solve import Warm, solve
 from jaxcon.reading.problem import build_problem
-from jaxcon.reading.variables import Layout, read_variables
+from jaxcon.reading.variables import Layout, is_list_of_numbers, read_variables
 from jaxcon.solution import Solution
 from jaxcon.solvers.shared.method import Solver
 from jaxcon.staging.cache import call_compiled
 from jaxcon.standard_form.program import default_tolerance
+from jaxcon.standard_form.structure import with_structure
 
 
 def minimize(
@@ -31,6 +34,9 @@ def minimize(
     warm_start: Solution | None = None,
     history: bool = False,
     has_aux: bool = False,
+    scale: PyTree = None,
+    verbose: bool = False,
+    callback: Callable[[Progress], bool | None] | None = None,
 ) -> Solution:
     """Find a local minimum of `fun`. It works under `jit`, `vmap`, `grad` and `scan`.
 
@@ -47,6 +53,11 @@ def minimize(
         warm_start: An earlier `Solution`, whose point and multipliers are used in place of `x0`.
         history: Keep every iterate, in `Solution.history`.
         has_aux: `fun` returns `(value, aux)`, and `aux` at the answer goes in `Solution.aux`.
+        scale: Each variable's typical size, as a pytree that is a prefix of `x0`. It overrides the
+            size that is read from the start and the derivatives, and is never needed.
+        verbose: Print a line for each step.
+        callback: Called with a `Progress` at the start and after each step. If it returns True,
+            the solve ends with `Status.STOPPED`.
     """
     return _solve(
         fun,
@@ -54,8 +65,9 @@ def minimize(
         args,
         domain,
         constraints,
-        Settings(solver, max_steps, history),
+        Settings(solver, max_steps, history, bool(verbose), callback),
         tol,
+        scale,
         warm_start,
         has_aux=has_aux,
     )
@@ -74,6 +86,9 @@ def maximize(
     warm_start: Solution | None = None,
     history: bool = False,
     has_aux: bool = False,
+    scale: PyTree = None,
+    verbose: bool = False,
+    callback: Callable[[Progress], bool | None] | None = None,
 ) -> Solution:
     """Find a local maximum of `fun`. The arguments are those of `minimize`."""
     return _solve(
@@ -82,8 +97,9 @@ def maximize(
         args,
         domain,
         constraints,
-        Settings(solver, max_steps, history),
+        Settings(solver, max_steps, history, bool(verbose), callback),
         tol,
+        scale,
         warm_start,
         has_aux=has_aux,
         sign=-1,
@@ -103,6 +119,9 @@ def least_squares(
     warm_start: Solution | None = None,
     history: bool = False,
     has_aux: bool = False,
+    scale: PyTree = None,
+    verbose: bool = False,
+    callback: Callable[[Progress], bool | None] | None = None,
 ) -> Solution:
     """Minimize `sum(r**2) / 2`, where `fun` returns the residuals `r` as an array or a pytree.
 
@@ -115,8 +134,9 @@ def least_squares(
         args,
         domain,
         constraints,
-        Settings(solver, max_steps, history),
+        Settings(solver, max_steps, history, bool(verbose), callback),
         tol,
+        scale,
         warm_start,
         has_aux=has_aux,
         is_least_squares=True,
@@ -131,14 +151,17 @@ def _solve(
     constraints: Any,
     settings: Settings,
     tol: Any,
+    scale: PyTree,
     warm_start: Solution | None,
     **kind: Any,
 ) -> Solution:
     _check_settings(settings)
     x0, layout = read_variables(x0)
     problem = build_problem(fun, layout, args, domain, constraints, **kind)
+    problem = with_structure(problem, settings.solver and settings.solver._factors)
     warm = None if warm_start is None else _read_warm_start(warm_start, layout)
-    return call_compiled(solve, settings, problem, x0, warm, read_tolerance(tol, layout))
+    tol, scale = read_tolerance(tol, layout), read_scale(scale, layout)
+    return call_compiled(solve, settings, problem, x0, warm, tol, scale)
 
 
 def _check_settings(settings: Settings) -> None:
@@ -148,6 +171,8 @@ def _check_settings(settings: Settings) -> None:
             f"solver must be a solver instance or None, but it is {solver!r}. Write, for example, "
             "jc.InteriorPoint() or jc.Optax(optax.adam(0.1))."
         )
+    if not (settings.callback is None or callable(settings.callback)):
+        raise TypeError(f"callback must be a function or None, but it is {settings.callback!r}.")
     if steps is not None and not (isinstance(steps, numbers.Integral) and 0 <= int(steps) < 2**31):
         raise ValueError(f"max_steps must be a Python integer, zero or more, but it is {steps!r}.")
 
@@ -161,6 +186,28 @@ def read_tolerance(tol: Any, layout: Layout) -> Any:
     if not numeric or not (is_traced(tol) or 0 < float(tol) < np.inf):
         raise ValueError(f"tol must be a positive number or None, but it is {tol!r}.")
     return tol
+
+
+def read_scale(scale: PyTree, layout: Layout) -> Vector | None:
+    """As one vector, with zero where it is None."""
+    if scale is None:
+        return None
+    given, prefix = jax.tree.flatten(scale, is_leaf=lambda s: s is None or is_list_of_numbers(s))
+    sizes = [0.0 if size is None else as_parameter(size, "scale") for size in given]
+    for size, original in zip(sizes, given, strict=True):
+        if not (original is None or is_traced(size) or np.all((size > 0) & np.isfinite(size))):
+            raise ValueError(f"scale must be positive and finite, but it holds {original}.")
+    try:
+        pairs = zip(sizes, prefix.flatten_up_to(layout.example), strict=True)
+        parts = [
+            jnp.broadcast_to(s, leaf.shape) for s, tree in pairs for leaf in jax.tree.leaves(tree)
+        ]
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"scale={scale!r} does not fit x0, which is shaped "
+            f"{layout.structure.unflatten(layout.shapes)}. Give one number, or mirror x0."
+        ) from error
+    return join(parts, layout.dtype)
 
 
 def _read_warm_start(earlier: Solution, layout: Layout) -> Warm:

@@ -97,12 +97,12 @@ def choose(condition: Any, chosen: T, otherwise: T) -> T:
 
 
 def repeated(times: int, step: Callable[[Any, T], T], start: T) -> T:
-    """`fori_loop` as a `while_loop`, which unlike a `scan` runs in lanes."""
-    return jax.lax.while_loop(
-        lambda state: state[0] < times,
-        lambda state: (state[0] + 1, step(*state)),
-        (jnp.int32(0), start),
-    )[1]
+    return jax.lax.fori_loop(jnp.int32(0), jnp.int32(times), step, start)
+
+
+def when(needed: Flag, compute: Callable[[], T], otherwise: T) -> T:
+    """`lax.cond`, as a loop of at most one trip: `vmap` then skips it if no problem needs it."""
+    return jax.lax.while_loop(lambda s: s[0], lambda _: (False, compute()), (needed, otherwise))[1]
 
 
 def zeros_like_tree(tree: T) -> T:

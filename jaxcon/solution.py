@@ -81,6 +81,9 @@ class Solution:
     tol: Array
     history: History | None = None
     aux: PyTree = None
+    # Pickles from version 0.1 lack these, and so get the defaults.
+    _fault: Array | None = None  # twice the function that is not finite, plus one for its slope
+    _sign: Array | None = None  # -1 after `maximize`
 
     @property
     def success(self) -> Array:

@@ -17,6 +17,7 @@ class Status(IntEnum):
     STALLED = 4
     NONFINITE = 5
     INVALID_INPUT = 6
+    STOPPED = 7
 
 
 # The status of a problem inside the loop. It never reaches a Solution.
@@ -53,4 +54,5 @@ ADVICE = {
         "The start, a bound or a set's parameter makes no sense. Look for NaN, lower > upper, "
         "a negative radius or a wrong rank."
     ),
+    Status.STOPPED: "The callback asked to stop.",
 }

@@ -4,24 +4,19 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax import Array
 
 from jaxcon.arrays import PyTree, Vector, all_finite, frozen, join, largest, library_settings
 from jaxcon.driver import loop
+from jaxcon.driver.loop import Settings
 from jaxcon.reading.problem import Problem
 from jaxcon.sensitivity import implicit
 from jaxcon.solution import History, Multipliers, Solution
-from jaxcon.solvers.choice import DENSE_BY_DEFAULT, default_solver, dense_size
-from jaxcon.solvers.shared.method import Solver, Start
+from jaxcon.solvers.choice import can_factor, default_solver
+from jaxcon.solvers.shared.method import Start
 from jaxcon.standard_form.program import Program
 from jaxcon.status import RUNNING, Status, first_status
-
-
-class Settings(NamedTuple):
-    """What a compiled solve depends on, besides the problem's structure."""
-
-    solver: Solver | None
-    max_steps: int | None
-    history: bool
 
 
 class Warm(NamedTuple):
@@ -39,23 +34,27 @@ def solve(
     x0: PyTree,
     warm: Warm | None,
     tol: Any,
+    scale: Vector | None,
 ) -> Solution:
-    x0, warm, tol = frozen((x0, warm, tol))
+    x0, warm, tol, scale = frozen((x0, warm, tol, scale))
     layout, sign = problem.layout, problem.sign
     program = Program(frozen(problem), tol)
     solver = settings.solver or default_solver(program)
     method = solver._method(program, warm is not None)
-    start = _start(program, layout.ravel(x0), warm)
+    start = _start(program, layout.ravel(x0), warm)._replace(scale=scale)
     status = program.input_status()
-    status = first_status((~all_finite(start.x), Status.INVALID_INPUT), (status != RUNNING, status))
-    max_steps = method.default_steps if settings.max_steps is None else settings.max_steps
-    found, status, steps, history = loop.run(
-        program, solver, start, status, max_steps, settings.history
+    sensible = (
+        all_finite(start.x) if scale is None else all_finite(start.x, scale) & jnp.all(scale >= 0)
     )
+    status = first_status((~sensible, Status.INVALID_INPUT), (status != RUNNING, status))
+    max_steps = method.default_steps if settings.max_steps is None else settings.max_steps
+    settings = settings._replace(solver=solver, max_steps=max_steps)
+    found, status, steps, history, sizes, fault = loop.run(program, settings, start, status)
 
     success = status == int(Status.CONVERGED)
-    dense = method.is_dense or dense_size(program) <= DENSE_BY_DEFAULT
-    answer = implicit.differentiable(problem, found, success, dense)
+    answer = implicit.differentiable(
+        problem, found, sizes, success, solver._factors or can_factor(program)
+    )
     aux = None
     if jax.tree.structure(problem.objective.result[1]) != jax.tree.structure(None):
         aux = implicit.only_where(success, problem.objective)(layout.leaves(answer.x))[1]
@@ -72,6 +71,8 @@ def solve(
         tol=program.tol,
         history=history,
         aux=implicit.only_where(success, aux),
+        _fault=_function_at_fault(program, fault),
+        _sign=jnp.asarray(sign, jnp.int8),
     )
 
 
@@ -87,6 +88,16 @@ def _start(program: Program, x0: Vector, warm: Warm | None) -> Start:
     resumable = (Status.CONVERGED, Status.MAX_STEPS, Status.STALLED)
     usable = all_finite(x, y, z) & jnp.isin(warm.status, jnp.array(resumable))
     return Start(jnp.where(usable, x, x0), jnp.where(usable, y, 0), jnp.where(usable, z, 0), usable)
+
+
+def _function_at_fault(program: Program, fault: Array) -> Array:
+    """From the row at fault to its function: 0 is `fun`, and `k + 1` is `constraints[k]`."""
+    numbers = np.arange(program.row_count)
+    by_item = program.places.pack(jnp.zeros(program.size, program.dtype), numbers == fault // 2 - 1)
+    function = jnp.zeros_like(fault)
+    for number, item in enumerate(by_item.constraints, 1):
+        function = jnp.where(join(jax.tree.leaves(item), bool).any(), number, function)
+    return jnp.where(fault < 0, fault, 2 * function + fault % 2)
 
 
 def violations_by_constraint(program: Program, x: Vector) -> tuple[Any, ...]:

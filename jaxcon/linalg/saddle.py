@@ -1,147 +1,225 @@
-"""Saddle-point systems by two Cholesky factorizations, with inertia correction.
+"""Saddle-point systems, dense or sparse, with inertia correction.
 
-    K x - Jᵀ y = a
-    J x + E y  = b        (E diagonal and nonnegative)
+    (H + D) x - Jᵀ y = a
+    J x + E y        = b        (D and E diagonal, E nonnegative)
 
-Adding `ρ JᵀJ` to `K` leaves the solution as it is, and for large `ρ` makes the sum positive
-definite exactly when `K` is so on the null space of `J`. So Cholesky both solves the system and
-tests its inertia, with no pivoting, which is what lets it run in lockstep over a batch.
+Neither form pivots, which is what lets a batch run in lockstep.
+
+Dense: adding `ρ JᵀJ` to `H + D` leaves the solution as it is, and for large `ρ` makes the sum
+positive definite exactly when it is so on the null space of `J`. So one factorization both solves
+the system and tests its inertia.
+
+Sparse: with a little added to `D` and `E`, the whole matrix has an `L D Lᵀ` in any order (Vanderbei,
+1995), whose signs give the inertia. Iterative refinement removes what was added.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcon.arrays import Flag, Matrix, Scalar, Vector, all_finite, eps, tiny
+from jaxcon.arrays import Flag, Matrix, Scalar, Vector, all_finite, eps, largest, probe, tiny
+from jaxcon.linalg.dense import DenseFactor
+from jaxcon.linalg.elimination import Elimination
+from jaxcon.linalg.matrices import AnyMatrix, diagonal_of, masked
+from jaxcon.linalg.sparse import SparseFactor
 
+Pair = tuple[Vector, Vector]
+
+# The search for a shift, with the constants of Wächter and Biegler's inertia correction.
 _FIRST_SHIFT, _SHIFT_GROWTH, _SHIFT_DECAY, _LARGEST_SHIFT = 1e-4, 8.0, 0.25, 1e8
+# Powers of the rounding unit: the dense form's ρ, and what the sparse form adds to D and E.
+_STIFFNESS, _STATIC_SHIFT, _STATIC_COMPLIANCE = -0.38, 0.6, 0.6
+# Refinement ends at this power of the rounding unit, or once a round gains less than this factor.
+_REFINED, _REFINEMENT_GAIN, _MOST_REFINEMENTS = 0.7, 0.5, 10
+# The shift is within `_SHIFT_GROWTH` of the least eigenvalue, so each gains at least an eighth.
+_INVERSE_ITERATIONS = 40
 
 
-def diagonal_of(matrix: Matrix) -> Vector:
-    """`jnp.diagonal` without a gather, which is slow in a batch."""
-    if len(matrix) <= 1:
-        return matrix.reshape(-1)
-    return lax.slice(matrix.reshape(-1), (0,), (matrix.size,), (len(matrix) + 1,))
+class System(NamedTuple):
+    hessian: AnyMatrix
+    diagonal: Vector
+    metric: Vector  # positive, and of the size of the Hessian's rows
+    jacobian: AnyMatrix
+    compliance: Vector  # E
+    softness: Vector  # about how far each row moves under a unit multiplier
+    tight: int  # the first rows, whose E may be zero
+    elimination: Elimination | None  # None if dense
 
-
-def plus_diagonal(matrix: Matrix, diagonal: Vector) -> Matrix:
-    return jnp.where(jnp.eye(len(matrix), dtype=bool), matrix + diagonal, matrix)
-
-
-def restricted(matrix: Matrix, free: Array, filler: Vector) -> Matrix:
-    """`matrix` on the `free` coordinates, with `filler` on the diagonal of the others."""
-    return plus_diagonal(jnp.where(free & free[:, None], matrix, 0), jnp.where(free, 0, filler))
-
-
-def _cholesky(matrix: Matrix) -> Matrix:
-    if len(matrix) <= 1:
-        return jnp.sqrt(matrix)
-    return lax.linalg.cholesky(matrix, symmetrize_input=False)
-
-
-def _substitute(factor: Matrix, right: Array, transpose: bool = False) -> Array:
-    if len(factor) == 1:
-        return right / factor[0, 0]
-    return lax.linalg.triangular_solve(
-        factor, right, left_side=True, lower=True, transpose_a=transpose
-    )
-
-
-def solve_semidefinite(matrix: Matrix, right: Vector) -> Vector:
-    """Solve a Gram system whose rows may be dependent."""
-    factor = _gram_factor(matrix)
-    return _substitute(factor, _substitute(factor, right), True)
-
-
-def _gram_factor(matrix: Matrix) -> Matrix:
-    # Lifting the diagonal by a little more than its rounding error absorbs dependent rows.
-    lift = (eps(matrix) ** 0.8 + 2 * len(matrix) * eps(matrix)) * diagonal_of(matrix)
-    return _cholesky(plus_diagonal(matrix, lift + tiny(matrix) ** 0.5))
+    @staticmethod
+    def unconstrained(
+        hessian: AnyMatrix, diagonal: Vector, metric: Vector, jacobian: AnyMatrix, elimination: Any
+    ) -> "System":
+        return System(hessian, diagonal, metric, jacobian, metric[:0], metric[:0], 0, elimination)
 
 
 class Saddle(NamedTuple):
     """A factored system."""
 
-    matrix: Matrix  # K + ρ JᵀJ, before the shift
-    shift: Scalar  # the multiple of the metric that made it positive definite
-    factor: Matrix
-    jacobian: Matrix
-    penalty: Vector  # ρ
-    gain: Vector  # y over the unknown that the Schur complement is solved for
-    coupling: Matrix  # factor⁻¹ Jᵀ
-    schur: Matrix
+    system: System
+    shift: Scalar  # the multiple of the metric that was added to D to correct the inertia
+    solve_roughly: Callable[[Vector, Vector], Pair]
 
-    def solve(self, a: Vector, b: Vector) -> tuple[Vector, Vector]:
-        if not b.size:
-            return _substitute(self.factor, _substitute(self.factor, a), True), b
-        half = _substitute(self.factor, a + (self.penalty * b) @ self.jacobian)
-        y = _substitute(self.schur, _substitute(self.schur, b - half @ self.coupling), True)
-        return _substitute(self.factor, half + self.coupling @ y, True), self.gain * y
+    def solve(self, a: Vector, b: Vector, refine: bool = False) -> Pair:
+        if refine or self.system.elimination is not None:
+            return _refined(self, a, b)
+        return self.solve_roughly(a, b)
 
 
-class _Attempt(NamedTuple):
-    shift: Scalar
-    factor: Matrix
-    again: Flag
-    next_shift: Scalar
+def factor_saddle(system: System, least_shift: Any, last_shift: Any = 0.0) -> Saddle:
+    """Factor with about the least shift that works, resuming below one that was needed before."""
+    prepare = _dense if system.elimination is None else _sparse
+    factor, is_right, solver = prepare(system)
+    dtype, finite = system.metric.dtype, all_finite(system.metric, system.diagonal)
+    resumed = jnp.where(last_shift > 0, _SHIFT_DECAY * last_shift, _FIRST_SHIFT).astype(dtype)
+    least = jnp.asarray(least_shift, dtype)
 
+    def attempt(state: tuple[Flag, Scalar, Scalar, Any]) -> tuple[Flag, Scalar, Scalar, Any]:
+        shift = state[1]
+        factors = factor(system.diagonal + shift * system.metric)
+        again = ~is_right(factors) & (shift < _LARGEST_SHIFT) & finite
+        return again, jnp.maximum(_SHIFT_GROWTH * shift, resumed), shift, factors
 
-def factor_saddle(
-    matrix: Matrix,
-    metric: Vector,
-    least_shift: Scalar | float,
-    last_shift: Scalar | float = 0.0,
-    rows: tuple[Matrix, Vector, Vector] | None = None,
-) -> Saddle:
-    """Factor with `K = matrix + shift · diag(metric)`, for about the least shift that works.
-
-    Args:
-        matrix: Symmetric.
-        metric: Positive, and of the size of the matrix's rows.
-        least_shift: The first shift tried.
-        last_shift: What a similar matrix needed; the search resumes below it.
-        rows: `J`, `E` and the `ρ` to use where `E` is zero.
-    """
-    nothing = jnp.zeros(0, matrix.dtype)
-    jacobian, compliance, stiffness = rows or (
-        jnp.zeros((0, len(matrix)), matrix.dtype),
-        nothing,
-        nothing,
+    blank = jax.tree.map(
+        lambda k: lax.empty(k.shape, k.dtype), jax.eval_shape(factor, system.metric)
     )
-    gain = 1 + stiffness * compliance
-    penalty = stiffness / gain
-    if len(jacobian):
-        matrix = matrix + jacobian.T @ (penalty[:, None] * jacobian)
-    resumed = jnp.where(last_shift > 0, _SHIFT_DECAY * last_shift, _FIRST_SHIFT)
-
-    def attempt(state: _Attempt) -> _Attempt:
-        shift = state.next_shift
-        factor = _cholesky(plus_diagonal(matrix, shift * metric))
-        failed = ~jnp.all(diagonal_of(factor) > 0) & (shift < _LARGEST_SHIFT) & finite
-        next_shift = jnp.maximum(_SHIFT_GROWTH * shift, resumed.astype(matrix.dtype))
-        return _Attempt(shift, factor, failed, next_shift)
-
-    finite, least = all_finite(diagonal_of(matrix), metric), jnp.asarray(least_shift, matrix.dtype)
-    untried = _Attempt(least, matrix, jnp.asarray(True), least)
-    shift, factor, _, _ = lax.while_loop(lambda state: state.again, attempt, untried)
-    if not len(jacobian):
-        return Saddle(matrix, shift, factor, jacobian, penalty, gain, jacobian.T, jacobian[:, :0])
-    coupling = _substitute(factor, jacobian.T)
-    schur = _gram_factor(plus_diagonal(coupling.T @ coupling, compliance * gain))
-    return Saddle(matrix, shift, factor, jacobian, penalty, gain, coupling, schur)
+    _, _, shift, factors = lax.while_loop(lambda s: s[0], attempt, (True, least, least, blank))
+    return Saddle(system, shift, solver(factors))
 
 
-def negative_curvature(matrix: Matrix, metric: Vector, lengths: Vector) -> tuple[Vector, Scalar]:
-    """A direction no longer than `lengths`, and `matrix`'s curvature along it if clearly negative.
+def gram_factor(matrix: Matrix, diagonal: Vector) -> DenseFactor:
+    """Lifting the diagonal by a little more than its rounding error absorbs dependent rows."""
+    lift = eps(matrix) ** 0.8 + 2 * len(matrix) * eps(matrix)
+    diagonal += lift * (diagonal_of(matrix) + diagonal) + tiny(matrix) ** 0.5
+    return DenseFactor.of(matrix, diagonal)
 
-    Otherwise the curvature returned is zero.
+
+def solve_nearest(
+    jacobian: AnyMatrix, target: Vector, lengths: Vector, damping: Vector, count: int, plan: Any
+) -> Vector:
+    """The `y` with the least `|lengths (target - Jᵀy)|² + damping · y²`.
+
+    The rows of `J` after the first `count` must be zero.
     """
-    diagonal = jnp.abs(diagonal_of(matrix))
-    scale = lax.rsqrt(diagonal + metric)
-    scaled = jnp.nan_to_num(matrix * scale * scale[:, None], posinf=0, neginf=0)
-    values, vectors = jnp.linalg.eigh(scaled)
-    direction = scale * vectors[:, 0]
-    size = jnp.max(jnp.abs(direction) / lengths)
-    noise = eps(matrix) ** 0.45 * (metric @ direction**2) + 8 * eps(matrix) * len(matrix) ** 0.5
-    return direction / size, jnp.where(values[0] < -noise, values[0] / size**2, 0)
+    if plan is None:
+        rows = jacobian[:count] * lengths
+        return gram_factor(rows @ rows.T, damping[:count]).solve(rows @ (target * lengths))
+    diagonal = jnp.concatenate([jnp.where(lengths > 0, lengths**-2, 1), -damping])
+    entries = masked(jacobian, None, lengths > 0).values
+    factors = SparseFactor.of(plan, None, entries, diagonal)
+    return factors.solve(jnp.concatenate([target, jnp.zeros_like(damping)]))[target.size :]
+
+
+def _dense(system: System) -> tuple[Any, Any, Any]:
+    first, jacobian, matrix = system.tight, system.jacobian, system.hessian
+    stiffness = eps(matrix) ** _STIFFNESS / system.softness[:first]
+    gain = 1 + stiffness * system.compliance[:first]
+    penalty = jnp.concatenate([stiffness / gain, 1 / system.compliance[first:]])
+    if penalty.size:
+        matrix = matrix + jacobian.T @ (penalty[:, None] * jacobian)
+
+    def solver(factor: DenseFactor) -> Callable[[Vector, Vector], Pair]:
+        if first:
+            coupling = factor.substitute(jacobian[:first].T)
+            scaled = factor.inverse_pivots[:, None] * coupling
+            schur = gram_factor(coupling.T @ scaled, system.compliance[:first] * gain)
+
+        def solve(a: Vector, b: Vector) -> Pair:
+            half = factor.substitute(a + (penalty * b) @ jacobian if b.size else a)
+            y = b[:0]
+            if first:
+                y = schur.solve(b[:first] - half @ scaled)
+                half, y = half + coupling @ y, gain * y
+            x = factor.substitute(factor.inverse_pivots * half, transpose=True)
+            if first < b.size:
+                y = jnp.concatenate([y, penalty[first:] * (b[first:] - jacobian[first:] @ x)])
+            return x, y
+
+        return solve
+
+    return lambda diagonal: DenseFactor.of(matrix, diagonal), DenseFactor.is_positive, solver
+
+
+def _sparse(system: System) -> tuple[Any, Any, Any]:
+    size, precision = system.metric.size, eps(system.metric)
+    compliance = jnp.maximum(system.compliance, precision**_STATIC_COMPLIANCE * system.softness)
+    static = precision**_STATIC_SHIFT * system.metric if compliance.size else 0
+
+    def factor(diagonal: Vector) -> SparseFactor:
+        assert system.elimination is not None
+        both = jnp.concatenate([diagonal + static, -compliance])
+        return SparseFactor.of(
+            system.elimination, system.hessian.values, system.jacobian.values, both
+        )
+
+    def solver(factors: SparseFactor) -> Callable[[Vector, Vector], Pair]:
+        def solve(a: Vector, b: Vector) -> Pair:
+            both = factors.solve(jnp.concatenate([a, b]))
+            return both[:size], -both[size:]
+
+        return solve
+
+    return factor, lambda factors: factors.has_inertia(size), solver
+
+
+class _Refinement(NamedTuple):
+    best: Pair
+    residual: Pair
+    error: Scalar
+    goes_on: Flag
+    rounds: Array
+
+
+def _refined(saddle: Saddle, a: Vector, b: Vector) -> Pair:
+    """Each equation's residual is measured against its own diagonal, so units do not matter."""
+    system = saddle.system
+    diagonal = system.diagonal + saddle.shift * system.metric
+    weights = lax.rsqrt(system.metric + diagonal), lax.rsqrt(system.softness + system.compliance)
+
+    def size(pair: Pair) -> Scalar:
+        return jnp.maximum(largest(weights[0] * pair[0]), largest(weights[1] * pair[1]))
+
+    enough = eps(a) ** _REFINED * size((a, b))
+
+    def improve(last: _Refinement) -> _Refinement:
+        x, y = jax.tree.map(jnp.add, last.best, saddle.solve_roughly(*last.residual))
+        top = a - system.hessian @ x - diagonal * x
+        residual = top + y @ system.jacobian, b - system.jacobian @ x - system.compliance * y
+        error = size(residual)
+        better = (error < last.error) | (last.rounds == 0)
+        goes_on = (error < _REFINEMENT_GAIN * last.error) & (error > enough)
+        best = jax.tree.map(lambda new, old: jnp.where(better, new, old), (x, y), last.best)
+        return _Refinement(
+            best, residual, error, goes_on & (last.rounds < _MOST_REFINEMENTS), last.rounds + 1
+        )
+
+    zeros, infinity = (jnp.zeros_like(a), jnp.zeros_like(b)), jnp.array(jnp.inf, a.dtype)
+    first = _Refinement(zeros, (a, b), infinity, jnp.asarray(True), jnp.int32(0))
+    return lax.while_loop(lambda state: state.goes_on, improve, first).best
+
+
+def negative_curvature(saddle: Saddle, lengths: Vector, wanted: Flag) -> tuple[Vector, Scalar]:
+    """By inverse iteration: a direction of size `lengths`, and the curvature along it.
+
+    That is zero unless it is `wanted` and clearly negative.
+    """
+    metric, no_rows = saddle.system.metric, jnp.zeros_like(saddle.system.compliance)
+
+    def iterate(state: tuple[Array, Vector, Scalar]) -> tuple[Array, Vector, Scalar]:
+        pushed = metric * state[1]
+        image = saddle.solve_roughly(pushed, no_rows)[0]
+        size = largest(image / lengths)
+        image /= size
+        return state[0] + 1, image, image @ pushed / size
+
+    start = jnp.int32(0), lengths * probe(lengths.size, lengths.dtype), jnp.zeros_like(saddle.shift)
+    _, direction, shifted = lax.while_loop(
+        lambda state: wanted & (state[0] < _INVERSE_ITERATIONS), iterate, start
+    )
+    weight = metric @ direction**2
+    curvature = shifted - saddle.shift * weight
+    return direction, jnp.where(
+        wanted & (curvature < -(eps(metric) ** 0.45) * weight), curvature, 0
+    )

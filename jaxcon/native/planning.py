@@ -18,7 +18,15 @@ from jaxcon.staging.stages import Stages
 _DTYPES = {np.dtype(name) for name in "? i1 i2 i4 i8 u1 u2 u4 u8 f4 f8".split()}
 _VIEWS = {"broadcast_in_dim", "reshape", "squeeze", "transpose", "slice", "split", "concatenate"}
 _VIEWS |= {"rev", "iota", "convert_element_type", "cond", "while", "scan", "stack", "unstack"}
-_FACTORIZATIONS = {"cholesky", "lu", "qr", "eigh", "triangular_solve", "dense_ldl", "householder"}
+_FACTORIZATIONS = {
+    "cholesky",
+    "lu",
+    "qr",
+    "eigh",
+    "triangular_solve",
+    "dense_ldl",
+    "unit_substitute",
+}
 
 # The first that keeps the code within the budget is used: compiling takes 0.1 ms for each entry.
 _UNROLLINGS = [Unrolling(*pair) for pair in ((12, 64), (8, 36), (6, 16), (4, 8), (2, 2), (1, 1))]

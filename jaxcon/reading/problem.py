@@ -29,6 +29,25 @@ class Condition:
     is_equality: tuple[bool, ...] = field(metadata=_STATIC)
 
 
+@dataclass(frozen=True)
+class Structure:
+    """What can be read from the trace. The defaults assume nothing."""
+
+    has_linear_rows: bool = False
+    has_quadratic_objective: bool = False
+    may_fix_variables: bool = True
+    is_noisy: bool = False  # a function runs an adaptive loop, so it is smooth only roughly
+    sparsity: Any = None
+
+    @property
+    def is_quadratic(self) -> bool:
+        return self.has_linear_rows and self.has_quadratic_objective
+
+    @property
+    def elimination(self) -> Any:
+        return self.sparsity and self.sparsity.elimination
+
+
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Problem:
@@ -43,6 +62,7 @@ class Problem:
     layout: Layout = field(metadata=_STATIC)
     sign: int = field(metadata=_STATIC)
     is_least_squares: bool = field(metadata=_STATIC)
+    structure: Structure = field(default=Structure(), metadata=_STATIC)
 
 
 def build_problem(

@@ -134,6 +134,10 @@ class Set:
         usable = jnp.reshape(usable, jnp.shape(usable) + (1,) * (x.ndim - jnp.ndim(usable)))
         return jnp.where(usable, x, self.forward(jnp.clip(jnp.nan_to_num(u), -4, 4)))
 
+    def _start_inside(self, x: Array, margin: Any, lengths: Array) -> Array:
+        """`move_inside`, for a set with no size of its own: `lengths` are those of `x`."""
+        return self.move_inside(x, margin)
+
     def _box_chart(self, shape: Shape) -> BoxChart:
         """Coordinates for the matrix-free solver, which reach the boundary if the set has such."""
         return BoxChart(self.forward, self.inverse)

@@ -182,8 +182,16 @@ class LinearInequality(LinearSet):
             return embedded.point(
                 shrink_toward(centre, z, polytope.gaps(centre), polytope.gaps(z), margin)
             )
+        return self._with_rows_inside(x, margin, row_norms(self.A), relative=True)
+
+    def _start_inside(self, x: Array, margin: Any, lengths: Array) -> Array:
+        if self._is_polytope:
+            return self.move_inside(x, margin)
+        return self._with_rows_inside(x, margin, lengths @ jnp.abs(self.A).T, relative=False)
+
+    def _with_rows_inside(self, x: Array, margin: Any, unit: Array, relative: bool) -> Array:
         values = x @ self.A.T
-        wanted = self._range().clip(values, margin, row_norms(self.A))
+        wanted = self._range().clip(values, margin, unit, relative)
         return x + (wanted - values) @ self._find_pivots().pseudo_inverse.T
 
     def _check(self, shape: Shape, as_domain: bool) -> None:

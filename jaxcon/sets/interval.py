@@ -46,6 +46,9 @@ class Box(Set):
     def move_inside(self, x: Array, margin: Any) -> Array:
         return self._range().clip(x, margin)
 
+    def _start_inside(self, x: Array, margin: Any, lengths: Array) -> Array:
+        return self._range().clip(x, margin, lengths, relative=False)
+
     def _box_chart(self, shape: Shape) -> BoxChart:
         lower = -jnp.inf if self.lower is None else self.lower
         return BoxChart(unchanged, unchanged, lower, jnp.inf if self.upper is None else self.upper)

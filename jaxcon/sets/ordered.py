@@ -91,15 +91,14 @@ class Ordered(Set):
         return jnp.diff(x), 0.0, None
 
     def move_inside(self, x: Array, margin: Any) -> Array:
+        return self._start_inside(x, margin, jnp.maximum(jnp.abs(jnp.clip(x, *self._ends(x))), 1))
+
+    def _start_inside(self, x: Array, margin: Any, lengths: Array) -> Array:
         low, high = self._ends(x)
         size, axis = x.shape[-1], x.ndim - 1
         x = jnp.clip(x, low, high)
         # Take a ramp out, restore order and put the ramp back: every gap is then at least its step.
-        step = (
-            margin
-            * jnp.minimum(high - low, jnp.maximum(1, jnp.abs(x).max(-1, keepdims=True)))
-            / (size + 1)
-        )
+        step = margin * jnp.minimum(high - low, lengths.max(-1, keepdims=True)) / (size + 1)
         ramp = step * jnp.arange(1, size + 1, dtype=x.dtype)
         level = (lax.cummax(x - ramp, axis) + lax.cummin(x - ramp, axis, reverse=True)) / 2
         return jnp.clip(jnp.clip(level, low, high - step * (size + 1)) + ramp, low, high)

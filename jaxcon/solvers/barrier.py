@@ -18,7 +18,7 @@ from jaxcon.solvers.interior_point.restoration import State
 from jaxcon.solvers.interior_point.solver import Centring, PrimalDual
 from jaxcon.solvers.shared.method import Method, Report, Solver, Start
 from jaxcon.standard_form.program import Program
-from jaxcon.verdict.kkt import Verdict
+from jaxcon.verdict.kkt import Verdict, is_negligible
 
 _POWERS = {"log": 1, "inverse": 2}
 # A first μ far below the objective's scale would have Newton crawl along the boundary.
@@ -75,23 +75,19 @@ class _Sequence(PrimalDual):
         balanced = largest(unbalanced) <= tol * unit
         balanced &= largest(state.weights * h) <= tol
         off_centre = largest(jnp.where(self.sides.present, point.z / central - 1, 0))
-        still = self.is_negligible(10 * probe.x, verdict.lengths)
+        still = is_negligible(10 * probe.x, verdict.lengths, tol)
         solved = (balanced & (off_centre <= tol)) | (still & (off_centre <= 0.1))
         mu = jnp.maximum(jnp.where(solved, self.settings.shrink * state.mu, state.mu), tiny(unit))
         # The first phase has no path to follow, so it takes the quickest way.
         quickest = super().centre(system, h, state, verdict, unit)
-        return choose(state.restoring, quickest, Centring(mu, jnp.zeros_like(point.z), probe))
+        return choose(
+            state.restoring, quickest, Centring(mu, jnp.zeros_like(point.z), quickest.affine)
+        )
 
     def step(self, state: State) -> tuple[State, Report]:
         advanced, report = super().step(state)
-        # What is left of the central path is about its next step over `1 - shrink`.
-        remaining = (advanced.point.x - state.point.x) / (
-            1 - self.settings.shrink ** (1 / self.power)
-        )
-        shrunk = (advanced.mu < state.mu) | (self.sides.size == 0)
         return advanced, report._replace(
-            settled=report.settled & shrunk & self.is_negligible(remaining, report.verdict.lengths),
-            mu=jnp.where(state.restoring, self._cold_mu(state.unit), state.mu),
+            mu=jnp.where(state.restoring, self._cold_mu(state.unit), state.mu)
         )
 
 

@@ -3,8 +3,8 @@
 from jaxcon.sets import Set
 from jaxcon.solvers.augmented_lagrangian.solver import AugmentedLagrangian
 from jaxcon.solvers.interior_point.solver import InteriorPoint
+from jaxcon.solvers.levenberg_marquardt import for_bounds
 from jaxcon.solvers.newton import Newton
-from jaxcon.solvers.projected_newton import ProjectedNewton
 from jaxcon.solvers.shared.method import Solver
 from jaxcon.standard_form.program import Program
 
@@ -12,8 +12,9 @@ from jaxcon.standard_form.program import Program
 DENSE_BY_DEFAULT = 1_500
 
 
-def dense_size(problem: Program) -> int:
-    return problem.size + problem.row_count
+def can_factor(problem: Program) -> bool:
+    is_sparse = problem.structure.sparsity is not None
+    return is_sparse or problem.size + problem.row_count <= DENSE_BY_DEFAULT
 
 
 def _has_only_a_map(region: Set | None) -> bool:
@@ -24,8 +25,8 @@ def _has_only_a_map(region: Set | None) -> bool:
 
 
 def default_solver(problem: Program) -> Solver:
-    if dense_size(problem) > DENSE_BY_DEFAULT:
+    if not can_factor(problem):
         return AugmentedLagrangian()
     if not problem.has_constraints and any(map(_has_only_a_map, problem.domain)):
         return Newton()
-    return ProjectedNewton() if problem.is_box and not problem.row_count else InteriorPoint()
+    return for_bounds(problem) if problem.is_box and not problem.row_count else InteriorPoint()

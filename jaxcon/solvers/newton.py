@@ -13,10 +13,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcon.arrays import Flag, Scalar, Vector, all_finite, eps, largest, zeros_like_tree
-from jaxcon.linalg.saddle import factor_saddle
+from jaxcon.linalg.saddle import System, factor_saddle
 from jaxcon.solvers.interior_point.sides import Sides
 from jaxcon.solvers.interior_point.solver import PrimalDual
-from jaxcon.solvers.projected_newton import Projected
+from jaxcon.solvers.levenberg_marquardt import for_bounds
 from jaxcon.solvers.shared.chart import Chart
 from jaxcon.solvers.shared.descent import (
     NEARLY_STATIONARY,
@@ -24,12 +24,14 @@ from jaxcon.solvers.shared.descent import (
     backtrack,
     capped,
     newton_metric,
+    resumed_shift,
 )
 from jaxcon.solvers.shared.method import START_MARGIN, Method, Report, Solver, Start
 from jaxcon.standard_form.models import second_order
 from jaxcon.standard_form.program import Program
 from jaxcon.status import first_status
 from jaxcon.verdict import kkt
+from jaxcon.verdict.multipliers import estimate_multipliers
 
 # The iterate is heading for the boundary once a gap has shrunk to this fraction of the start's.
 _NEAR_BOUNDARY = 0.05
@@ -54,7 +56,11 @@ class _State(NamedTuple):
 class _ThroughTheMap(Method):
     def __init__(self, problem: Program, direct: Method) -> None:
         super().__init__(problem)
-        self.direct, self.chart, self.sides = direct, Chart(problem, boxed=False), Sides(problem)
+        self.direct, self.chart, self.sides = (
+            direct,
+            Chart(problem, False, scaled=True),
+            Sides(problem),
+        )
 
     def _gaps(self, x: Vector) -> Vector:
         slack = self.problem.rows(x)[self.problem.equalities :]
@@ -88,20 +94,25 @@ class _ThroughTheMap(Method):
     def _mapped_step(self, state: _Mapped) -> tuple[_Mapped, Report]:
         problem, chart, u = self.problem, self.chart, state.u
         x, no_multipliers = chart.to_x(u), jnp.zeros(problem.row_count, u.dtype)
-        model = second_order(problem, x, no_multipliers)
+        model = second_order(problem, x, None)
         verdict = kkt.check(
-            model, kkt.estimate_multipliers(model, no_multipliers, problem.in_domain, 1)
+            model, estimate_multipliers(model, no_multipliers, problem.in_domain, 1)
         )
 
         # The chain rule: the objective's curvature seen through the map, plus the map's own.
         slopes = jax.jacfwd(chart.to_x)(u)
         bending = jax.hessian(lambda u: model.gradient @ chart.to_x(u))(u)
         hessian = slopes.T @ model.curvature(verdict.error) @ slopes + bending
-        base = Baseline(u, model.fun, model.gradient @ slopes, verdict.unit)
+        base = Baseline.of(model, verdict)._replace(x=u, gradient=model.gradient @ slopes)
         lengths, least_shift = chart.lengths(u), 4 * eps(u)
         metric = newton_metric(hessian, base.gradient, lengths, verdict.unit)
-        system = factor_saddle(hessian, metric, least_shift, state.shift)
-        direction = capped(system.solve(-base.gradient, no_multipliers[:0])[0], lengths)
+        unconstrained = System.unconstrained(hessian, jnp.zeros_like(u), metric, hessian[:0], None)
+        system = factor_saddle(unconstrained, least_shift, resumed_shift(verdict, state.shift))
+        newton = system.solve(-base.gradient, u[:0])[0]
+        prospect, direction = (
+            kkt.Prospect(slopes @ newton, -base.gradient @ newton),
+            capped(newton, lengths),
+        )
         search = backtrack(
             lambda u: problem.value(chart.to_x(u)),
             lambda length: u + length * direction,
@@ -111,7 +122,7 @@ class _ThroughTheMap(Method):
         )
 
         usable, indefinite = all_finite(model.fun, metric), system.shift > least_shift
-        settled = self.is_negligible(slopes @ direction, verdict.lengths)
+        settled = kkt.is_negligible(prospect.step, verdict.lengths, problem.tol)
         trapped = ~search.accepted | settled | (indefinite & (verdict.error <= NEARLY_STATIONARY))
         near = jnp.any(self._gaps(chart.to_x(search.x)) < _NEAR_BOUNDARY * state.first_gaps)
         # A negligible step still deserves to be taken if it is what the check is waiting for.
@@ -119,7 +130,7 @@ class _ThroughTheMap(Method):
         done = trapped | near | ~usable | (state.steps >= _MOST_MAPPED_STEPS)
         shift = jnp.where(indefinite, system.shift, state.shift)
         report = Report(
-            verdict, usable, jnp.asarray(True), settled, indefinite, first_status(), self.scalar(0)
+            verdict, prospect, usable, jnp.asarray(True), indefinite, first_status(), self.scalar(0)
         )
         return _Mapped(search.x, state.first_gaps, shift, state.steps + 1, done), report
 
@@ -134,10 +145,12 @@ class Newton(Solver):
     def _method(self, problem: Program, warm: bool) -> Method:
         self._require_domain_only(problem)
         self._require_small(problem)
-        direct = PrimalDual(problem) if problem.row_count else Projected(problem)
+        direct = (
+            PrimalDual(problem) if problem.row_count else for_bounds(problem)._method(problem, warm)
+        )
         direct.has_barrier = False
         is_free = problem.is_box and not (problem.has_lower or problem.has_upper)
-        if warm or is_free:
+        if warm or is_free or problem.structure.sparsity is not None:
             return direct
         mapped = _ThroughTheMap(problem, direct)
         return mapped if mapped.chart.layout.size else direct

@@ -21,6 +21,7 @@ class OptaxSteps(Inner):
 
     default_steps = 10_000
     patience = 500
+    uses_curvature = False
     steps_for_each_update = 500
 
     def __init__(self, problem: Program, optimizer: optax.GradientTransformation) -> None:
@@ -47,7 +48,7 @@ class OptaxSteps(Inner):
         )
         u = base.x + layout.ravel(updates)
         finite = all_finite(u)
-        return InnerStep(jnp.where(finite, u, base.x), advanced, ~finite, jnp.asarray(True))
+        return InnerStep(jnp.where(finite, u, base.x), advanced, ~finite)
 
 
 def _in_precision(leaf: jax.Array, dtype: Any) -> jax.Array:
@@ -66,6 +67,7 @@ class Optax(Solver):
     """
 
     optimizer: optax.GradientTransformation
+    _factors = False
 
     def __post_init__(self) -> None:
         if not (hasattr(self.optimizer, "init") and hasattr(self.optimizer, "update")):

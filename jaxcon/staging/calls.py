@@ -17,7 +17,12 @@ _BODIES = {
     "custom_jvp_call": "call_jaxpr",
     "custom_vjp_call": "call_jaxpr",
 }
-CALLS = (*_BODIES, "custom_linear_solve", "call_hi_primitive")
+# Those of `jax.experimental.sparse`, which are implemented in JAX itself.
+_SPARSE = [
+    f"{form}_{op}" for form in ("bcoo", "bcsr") for op in ("dot_general", "todense", "extract")
+]
+_SPARSE += ["bcoo_transpose", "bcoo_dot_general_sampled"]
+CALLS = (*_BODIES, *_SPARSE, "custom_linear_solve", "call_hi_primitive")
 
 
 def called(equation: core.JaxprEqn, operands: Sequence[T]) -> tuple[Any, Sequence[T]]:
@@ -31,7 +36,8 @@ def called(equation: core.JaxprEqn, operands: Sequence[T]) -> tuple[Any, Sequenc
         own, right = operands[first : first + counts.solve], operands[sum(counts) :]
         return params["jaxprs"].solve, [*own, *right]
     kinds: list[Any] = [atom.aval for atom in equation.invars]
-    expanded = jax.make_jaxpr(lambda *args: equation.primitive.to_lojax(*args, **params))
+    expand = equation.primitive.impl if name in _SPARSE else equation.primitive.to_lojax
+    expanded = jax.make_jaxpr(lambda *args: expand(*args, **params))
     return expanded(*(jax.ShapeDtypeStruct(k.shape, k.dtype) for k in kinds)), operands
 
 

@@ -1,5 +1,6 @@
 """The problem's derivatives at one point, as matrices or as products."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import reduce
 from typing import Any
@@ -8,8 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxcon.arrays import Flag, Matrix, Scalar, Vector, all_finite, probe
-from jaxcon.linalg.saddle import diagonal_of, plus_diagonal
+from jaxcon.arrays import Flag, Scalar, Vector, all_finite, choose, probe
+from jaxcon.linalg.matrices import AnyMatrix, diagonal_of, only_if, plus_diagonal
 from jaxcon.standard_form.program import Program
 
 # A Jacobian with so few entries or rows is cheaper to form than to probe.
@@ -18,6 +19,10 @@ _PROBES = 4
 # Gauss-Newton gives way to the exact Hessian once the KKT error is this small.
 _EXACT_CURVATURE_ERROR = 1e-3
 _GAUSS_NEWTON_DAMPING = 1e-3
+
+
+def finite_or_zero(values: Vector) -> Vector:
+    return jnp.where(jnp.isfinite(values), values, 0)
 
 
 @dataclass(frozen=True)
@@ -63,15 +68,19 @@ class Model:
         """How much the objective's gradient changes over `lengths`: at most `|H| lengths`."""
         probes = (probe(lengths.size, lengths.dtype, seed) for seed in range(min(2, lengths.size)))
         change = reduce(jnp.maximum, (jnp.abs(self.bend(lengths * signs)) for signs in probes))
-        return jnp.where(jnp.isfinite(change), change, 0)
+        return finite_or_zero(change)
+
+    def own_curvature(self, lengths: Vector) -> Vector:
+        """The size of the diagonal of the objective's Hessian, or an estimate."""
+        return self.stiffness(lengths) / lengths
 
     def is_finite(self) -> Flag:
         return all_finite(self.fun, self.gradient, self.rows)
 
 
 @dataclass(frozen=True)
-class DenseModel(Model):
-    jacobian: Matrix
+class JacobianModel(Model):
+    jacobian: AnyMatrix
 
     def push(self, direction: Vector) -> Vector:
         return self.jacobian @ direction
@@ -80,73 +89,107 @@ class DenseModel(Model):
         return weights @ self.jacobian if weights.size else jnp.zeros_like(self.x)
 
     def reach(self, lengths: Vector) -> Vector:
-        return jnp.abs(self.jacobian) @ lengths
+        return abs(self.jacobian) @ lengths
 
     def force(self, weights: Vector) -> Vector:
-        return jnp.abs(weights) @ jnp.abs(self.jacobian)
+        return jnp.abs(weights) @ abs(self.jacobian)
 
     def row_norms(self, lengths: Vector) -> Vector:
         return jnp.sqrt(self.jacobian**2 @ lengths**2)
 
 
 @dataclass(frozen=True)
-class NewtonModel(DenseModel):
-    hessian: Matrix  # of the Lagrangian
-    objective_hessian: Matrix
+class NewtonModel(JacobianModel):
+    hessian: AnyMatrix  # of the Lagrangian
+    objective_hessian: AnyMatrix
 
     def bend(self, direction: Vector) -> Vector:
         return self.objective_hessian @ direction
 
     def stiffness(self, lengths: Vector) -> Vector:
         # The rows' curvature is left out: a huge multiplier would excuse any residual.
-        change = jnp.abs(self.objective_hessian) @ lengths
-        return jnp.where(jnp.isfinite(change), change, 0)
+        return finite_or_zero(abs(self.objective_hessian) @ lengths)
 
-    def curvature(self, error: Scalar, objective_on: Any = True) -> Matrix:
+    def own_curvature(self, lengths: Vector) -> Vector:
+        return finite_or_zero(jnp.abs(diagonal_of(self.objective_hessian)))
+
+    def curvature(self, error: Scalar, objective_on: Any = True) -> AnyMatrix:
         """The matrix to step with: the Hessian, or damped Gauss-Newton far from a fit's answer.
 
         Gauss-Newton alone converges slowly when residuals are large, and cannot see a saddle.
         """
-        if not self.problem.source.is_least_squares:
+        problem = self.problem
+        if not problem.source.is_least_squares or problem.structure.has_quadratic_objective:
             return self.hessian
-        residuals = self.problem.residuals(self.x)
-        slopes = jax.jacfwd(self.problem.residuals)(self.x)
-        bending = jax.hessian(lambda x: self.problem.residuals(x) @ residuals)(self.x)
-        damping = _GAUSS_NEWTON_DAMPING * jnp.minimum(error, 1) * diagonal_of(slopes.T @ slopes)
+        residuals = problem.residuals(self.x)
+        weighted = jax.grad(lambda x: problem.residuals(x) @ residuals)
+        (bending,), _, _ = _derivatives(problem, lambda x: ((weighted(x),), None, ()), self.x)
+        squares = diagonal_of(self.objective_hessian - bending)
+        damping = _GAUSS_NEWTON_DAMPING * jnp.minimum(error, 1) * squares
         gauss_newton = plus_diagonal(self.hessian - bending, damping)
-        return jnp.where(
-            (error > _EXACT_CURVATURE_ERROR) & objective_on, gauss_newton, self.hessian
-        )
+        return choose((error > _EXACT_CURVATURE_ERROR) & objective_on, gauss_newton, self.hessian)
+
+
+def _derivatives(problem: Program, function: Callable[[Vector], Any], x: Vector) -> Any:
+    """`function` gives some gradients, the rows or None, and anything else.
+
+    This gives the Hessians, the Jacobian or None, and the rest.
+    """
+    if problem.structure.sparsity is not None:
+        return problem.structure.sparsity.derivatives(function, x)
+
+    def with_aux(x: Vector) -> Any:
+        gradients, rows, rest = function(x)
+        return (gradients, rows), rest
+
+    (hessians, jacobian), rest = jax.jacfwd(with_aux, has_aux=True)(x)
+    return hessians, jacobian, rest
 
 
 def first_order(problem: Program, x: Vector) -> Model:
-    """With a dense Jacobian only if that is small."""
+    """With a Jacobian only if that is small."""
     entries = max(problem.size, problem.row_count) * problem.row_count
     if entries <= _DENSE_JACOBIAN_ENTRIES or problem.row_count <= _DENSE_JACOBIAN_ROWS:
-        return dense_first_order(problem, x)
+        return with_jacobian(problem, x)
     return Model(problem, x, *jax.value_and_grad(problem.value)(x), problem.rows(x))
 
 
-def dense_first_order(problem: Program, x: Vector) -> DenseModel:
+def with_jacobian(problem: Program, x: Vector) -> JacobianModel:
     fun, gradient = jax.value_and_grad(problem.value)(x)
-    rows, pull = jax.vjp(problem.rows, x)
-    jacobian = jax.vmap(pull)(jnp.eye(rows.size, dtype=x.dtype))[0]
-    return DenseModel(problem, x, fun, gradient, rows, jacobian)
+    if problem.survey is not None and problem.survey.jacobian is not None:
+        rows, jacobian = problem.rows(x), problem.survey.jacobian
+    elif problem.structure.sparsity is not None:
+        _, jacobian, rows = _derivatives(problem, lambda x: ((), *[problem.rows(x)] * 2), x)
+    else:
+        rows, pull = jax.vjp(problem.rows, x)
+        jacobian = jax.vmap(pull)(jnp.eye(rows.size, dtype=x.dtype))[0]
+    return JacobianModel(problem, x, fun, gradient, rows, jacobian)
 
 
-def second_order(problem: Program, x: Vector, y: Vector, objective_on: Any = True) -> NewtonModel:
-    """With the Hessian of `value - y · rows`.
+def second_order(
+    problem: Program, x: Vector, y: Vector | None, objective_on: Any = True
+) -> NewtonModel:
+    """With the Hessian of `value - y · rows`, or with no `y` of the objective alone.
 
     Where `objective_on` is false the objective's derivatives are zero, even if it is NaN.
     """
+    survey, bends = problem.survey, y is not None and not problem.structure.has_linear_rows
+    own, jacobian = (None, None) if survey is None else (survey.hessian, survey.jacobian)
 
-    def slopes(x: Vector) -> tuple[Any, Any]:
+    def slopes(x: Vector) -> tuple[Any, Any, Any]:
         fun, gradient = jax.value_and_grad(problem.value)(x)
-        rows, pull = jax.vjp(problem.rows, x)
-        return (gradient, pull(y)[0], rows), (fun, gradient, rows)
+        rows, pull = jax.vjp(problem.rows, x) if bends else (problem.rows(x), None)
+        gradients = gradient if own is None else None, pull(y)[0] if pull else None
+        return gradients, rows if jacobian is None else None, (fun, gradient, rows)
 
-    (own, of_rows, jacobian), (fun, gradient, rows) = jax.jacfwd(slopes, has_aux=True)(x)
-    if objective_on is not True:
-        gradient, own = jnp.where(objective_on, gradient, 0), jnp.where(objective_on, own, 0)
-    hessian = own - of_rows if y.size else own
+    if own is None or jacobian is None:
+        (new_own, of_rows), new_jacobian, (fun, gradient, rows) = _derivatives(problem, slopes, x)
+        own, jacobian = (
+            new_own if own is None else own,
+            new_jacobian if jacobian is None else jacobian,
+        )
+    else:
+        of_rows, (fun, gradient, rows) = None, slopes(x)[2]
+    gradient, own = only_if(objective_on, (gradient, own))
+    hessian = own if of_rows is None else own - of_rows
     return NewtonModel(problem, x, fun, gradient, rows, jacobian, hessian, own)

@@ -8,14 +8,14 @@ too, and `confine` keeps every evaluation inside it.
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcon.arrays import Scalar, Vector, join
+from jaxcon.arrays import Mask, Scalar, Vector, join
 from jaxcon.reading.problem import Condition, Problem
 from jaxcon.sets import Set
 from jaxcon.sets.interval import Box
@@ -32,8 +32,22 @@ def _cast(regions: list[Set | None], dtype: Any) -> list[Set | None]:
     return [region and region.astype(dtype) for region in regions]
 
 
+class Survey(NamedTuple):
+    """What is learnt at the start, and holds for the whole solve."""
+
+    typical: Vector  # each variable's size
+    stride: Vector  # how far it can go before its curvature changes the objective entirely
+    origin: Vector
+    unit: Scalar  # about how much the objective changes over those lengths
+    hessian: Any = None  # of the objective, if it is constant
+    jacobian: Any = None  # likewise
+
+
 class Program:
-    def __init__(self, problem: Problem, tol: Any = 0.0, prepare: bool = True) -> None:
+    def __init__(
+        self, problem: Problem, tol: Any = 0.0, prepare: bool = True, survey: Any = None
+    ) -> None:
+        self.structure, self.survey = problem.structure, survey
         self.layout, self.size, self.dtype = (
             problem.layout,
             problem.layout.size,
@@ -61,13 +75,14 @@ class Program:
         self.lower, self.upper = (side_of(bounds, side, self.dtype) for side in ("lower", "upper"))
         self.has_lower, self.has_upper = _has_sides(bounds)
         self.fixed = self.lower == self.upper
+        if not (self.has_lower and self.has_upper and problem.structure.may_fix_variables):
+            self.fixed = np.zeros(self.size, bool)  # type: ignore[assignment]
         extents = [
             jnp.full(leaf.shape, region._extent() if region else np.inf, self.dtype)
             for region, leaf in zip(self.domain, leaves, strict=True)
         ]
-        self._width = jnp.where(
-            self.fixed, 1, jnp.minimum(self.upper - self.lower, join(extents, self.dtype))
-        )
+        width = jnp.minimum(self.upper - self.lower, join(extents, self.dtype))
+        self.width = jnp.where(self.fixed, jnp.inf, width)
 
         blocks = blocks_at(self.source, origin, evaluate=False)
         rows, of_domain = in_row_order(blocks), jax.tree.leaves(blocks.domain)
@@ -102,9 +117,17 @@ class Program:
         self.has_pivots = any(block.region and block.region._needs_interior for block in rows)
         self.has_constraints = not self.in_domain.all()
 
-    def restated(self) -> "Program":
+    def restated(self, survey: Survey | None = None) -> "Program":
         """A copy for code that is being traced, in which concrete bounds are then constants."""
-        return Program(*self._arguments, prepare=False)
+        return Program(*self._arguments, prepare=False, survey=survey)
+
+    @property
+    def varying(self) -> Mask | None:
+        """The variables that are not fixed, or None if that is all of them."""
+        return None if isinstance(self.fixed, np.ndarray) else ~self.fixed
+
+    def where_varying(self, values: Vector) -> Vector:
+        return values if self.varying is None else jnp.where(self.fixed, 0, values)
 
     def residuals(self, x: Vector) -> Vector:
         """Of a least-squares problem."""
@@ -122,24 +145,32 @@ class Program:
     def violations(self, rows: Vector) -> Vector:
         return jnp.abs(rows - jnp.clip(rows, self.row_lower, self.row_upper))
 
+    def sizes(self, x: Vector) -> Vector:
+        """What each variable's error is measured against."""
+        return jnp.minimum(jnp.maximum(jnp.abs(x), self.survey.typical), self.width)
+
     def lengths(self, x: Vector) -> Vector:
-        """The distance that counts as large for each variable."""
-        return jnp.minimum(jnp.maximum(jnp.abs(x), 1), self._width)
+        """The distance that counts as large: on a narrow feature, far less than the size."""
+        travelled = jnp.abs(x - self.survey.origin)
+        return jnp.minimum(self.sizes(x), jnp.maximum(self.survey.stride, travelled))
 
     def _each_leaf(
-        self, regions: list[Set | None], x: Vector, move: Callable[[Set, Array], Array]
+        self, regions: list[Set | None], move: Callable[..., Array], *vectors: Vector
     ) -> Vector:
-        pairs = zip(regions, self.layout.leaves(x), strict=True)
-        return join([move(region, leaf) if region else leaf for region, leaf in pairs], self.dtype)
+        parts = zip(regions, *map(self.layout.leaves, vectors), strict=True)
+        return join([move(r, *leaves) if r else leaves[0] for r, *leaves in parts], self.dtype)
 
-    def move_inside(self, x: Vector, margin: Any) -> Vector:
-        def move(region: Set, leaf: Array) -> Array:
-            return region.move_inside(leaf, margin)
+    def move_inside(self, x: Vector, margin: Any, lengths: Vector | None = None) -> Vector:
+        lengths = self.lengths(self.clip(x)) if lengths is None else lengths
+
+        def move(region: Set, leaf: Array, own_lengths: Array) -> Array:
+            return region._start_inside(leaf, margin, own_lengths)
 
         for item in self.source.constraints:
             if not isinstance(item, Condition):
-                x = self._each_leaf([r if r and r._needs_interior else None for r in item], x, move)
-        return self.clip(self._each_leaf(self.domain, x, move))
+                delicate = [r if r and r._needs_interior else None for r in item]
+                x = self._each_leaf(delicate, move, x, lengths)
+        return self.clip(self._each_leaf(self.domain, move, x, lengths))
 
     def clip(self, x: Vector) -> Vector:
         x = jnp.maximum(x, self.lower) if self.has_lower else x
@@ -152,7 +183,7 @@ class Program:
         others = [None if isinstance(region, Box) else region for region in self.domain]
         return self.clip(
             self._each_leaf(
-                others, x, lambda r, leaf: r.move_inside(leaf, curved_margin if r._curved else 0.0)
+                others, lambda r, leaf: r.move_inside(leaf, curved_margin if r._curved else 0.0), x
             )
         )
 

@@ -7,18 +7,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcon.api import read_tolerance
-from jaxcon.arrays import PyTree, eps, frozen, largest, library_settings
+from jaxcon.api import read_scale, read_tolerance
+from jaxcon.arrays import PyTree, Vector, eps, frozen, largest, library_settings
+from jaxcon.batching.pool import pooled_call
 from jaxcon.driver.solve import violations_by_constraint
 from jaxcon.reading.problem import Problem, build_problem
 from jaxcon.reading.variables import read_variables
 from jaxcon.solution import Multipliers, Residuals
-from jaxcon.solvers.choice import DENSE_BY_DEFAULT, dense_size
+from jaxcon.solvers.choice import can_factor
 from jaxcon.staging.cache import call_compiled
-from jaxcon.standard_form.models import dense_first_order, first_order
+from jaxcon.standard_form.models import Model, first_order, second_order
 from jaxcon.standard_form.program import Program
+from jaxcon.standard_form.structure import with_structure
+from jaxcon.standard_form.survey import take_survey
 from jaxcon.status import RUNNING
 from jaxcon.verdict import kkt
+from jaxcon.verdict.multipliers import estimate_multipliers
+from jaxcon.verdict.prospect import prospect_at
 
 _PASSES = 20
 
@@ -27,7 +32,7 @@ class KKTReport(NamedTuple):
     """What `check_kkt` found.
 
     Attributes:
-        satisfied: Whether every first-order condition holds to `tol`.
+        satisfied: Whether the KKT conditions hold to `tol`, and Newton's step would gain nothing.
         residuals: As in a `Solution`; feasibility includes the domain.
         multipliers: Those given, or else the ones that fit best.
         active: Shaped like `multipliers`; true where a constraint sits on a bound.
@@ -51,13 +56,14 @@ def check_kkt(
     multipliers: Multipliers | None = None,
     tol: float | None = None,
     maximize: bool = False,
+    scale: PyTree = None,
 ) -> KKTReport:
-    """Test any point against the first-order conditions that the solvers are held to.
+    """Test any point against the conditions that the solvers are held to, short of curvature.
 
     A point outside the domain fails, and `fun` is evaluated at a nearby point inside instead.
 
     Args:
-        fun: As for `minimize`, like `args`, `domain`, `constraints` and `tol`.
+        fun: As for `minimize`, like `args`, `domain`, `constraints`, `tol` and `scale`.
         x: The point.
         multipliers: Shaped like a `Solution`'s. By default they are estimated; those of the
             domain's bounds always are.
@@ -65,29 +71,42 @@ def check_kkt(
     """
     x, layout = read_variables(x, "x")
     problem = build_problem(fun, layout, args, domain, constraints, sign=-1 if maximize else 1)
-    return call_compiled(
-        _check, None, *frozen((problem, x, multipliers, read_tolerance(tol, layout)))
+    inputs = (
+        with_structure(problem),
+        x,
+        multipliers,
+        read_tolerance(tol, layout),
+        read_scale(scale, layout),
     )
+    return call_compiled(_check, None, *frozen(inputs))
 
 
 @library_settings()
-def _check(
-    _: None, problem: Problem, point: PyTree, given: Multipliers | None, tol: Any
+def _check(_: None, *inputs: Any) -> KKTReport:
+    return pooled_call(lambda: _report(*inputs))
+
+
+def _report(
+    problem: Problem, point: PyTree, given: Multipliers | None, tol: Any, scale: Vector | None
 ) -> KKTReport:
     program = Program(problem, tol)
     x, sign = problem.layout.ravel(point), problem.sign
     inside = program.confine(x)
-    model = (dense_first_order if dense_size(program) <= DENSE_BY_DEFAULT else first_order)(
-        program, inside
-    )
+
+    def model_at(program: Program, x: Vector, y: Vector | None = None) -> Model:
+        return second_order(program, x, y) if can_factor(program) else first_order(program, x)
+
+    program = program.restated(take_survey(program, model_at, inside, scale, True, False).survey)
     if given is None:
-        unknown = np.ones(program.row_count, bool)
-        y = kkt.estimate_multipliers(model, jnp.zeros_like(model.rows), unknown, _PASSES)
+        unknown, model = np.ones(program.row_count, bool), model_at(program, inside)
+        y = estimate_multipliers(model, jnp.zeros_like(model.rows), unknown, _PASSES)
     else:
         y = sign * program.places.unpack(given, program.dtype, "`multipliers`")[1]
+    model = model_at(program, inside, y)
     verdict = kkt.check(model, y)
+    satisfied = kkt.is_final(verdict, prospect_at(model, verdict), program)
     found, outside = verdict.iterate, jnp.abs(x - inside)
-    in_domain = jnp.all(outside <= jnp.maximum(program.tol, 64 * eps(x)) * verdict.lengths)
+    in_domain = jnp.all(outside <= jnp.maximum(program.tol, 64 * eps(x)) * verdict.sizes)
 
     def on_bound(values: Array, lower: Array, upper: Array, scale: Array) -> Array:
         return (
@@ -96,13 +115,13 @@ def _check(
         )
 
     return KKTReport(
-        verdict.passed & in_domain & (program.input_status() == RUNNING),
+        satisfied & in_domain & (program.input_status() == RUNNING),
         found.residuals._replace(
             feasibility=jnp.maximum(found.residuals.feasibility, largest(outside))
         ),
         program.places.pack(sign * found.z + 0, sign * found.y + 0),
         program.places.pack(
-            on_bound(inside, program.lower, program.upper, verdict.lengths) | (found.z != 0),
+            on_bound(inside, program.lower, program.upper, verdict.sizes) | (found.z != 0),
             on_bound(model.rows, program.row_lower, program.row_upper, verdict.reach)
             | (found.active & verdict.feasible),
         ),

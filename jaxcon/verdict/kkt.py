@@ -1,25 +1,29 @@
-"""The one test of an answer: the KKT conditions, in the user's coordinates.
+"""The one test of an answer, in the user's coordinates.
 
-Each residual is compared with quantities at the point itself, so the verdict depends neither on
-the objective's units or offset nor on where the solver started.
+It has two parts. The residuals of the KKT conditions must be small beside the terms that they are
+sums of. And Newton's step on the active constraints must show that nothing is left to gain, since
+small residuals alone say little in a narrow valley. Neither part depends on the units of the
+objective or of any variable.
 """
 
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 
-from jaxcon.arrays import Flag, Mask, Scalar, Vector, eps, largest, repeated, tiny
-from jaxcon.linalg.krylov import conjugate_gradient
-from jaxcon.linalg.saddle import plus_diagonal, solve_semidefinite
+from jaxcon.arrays import Flag, Mask, Scalar, Vector, eps, largest, tiny
 from jaxcon.solution import Residuals
-from jaxcon.standard_form.models import DenseModel, Model, NewtonModel
+from jaxcon.standard_form.models import Model, NewtonModel
+from jaxcon.standard_form.program import Program
+from jaxcon.standard_form.survey import objective_unit
 
 # How many roundings of a sum's terms its value may be off by.
-_ROUNDINGS = 16
+ROUNDINGS = 16
 # Each variable is allowed this fraction of the largest one's scale, since errors spread.
 _SHARED_SCALE = 1e-2
-_HUGE = 1e4
+# Rounding excuses at most this many times the objective's scale, or this much growth of a variable.
+_MOST_EXCUSED = 1e4
+# A step is negligible within this many times the tolerance.
+_NEGLIGIBLE = 10
 
 
 class Iterate(NamedTuple):
@@ -34,15 +38,116 @@ class Iterate(NamedTuple):
 
 
 class Verdict(NamedTuple):
+    """On the residuals."""
+
     iterate: Iterate
     passed: Flag
     feasible: Flag
     error: Scalar  # the worst relative residual
-    absolute: Scalar  # the worst of stationarity and complementarity, in the objective's units
-    slope: Scalar  # the largest entry of the objective's gradient
-    unit: Scalar  # about how much the objective changes over `lengths`
+    sizes: Vector
+    reach: Vector  # about how much each row changes over `sizes`
     lengths: Vector
-    reach: Vector  # about how much each row changes over `lengths`
+    unit: Scalar  # about how much the objective changes over `lengths`
+    pressure: Scalar  # how much it changes if every active constraint gives way by its own scale
+    rounding: (
+        Scalar  # how much it changes with the last digits of its value, of `x` and of the rows
+    )
+
+
+class Prospect(NamedTuple):
+    """Newton's step on the active constraints."""
+
+    step: Vector
+    gain: Scalar  # the change in the objective that it predicts: the squared Newton decrement
+
+
+class _Part(NamedTuple):
+    """What the bounds, or the rows, add to a verdict."""
+
+    complementarity: Scalar
+    error: Scalar
+    active: Mask
+    to_bounds: Vector  # a step onto the bounds that are near
+
+
+def is_final(verdict: Verdict, prospect: Prospect, problem: Program) -> Flag:
+    """Whether the point is an answer.
+
+    The objective's scale at the start limits what is forgiven, since beside a pole any gain is
+    small compared with the slope.
+    """
+    tol, first = problem.tol, problem.survey.unit
+    forgiven = tol * (jnp.abs(verdict.iterate.fun) + jnp.minimum(verdict.pressure, first))
+    forgiven += tol**2 * jnp.minimum(verdict.unit, first)
+    small = jnp.all(jnp.abs(prospect.step) <= jnp.sqrt(tol) * verdict.sizes)
+    return verdict.passed & (prospect.gain <= verdict.rounding + jnp.where(small, forgiven, 0))
+
+
+def is_negligible(step: Vector, sizes: Vector, tol: Scalar) -> Flag:
+    return jnp.all(jnp.abs(step) <= jnp.maximum(_NEGLIGIBLE * tol, ROUNDINGS * eps(step)) * sizes)
+
+
+def check(model: Model, y: Vector) -> Verdict:
+    problem, x = model.problem, model.x
+    tol, sizes, lengths = problem.tol, problem.sizes(x), problem.lengths(x)
+    if y.size:
+        # A flat objective needs no multipliers, and only exact zeros could certify it.
+        y = jnp.where(jnp.all(problem.where_varying(model.gradient) == 0), 0, y)
+    reduced, inverse_sizes = model.gradient - model.pull(y), 1 / sizes
+    slopes, whole = objective_unit(model, sizes)
+    inverse_scale = 1 / _gradient_scale(model, y, slopes, whole * inverse_sizes)
+    relative = problem.where_varying(jnp.abs(reduced) * inverse_scale)
+
+    near, bounds = _bounds(model, reduced, relative, inverse_sizes)
+    stationarity = largest(jnp.where(near, 0, relative))
+    z = jnp.where(bounds.active, reduced, 0)
+    pressure, terms = jnp.abs(z) @ lengths, jnp.abs(problem.where_varying(model.gradient * x)).sum()
+    complementarity, error, to_bounds = bounds.complementarity, bounds.error, bounds.to_bounds
+    reach, active, feasibility, feasible = y, y != 0, jnp.zeros_like(whole), jnp.asarray(True)
+    if y.size:
+        reach, row_terms = model.reach(sizes), _row_terms(model, sizes)
+        violations, allowed = problem.violations(model.rows), tol * jnp.minimum(reach, 1)
+        feasibility = largest(violations)
+        feasible = jnp.all(violations <= jnp.maximum(allowed, ROUNDINGS * eps(x) * row_terms))
+        rows = _rows(model, y, reach, sizes, whole, inverse_scale)
+        active, to_bounds = rows.active, to_bounds + rows.to_bounds
+        complementarity = jnp.maximum(complementarity, rows.complementarity)
+        error = jnp.maximum(error, rows.error)
+        held = jnp.where(active, jnp.abs(y), 0)
+        pressure, terms = pressure + held @ jnp.minimum(reach, 1), terms + held @ row_terms
+
+    passed = feasible & (stationarity <= tol) & (complementarity <= tol)
+    passed &= jnp.isfinite(model.fun + whole + reduced.sum())
+    has_bounds = problem.has_lower or problem.has_upper or problem.equalities < y.size
+    if has_bounds and not problem.structure.has_quadratic_objective:
+        passed &= ~_plunges(model, to_bounds, sizes)
+    residuals = Residuals(stationarity, feasibility, complementarity)
+    last_digits = model.own_curvature(sizes) @ problem.where_varying(2 * eps(x) * x) ** 2
+    return Verdict(
+        Iterate(x, model.fun, y, z, active, residuals),
+        passed,
+        feasible,
+        error,
+        sizes,
+        reach,
+        lengths,
+        objective_unit(model, lengths)[1],
+        pressure,
+        4 * eps(x) * (jnp.abs(model.fun) + terms) + last_digits,
+    )
+
+
+def _gradient_scale(model: Model, y: Vector, slopes: Vector, shared: Vector) -> Vector:
+    """The size of the terms in each entry of the Lagrangian's gradient."""
+    scale = slopes + _SHARED_SCALE * shared + tiny(slopes)
+    if not y.size:
+        return scale
+    force = noisy = model.force(y)
+    if model.problem.has_pivots and isinstance(model, NewtonModel):
+        # Between two tiny pivots, rounding `x` alone moves the rows' gradients by more than `tol`.
+        noisy += abs(model.hessian - model.objective_hessian) @ jnp.abs(model.x)
+    excused = ROUNDINGS * eps(y) / model.problem.tol * noisy
+    return scale + jnp.minimum(force, shared) + jnp.minimum(excused, _MOST_EXCUSED * shared)
 
 
 def _gap(values: Vector, lower: Vector, upper: Vector, multipliers: Vector) -> Vector:
@@ -51,144 +156,65 @@ def _gap(values: Vector, lower: Vector, upper: Vector, multipliers: Vector) -> V
     return jnp.maximum(distance - 4 * eps(values) * jnp.abs(values), 0)
 
 
-def _plunges(model: Model, to_bounds: Vector, lengths: Vector) -> Flag:
-    """Whether the objective falls like a logarithm, without limit, over the little way left.
+def _bounds(
+    model: Model, reduced: Vector, relative: Vector, inverse_sizes: Vector
+) -> tuple[Any, _Part]:
+    """Which variables are near the bound that their slope points to, and complementarity there."""
+    problem, x, tol = model.problem, model.x, model.problem.tol
+    if not (problem.has_lower or problem.has_upper):
+        none = jnp.zeros(x.size, bool)
+        return none, _Part(jnp.zeros_like(tol), largest(relative), none, jnp.zeros_like(x))
+    share = jnp.minimum(_gap(x, problem.lower, problem.upper, reduced) * inverse_sizes, 1)
+    near = share <= jnp.sqrt(tol)
+    return near, _Part(
+        complementarity=largest(jnp.where(near, relative * share, 0)),
+        error=largest(relative * share),
+        active=near & (share <= jnp.maximum(relative, _SHARED_SCALE * tol)),
+        to_bounds=jnp.where(near, jnp.where(reduced > 0, problem.lower, problem.upper) - x, 0),
+    )
 
-    Its slope is then so large that every residual looks small beside it.
-    """
-    change, slope = model.bend(to_bounds), jnp.abs(model.gradient)
-    steepest = slope * lengths > 0.1 * largest(slope * lengths)
-    doubles = steepest & (jnp.sign(model.gradient) * change > 0.99 * slope)
-    return jnp.any(doubles) & (change @ to_bounds < 0)
+
+def _rows(
+    model: Model, y: Vector, reach: Vector, sizes: Vector, unit: Scalar, inverse_scale: Vector
+) -> _Part:
+    problem, rows, tol = model.problem, model.rows, model.problem.tol
+    inverse_reach, violations = 1 / (reach + tiny(y)), problem.violations(rows)
+    infeasibility = jnp.minimum(largest(violations * inverse_reach), 1)
+    if problem.equalities == y.size:
+        return _Part(jnp.zeros_like(tol), infeasibility, jnp.ones(y.size, bool), 0 * sizes)
+    equal = problem.row_lower == problem.row_upper
+    gap = jnp.where(equal, 0, _gap(rows, problem.row_lower, problem.row_upper, y))
+    share = jnp.minimum(gap * inverse_reach, 1)
+    near = (y != 0) & (share <= jnp.sqrt(tol))
+    complementarity = largest(problem.where_varying(model.force(y * share) * inverse_scale))
+    short = jnp.where(
+        near & ~equal, jnp.where(y > 0, problem.row_lower, problem.row_upper) - rows, 0
+    )
+    return _Part(
+        complementarity=complementarity,
+        error=jnp.maximum(complementarity, infeasibility),
+        active=equal | (near & ((share <= tol) | (share * unit <= jnp.abs(y) * reach))),
+        to_bounds=sizes**2 * model.pull(short / (model.row_norms(sizes) ** 2 + tiny(y))),
+    )
 
 
-def _terms(model: Model, lengths: Vector) -> Vector:
+def _row_terms(model: Model, sizes: Vector) -> Vector:
     """About the size of what each row adds up, which sets its rounding error.
 
-    A small variable counts at its whole length, for the constants that it may be added to. Beside
-    a huge one it does not, or their product would excuse any violation.
+    A small variable counts at its whole size, for the constants that it may be added to. Beside one
+    that has grown huge it does not, or their product would excuse any violation.
     """
-    sizes = jnp.abs(model.x)
-    least = _HUGE / jnp.maximum(largest(sizes), _HUGE)
-    return model.reach(jnp.clip(sizes, least * lengths, lengths)) + jnp.abs(model.rows)
+    growth = largest(model.x / model.problem.survey.typical)
+    least = _MOST_EXCUSED / jnp.maximum(growth, _MOST_EXCUSED)
+    return model.reach(jnp.clip(jnp.abs(model.x), least * sizes, sizes)) + jnp.abs(model.rows)
 
 
-def check(model: Model, y: Vector) -> Verdict:
-    problem, x, gradient = model.problem, model.x, model.gradient
-    tol, noise = problem.tol, _ROUNDINGS * eps(x)
-    lengths = problem.lengths(x)
+def _plunges(model: Model, to_bounds: Vector, sizes: Vector) -> Flag:
+    """Whether the objective falls like a logarithm, without limit, over the little way left.
 
-    # Near a bound curvature counts only over the room there is, since it may be a singularity.
-    room = jnp.minimum(x - problem.lower, problem.upper - x) + noise / tol * jnp.abs(x)
-    own = jnp.abs(gradient) + model.stiffness(
-        jnp.where(problem.fixed, 0, jnp.minimum(lengths, room))
-    )
-    unit = largest(jnp.where(problem.fixed, 0, own * lengths))
-    shared = unit / lengths
-    scale = own + _SHARED_SCALE * shared + tiny(x)
-    if y.size:
-        # A flat objective needs no multipliers, and only exact zeros could certify it.
-        y = jnp.where(largest(jnp.where(problem.fixed, 0, gradient)) == 0, 0, y)
-        force = model.force(y)
-        scale += jnp.minimum(force, shared) + jnp.minimum(noise / tol * force, 1e4 * shared)
-
-    reduced = gradient - model.pull(y)
-    relative = jnp.abs(reduced) / scale
-    gap = _gap(x, problem.lower, problem.upper, reduced)
-    share = jnp.minimum(gap / lengths, 1)
-    near = share <= tol**0.5
-    blur: Any = 0.0
-    if problem.has_pivots and isinstance(model, NewtonModel):
-        # Between two tiny pivots, rounding `x` alone moves the rows' gradients by more than `tol`.
-        bending = jnp.abs(model.hessian - model.objective_hessian) @ jnp.abs(x)
-        blur = jnp.minimum(noise / tol * bending, 1e4 * shared)
-    stationarity = largest(jnp.where(near, 0, jnp.abs(reduced) / (scale + blur)))
-    complementarity = largest(jnp.where(near, relative * share, 0))
-    z = jnp.where(near & ((share <= relative) | (share <= tol * 1e-2)), reduced, 0)
-    error, absolute = largest(relative * share), largest(reduced * jnp.minimum(gap, 1))
-
-    to_bounds = jnp.where(near, jnp.where(reduced > 0, problem.lower, problem.upper) - x, 0)
-
-    reach, active = y, y != 0
-    feasibility, feasible = jnp.zeros_like(unit), jnp.asarray(True)
-    if y.size:
-        reach = model.reach(lengths)
-        violations = problem.violations(model.rows)
-        allowed = jnp.maximum(tol * jnp.minimum(reach, 1), noise * _terms(model, lengths))
-        feasibility, feasible = largest(violations), jnp.all(violations <= allowed)
-        equal = problem.row_lower == problem.row_upper
-        row_gap = jnp.where(equal, 0, _gap(model.rows, problem.row_lower, problem.row_upper, y))
-        row_share = jnp.minimum(row_gap / (reach + tiny(x)), 1)
-        if problem.equalities < y.size:
-            idle = largest(jnp.where(problem.fixed, 0, model.force(y * row_share)) / scale)
-            complementarity = jnp.maximum(complementarity, idle)
-            absolute = jnp.maximum(absolute, largest(y * jnp.minimum(row_gap, 1)))
-        pressed = (row_share <= tol) | (
-            (row_share <= tol**0.5) & (row_share * unit <= jnp.abs(y) * reach)
-        )
-        active = equal | (active & pressed)
-        if problem.equalities < y.size:
-            short = jnp.where(y > 0, problem.row_lower, problem.row_upper) - model.rows
-            short = jnp.where(
-                (y != 0) & (row_share <= tol**0.5) & ~equal,
-                short / (model.row_norms(lengths) ** 2 + tiny(x)),
-                0,
-            )
-            to_bounds += lengths**2 * model.pull(short)
-        infeasibility = largest(violations / (reach + violations + tiny(x)))
-        error = jnp.maximum(jnp.maximum(error, complementarity), infeasibility)
-
-    passed = (
-        feasible & (stationarity <= tol) & (complementarity <= tol) & jnp.isfinite(model.fun + unit)
-    )
-    if problem.has_lower or problem.has_upper or problem.equalities < y.size:
-        passed &= ~_plunges(model, to_bounds, lengths)
-    iterate = Iterate(
-        x, model.fun, y, z, active, Residuals(stationarity, feasibility, complementarity)
-    )
-    return Verdict(
-        iterate, passed, feasible, error, absolute, largest(gradient), unit, lengths, reach
-    )
-
-
-def estimate_multipliers(
-    model: Model, known: Vector, unknown: np.ndarray, passes: int = 3
-) -> Vector:
-    """The multipliers of the `unknown` rows that come nearest to meeting the KKT conditions.
-
-    This is least squares on stationarity and complementarity. Each residual's weight depends on
-    which bound its sign points to, so the signs are settled over a few passes.
+    Its slope then doubles on the way, and is so large that every residual looks small beside it.
     """
-    problem, x = model.problem, model.x
-    if not unknown.any():
-        return known
-    lengths = problem.lengths(x)
-    reach = model.reach(lengths)
-    reach = jnp.where(reach > 0, reach, 1)
-    equal = problem.row_lower == problem.row_upper
-    select = jnp.where(unknown, 1 / reach, 0)
-
-    def improve(number: int, y: Vector) -> Vector:
-        reduced = model.gradient - model.pull(y)
-        toward = jnp.where(number == 0, problem.upper - x > x - problem.lower, reduced > 0)
-        weights = jnp.minimum(jnp.where(toward, x - problem.lower, problem.upper - x), lengths) ** 2
-        below, above = model.rows - problem.row_lower, problem.row_upper - model.rows
-        gaps = jnp.where(jnp.where(number == 0, below < above, y > 0), below, above)
-        penalty = jnp.where(unknown, jnp.where(equal, 0, jnp.clip(gaps / reach, 0, 1) ** 2), 1)
-        right = select * model.push(weights * reduced) - jnp.where(unknown, penalty * y * reach, 0)
-        if isinstance(model, DenseModel):
-            scaled = select[:, None] * model.jacobian
-            change = solve_semidefinite(
-                plus_diagonal((scaled * weights) @ scaled.T, penalty), right
-            )
-        else:
-            change = conjugate_gradient(
-                lambda v: select * model.push(weights * model.pull(select * v)) + penalty * v,
-                right,
-                eps(x) ** 0.5,
-                min(2 * y.size, 500),
-            ).solution
-        return y + select * change
-
-    y = repeated(passes, improve, jnp.where(unknown, 0, known))
-    return jnp.where(jnp.isinf(jnp.where(y > 0, problem.row_lower, problem.row_upper)), 0, y)
+    change, slope = model.bend(to_bounds), jnp.abs(model.gradient)
+    steepest = slope * sizes > 0.1 * largest(slope * sizes)
+    doubles = steepest & (jnp.sign(model.gradient) * change > 0.99 * slope)
+    return jnp.any(doubles) & (change @ to_bounds < 0)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxcon.arrays import Flag, Scalar, Vector, eps, largest, probe, tiny
 from jaxcon.linalg.krylov import conjugate_gradient
 from jaxcon.solvers.shared.chart import Chart
-from jaxcon.solvers.shared.descent import Baseline, backtrack, binding, inward
+from jaxcon.solvers.shared.descent import Baseline, binding, follow_curvature, inward
 
 Merit = Callable[[Vector], Scalar]
 
@@ -21,7 +21,6 @@ class InnerStep(NamedTuple):
     u: Vector
     state: Any
     stuck: Flag
-    settled: Flag
 
 
 class Inner(ABC):
@@ -29,6 +28,7 @@ class Inner(ABC):
 
     default_steps: int
     patience: int
+    uses_curvature: bool
     steps_for_each_update: int  # at most, between updates of the multipliers
 
     def __init__(self, chart: Chart) -> None:
@@ -66,12 +66,6 @@ class Inner(ABC):
             lengths,
         )
         curvature = jnp.minimum(found.curvature / size**2, 0) - allowance
-        search = backtrack(
-            merit,
-            lambda length: chart.clip(u + length * direction),
-            base,
-            jnp.ones_like(base.value),
-            curvature,
-            jnp.where(negative, 10, 0),
+        return follow_curvature(
+            merit, chart.clip, base, direction, jnp.where(negative, curvature, 0)
         )
-        return search.x, search.accepted

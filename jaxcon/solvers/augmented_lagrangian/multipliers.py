@@ -15,18 +15,22 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcon.arrays import Flag, Scalar, Vector, choose, eps, largest, tiny
+from jaxcon.arrays import Flag, Scalar, Vector, choose, eps, largest, tiny, when
 from jaxcon.solvers.augmented_lagrangian.inner import Inner, Merit
-from jaxcon.solvers.shared.descent import SHORTEST_ESCAPE, Baseline, retreat
+from jaxcon.solvers.shared.descent import SHORTEST_ESCAPE, Baseline, retreat, roughness_of
 from jaxcon.solvers.shared.method import START_MARGIN, Method, Report, Start
-from jaxcon.standard_form.models import Model, first_order
+from jaxcon.standard_form.models import Model, first_order, second_order
 from jaxcon.standard_form.program import Program
 from jaxcon.status import RUNNING, Status, first_status
 from jaxcon.verdict import kkt
+from jaxcon.verdict.multipliers import estimate_multipliers
+from jaxcon.verdict.prospect import prospect_at
 
 # A large penalty makes the subproblems hard, so it starts low and grows only on slow progress.
 _FIRST_PENALTY, _PENALTY_GROWTH, _WANTED_PROGRESS = 0.1, 4.0, 0.25
 _MOST_RESTARTS = 3
+# Up to this many variables plus rows, one Hessian for their sizes costs little.
+_SURVEYED_EXACTLY = 100
 # Starting over: the violation that calls for it, over the first, how much stiffer, and how often.
 _RUNAWAY, _STIFFER, _MOST_TRIES = 100.0, 30.0, 3
 
@@ -60,12 +64,16 @@ class _State(NamedTuple):
 
 
 class MultiplierMethod(Method):
-    is_dense = False
-
     def __init__(self, problem: Program, inner: Inner) -> None:
         super().__init__(problem)
         self.inner, self.chart = inner, inner.chart
         self.default_steps, self.patience = inner.default_steps, inner.patience
+        self.polishes = inner.uses_curvature
+
+    def model_at(self, problem: Program, x: Vector) -> Model:
+        if self.inner.uses_curvature and problem.size + problem.row_count <= _SURVEYED_EXACTLY:
+            return second_order(problem, x, None)
+        return first_order(problem, x)
 
     def init(self, start: Start) -> _State:
         problem = self.problem
@@ -122,7 +130,7 @@ class MultiplierMethod(Method):
         x, through_chart = jax.vjp(chart.to_x, u)
         model = first_order(problem, x)
         y, _ = self._estimates(model.rows, state.outer)
-        verdict = kkt.check(model, kkt.estimate_multipliers(model, y, problem.in_domain))
+        verdict = kkt.check(model, estimate_multipliers(model, y, problem.in_domain))
         usable, unit = model.is_finite(), verdict.unit + tiny(u)
 
         def in_chart(gradient: Vector) -> Vector:
@@ -143,7 +151,9 @@ class MultiplierMethod(Method):
 
             y, added = self._estimates(model.rows, outer)
             gradient = in_chart(model.gradient - model.pull(y))
-            return merit, Baseline(u, model.fun + added, gradient, unit + added)
+            return merit, Baseline(
+                u, model.fun + added, gradient, unit + added, roughness_of(problem)
+            )
 
         merit, base = subproblem(outer)
         error = self._projected(base.gradient, u) / base.unit
@@ -155,9 +165,11 @@ class MultiplierMethod(Method):
         look = (verdict.passed & ~state.flat | cornered) & usable
         # Multipliers that the check did without must not hold the point in place.
         certified = outer._replace(y=jnp.where(cornered, outer.y, verdict.iterate.y))
-        escaped, saddle = lax.cond(
-            look, lambda: self.inner.escape(*subproblem(certified)), lambda: (u, jnp.asarray(False))
+        escaped, saddle = when(
+            look, lambda: self.inner.escape(*subproblem(certified)), (u, jnp.asarray(False))
         )
+        unknown = kkt.Prospect(x, self.scalar(jnp.inf))
+        prospect = when(verdict.passed & usable, lambda: prospect_at(model, verdict), unknown)
         # Where the map is flat the inner method sees no slope, so it starts again further in.
         stationarity, _, complementarity = verdict.iterate.residuals
         own_error = jnp.maximum(stationarity, jnp.where(verdict.feasible, complementarity, 0))
@@ -186,7 +198,7 @@ class MultiplierMethod(Method):
         if state.origin is not None:
             advanced, failure = self._start_over(advanced, state.origin, model.rows, failure)
         return advanced, Report(
-            verdict, usable, jnp.asarray(True), inner.settled, saddle, failure, self.scalar(0)
+            verdict, prospect, usable, jnp.asarray(True), saddle, failure, self.scalar(0)
         )
 
     def _start_over(

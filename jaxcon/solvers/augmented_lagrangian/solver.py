@@ -20,6 +20,7 @@ class AugmentedLagrangian(Solver):
     """
 
     inner: Optax | None = None
+    _factors = False
 
     def __post_init__(self) -> None:
         if not (self.inner is None or isinstance(self.inner, Optax)):

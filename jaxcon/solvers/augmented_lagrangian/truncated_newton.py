@@ -19,6 +19,7 @@ _LONGEST_MAPPED_STEP = 2.0
 class TruncatedNewton(Inner):
     default_steps = 1000
     patience = 25
+    uses_curvature = True
     steps_for_each_update = 50
 
     def init(self, u: Vector) -> Any:
@@ -54,7 +55,4 @@ class TruncatedNewton(Inner):
             jnp.ones_like(error),
             trials=_TRIALS,
         )
-        x = chart.to_x(u)
-        step = (chart.to_x(chart.clip(u + direction)) - x) / chart.problem.lengths(x)
-        settled = largest(step) <= jnp.maximum(10 * chart.problem.tol, 16 * eps(u))
-        return InnerStep(search.x, state, ~jnp.any(search.x != u), settled)
+        return InnerStep(search.x, state, ~jnp.any(search.x != u))

@@ -18,7 +18,13 @@ from jax import Array, lax
 
 from jaxcon.arrays import Flag, Mask, Scalar, Vector, all_finite, choose, eps, largest, tiny
 from jaxcon.solvers.interior_point.newton_system import NewtonSystem, Point, powered
-from jaxcon.solvers.shared.descent import ARMIJO, SHORTEST_ESCAPE, TRIALS_AT_A_TIME, rounding_error
+from jaxcon.solvers.shared.descent import (
+    ARMIJO,
+    SHORTEST_ESCAPE,
+    TRIALS_AT_A_TIME,
+    Baseline,
+    roughness_of,
+)
 from jaxcon.solvers.shared.method import LONGEST_STEP
 from jaxcon.standard_form.models import NewtonModel
 from jaxcon.verdict.kkt import Verdict
@@ -101,9 +107,8 @@ class LineSearch:
         def attempt(last: _Search) -> _Search:
             search = last.progress
             plain = (search.fraction < 1) | (goal.curvature < 0)
-            pressure = (goal.mu - jnp.where(plain, 0, goal.corrector)) / powered(
-                point.gaps, self.system.inverse
-            )
+            target = goal.mu - jnp.where(plain, 0, goal.corrector)
+            pressure = target * (1 / powered(point.gaps, self.system.inverse))
             newton = self.system.direction(pressure, self.h + search.correction)
             direction = choose(goal.curvature < 0, goal.escape, newton)
             corrected = jnp.any(search.correction != 0)
@@ -135,7 +140,7 @@ class LineSearch:
         return jnp.sum(jnp.abs(self.weights * h))
 
     def _objective_slope(self, dx: Vector) -> Scalar:
-        return jnp.where(self.system.free, self.model.gradient, 0) @ dx
+        return self.model.problem.where_varying(self.model.gradient) @ dx
 
     def _slope(self, direction: Point, mu: Scalar) -> Scalar:
         """Of the barrier objective."""
@@ -144,7 +149,7 @@ class LineSearch:
         if self.h.size:
             change = residual(self.model.push(direction.x), direction.slack, jnp.zeros_like(self.h))
             slope += jnp.where(self.restoring, (self.weights**2 * self.h) @ change, 0)
-        return slope - mu * jnp.sum(direction.gaps / powered(point.gaps, self.system.inverse))
+        return slope - mu * jnp.sum(direction.gaps * (1 / powered(point.gaps, self.system.inverse)))
 
     def _try(self, direction: Point, goal: Goal, fraction: Scalar, slope: Scalar) -> Trial:
         system, problem = self.system, self.model.problem
@@ -202,12 +207,12 @@ class LineSearch:
         value = jnp.where(self.restoring, squared[0], self.model.fun)
         change = jnp.where(self.restoring, squared[1], fun) - value
         if gaps.size:
-            rise = -_log_product(gaps / point.gaps)
+            rise = -_log_product(gaps * (1 / point.gaps))
             if self.system.inverse is not False:
                 rise = jnp.where(self.system.inverse, jnp.sum(1 / gaps - 1 / point.gaps), rise)
             change += goal.mu * rise
         scale = jnp.where(self.restoring, jnp.sqrt(self.unit), self.unit)
-        noise = rounding_error(value, scale, slope)
+        noise = Baseline(x, value, x, scale, roughness_of(self.model.problem)).noise(slope)
 
         armijo = change <= ARMIJO * length * jnp.minimum(slope, 0) + noise
         nearly_feasible = before <= _NEARLY_FEASIBLE

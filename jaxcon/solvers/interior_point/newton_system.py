@@ -1,4 +1,4 @@
-"""Newton's equations for a barrier problem, condensed to the variables and the equalities.
+"""Newton's equations for a barrier problem, reduced to the variables and the rows' multipliers.
 
 Each inequality row gets a slack that carries its bounds. With `h = rows - slack`, the equations are
 
@@ -12,14 +12,17 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
-from jaxcon.arrays import Matrix, Scalar, Vector, eps, largest
-from jaxcon.linalg.saddle import factor_saddle, plus_diagonal, restricted
+from jaxcon.arrays import Scalar, Vector, eps, largest, tiny
+from jaxcon.linalg.matrices import AnyMatrix, masked
+from jaxcon.linalg.saddle import System, factor_saddle
 from jaxcon.solvers.interior_point.sides import Sides
 from jaxcon.standard_form.models import NewtonModel
 
-# The most weight that a row gets in the matrix, as a power of the rounding unit.
-_EQUALITY_STIFFNESS = -0.38
-_INEQUALITY_STIFFNESS = -0.75
+# How far a row gives way at the least, as powers of the rounding unit. An active inequality's
+# weight grows without limit, and would round away the curvature along it.
+_EQUALITY_GIVE, _INEQUALITY_GIVE = 1.5, 0.75
+# Dense quadratic programs with more variables plus rows than this get iterative refinement.
+_REFINED_FROM = 40
 
 
 class Point(NamedTuple):
@@ -39,12 +42,13 @@ def powered(gaps: Vector, inverse: Any) -> Vector:
 
 def barrier_weights(point: Point, inverse: Any) -> Vector:
     """The barrier's curvature along each side."""
-    weights = point.z / point.gaps
+    weights = point.z * (1 / point.gaps)
     return weights if inverse is False else jnp.where(inverse, 2 * weights, weights)
 
 
 class Regularization(NamedTuple):
     metric: Vector
+    anchor: Vector  # added to the Hessian's diagonal
     least_shift: Scalar
     last_shift: Scalar
     compliance: Vector  # R
@@ -59,56 +63,55 @@ class NewtonSystem:
         self,
         sides: Sides,
         model: NewtonModel,
-        hessian: Matrix,
+        hessian: AnyMatrix,
         point: Point,
         inverse: Any,
         terms: Regularization,
     ) -> None:
         problem, first = model.problem, model.problem.equalities
         self.sides, self.point, self.inverse, self.first = sides, point, inverse, first
-        self.free = ~problem.fixed
-        self.jacobian = jnp.where(self.free, model.jacobian, 0)
-        self.reduced = jnp.where(self.free, model.gradient - model.pull(point.y), 0)
-        self.compliance = terms.compliance
-        self.weights = barrier_weights(point, inverse)
+        self.jacobian = masked(model.jacobian, None, problem.varying)
+        self.reduced = problem.where_varying(model.gradient - model.pull(point.y))
+        self.compliance, self.weights = terms.compliance, barrier_weights(point, inverse)
+        self.refine = (
+            problem.structure.is_quadratic and problem.size + problem.row_count > _REFINED_FROM
+        )
         on_variables, on_slacks = sides.scatter(self.weights, signed=False)
 
-        # An active row's weight grows without limit, and would round away the curvature along it.
-        precision = eps(point.x)
-        self.give = (terms.compliance + terms.softness * precision**-_INEQUALITY_STIFFNESS)[first:]
-        self.slack_weights = jnp.where(sides.slack_fixed, 1 / (precision * self.give), on_slacks)
-        self.relief = 1 / (1 + self.slack_weights * self.give)
-        matrix = plus_diagonal(restricted(hessian, self.free, terms.metric), on_variables)
-        if on_slacks.size:
-            rows = self.jacobian[first:]
-            matrix += rows.T @ ((self.slack_weights * self.relief)[:, None] * rows)
-        equalities = (
-            self.jacobian[:first],
-            (terms.compliance + terms.softness * (precision**1.5 + terms.stabilization))[:first],
-            precision**_EQUALITY_STIFFNESS / terms.softness[:first],
+        precision, softness = eps(point.x), terms.softness
+        self.give = (terms.compliance + softness * precision**_INEQUALITY_GIVE)[first:]
+        self.slack_compliance = jnp.where(
+            sides.slack_fixed, 0, 1 / (on_slacks + tiny(point.x) ** 0.5)
         )
-        self.saddle = factor_saddle(
-            matrix, terms.metric, terms.least_shift, terms.last_shift, equalities
+        self.is_stiff = self.slack_compliance < softness[first:]
+        tight = terms.compliance + softness * (precision**_EQUALITY_GIVE + terms.stabilization)
+        system = System(
+            hessian=hessian,
+            diagonal=jnp.where(problem.fixed, terms.metric, on_variables + terms.anchor),
+            metric=terms.metric,
+            jacobian=self.jacobian,
+            compliance=jnp.concatenate([tight[:first], self.slack_compliance + self.give]),
+            softness=softness,
+            tight=first,
+            elimination=problem.structure.elimination,
         )
+        self.saddle = factor_saddle(system, terms.least_shift, terms.last_shift)
 
     def direction(self, pressure: Vector, h: Vector) -> Point:
         """The step toward `z = pressure` at the present gaps, and toward removing `h`."""
         sides, point, first = self.sides, self.point, self.first
         pressure = jnp.where(sides.present, pressure, 0)
         on_variables, on_slacks = sides.scatter(pressure)
-        primal = h + self.compliance * point.y
-        dual = jnp.where(sides.slack_fixed, 0, point.y[first:] - on_slacks)
-        rows = self.jacobian[first:]
-        right = on_variables - self.reduced
+        primal, dual = h + self.compliance * point.y, point.y[first:] - on_slacks
+        right = jnp.concatenate([primal[:first], primal[first:] + self.slack_compliance * dual])
+        dx, dy = self.saddle.solve(on_variables - self.reduced, -right, self.refine)
+        slack = dual
         if dual.size:
-            right -= ((self.slack_weights * primal[first:] + dual) * self.relief) @ rows
-        dx, of_equalities = self.saddle.solve(right, -primal[:first])
-        moved = primal[first:] + rows @ dx
-        of_inequalities = -(self.slack_weights * moved + dual) * self.relief
-        slack = jnp.where(sides.slack_fixed, 0, (moved - self.give * dual) * self.relief)
+            # The two formulas are equal, and each cancels where the other does not.
+            by_row = (primal + self.jacobian @ dx)[first:] + self.give * dy[first:]
+            slack = jnp.where(self.is_stiff, -self.slack_compliance * (dy[first:] + dual), by_row)
         gaps = sides.signed(dx, slack)
-        dz = pressure - point.z - self.weights * gaps
-        return Point(dx, slack, gaps, jnp.concatenate([of_equalities, of_inequalities]), dz)
+        return Point(dx, slack, gaps, dy, pressure - point.z - self.weights * gaps)
 
     def longest(self, direction: Point, fraction: Any) -> tuple[Scalar, Scalar]:
         """The primal and dual step lengths that use at most `fraction` of any gap or multiplier."""
@@ -116,5 +119,5 @@ class NewtonSystem:
         def limit(rates: Vector) -> Scalar:
             return fraction / jnp.maximum(fraction, largest(jnp.minimum(rates, 0)))
 
-        rates = jnp.where(self.sides.present, direction.z / self.point.z, 0)
-        return limit(direction.gaps / self.point.gaps), limit(rates)
+        rates = jnp.where(self.sides.present, direction.z * (1 / self.point.z), 0)
+        return limit(direction.gaps * (1 / self.point.gaps)), limit(rates)

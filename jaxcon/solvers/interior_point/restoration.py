@@ -7,19 +7,19 @@ domain's made elastic. So a batch pays nothing extra when some of its problems a
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxcon.arrays import Flag, Scalar, Vector, all_finite, choose, eps, largest, tiny
-from jaxcon.linalg.saddle import plus_diagonal, solve_semidefinite
+from jaxcon.arrays import Flag, Scalar, Vector, all_finite, choose, eps, largest, tiny, when
+from jaxcon.linalg.matrices import masked, row_maxima
+from jaxcon.linalg.saddle import solve_nearest
 from jaxcon.sets.ranges import Range
 from jaxcon.solvers.interior_point.line_search import FIRST_FUNNEL, Progress, Trial, residual
 from jaxcon.solvers.interior_point.newton_system import Point, powered
 from jaxcon.solvers.interior_point.sides import Sides
 from jaxcon.solvers.shared.method import START_MARGIN, Method, Start
-from jaxcon.standard_form.models import DenseModel, dense_first_order
+from jaxcon.standard_form.models import JacobianModel, with_jacobian
 from jaxcon.standard_form.program import Program
 from jaxcon.status import Status, first_status
-from jaxcon.verdict import kkt
 from jaxcon.verdict.kkt import Verdict
 
 # Barrier parameters, as fractions of the objective's scale.
@@ -31,6 +31,8 @@ _SHORT_STEPS, _RESTORED = 8, 0.1
 _MOST_RESTARTS = 2
 # A row gets a new weight once its scale has drifted by this factor.
 _REWEIGH = 100.0
+# The first multipliers are damped, and dropped if they are this many times the objective's scale.
+_FIT_DAMPING, _IMPLAUSIBLE = 1e-6, 1e3
 
 
 class State(NamedTuple):
@@ -83,16 +85,18 @@ class Modes(Method):
     def init(self, start: Start) -> State:
         problem, sides = self.problem, self.sides
         margin = start.if_warm(self.scalar(_WARM_MARGIN), START_MARGIN)
-        model = dense_first_order(problem, problem.move_inside(start.x, margin))
-        verdict = kkt.check(model, start.y)
-        unit = jnp.where((verdict.unit > 0) & jnp.isfinite(verdict.unit), verdict.unit, 1)
-        weights = _row_weights(model, verdict.lengths)
+        model = with_jacobian(problem, problem.move_inside(start.x, margin))
+        unit, lengths = (
+            jnp.where(problem.survey.unit > 0, problem.survey.unit, 1),
+            problem.lengths(model.x),
+        )
+        weights = _row_weights(model, lengths)
         mu = self.first_mu(unit, start)
         point = self._centred(
             model.x, model.rows, weights, margin, mu, self.is_inverse(jnp.asarray(False))
         )
         z = jnp.maximum(point.z, sides.signed(start.z, start.y[problem.equalities :]))
-        y = start.if_warm(start.y, self._fit_multipliers(model, z, weights, verdict.lengths, unit))
+        y = start.if_warm(start.y, self._fit_multipliers(model, z, weights, lengths, unit))
         violation = jnp.sum(jnp.abs(weights * residual(model.rows, point.slack, problem.row_lower)))
         zero, count, false = self.scalar(0), jnp.int32(0), jnp.asarray(False)
         state = State(
@@ -119,7 +123,9 @@ class Modes(Method):
         if not problem.row_count:
             return state
         # The objective may be undefined until the constraints hold.
-        undefined = ~all_finite(model.fun, model.gradient) & ~verdict.feasible
+        undefined = ~all_finite(model.fun, model.gradient) & (
+            largest(problem.violations(model.rows)) > 0
+        )
         restore = undefined | self.needs_restoration(model.rows)
         return choose(restore, self._enter(state, model.x, model.rows, True, margin), state)
 
@@ -137,19 +143,27 @@ class Modes(Method):
         return Point(x, slack, gaps, sides.row_multipliers(jnp.zeros_like(rows), z), z)
 
     def _fit_multipliers(
-        self, model: DenseModel, z: Vector, weights: Vector, lengths: Vector, unit: Scalar
+        self, model: JacobianModel, z: Vector, weights: Vector, lengths: Vector, unit: Scalar
     ) -> Vector:
         """Least squares for the equalities, so that the first Hessian has their curvature."""
         first = self.problem.equalities
         on_variables, on_slacks = self.sides.scatter(z)
         if not first:
             return on_slacks
-        lengths = jnp.where(self.problem.fixed, 0, lengths)
-        rows = weights[:first, None] * model.jacobian[:first] * lengths
-        unbalanced = (model.gradient - on_variables - on_slacks @ model.jacobian[first:]) * lengths
-        gram = plus_diagonal(rows @ rows.T, jnp.full(first, 1e-6, z.dtype))
-        y = solve_semidefinite(gram, rows @ unbalanced)
-        plausible = largest(y) < 1e3 * unit
+        is_equality = jnp.arange(weights.size) < first
+        known = jnp.concatenate([jnp.zeros(first, z.dtype), on_slacks])
+        y = (
+            solve_nearest(
+                masked(model.jacobian, is_equality),
+                model.gradient - on_variables - model.pull(known),
+                self.problem.where_varying(lengths),
+                _FIT_DAMPING / weights**2,
+                first,
+                self.problem.structure.elimination,
+            )[:first]
+            / weights[:first]
+        )
+        plausible = largest(y) < _IMPLAUSIBLE * unit
         return jnp.concatenate([jnp.where(plausible, weights[:first] * y, 0), on_slacks])
 
     def _enter(self, state: State, x: Vector, rows: Vector, restoring: Any, margin: Any) -> State:
@@ -184,7 +198,7 @@ class Modes(Method):
             flat=jnp.asarray(False),
         )
 
-    def reweighed(self, state: State, model: DenseModel, lengths: Vector, h: Vector) -> State:
+    def reweighed(self, state: State, model: JacobianModel, lengths: Vector, h: Vector) -> State:
         """Follow rows whose scale has drifted: if far, or at all when steps keep being short."""
         old, wanted = state.weights, _row_weights(model, lengths)
         drifted = (wanted > _REWEIGH * old) | (old > _REWEIGH * wanted)
@@ -234,13 +248,13 @@ class Modes(Method):
             (cornered & ~retry & (promise <= 1e-2), Status.INFEASIBLE),
             ((cornered | (jammed & feasible)) & ~retry, Status.STALLED),
         )
-        return lax.cond(enter | leave | retry, restart, lambda: state), failure
+        return when(enter | leave | retry, restart, state), failure
 
 
-def _row_weights(model: DenseModel, lengths: Vector) -> Vector:
+def _row_weights(model: JacobianModel, lengths: Vector) -> Vector:
     """One over how much each row changes across the variables' size, or its distance to a bound."""
     problem, rows = model.problem, model.rows
-    change = jnp.max(jnp.abs(jnp.where(problem.fixed, 0, model.jacobian)) * lengths, axis=1)
+    change = row_maxima(masked(model.jacobian, None, problem.varying), lengths)
     distance = jnp.minimum(jnp.abs(rows - problem.row_lower), jnp.abs(problem.row_upper - rows))
     size = jnp.maximum(change, 0.1 * jnp.where(jnp.isfinite(distance), distance, 0))
     return 1 / jnp.where(size > tiny(size) ** 0.4, size, 1)

@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 
-from jaxcon.arrays import Flag, Matrix, Scalar, Vector, all_finite, choose, eps, largest, tiny
-from jaxcon.linalg.saddle import negative_curvature, plus_diagonal
+from jaxcon.arrays import Flag, Scalar, Vector, all_finite, choose, eps, largest, tiny, when
+from jaxcon.linalg.matrices import AnyMatrix, masked, only_if
+from jaxcon.linalg.saddle import negative_curvature
 from jaxcon.solvers.interior_point.line_search import Goal, LineSearch, Progress, Trial, residual
 from jaxcon.solvers.interior_point.newton_system import (
     NewtonSystem,
@@ -18,7 +18,12 @@ from jaxcon.solvers.interior_point.newton_system import (
 )
 from jaxcon.solvers.interior_point.restoration import FIRST_MU, LEAST_DAMPING, Modes, State
 from jaxcon.solvers.interior_point.sides import Sides
-from jaxcon.solvers.shared.descent import NEARLY_STATIONARY, SHORTEST_ESCAPE, newton_metric
+from jaxcon.solvers.shared.descent import (
+    NEARLY_STATIONARY,
+    SHORTEST_ESCAPE,
+    newton_metric,
+    resumed_shift,
+)
 from jaxcon.solvers.shared.method import Method, Report, Solver
 from jaxcon.standard_form.models import NewtonModel, second_order
 from jaxcon.standard_form.program import Program
@@ -41,7 +46,7 @@ class Centring(NamedTuple):
 
     mu: Scalar
     corrector: Vector
-    probe: Point  # the direction it solved for
+    affine: Point  # the step toward μ = 0
 
 
 class PrimalDual(Modes):
@@ -73,60 +78,39 @@ class PrimalDual(Modes):
 
     def step(self, state: State) -> tuple[State, Report]:
         problem, point, restoring = self.problem, state.point, state.restoring
-        model = second_order(problem, point.x, point.y, ~restoring if problem.row_count else True)
+        objective_on = ~restoring if problem.row_count else True
+        model = second_order(problem, point.x, point.y if problem.row_count else None, objective_on)
         verdict = kkt.check(model, point.y)
         verdict = verdict._replace(passed=verdict.passed & ~restoring)
         h = residual(model.rows, point.slack, problem.row_lower)
         state = self.reweighed(state, model, verdict.lengths, h)
-        weights, sides = state.weights, self._sides_after_restarts(state)
         own_unit = self.scale_of(verdict, state)
-        own_unit = jnp.where((own_unit > 0) & ~restoring, own_unit, state.unit)
-        unit = jnp.where(restoring, jnp.sum((weights * h) ** 2) + tiny(own_unit), own_unit)
+        state = state._replace(unit=jnp.where((own_unit > 0) & ~restoring, own_unit, state.unit))
+        unit = jnp.where(restoring, jnp.sum((state.weights * h) ** 2) + tiny(h), state.unit)
 
-        ignored = problem.fixed | problem.fixed[:, None] | state.linearized
-        hessian = jnp.where(ignored, 0, model.curvature(verdict.error, ~restoring))
-        terms = self._regularization(model, hessian, state, verdict, unit)
-        usable = all_finite(terms.metric, h, terms.softness) & (restoring | jnp.isfinite(model.fun))
-        # Without this a log barrier would push a variable that nothing else holds to infinity.
-        anchor = jnp.minimum(sides.mean(point.z * point.gaps), state.mu) / verdict.lengths**2
-        anchor = jnp.where(self.is_inverse(restoring), 0, anchor)
-        system = NewtonSystem(
-            sides, model, plus_diagonal(hessian, anchor), point, self.is_inverse(restoring), terms
-        )
+        system, indefinite, usable = self._newton_system(model, state, verdict, unit, h)
         centring = self.centre(system, h, state, verdict, unit)
-        indefinite = system.saddle.shift > terms.least_shift
-
-        # Restoration has converged when even the step toward μ = 0 promises nothing.
-        change = residual(model.push(centring.probe.x), centring.probe.slack, jnp.zeros_like(h))
-        promise = (jnp.abs((weights**2 * h) @ change) + jnp.sum(point.z * point.gaps)) / unit
+        promise = self._promise(model, state, centring.affine, h) / unit
         stationary = jnp.where(restoring, promise, verdict.error) <= NEARLY_STATIONARY
-        suspect = stationary & (indefinite | (state.damping > 0)) & ~state.flat & ~state.linearized
-        if problem.row_count:
-            # Dependent rows' multipliers are arbitrary, and can feign curvature again and again.
-            suspect &= restoring | ~state.in_vain | (model.fun < state.to_beat)
-        escape, curvature = lax.cond(
-            usable & suspect,
-            lambda: self._escape(system, terms.metric, verdict.lengths),
-            lambda: (point, self.scalar(0)),
+        suspect = usable & stationary & (indefinite | (state.damping > 0))
+        goal = Goal(
+            centring.mu, centring.corrector, *self._escape(system, model, state, verdict, suspect)
         )
-        goal, saddle = Goal(centring.mu, centring.corrector, escape, curvature), curvature < 0
-        inside = sides.slack_room(model.rows[problem.equalities :]) > 0
-        kept = inside & jnp.where(
-            restoring, problem.in_domain[problem.equalities :], self.kept_rows()
+        saddle = goal.curvature < 0
+
+        trial, progress = self._line_search(system, model, state, verdict, unit, h).run(
+            goal, state.search, usable
         )
-        search = LineSearch(system, model, verdict, h, weights, unit, state.funnel, restoring, kept)
-        trial, progress = search.run(goal, state.search, usable)
         shortest = jnp.where(saddle, SHORTEST_ESCAPE, eps(unit) ** 0.4)
         gave_up = ~trial.accepted & (progress.fraction < shortest)
-
         # Gauss-Newton finds a feasible point sooner, but only Newton can tell there is none.
-        gains = jnp.sum((weights * trial.h) ** 2) < _LINEARIZED_GAIN * unit
+        gains = jnp.sum((state.weights * trial.h) ** 2) < _LINEARIZED_GAIN * unit
         linearized = restoring & jnp.where(state.linearized, gains, indefinite & ~stationary)
         advanced = self._advance(state, trial, goal, h, progress, gave_up, verdict)._replace(
-            unit=own_unit,
             shift=jnp.where(indefinite, system.saddle.shift, state.shift),
             linearized=jnp.where(trial.accepted | gave_up, linearized, state.linearized),
         )
+
         exhausted = jnp.maximum(promise, state.damping) <= eps(unit) ** 0.5
         at_rest = restoring & ~saddle & ~state.linearized & (exhausted | gave_up)
         at_rest |= restoring & (unit <= (1e-2 * problem.tol) ** 2) & verdict.feasible
@@ -134,10 +118,65 @@ class PrimalDual(Modes):
             advanced, trial, verdict, gave_up & ~saddle, at_rest, promise
         )
         failure = first_status((~usable, Status.NONFINITE), (True, failure))
-        settled = self.is_negligible(centring.probe.x, verdict.lengths)
         # At a symmetric point a barrier that is still strong could hide negative curvature.
         saddle |= (largest(point.z * point.gaps) > problem.tol**0.75 * unit) & ~gave_up
-        return advanced, Report(verdict, usable, state.moved, settled, saddle, failure, state.mu)
+        dx = centring.affine.x
+        prospect = kkt.Prospect(dx, jnp.abs(problem.where_varying(model.gradient) @ dx))
+        verdict = self._with_active_set(verdict, system, model, centring.affine)
+        return advanced, Report(verdict, prospect, usable, state.moved, saddle, failure, state.mu)
+
+    def _newton_system(
+        self, model: NewtonModel, state: State, verdict: Verdict, unit: Scalar, h: Vector
+    ) -> tuple[NewtonSystem, Flag, Flag]:
+        """The system, whether it needed a shift, and whether its terms are finite."""
+        problem, restoring = self.problem, state.restoring
+        hessian = model.curvature(verdict.error, ~restoring)
+        hessian = masked(hessian, problem.varying, problem.varying)
+        if not problem.structure.has_linear_rows:
+            hessian = only_if(~state.linearized, hessian)
+        terms = self._regularization(model, hessian, state, verdict, unit)
+        usable = all_finite(terms.metric, h, terms.softness) & (restoring | jnp.isfinite(model.fun))
+        sides, inverse = self._sides_after_restarts(state), self.is_inverse(restoring)
+        system = NewtonSystem(sides, model, hessian, state.point, inverse, terms)
+        return system, system.saddle.shift > terms.least_shift, usable
+
+    def _promise(self, model: NewtonModel, state: State, affine: Point, h: Vector) -> Scalar:
+        """What restoration has left to gain, even by the step toward μ = 0."""
+        change = residual(model.push(affine.x), affine.slack, jnp.zeros_like(h))
+        return jnp.abs((state.weights**2 * h) @ change) + jnp.sum(state.point.z * state.point.gaps)
+
+    def _line_search(
+        self,
+        system: NewtonSystem,
+        model: NewtonModel,
+        state: State,
+        verdict: Verdict,
+        unit: Scalar,
+        h: Vector,
+    ) -> LineSearch:
+        first = self.problem.equalities
+        kept = jnp.where(state.restoring, self.problem.in_domain[first:], self.kept_rows())
+        kept &= system.sides.slack_room(model.rows[first:]) > 0
+        return LineSearch(
+            system, model, verdict, h, state.weights, unit, state.funnel, state.restoring, kept
+        )
+
+    def _with_active_set(
+        self, verdict: Verdict, system: NewtonSystem, model: NewtonModel, affine: Point
+    ) -> Verdict:
+        """Tapia's indicator: a side is active if the step to μ = 0 closes most of its gap.
+
+        Unlike a comparison of the gap with its multiplier, that is right at any μ.
+        """
+        problem, sides, found = self.problem, self.sides, verdict.iterate
+        closing = sides.present & (affine.gaps < -0.5 * system.point.gaps)
+        on_variables, on_slacks = sides.scatter(closing.astype(problem.dtype))
+        reduced = model.gradient - model.pull(found.y)
+        z = jnp.where((on_variables * reduced > 0) | problem.fixed, reduced, 0)
+        held = (on_slacks * found.y[problem.equalities :] > 0) | sides.slack_fixed
+        active = jnp.concatenate([jnp.ones(problem.equalities, bool), held])
+        found = found._replace(z=jnp.where(verdict.passed, z, found.z), active=active)
+        return verdict._replace(iterate=found)
 
     def _sides_after_restarts(self, state: State) -> Sides:
         """A restart hints at rows that leave no interior, so they get part of the tolerance."""
@@ -147,42 +186,60 @@ class PrimalDual(Modes):
         return self.sides.widened(jnp.where(strict, 0, room))
 
     def _regularization(
-        self, model: NewtonModel, hessian: Matrix, state: State, verdict: Verdict, unit: Scalar
+        self, model: NewtonModel, hessian: AnyMatrix, state: State, verdict: Verdict, unit: Scalar
     ) -> Regularization:
         problem, point, lengths, weights = self.problem, state.point, verdict.lengths, state.weights
-        gradient = jnp.where(problem.fixed, 0, model.gradient)
+        gradient = problem.where_varying(model.gradient)
         floor = unit * jnp.where(state.restoring, 1e4, 1)
         metric = newton_metric(hessian, gradient, lengths, floor)
         # Rows are compared with the stiffest variable, or with the bounds that pin their own.
         pins = barrier_weights(point, self.is_inverse(state.restoring))
         pinned = self.sides.scatter(pins, signed=False)[0]
         curvature = jnp.maximum(largest(metric * lengths**2), unit)
-        flexibility = jnp.where(problem.fixed, 0, 1 / (curvature / lengths**2 + pinned))
+        flexibility = problem.where_varying(lengths**2 / (curvature + pinned * lengths**2))
         least_softness = eps(unit) / weights**2 / curvature
         violation = largest(weights * problem.violations(model.rows))
+        # Without this a log barrier would push a variable that nothing else holds to infinity.
+        anchor = jnp.minimum(self.sides.mean(point.z * point.gaps), state.mu) / lengths**2
         return Regularization(
             metric=metric,
-            least_shift=jnp.maximum(state.damping, 4 * eps(unit)),
-            last_shift=state.shift,
+            anchor=jnp.where(self.is_inverse(state.restoring), 0, anchor),
+            least_shift=jnp.maximum(jnp.where(verdict.passed, 0, state.damping), 4 * eps(unit)),
+            last_shift=resumed_shift(verdict, state.shift),
             compliance=jnp.where(state.restoring & ~problem.in_domain, 1 / weights**2, 0),
-            softness=jnp.maximum(model.jacobian**2 @ flexibility, least_softness),
+            softness=jnp.maximum(
+                masked(model.jacobian, None, problem.varying) ** 2 @ flexibility, least_softness
+            ),
             stabilization=_STABILIZATION * jnp.minimum(violation, 1),
         )
 
     def _escape(
-        self, system: NewtonSystem, metric: Vector, lengths: Vector
+        self,
+        system: NewtonSystem,
+        model: NewtonModel,
+        state: State,
+        verdict: Verdict,
+        suspect: Flag,
     ) -> tuple[Point, Scalar]:
-        """A direction of negative curvature, pointing the way that has more room."""
+        """A direction of negative curvature, pointing the way that has more room, and how much."""
         sides, point = self.sides, system.point
-        dx, curvature = negative_curvature(system.saddle.matrix, metric, lengths)
-        # Rows with a large weight are active: their slacks stay, as the curvature assumes.
-        slack = system.relief * (system.jacobian[system.first :] @ dx)
-        slack = jnp.where(sides.slack_fixed, 0, slack)
-        y, z = jnp.zeros_like(point.y), jnp.zeros_like(point.z)
-        forward = Point(dx, slack, sides.signed(dx, slack), y, z)
-        backward = jax.tree.map(jnp.negative, forward)
-        roomier = system.longest(forward, 1.0)[0] >= system.longest(backward, 1.0)[0]
-        return choose(roomier, forward, backward), curvature
+        suspect &= ~state.flat & ~state.linearized
+        if self.problem.row_count:
+            # Dependent rows' multipliers are arbitrary, and can feign curvature again and again.
+            suspect &= state.restoring | ~state.in_vain | (model.fun < state.to_beat)
+
+        def look() -> tuple[Point, Scalar]:
+            dx, curvature = negative_curvature(system.saddle, verdict.lengths, suspect)
+            # Rows with a large weight are active: their slacks stay, as the curvature assumes.
+            relief = system.slack_compliance / (system.slack_compliance + system.give)
+            slack = relief * (system.jacobian @ dx)[system.first :]
+            y, z = jnp.zeros_like(point.y), jnp.zeros_like(point.z)
+            forward = Point(dx, slack, sides.signed(dx, slack), y, z)
+            backward = jax.tree.map(jnp.negative, forward)
+            roomier = system.longest(forward, 1.0)[0] >= system.longest(backward, 1.0)[0]
+            return choose(roomier, forward, backward), curvature
+
+        return when(suspect, look, (jax.tree.map(jnp.zeros_like, point), self.scalar(0)))
 
     def _advance(
         self,

@@ -6,16 +6,28 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcon.arrays import Flag, Mask, Matrix, Scalar, Vector, eps, largest, tiny
+from jaxcon.arrays import Flag, Mask, Scalar, Vector, eps, largest, tiny, when
+from jaxcon.linalg.matrices import AnyMatrix, masked
+from jaxcon.linalg.saddle import Saddle, System, factor_saddle, negative_curvature
 from jaxcon.solvers.shared.method import LONGEST_STEP
+from jaxcon.standard_form.models import Model, NewtonModel
+from jaxcon.standard_form.program import Program
+from jaxcon.verdict.kkt import Verdict
 
+# The share of its predicted fall that a step must achieve.
 ARMIJO = 1e-4
 # In a batch every lane waits for the longest search, so a long one is continued next time round.
 TRIALS_AT_A_TIME = 4
-SHORTEST_ESCAPE = 1e-3
+# An escape from a saddle must go this share of the variables' lengths, and realize this share of
+# the curvature.
+SHORTEST_ESCAPE, _ESCAPE_SHARE = 1e-3, 0.01
+_ESCAPE_TRIALS = 10
 # Negative curvature is looked for once the KKT error is this small.
 NEARLY_STATIONARY = 1e-4
+# A variable with no curvature of its own is given this share of the objective's.
 _METRIC_FLOOR = 1e-4
+# A bound holds only a variable that is within this share of its length.
+_BINDING_GAP = 1e-3
 
 
 class Baseline(NamedTuple):
@@ -24,7 +36,28 @@ class Baseline(NamedTuple):
     x: Vector
     value: Scalar
     gradient: Vector
-    unit: Scalar  # how much the objective changes over the variables' size
+    unit: Scalar  # how much the objective changes over the variables' lengths
+    roughness: float = 0.0  # the relative noise in the objective, beyond rounding
+
+    @staticmethod
+    def of(model: Model, verdict: Verdict) -> "Baseline":
+        gradient = model.problem.where_varying(model.gradient)
+        return Baseline(model.x, model.fun, gradient, verdict.unit, roughness_of(model.problem))
+
+    def noise(self, predicted: Scalar) -> Scalar:
+        """The rise in the objective that may be noise alone, for a step of the `predicted` fall.
+
+        Without this allowance Newton's last steps, which gain less than rounding, would be refused.
+        Only they get the part that depends on the objective's scale.
+        """
+        rounding = 10 * eps(self.value)
+        hidden = rounding * self.unit + self.roughness * jnp.abs(self.value)
+        return rounding * jnp.abs(self.value) + jnp.where(jnp.abs(predicted) <= hidden, hidden, 0)
+
+
+def roughness_of(problem: Program) -> Any:
+    """An adaptive integrator's values and gradients disagree by about its own tolerance."""
+    return jnp.sqrt(problem.tol) if problem.structure.is_noisy else 0.0
 
 
 class Search(NamedTuple):
@@ -34,19 +67,29 @@ class Search(NamedTuple):
     trials: Array
 
 
-def rounding_error(value: Scalar, unit: Scalar, predicted: Scalar) -> Scalar:
-    """The rise in an objective that may be rounding alone, for a step of the `predicted` fall.
-
-    Without this allowance Newton's last steps, which gain less than rounding, would be refused.
-    """
-    noise = 10 * eps(value)
-    return noise * (jnp.abs(value) + jnp.where(jnp.abs(predicted) <= noise * unit, unit, 0))
-
-
-def newton_metric(hessian: Matrix, gradient: Vector, lengths: Vector, unit: Scalar) -> Vector:
+def newton_metric(hessian: AnyMatrix, gradient: Vector, lengths: Vector, unit: Scalar) -> Vector:
     """A diagonal of the size of the Hessian's rows, so that shifts are free of units."""
-    own = jnp.abs(hessian) @ lengths + jnp.abs(gradient)
+    own = abs(hessian) @ lengths + jnp.abs(gradient)
     return (own + _METRIC_FLOOR * unit / lengths) / lengths + tiny(unit)
+
+
+def resumed_shift(verdict: Verdict, last_shift: Scalar) -> Scalar:
+    """A step that is to certify an answer must not be shortened by more shift than it needs."""
+    return jnp.where(verdict.passed, eps(last_shift) ** 0.5, last_shift)
+
+
+def factor_free(
+    model: NewtonModel, hessian: AnyMatrix, free: Mask, metric: Vector, last_shift: Any
+) -> Saddle:
+    """The Hessian on the `free` variables, with the metric for the others."""
+    system = System.unconstrained(
+        masked(hessian, free, free),
+        jnp.where(free, 0, metric),
+        metric,
+        model.jacobian,
+        model.problem.structure.elimination,
+    )
+    return factor_saddle(system, 4 * eps(metric), last_shift)
 
 
 def capped(direction: Vector, lengths: Vector, longest: Any = LONGEST_STEP) -> Vector:
@@ -74,9 +117,8 @@ def backtrack(
         change = objective(x) - base.value
         wanted = jnp.where(
             curvature < 0,
-            0.01 * curvature * search.length**2 - 10 * eps(x) * jnp.abs(base.value),
-            ARMIJO * jnp.minimum(slope, 0)
-            + rounding_error(base.value, base.unit, slope / search.length),
+            _ESCAPE_SHARE * curvature * search.length**2 - 10 * eps(x) * jnp.abs(base.value),
+            ARMIJO * jnp.minimum(slope, 0) + base.noise(slope / search.length),
         )
         accepted = jnp.isfinite(change) & (change <= wanted)
         # The minimum of the parabola through what is known, kept within reason.
@@ -99,7 +141,7 @@ def retreat(x: Vector, last: Vector, lengths: Vector, usable: Flag) -> tuple[Vec
 def binding(base: Baseline, lower: Vector, upper: Vector, lengths: Vector, metric: Vector) -> Mask:
     """The variables that the gradient presses against a bound they are on, or nearly on."""
     gap = jnp.where(base.gradient > 0, base.x - lower, upper - base.x)
-    reach = jnp.minimum(1e-3 * lengths, jnp.abs(base.gradient) / metric)
+    reach = jnp.minimum(_BINDING_GAP * lengths, jnp.abs(base.gradient) / metric)
     return (lower == upper) | ((gap <= reach) & (base.gradient != 0))
 
 
@@ -111,3 +153,46 @@ def inward(direction: Vector, x: Vector, lower: Vector, upper: Vector, lengths: 
 
     short = SHORTEST_ESCAPE * direction
     return jnp.where(kept(short) >= kept(-short), direction, -direction)
+
+
+def follow_curvature(
+    objective: Callable[[Vector], Scalar],
+    clip: Callable[[Vector], Vector],
+    base: Baseline,
+    direction: Vector,
+    curvature: Scalar,
+) -> tuple[Vector, Flag]:
+    """A lower point along `direction` if `curvature` is negative, and whether one was found."""
+    trials = jnp.where(curvature < 0, _ESCAPE_TRIALS, 0)
+    search = backtrack(
+        objective,
+        lambda t: clip(base.x + t * direction),
+        base,
+        jnp.ones_like(curvature),
+        curvature,
+        trials,
+    )
+    return search.x, search.accepted & (search.length >= SHORTEST_ESCAPE)
+
+
+def leave_saddle(
+    model: NewtonModel,
+    hessian: AnyMatrix,
+    base: Baseline,
+    metric: Vector,
+    lengths: Vector,
+    suspect: Flag,
+) -> tuple[Vector, Flag]:
+    """`follow_curvature`, within the bounds, if there is any to follow."""
+    problem, x = model.problem, model.x
+
+    def search() -> tuple[Vector, Flag]:
+        # A bound whose multiplier is zero holds nothing.
+        pressed = jnp.abs(base.gradient) > problem.tol * metric * lengths
+        held = binding(base, problem.lower, problem.upper, lengths, metric) & pressed
+        saddle = factor_free(model, hessian, ~(held | problem.fixed), metric, eps(x) ** 0.5)
+        direction, curvature = negative_curvature(saddle, lengths, suspect)
+        direction = inward(direction, x, problem.lower, problem.upper, lengths)
+        return follow_curvature(problem.value, problem.confine, base, direction, curvature)
+
+    return when(suspect, search, (x, jnp.asarray(False)))

@@ -2,15 +2,17 @@
 
 from abc import ABC, abstractmethod
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcon.arrays import Flag, Scalar, Vector, eps, largest
+from jaxcon.arrays import Flag, Scalar, Vector
+from jaxcon.standard_form.models import Model, second_order
+from jaxcon.standard_form.patterns import MOST_FACTOR_ENTRIES
 from jaxcon.standard_form.program import Program
-from jaxcon.verdict.kkt import Verdict
+from jaxcon.verdict.kkt import Prospect, Verdict
 
 # Variables plus rows. Beyond this a dense solver's matrices take gigabytes.
 DENSE_LIMIT = 5_000
@@ -25,6 +27,7 @@ class Start(NamedTuple):
     y: Vector
     z: Vector
     warm: Flag | None  # whether these come from an earlier answer; None if none was given
+    scale: Vector | None = None  # the sizes that the user gave, and zero for the others
 
     @staticmethod
     def cold(problem: Program, x: Vector) -> "Start":
@@ -39,9 +42,9 @@ class Report(NamedTuple):
     """What one step tells the loop about the point it stepped from."""
 
     verdict: Verdict
+    prospect: Prospect
     usable: Flag  # false if its values or derivatives are not finite
     moved: Flag  # false if it is the previous point again
-    settled: Flag  # the step from it is negligible
     saddle: Flag  # there is negative curvature still to try
     failure: Array  # a status, or RUNNING
     mu: Scalar  # the barrier parameter that led to it, if there is one
@@ -53,7 +56,7 @@ class Method(ABC):
     default_steps = 300
     patience = 25  # steps in a row without any change before it has stalled
     has_barrier = False
-    is_dense = True
+    polishes = True  # it converges so fast that steps beyond the tolerance are worth taking
 
     def __init__(self, problem: Program) -> None:
         self.problem = problem
@@ -69,24 +72,32 @@ class Method(ABC):
     def scalar(self, value: Any) -> Scalar:
         return jnp.asarray(value, self.problem.dtype)
 
-    def is_negligible(self, step: Vector, lengths: Vector) -> Flag:
-        return largest(step / lengths) <= jnp.maximum(10 * self.problem.tol, 16 * eps(step))
+    def model_at(self, problem: Program, x: Vector) -> Model:
+        """The derivatives that sizes are read from."""
+        return second_order(problem, x, None)
+
+    def start_and_fallback(self, start: Start) -> tuple[Vector, Vector]:
+        """If a warm start on the boundary is not finite, it is pulled toward the second point."""
+        x = self.problem.move_inside(start.x, start.if_warm(self.scalar(0), START_MARGIN))
+        return x, x if start.warm is None else self.problem.move_inside(x, START_MARGIN)
 
 
 class Solver(ABC):
     """A choice of method and its settings. It must be hashable."""
+
+    _factors: ClassVar[bool] = True  # it forms and factors Hessians
 
     @abstractmethod
     def _method(self, problem: Program, warm: bool) -> Method:
         """Raise if the solver cannot take this problem."""
 
     def _require_small(self, problem: Program) -> None:
-        if problem.size + problem.row_count > DENSE_LIMIT:
+        if problem.size + problem.row_count > DENSE_LIMIT and problem.structure.sparsity is None:
             raise ValueError(
-                f"solver={type(self).__name__}() forms dense matrices and takes at most "
-                f"{DENSE_LIMIT:,} variables plus constraint rows, but this problem has "
-                f"{problem.size:,} and {problem.row_count:,}. Use the matrix-free "
-                "AugmentedLagrangian(), or solver=None."
+                f"solver={type(self).__name__}() factors matrices, but this problem is too large: it "
+                f"has {problem.size:,} variables and {problem.row_count:,} constraint rows. It takes "
+                f"at most {DENSE_LIMIT:,} in all if dense, and a factor of {MOST_FACTOR_ENTRIES:,} "
+                "entries if sparse. Use the matrix-free AugmentedLagrangian(), or solver=None."
             )
 
     def _require_domain_only(self, problem: Program) -> None:

@@ -1,0 +1,106 @@
+"""A sparse matrix with the operators of a dense one, and functions that take either."""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxcon.arrays import Mask, Vector
+
+
+@dataclass(frozen=True, eq=False)
+class Pattern:
+    """Where a matrix may be nonzero, row by row. A square one holds its whole diagonal."""
+
+    shape: tuple[int, int]
+    rows: np.ndarray
+    columns: np.ndarray
+
+    @cached_property
+    def diagonal(self) -> np.ndarray:
+        return np.flatnonzero(self.rows == self.columns).astype(np.int32)
+
+
+def take(vector: Array, indices: np.ndarray) -> Array:
+    """`vector[indices]`, for indices that are known to be in range."""
+    numbers = lax.GatherDimensionNumbers((), (0,), (0,))
+    return lax.gather(vector, indices[:, None], numbers, (1,), mode="promise_in_bounds")
+
+
+def accumulate(
+    values: Vector, indices: np.ndarray, size: int, scatter: Any = lax.scatter_add
+) -> Vector:
+    numbers = lax.ScatterDimensionNumbers((), (0,), (0,))
+    zeros = jnp.zeros(size, values.dtype)
+    return scatter(zeros, indices[:, None], values, numbers, mode="promise_in_bounds")
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Sparse:
+    values: Vector
+    pattern: Pattern = field(metadata={"static": True})
+
+    def __matmul__(self, vector: Vector) -> Vector:
+        terms = self.values * take(vector, self.pattern.columns)
+        return accumulate(terms, self.pattern.rows, self.pattern.shape[0])
+
+    def __rmatmul__(self, weights: Vector) -> Vector:
+        terms = self.values * take(weights, self.pattern.rows)
+        return accumulate(terms, self.pattern.columns, self.pattern.shape[1])
+
+    def __abs__(self) -> "Sparse":
+        return replace(self, values=jnp.abs(self.values))
+
+    def __pow__(self, power: int) -> "Sparse":
+        return replace(self, values=self.values**power)
+
+    def __sub__(self, other: "Sparse") -> "Sparse":
+        return replace(self, values=self.values - other.values)
+
+
+AnyMatrix: TypeAlias = Any  # an array or a `Sparse`
+
+
+def diagonal_of(matrix: AnyMatrix) -> Vector:
+    if isinstance(matrix, Sparse):
+        return take(matrix.values, matrix.pattern.diagonal)
+    if len(matrix) <= 1:
+        return matrix.reshape(-1)
+    return lax.slice(matrix.reshape(-1), (0,), (matrix.size,), (len(matrix) + 1,))
+
+
+def plus_diagonal(matrix: AnyMatrix, diagonal: Vector) -> AnyMatrix:
+    if isinstance(matrix, Sparse):
+        added = accumulate(diagonal, matrix.pattern.diagonal, matrix.values.size)
+        return replace(matrix, values=matrix.values + added)
+    return jnp.where(jnp.eye(len(matrix), dtype=bool), matrix + diagonal, matrix)
+
+
+def masked(matrix: AnyMatrix, rows: Mask | None = None, columns: Mask | None = None) -> AnyMatrix:
+    """Zero outside these rows and columns, even where it was NaN."""
+    if rows is None and columns is None:
+        return matrix
+    if isinstance(matrix, Sparse):
+        pairs = (rows, matrix.pattern.rows), (columns, matrix.pattern.columns)
+        kept = [take(mask, indices) for mask, indices in pairs if mask is not None]
+        return replace(matrix, values=jnp.where(kept[0] & kept[-1], matrix.values, 0))
+    kept = [mask for mask in (None if rows is None else rows[:, None], columns) if mask is not None]
+    return jnp.where(kept[0] & kept[-1], matrix, 0)
+
+
+def only_if(flag: Any, matrix: AnyMatrix) -> AnyMatrix:
+    """Or else zeros."""
+    return matrix if flag is True else jax.tree.map(lambda v: jnp.where(flag, v, 0), matrix)
+
+
+def row_maxima(matrix: AnyMatrix, weights: Vector) -> Vector:
+    """Of `|matrix| diag(weights)`."""
+    if isinstance(matrix, Sparse):
+        terms = jnp.abs(matrix.values) * take(weights, matrix.pattern.columns)
+        return accumulate(terms, matrix.pattern.rows, matrix.pattern.shape[0], lax.scatter_max)
+    return jnp.max(jnp.abs(matrix * weights), axis=1)

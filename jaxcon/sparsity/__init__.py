@@ -1,0 +1,1 @@
+"""Where derivatives can be nonzero, read from the trace, and how to compute only those."""

@@ -1,0 +1,125 @@
+"""Sparse Hessians and Jacobians from a few directional derivatives (Curtis, Powell and Reid, 1974).
+
+Columns that share no row get one colour, and are differentiated together. A few dense rows would
+keep all columns apart. So those of the Hessian are read from their columns, by symmetry, and those
+of the Jacobian are found by reverse mode.
+"""
+
+import hashlib
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse as sp
+from jax import Array, lax
+
+from jaxcon.arrays import Vector
+from jaxcon.linalg.elimination import Elimination
+from jaxcon.linalg.matrices import Pattern, Sparse, take
+
+# Up to this many directions are taken side by side, and more in turn, to bound the memory.
+_SIDE_BY_SIDE = 24
+
+
+def _dense_rows(pattern: Pattern) -> np.ndarray:
+    """The longest rows, as many as makes their number plus the longest other row least."""
+    counts = np.bincount(pattern.rows, minlength=pattern.shape[0])
+    longest = np.argsort(-counts, kind="stable")
+    costs = np.append(counts[longest], 0) + 2 * np.arange(counts.size + 1)
+    return np.isin(np.arange(counts.size), longest[: np.argmin(costs)])
+
+
+def _greedy_colours(rows: np.ndarray, columns: np.ndarray, size: int) -> np.ndarray:
+    by_column = sp.csc_array(
+        (np.ones(rows.size, bool), (rows, columns)), (rows.max(initial=0) + 1, size)
+    )
+    starts, members = by_column.indptr.tolist(), by_column.indices.tolist()
+    used, colours = [0] * by_column.shape[0], []  # a bit for each colour in each row
+    for start, stop in zip(starts, starts[1:], strict=False):
+        own, taken = members[start:stop], 0
+        for row in own:
+            taken |= used[row]
+        bit = ~taken & (taken + 1)
+        for row in own:
+            used[row] |= bit
+        colours.append(bit.bit_length() - 1)
+    return np.array(colours)
+
+
+def _each(function: Callable[[Array], Any], count: int) -> Any:
+    numbers = jnp.arange(count, dtype=jnp.int32)
+    return jax.vmap(function)(numbers) if count <= _SIDE_BY_SIDE else lax.map(function, numbers)
+
+
+@dataclass(frozen=True)
+class Sparsity:
+    digest: bytes  # of the two patterns, which determine the rest
+    hessian: Pattern = field(compare=False)
+    jacobian: Pattern = field(compare=False)
+    elimination: Elimination = field(compare=False)
+    colours: np.ndarray = field(compare=False)
+    dense_in_hessian: np.ndarray = field(compare=False)
+    dense_in_jacobian: np.ndarray = field(compare=False)
+
+    @staticmethod
+    def of(hessian: Pattern, jacobian: Pattern, elimination: Elimination) -> "Sparsity":
+        size, heavy, long = hessian.shape[0], _dense_rows(hessian), _dense_rows(jacobian)
+        in_hessian = ~heavy[hessian.rows] & ~heavy[hessian.columns]
+        in_jacobian = ~long[jacobian.rows] & ~heavy[jacobian.columns]
+        colours = _greedy_colours(
+            np.concatenate([hessian.rows[in_hessian], size + jacobian.rows[in_jacobian]]),
+            np.concatenate([hessian.columns[in_hessian], jacobian.columns[in_jacobian]]),
+            size,
+        )
+        colours[heavy] = colours.max() + 1 + np.arange(heavy.sum())
+        digest = hashlib.blake2b(repr((jacobian.shape, hessian.rows.size)).encode())
+        for pattern in (hessian, jacobian):
+            digest.update(pattern.rows.tobytes() + pattern.columns.tobytes())
+        return Sparsity(
+            digest.digest(), hessian, jacobian, elimination, colours.astype(np.int32), heavy, long
+        )
+
+    def __repr__(self) -> str:
+        return f"Sparsity({self.digest[:4].hex()})"
+
+    def derivatives(self, function: Callable[[Vector], Any], x: Vector) -> tuple[Any, Any, Any]:
+        """`function` gives some gradients, the rows or None, and anything else."""
+
+        def with_aux(x: Vector) -> Any:
+            gradients, rows, rest = function(x)
+            return (gradients, rows), rest
+
+        def along(colour: Array) -> Any:
+            seed = (self.colours == colour).astype(x.dtype)
+            return jax.jvp(with_aux, (x,), (seed,), has_aux=True)[1:]
+
+        count = int(self.colours.max()) + 1
+        if count <= _SIDE_BY_SIDE:
+            (bends, slopes), rest = jax.vmap(along, out_axes=(0, None))(
+                np.arange(count, dtype=np.int32)
+            )
+        else:
+            (bends, slopes), rest = _each(lambda colour: along(colour)[0], count), function(x)[2]
+        jacobian = None if slopes is None else self._jacobian(slopes, lambda x: function(x)[1], x)
+        return jax.tree.map(self._hessian, bends), jacobian, rest
+
+    def _hessian(self, bends: Array) -> Sparse:
+        rows, columns = self.hessian.rows, self.hessian.columns
+        mirrored = self.dense_in_hessian[rows]
+        row, column = np.where(mirrored, columns, rows), np.where(mirrored, rows, columns)
+        return Sparse(
+            take(bends.ravel(), self.colours[column] * bends.shape[1] + row), self.hessian
+        )
+
+    def _jacobian(self, slopes: Array, rows_at: Callable[[Vector], Vector], x: Vector) -> Sparse:
+        rows, columns, long = self.jacobian.rows, self.jacobian.columns, self.dense_in_jacobian
+        found, places = slopes.ravel(), self.colours[columns] * slopes.shape[1] + rows
+        if long.any():
+            pull, numbers = jax.vjp(rows_at, x)[1], np.where(long, np.cumsum(long) - 1, -1)
+            pulled = _each(lambda k: pull((numbers == k).astype(x.dtype))[0], int(long.sum()))
+            places = np.where(long[rows], found.size + numbers[rows] * x.size + columns, places)
+            found = jnp.concatenate([found, pulled.ravel()])
+        return Sparse(take(found, places.astype(np.int32)), self.jacobian)

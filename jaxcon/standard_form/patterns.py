@@ -1,0 +1,120 @@
+"""The patterns of a problem's Hessian and Jacobian, and whether they are worth using."""
+
+import hashlib
+from collections.abc import Hashable
+from dataclasses import dataclass, field
+from functools import lru_cache
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse as sp
+
+from jaxcon.arrays import Vector, is_traced, library_settings
+from jaxcon.linalg.elimination import TooMuchFill, plan_elimination
+from jaxcon.linalg.matrices import Pattern
+from jaxcon.reading.problem import Problem
+from jaxcon.sparsity.colouring import Sparsity
+from jaxcon.sparsity.dependence import Known, TooDense
+from jaxcon.sparsity.propagation import Propagation
+from jaxcon.standard_form.program import Program
+
+# Variables plus rows: below the first dense matrices always win, and beyond the second the
+# analysis alone takes longer than a matrix-free solve.
+FEWEST_SPARSE, MOST_SPARSE = 64, 300_000
+# The memory limit: with its indices, a factor of this many entries takes about a gigabyte.
+MOST_FACTOR_ENTRIES = 20_000_000
+# A factorization of more multiplications takes many seconds, and matrix-free steps are quicker.
+_MOST_PRODUCTS = 5_000_000_000
+# In units of a dense multiplication: a sparse one, and all that a step does with each entry.
+_PRODUCT_COST, _ENTRY_COST = 4, 100
+
+
+@dataclass(frozen=True)
+class _Question:
+    """Equal for problems with equal patterns, so that new data do not repeat the analysis."""
+
+    key: Hashable
+    structure: Any
+    kinds: tuple[Any, ...]
+    known: tuple[Known, ...] = field(compare=False)
+
+
+def _question(problem: Problem, with_floats: bool) -> _Question:
+    """Without floats, only which of them are zero is used."""
+    leaves, structure = jax.tree.flatten(problem)
+    kinds = tuple(jax.ShapeDtypeStruct(np.shape(a), jax.typeof(a).dtype) for a in leaves)
+    digest, known = hashlib.blake2b(), []
+    for leaf, kind in zip(leaves, kinds, strict=True):
+        if is_traced(leaf) or not isinstance(kind.dtype, np.dtype):
+            used, part = None, Known(kind.shape)
+        elif kind.dtype.kind == "f" and not with_floats:
+            used = np.asarray(leaf) != 0
+            part = Known(kind.shape, support=np.asarray(used))
+        else:
+            used = np.asarray(leaf, kind.dtype)
+            part = Known.constant(used)
+        digest.update(b"?" if used is None else b"=" + used.tobytes())
+        known.append(part)
+    return _Question((with_floats, digest.digest()), structure, kinds, tuple(known))
+
+
+def _pattern(found: Known, size: int, symmetric: bool) -> Pattern:
+    matrix = sp.csr_array((found.size, size), dtype=bool) if found.inputs is None else found.inputs
+    if symmetric:
+        matrix = matrix + matrix.T + sp.eye_array(size, dtype=bool)
+    matrix = sp.csr_array(matrix)
+    matrix.sum_duplicates()
+    rows, columns = matrix.nonzero()
+    return Pattern(matrix.shape, rows.astype(np.int32), columns.astype(np.int32))
+
+
+@library_settings()
+def _patterns(question: _Question, propagation: Propagation) -> tuple[Pattern, Pattern]:
+    """Those of the derivative's own code, so that custom derivatives count as they are used."""
+
+    def changes(leaves: list[Any], x: Vector, direction: Vector) -> tuple[Vector, Vector]:
+        program = Program(question.structure.unflatten(leaves), prepare=False)
+
+        unknown = x[0]  # It stands for the multipliers.
+
+        def slopes(x: Vector) -> tuple[Vector, Vector]:
+            rows, pull = jax.vjp(program.rows, x)
+            return jax.grad(program.value)(x) + pull(jnp.full_like(rows, unknown))[0], rows
+
+        return jax.jvp(slopes, (x,), (direction,))[1]
+
+    layout = question.structure.unflatten(question.kinds).layout
+    point = jax.ShapeDtypeStruct((layout.size,), layout.dtype)
+    closed = jax.make_jaxpr(changes)(list(question.kinds), point, point)
+    direction = Known(point.shape, inputs=sp.eye_array(layout.size, dtype=bool, format="csr"))
+    hessian, jacobian = propagation.run(closed, [*question.known, Known(point.shape), direction])
+    return _pattern(hessian, layout.size, True), _pattern(jacobian, layout.size, False)
+
+
+@lru_cache(maxsize=16)
+def _analyse(question: _Question, must_factor: bool) -> tuple[Sparsity | None, bool]:
+    """The sparsity if it pays, and whether knowing more constants might reveal more."""
+    propagation = Propagation()
+    try:
+        hessian, jacobian = _patterns(question, propagation)
+        (rows, size), entries = jacobian.shape, hessian.rows.size + jacobian.rows.size
+        dense_cost = size**3 / 6 + rows * size**2 + _ENTRY_COST / 10 * size * (size + rows)
+        if _ENTRY_COST * entries > dense_cost:
+            raise TooDense
+        elimination = plan_elimination(hessian, jacobian, MOST_FACTOR_ENTRIES)
+    except (TooDense, TooMuchFill):
+        return None, propagation.met_unknown_index
+    pays = _PRODUCT_COST * elimination.products + _ENTRY_COST * entries < dense_cost
+    pays &= must_factor or elimination.products <= _MOST_PRODUCTS
+    return Sparsity.of(
+        hessian, jacobian, elimination
+    ) if pays else None, propagation.met_unknown_index
+
+
+def find_sparsity(problem: Problem, unknowns: int, must_factor: bool) -> Sparsity | None:
+    if unknowns < FEWEST_SPARSE or (unknowns > MOST_SPARSE and not must_factor):
+        return None
+    sparsity, try_again = _analyse(_question(problem, with_floats=False), must_factor)
+    return _analyse(_question(problem, with_floats=True), must_factor)[0] if try_again else sparsity

@@ -1,0 +1,170 @@
+"""Each variable's size, from the start, the bounds and the derivatives there.
+
+An entry of the start that is not zero gives its own size. For one that is zero, the size is the
+distance over which it alone would change the objective, or a row, as much as the others do. Every
+formula here holds in any units. Only a variable that affects nothing at the start gets size one.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcon.arrays import Flag, Scalar, Vector, choose, eps, largest, probe, zeros_like_tree
+from jaxcon.staging.code import Traced
+from jaxcon.standard_form.models import JacobianModel, Model, NewtonModel, finite_or_zero
+from jaxcon.standard_form.program import Program, Survey
+
+# Sizes spread from variable to variable through the rows and the Hessian, one link in each pass.
+_PASSES = 3
+# A stride changes the objective by the square of this times all that is at stake.
+_STRIDE = 10.0
+# A start with no finite derivatives is moved by this share of its size, in so many directions.
+_NUDGE, _MOST_NUDGES = 1e-2, 2
+NO_FAULT = -1
+
+
+class Findings(NamedTuple):
+    survey: Survey
+    fault: Array  # twice the row at fault, counting the objective as row 0, plus one for a slope
+
+
+def _ratio(top: Array, bottom: Array) -> Array:
+    """Zero where it tells nothing."""
+    return finite_or_zero(top / bottom)
+
+
+def _distances(values: Vector, lower: Vector, upper: Vector) -> Vector:
+    """To the nearer bound that is neither infinite nor at the point itself, or else zero."""
+    below, above = jnp.abs(values - lower), jnp.abs(upper - values)
+    return finite_or_zero(
+        jnp.minimum(jnp.where(below > 0, below, jnp.inf), jnp.where(above > 0, above, jnp.inf))
+    )
+
+
+def derived_sizes(model: Model, known: Vector) -> Vector:
+    """Given the sizes that are `known`, and zero for the others. Zero where nothing tells."""
+    problem = model.problem
+    slope = problem.where_varying(finite_or_zero(jnp.abs(model.gradient)))
+    curvature = model.own_curvature(jnp.where(known > 0, known, 1))
+    coupled = slope + model.stiffness(known)
+    stake = largest(jnp.maximum(coupled * known, _ratio(slope**2, curvature)))
+    rate = jnp.maximum(_ratio(coupled, stake), jnp.sqrt(_ratio(curvature, stake)))
+    if model.rows.size:
+        room = _distances(model.rows, problem.row_lower, problem.row_upper)
+        spans = jnp.maximum(finite_or_zero(model.reach(known)), room)
+        rate = jnp.maximum(rate, finite_or_zero(model.force(_ratio(jnp.ones_like(spans), spans))))
+    if problem.has_lower or problem.has_upper:
+        room = _distances(model.x, problem.lower, problem.upper)
+        rate = jnp.maximum(rate, _ratio(jnp.ones_like(room), room))
+    return _ratio(jnp.ones_like(rate), rate)
+
+
+def _typical_sizes(model: Model, given: Vector, is_answer: Any) -> Vector:
+    """An answer's tiny entries are zeros to its tolerance, and so say nothing of their sizes."""
+    least = jnp.where(is_answer, jnp.sqrt(model.problem.tol), 0)
+
+    def improve(state: tuple[Array, Vector]) -> tuple[Array, Vector]:
+        count, sizes = state
+        derived = derived_sizes(model, sizes)
+        return count + 1, jnp.where(sizes > 0, jnp.maximum(sizes, least * derived), derived)
+
+    def goes_on(state: tuple[Array, Vector]) -> Flag:
+        return (state[0] < _PASSES) & (jnp.any(state[1] == 0) | (is_answer & (state[0] == 0)))
+
+    sizes = lax.while_loop(goes_on, improve, (jnp.int32(0), given))[1]
+    return jnp.minimum(jnp.where(sizes > 0, sizes, 1), model.problem.width)
+
+
+def _strides(model: Model, sizes: Vector) -> Vector:
+    problem, curvature = model.problem, model.own_curvature(sizes)
+    slope = problem.where_varying(jnp.abs(model.gradient))
+    stake = jnp.abs(model.fun) + largest(slope * jnp.fmin(slope / curvature, sizes))
+    if model.rows.size:
+        # Meeting the constraints may cost the objective more than it can gain.
+        shortfall = largest(_ratio(problem.violations(model.rows), model.reach(sizes)))
+        stake += jnp.minimum(shortfall, 1) ** 2 * largest(curvature * sizes**2)
+    strides = _STRIDE * jnp.sqrt(_ratio(stake, curvature))
+    # With nothing at stake, or no curvature, there is no narrow feature to see.
+    return jnp.where(strides > 0, jnp.maximum(strides, _STRIDE * eps(sizes) * sizes), jnp.inf)
+
+
+def objective_unit(model: Model, lengths: Vector) -> tuple[Vector, Scalar]:
+    """The size of each slope of the objective within `lengths`, and its largest change there."""
+    problem, x = model.problem, model.x
+    near = lengths
+    if problem.has_lower or problem.has_upper:
+        # Near a bound curvature counts only over the room there is, since it may be a singularity.
+        room = jnp.minimum(x - problem.lower, problem.upper - x)
+        near = jnp.minimum(lengths, room + 16 * eps(x) / problem.tol * jnp.abs(x))
+    slopes = jnp.abs(model.gradient) + model.stiffness(problem.where_varying(near))
+    return slopes, largest(problem.where_varying(slopes * lengths))
+
+
+def _fault(model: Model) -> Array:
+    problem, ones = model.problem, jnp.ones_like(model.x)
+    slopes = problem.where_varying(model.gradient)
+    if isinstance(model, NewtonModel):
+        slopes += problem.where_varying(model.objective_hessian @ problem.where_varying(ones))
+    values = jnp.concatenate([model.fun[None], model.rows])
+    slopes = jnp.concatenate([slopes.sum()[None], model.push(ones)])
+    broken = ~jnp.isfinite(jnp.concatenate([values, slopes]))
+    first = jnp.argmax(broken).astype(jnp.int32)
+    code = jnp.where(first < values.size, 2 * first, 2 * (first - values.size) + 1)
+    return jnp.where(broken.any(), code, NO_FAULT)
+
+
+def take_survey(
+    problem: Program,
+    model_at: Callable[[Program, Vector], Model],
+    x: Vector,
+    scale: Vector | None,
+    is_answer: Any,
+    may_nudge: bool = True,
+) -> Findings:
+    """Survey at `x`, or nearby if the functions or their derivatives are not finite there.
+
+    Args:
+        problem: With no survey yet.
+        model_at: Gives the derivatives that the solver can afford.
+        x: In the domain.
+        scale: The sizes that the user gave, and zero for the others.
+        is_answer: Whether `x` is taken to be at or near an answer.
+        may_nudge: Whether to try nearby.
+    """
+    given = jnp.abs(x) if scale is None else jnp.where(scale > 0, scale, jnp.abs(x))
+
+    def at(point: Vector) -> Findings:
+        model = model_at(problem, point)
+        typical = _typical_sizes(model, given, is_answer)
+        stride = jnp.full_like(x, jnp.inf)
+        if isinstance(model, NewtonModel):
+            stride = _strides(model, typical)
+        if scale is not None:
+            stride = jnp.where(scale > 0, scale, stride)
+        unit = objective_unit(model, jnp.minimum(typical, stride))[1]
+        survey = Survey(typical, stride, point, jnp.where(jnp.isfinite(unit), unit, 0))
+        if isinstance(model, JacobianModel) and problem.structure.has_linear_rows:
+            survey = survey._replace(jacobian=model.jacobian)
+        if isinstance(model, NewtonModel) and problem.structure.has_quadratic_objective:
+            survey = survey._replace(hessian=model.objective_hessian)
+        return Findings(survey, _fault(model))
+
+    if not may_nudge or problem.structure.is_quadratic:
+        return at(x)
+
+    traced = Traced.of(at, x)  # once, for its types and for its code
+
+    def attempt(state: tuple[Array, Findings]) -> tuple[Array, Findings]:
+        count, last = state
+        lengths = jnp.minimum(last.survey.typical, last.survey.stride)
+        offset = jnp.where(count == 1, 1, -1) * _NUDGE * jnp.abs(probe(x.size, x.dtype))
+        nudged = problem.move_inside(x + offset * lengths, _NUDGE, lengths)
+        found = traced(jnp.where(count == 0, x, nudged))
+        return count + 1, choose((count == 0) | (found.fault == NO_FAULT), found, last)
+
+    def goes_on(state: tuple[Array, Findings]) -> Flag:
+        return (state[0] == 0) | ((state[0] <= _MOST_NUDGES) & (state[1].fault != NO_FAULT))
+
+    return lax.while_loop(goes_on, attempt, (jnp.int32(0), zeros_like_tree(traced.result)))[1]

@@ -1,0 +1,54 @@
+"""Multipliers for a point that comes without them."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcon.arrays import Vector, eps, repeated
+from jaxcon.linalg.krylov import conjugate_gradient
+from jaxcon.linalg.saddle import gram_factor
+from jaxcon.standard_form.models import Model
+
+_MOST_PRODUCTS = 500
+
+
+def estimate_multipliers(
+    model: Model, known: Vector, unknown: np.ndarray, passes: int = 3
+) -> Vector:
+    """The multipliers of the `unknown` rows that come nearest to meeting the KKT conditions.
+
+    This is least squares on stationarity and complementarity. Each residual's weight depends on
+    which bound its sign points to, so the signs are settled over a few passes.
+    """
+    problem, x = model.problem, model.x
+    if not unknown.any():
+        return known
+    sizes = problem.sizes(x)
+    reach = model.reach(sizes)
+    reach = jnp.where(reach > 0, reach, 1)
+    equal = problem.row_lower == problem.row_upper
+    select = jnp.where(unknown, 1 / reach, 0)
+
+    def improve(number: int, y: Vector) -> Vector:
+        reduced = model.gradient - model.pull(y)
+        toward = jnp.where(number == 0, problem.upper - x > x - problem.lower, reduced > 0)
+        weights = jnp.minimum(jnp.where(toward, x - problem.lower, problem.upper - x), sizes) ** 2
+        below, above = model.rows - problem.row_lower, problem.row_upper - model.rows
+        gaps = jnp.where(jnp.where(number == 0, below < above, y > 0), below, above)
+        penalty = jnp.where(unknown, jnp.where(equal, 0, jnp.clip(gaps / reach, 0, 1) ** 2), 1)
+        right = select * model.push(weights * reduced) - jnp.where(unknown, penalty * y * reach, 0)
+        jacobian = getattr(model, "jacobian", None)
+        if isinstance(jacobian, jax.Array):
+            scaled = select[:, None] * jacobian
+            change = gram_factor((scaled * weights) @ scaled.T, penalty).solve(right)
+        else:
+            change = conjugate_gradient(
+                lambda v: select * model.push(weights * model.pull(select * v)) + penalty * v,
+                right,
+                eps(x) ** 0.5,
+                min(2 * y.size, _MOST_PRODUCTS),
+            ).solution
+        return y + select * change
+
+    y = repeated(passes, improve, jnp.where(unknown, 0, known))
+    return jnp.where(jnp.isinf(jnp.where(y > 0, problem.row_lower, problem.row_upper)), 0, y)

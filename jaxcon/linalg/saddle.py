@@ -30,8 +30,9 @@ Pair = tuple[Vector, Vector]
 
 # The search for a shift, with the constants of Wächter and Biegler's inertia correction.
 _FIRST_SHIFT, _SHIFT_GROWTH, _SHIFT_DECAY, _LARGEST_SHIFT = 1e-4, 8.0, 0.25, 1e8
-# Powers of the rounding unit: the dense form's ρ, and what the sparse form adds to D and E.
-_STIFFNESS, _STATIC_SHIFT, _STATIC_COMPLIANCE = -0.38, 0.6, 0.6
+# Powers of the rounding unit: the dense form's ρ, and the least E of the sparse form. To D that adds
+# a few roundings of what eliminating the rows adds, so that no pivot can change its sign.
+_STIFFNESS, _STATIC_COMPLIANCE, _STATIC_ROUNDINGS = -0.38, 0.5, 2
 # Refinement ends at this power of the rounding unit, or once a round gains less than this factor.
 _REFINED, _REFINEMENT_GAIN, _MOST_REFINEMENTS = 0.7, 0.5, 10
 # The shift is within `_SHIFT_GROWTH` of the least eigenvalue, so each gains at least an eighth.
@@ -96,6 +97,17 @@ def gram_factor(matrix: Matrix, diagonal: Vector) -> DenseFactor:
     return DenseFactor.of(matrix, diagonal)
 
 
+def is_semidefinite(hessian: AnyMatrix, lengths: Vector, jacobian: AnyMatrix, plan: Any) -> Flag:
+    """To within rounding. Of `jacobian` only the pattern is used."""
+    own = (abs(hessian) @ lengths) / lengths
+    lift = jnp.where(own > 0, eps(own) ** 0.5 * own, 1)
+    if plan is None:
+        return DenseFactor.of(hessian, lift).is_positive()
+    diagonal = jnp.concatenate([lift, -jnp.ones(jacobian.pattern.shape[0], lift.dtype)])
+    factors = SparseFactor.of(plan, hessian.values, jnp.zeros_like(jacobian.values), diagonal)
+    return factors.has_inertia(lift.size)
+
+
 def solve_nearest(
     jacobian: AnyMatrix, target: Vector, lengths: Vector, damping: Vector, count: int, plan: Any
 ) -> Vector:
@@ -144,8 +156,10 @@ def _dense(system: System) -> tuple[Any, Any, Any]:
 
 def _sparse(system: System) -> tuple[Any, Any, Any]:
     size, precision = system.metric.size, eps(system.metric)
-    compliance = jnp.maximum(system.compliance, precision**_STATIC_COMPLIANCE * system.softness)
-    static = precision**_STATIC_SHIFT * system.metric if compliance.size else 0
+    compliance = jnp.maximum(system.compliance, precision ** _STATIC_COMPLIANCE * system.softness)
+    static = (
+        _STATIC_ROUNDINGS * precision * ((1 / compliance) @ system.jacobian**2) if compliance.size else 0
+    )
 
     def factor(diagonal: Vector) -> SparseFactor:
         assert system.elimination is not None

@@ -14,8 +14,8 @@ import jax.numpy as jnp
 from jaxcon.arrays import Flag, Scalar, Vector, choose, largest, tiny
 from jaxcon.solvers.interior_point.line_search import Goal
 from jaxcon.solvers.interior_point.newton_system import NewtonSystem, powered
+from jaxcon.solvers.interior_point.primal_dual import Centring, PrimalDual
 from jaxcon.solvers.interior_point.restoration import State
-from jaxcon.solvers.interior_point.solver import Centring, PrimalDual
 from jaxcon.solvers.shared.method import Method, Report, Solver, Start
 from jaxcon.standard_form.program import Program
 from jaxcon.verdict.kkt import Verdict, is_negligible

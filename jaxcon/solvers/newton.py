@@ -14,8 +14,8 @@ from jax import Array, lax
 
 from jaxcon.arrays import Flag, Scalar, Vector, all_finite, eps, largest, zeros_like_tree
 from jaxcon.linalg.saddle import System, factor_saddle
+from jaxcon.solvers.interior_point.primal_dual import PrimalDual
 from jaxcon.solvers.interior_point.sides import Sides
-from jaxcon.solvers.interior_point.solver import PrimalDual
 from jaxcon.solvers.levenberg_marquardt import for_bounds
 from jaxcon.solvers.shared.chart import Chart
 from jaxcon.solvers.shared.descent import (

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxcon.arrays import Flag, Scalar, Vector, all_finite, choose, probe
+from jaxcon.arrays import Flag, Mask, Scalar, Vector, all_finite, choose, probe
 from jaxcon.linalg.matrices import AnyMatrix, diagonal_of, only_if, plus_diagonal
 from jaxcon.standard_form.program import Program
 
@@ -60,6 +60,11 @@ class Model:
         images = lax.map(self.push, jnp.stack(self._probes(self.x.size)) * lengths)
         return jnp.sqrt(jnp.mean(images**2, axis=0))
 
+    def column_squares(self, rows: Mask) -> Vector:
+        """About the sum of the squares of each column of `J`, over these rows."""
+        images = lax.map(self.pull, jnp.stack(self._probes(rows.size)) * rows)
+        return jnp.mean(images**2, axis=0)
+
     def bend(self, direction: Vector) -> Vector:
         """The objective's Hessian times `direction`."""
         return jax.jvp(jax.grad(self.problem.value), (self.x,), (direction,))[1]
@@ -96,6 +101,9 @@ class JacobianModel(Model):
 
     def row_norms(self, lengths: Vector) -> Vector:
         return jnp.sqrt(self.jacobian**2 @ lengths**2)
+
+    def column_squares(self, rows: Mask) -> Vector:
+        return rows.astype(self.x.dtype) @ self.jacobian**2
 
 
 @dataclass(frozen=True)

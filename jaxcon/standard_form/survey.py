@@ -17,7 +17,9 @@ from jaxcon.standard_form.models import JacobianModel, Model, NewtonModel, finit
 from jaxcon.standard_form.program import Program, Survey
 
 # Sizes spread from variable to variable through the rows and the Hessian, one link in each pass.
-_PASSES = 3
+_MOST_PASSES = 50
+# A derived size that is below this power of the rounding unit, beside another estimate, is rounding.
+_ROUNDING = 0.75
 # A stride changes the objective by the square of this times all that is at stake.
 _STRIDE = 10.0
 # A start with no finite derivatives is moved by this share of its size, in so many directions.
@@ -35,46 +37,65 @@ def _ratio(top: Array, bottom: Array) -> Array:
     return finite_or_zero(top / bottom)
 
 
-def _distances(values: Vector, lower: Vector, upper: Vector) -> Vector:
-    """To the nearer bound that is neither infinite nor at the point itself, or else zero."""
-    below, above = jnp.abs(values - lower), jnp.abs(upper - values)
-    return finite_or_zero(
-        jnp.minimum(jnp.where(below > 0, below, jnp.inf), jnp.where(above > 0, above, jnp.inf))
-    )
+def _farthest(values: Vector, lower: Vector, upper: Vector) -> Vector:
+    """The distance to the farther finite bound, or zero."""
+    return jnp.maximum(*(finite_or_zero(jnp.abs(values - side)) for side in (lower, upper)))
+
+
+def _least(a: Vector, b: Vector) -> Vector:
+    """Of two estimates, where zero is none."""
+    return jnp.where((a > 0) & ((a < b) | ~(b > 0)), a, b)
+
+
+def _from_rows(model: Model, spans: Vector) -> Vector:
+    """The mean of `span / |slope|` over each variable's rows, weighted by the squared slope.
+
+    Neither a tiny coefficient nor a right-hand side that is only rounding can sway it.
+    """
+    return _ratio(model.force(spans), model.column_squares(spans > 0))
 
 
 def derived_sizes(model: Model, known: Vector) -> Vector:
     """Given the sizes that are `known`, and zero for the others. Zero where nothing tells."""
-    problem = model.problem
+    problem, room, moves = model.problem, jnp.zeros_like(known), known
+    if problem.has_lower or problem.has_upper:
+        room = _farthest(model.x, problem.lower, problem.upper)
+    if model.rows.size:
+        reach, violations = (
+            finite_or_zero(v) for v in (model.row_norms(known), problem.violations(model.rows))
+        )
+        forced = _from_rows(model, jnp.maximum(reach, violations))
+        moves = jnp.where(known > 0, known, jnp.minimum(forced, problem.width))
+        below, above = (
+            jnp.abs(model.rows - problem.row_lower),
+            jnp.abs(problem.row_upper - model.rows),
+        )
+        spans = jnp.maximum(reach, finite_or_zero(jnp.minimum(below, above)))
+        by_rows = _from_rows(model, spans)
+        room = jnp.where(by_rows > eps(room) ** _ROUNDING * room, by_rows, room)
+        moves = jnp.where(moves > eps(room) ** _ROUNDING * room, moves, 0)
     slope = problem.where_varying(finite_or_zero(jnp.abs(model.gradient)))
     curvature = model.own_curvature(jnp.where(known > 0, known, 1))
-    coupled = slope + model.stiffness(known)
-    stake = largest(jnp.maximum(coupled * known, _ratio(slope**2, curvature)))
-    rate = jnp.maximum(_ratio(coupled, stake), jnp.sqrt(_ratio(curvature, stake)))
-    if model.rows.size:
-        room = _distances(model.rows, problem.row_lower, problem.row_upper)
-        spans = jnp.maximum(finite_or_zero(model.reach(known)), room)
-        rate = jnp.maximum(rate, finite_or_zero(model.force(_ratio(jnp.ones_like(spans), spans))))
-    if problem.has_lower or problem.has_upper:
-        room = _distances(model.x, problem.lower, problem.upper)
-        rate = jnp.maximum(rate, _ratio(jnp.ones_like(room), room))
-    return _ratio(jnp.ones_like(rate), rate)
+    coupled = slope + model.stiffness(problem.where_varying(moves))
+    stake = largest(jnp.maximum(coupled * moves, _ratio(slope**2, curvature)))
+    by_objective = _least(_ratio(stake, coupled), jnp.sqrt(_ratio(stake, curvature)))
+    return _least(by_objective, room)
 
 
 def _typical_sizes(model: Model, given: Vector, is_answer: Any) -> Vector:
     """An answer's tiny entries are zeros to its tolerance, and so say nothing of their sizes."""
-    least = jnp.where(is_answer, jnp.sqrt(model.problem.tol), 0)
+    width, share = model.problem.width, jnp.sqrt(model.problem.tol)
 
-    def improve(state: tuple[Array, Vector]) -> tuple[Array, Vector]:
-        count, sizes = state
-        derived = derived_sizes(model, sizes)
-        return count + 1, jnp.where(sizes > 0, jnp.maximum(sizes, least * derived), derived)
+    def improve(state: tuple[Array, Vector, Flag]) -> tuple[Array, Vector, Flag]:
+        count, sizes, _ = state
+        derived = jnp.minimum(derived_sizes(model, sizes), width)
+        replaced = (given == 0) & (sizes < eps(sizes) ** _ROUNDING * derived)
+        sizes = jnp.where(is_answer & (count == 0), jnp.maximum(sizes, share * derived), sizes)
+        return count + 1, jnp.where(replaced, derived, sizes), replaced.any()
 
-    def goes_on(state: tuple[Array, Vector]) -> Flag:
-        return (state[0] < _PASSES) & (jnp.any(state[1] == 0) | (is_answer & (state[0] == 0)))
-
-    sizes = lax.while_loop(goes_on, improve, (jnp.int32(0), given))[1]
-    return jnp.minimum(jnp.where(sizes > 0, sizes, 1), model.problem.width)
+    first = jnp.int32(0), given, jnp.any(given == 0) | is_answer
+    sizes = lax.while_loop(lambda s: s[2] & (s[0] < _MOST_PASSES), improve, first)[1]
+    return jnp.minimum(jnp.where(sizes > 0, sizes, 1), width)
 
 
 def _strides(model: Model, sizes: Vector) -> Vector:

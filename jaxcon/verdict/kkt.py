@@ -20,7 +20,7 @@ from jaxcon.standard_form.survey import objective_unit
 ROUNDINGS = 16
 # Each variable is allowed this fraction of the largest one's scale, since errors spread.
 _SHARED_SCALE = 1e-2
-# Rounding excuses at most this many times the objective's scale, or this much growth of a variable.
+# Rounding excuses at most this many times the objective's scale.
 _MOST_EXCUSED = 1e4
 # A step is negligible within this many times the tolerance.
 _NEGLIGIBLE = 10
@@ -105,10 +105,10 @@ def check(model: Model, y: Vector) -> Verdict:
     complementarity, error, to_bounds = bounds.complementarity, bounds.error, bounds.to_bounds
     reach, active, feasibility, feasible = y, y != 0, jnp.zeros_like(whole), jnp.asarray(True)
     if y.size:
-        reach, row_terms = model.reach(sizes), _row_terms(model, sizes)
-        violations, allowed = problem.violations(model.rows), tol * jnp.minimum(reach, 1)
+        reach, row_terms = model.reach(sizes), model.reach(jnp.abs(x)) + jnp.abs(model.rows)
+        violations = problem.violations(model.rows)
         feasibility = largest(violations)
-        feasible = jnp.all(violations <= jnp.maximum(allowed, ROUNDINGS * eps(x) * row_terms))
+        feasible = jnp.all(violations <= _allowed_violations(reach, row_terms, tol))
         rows = _rows(model, y, reach, sizes, whole, inverse_scale)
         active, to_bounds = rows.active, to_bounds + rows.to_bounds
         complementarity = jnp.maximum(complementarity, rows.complementarity)
@@ -198,15 +198,14 @@ def _rows(
     )
 
 
-def _row_terms(model: Model, sizes: Vector) -> Vector:
-    """About the size of what each row adds up, which sets its rounding error.
+def _allowed_violations(reach: Vector, terms: Vector, tol: Scalar) -> Vector:
+    """`tol`, or less for a row of small scale, or else the rounding error of its terms.
 
-    A small variable counts at its whole size, for the constants that it may be added to. Beside one
-    that has grown huge it does not, or their product would excuse any violation.
+    A variable near zero may be added to constants of its own size, whose rounding is excused too.
     """
-    growth = largest(model.x / model.problem.survey.typical)
-    least = _MOST_EXCUSED / jnp.maximum(growth, _MOST_EXCUSED)
-    return model.reach(jnp.clip(jnp.abs(model.x), least * sizes, sizes)) + jnp.abs(model.rows)
+    noise = ROUNDINGS * eps(reach)
+    hidden = jnp.minimum(noise * reach, _NEGLIGIBLE * tol)
+    return jnp.maximum(tol * jnp.minimum(reach, 1), jnp.maximum(noise * terms, hidden))
 
 
 def _plunges(model: Model, to_bounds: Vector, sizes: Vector) -> Flag:

@@ -53,6 +53,7 @@ class State(NamedTuple):
     flat: Flag  # negative curvature was tried here and led nowhere
     to_beat: Scalar  # an objective that following negative curvature last promised to get below
     in_vain: Flag  # it was followed although the promise before had not been kept
+    on_path: Flag  # a convex quadratic program is taking Mehrotra's steps, with no line search
     best_x: Vector  # the least infeasible point so far
     best_violation: Scalar
 
@@ -117,6 +118,7 @@ class Modes(Method):
             flat=false,
             to_beat=self.scalar(jnp.inf),
             in_vain=false,
+            on_path=false,
             best_x=point.x,
             best_violation=self.scalar(jnp.inf),
         )
@@ -196,6 +198,7 @@ class Modes(Method):
             short_steps=jnp.int32(0),
             moved=jnp.asarray(True),
             flat=jnp.asarray(False),
+            on_path=jnp.asarray(False),
         )
 
     def reweighed(self, state: State, model: JacobianModel, lengths: Vector, h: Vector) -> State:

@@ -1,0 +1,107 @@
+"""The interior-point method on a quadratic program, after Mehrotra (1992).
+
+If it is convex, Newton's model is exact, so it needs no line search and may start anywhere. It
+then starts far inside the bounds, where degenerate problems do not jam. If it is not convex, or
+stops making progress, the general method goes on from there and decides whether it is infeasible.
+"""
+
+import jax.numpy as jnp
+
+from jaxcon.arrays import Flag, Scalar, Vector, all_finite, choose, eps, tiny
+from jaxcon.linalg.matrices import masked
+from jaxcon.linalg.saddle import is_semidefinite
+from jaxcon.sets.ranges import Range
+from jaxcon.solvers.interior_point.line_search import Goal, LineSearch, Progress, Trial, residual
+from jaxcon.solvers.interior_point.newton_system import Point
+from jaxcon.solvers.interior_point.primal_dual import Centring, PrimalDual
+from jaxcon.solvers.interior_point.restoration import State
+from jaxcon.solvers.shared.method import Start
+
+# The most of a gap that a step leaves, and the most of a finite range that the start leaves.
+_BOUNDARY, _MOST_OF_WIDTH = 0.01, 0.25
+# The least gap and μ of Mehrotra's start, in the scales of the variables and the objective.
+_LEAST_MARGIN, _LEAST_MU = 0.1, 1e-3
+
+
+class PredictorCorrector(PrimalDual):
+    def init(self, start: Start) -> State:
+        problem, state = self.problem, super().init(start)
+        if problem.in_domain.any():
+            return state  # Those rows must hold at every iterate.
+        hessian = masked(problem.survey.hessian, problem.varying, problem.varying)
+        lengths = problem.lengths(state.point.x)
+        convex = is_semidefinite(
+            hessian, lengths, problem.survey.jacobian, problem.structure.elimination
+        )
+        convex &= start.if_warm(False, True)
+        point = self._inside(
+            state.point._replace(z=0 * state.point.z),
+            self._scales(state.weights, lengths),
+            state.unit,
+        )
+        return choose(convex, state._replace(point=point, mu=state.unit, on_path=convex), state)
+
+    def _scales(self, weights: Vector, lengths: Vector) -> tuple[Vector, Vector]:
+        return lengths, 1 / weights[self.problem.equalities :]
+
+    def _inside(self, point: Point, insets: tuple[Vector, Vector], mu: Scalar) -> Point:
+        """With gaps of at least `insets`, and each product with its multiplier at least `mu`."""
+        problem, sides = self.problem, self.sides
+
+        def moved(values: Vector, lower: Vector, upper: Vector, inset: Vector) -> Vector:
+            beyond = jnp.maximum(lower - values, values - upper)
+            inset = jnp.minimum(
+                jnp.maximum(inset, beyond), _MOST_OF_WIDTH * (upper - lower)
+            )
+            return Range(lower, upper).clip(values, 1, inset, relative=False)
+
+        x = moved(point.x, problem.lower, problem.upper, insets[0])
+        slack = moved(point.slack, sides.slack_lower, sides.slack_upper, insets[1])
+        gaps = sides.gaps(x, slack, 100 * eps(x) * jnp.abs(sides.gather(x, slack)) + tiny(x))
+        mu = jnp.maximum(mu, sides.mean(gaps * jnp.abs(point.z)))
+        z = jnp.where(sides.present, jnp.maximum(point.z, mu / gaps), 0)
+        return Point(x, slack, gaps, sides.row_multipliers(point.y, z), z)
+
+    def _mehrotra_start(self, search: LineSearch, affine: Point) -> Point:
+        sides, point = self.sides, search.system.point
+        full = Point(*(now + change for now, change in zip(point, affine, strict=True)))
+        scales = self._scales(search.weights, search.verdict.lengths)
+        ratios = jnp.abs(full.gaps) / sides.gather(*scales)
+        margin = jnp.maximum(sides.mean(ratios), _LEAST_MARGIN)
+        return self._inside(
+            full, (margin * scales[0], margin * scales[1]), _LEAST_MU * search.unit
+        )
+
+    def _corrected_step(self, search: LineSearch, centring: Centring) -> tuple[Point, Scalar]:
+        system, sides, point = search.system, self.sides, search.system.point
+        direction = system.direction(
+            (centring.mu - centring.corrector) * (1 / point.gaps), search.h
+        )
+        fall = centring.mu / (sides.mean(point.gaps * point.z) + tiny(point.x))
+        primal, dual = system.longest(
+            direction, 1 - jnp.clip(jnp.cbrt(fall), eps(fall) ** 0.5, _BOUNDARY)
+        )
+        x, slack = (
+            self.problem.clip(point.x + primal * direction.x),
+            point.slack + primal * direction.slack,
+        )
+        gaps = sides.gaps(x, slack, point.gaps + primal * direction.gaps)
+        z = jnp.where(sides.present, point.z + dual * direction.z, 0)
+        return Point(
+            x, slack, gaps, sides.row_multipliers(point.y + dual * direction.y, z), z
+        ), primal
+
+    def next_point(
+        self, search: LineSearch, goal: Goal, centring: Centring, state: State, usable: Flag
+    ) -> tuple[Trial, Progress]:
+        searched, progress = search.run(goal, state.search, usable & ~state.on_path)
+        point, length = self._corrected_step(search, centring)
+        first = jnp.isinf(state.best_violation) & jnp.any(self.sides.present)
+        point = choose(first, self._mehrotra_start(search, centring.affine), point)
+        h = residual(self.problem.rows(point.x), point.slack, self.problem.row_lower)
+        accepted = usable & all_finite(point.x, point.y, point.z)
+        point = choose(accepted, point, state.point)
+        taken = Trial(
+            point, h, search.model.fun, jnp.where(first, 1, length), accepted, jnp.asarray(False)
+        )
+        return choose(state.on_path, taken, searched), progress

@@ -1,10 +1,15 @@
 """Constrained optimization in JAX: checked answers, exact derivatives, fast in batches."""
 
+import importlib
+from types import ModuleType
+
 from jaxcon.api import least_squares, maximize, minimize
 from jaxcon.batching.pool import routes
 from jaxcon.batching.routes import Route, backend
 from jaxcon.batching.stream import batch
 from jaxcon.driver.progress import Progress
+from jaxcon.fitting.curve_fit import Fit, curve_fit
+from jaxcon.fitting.uncertainty import covariance
 from jaxcon.linalg.rank import RowReport, analyze_rows
 from jaxcon.reading.constraints import Equality, Inequality
 from jaxcon.sets import (
@@ -41,6 +46,7 @@ __all__ = [
     "Barrier",
     "Correlation",
     "Equality",
+    "Fit",
     "HalfLine",
     "History",
     "Inequality",
@@ -71,8 +77,16 @@ __all__ = [
     "backend",
     "batch",
     "check_kkt",
+    "covariance",
+    "curve_fit",
     "least_squares",
     "maximize",
     "minimize",
     "routes",
 ]
+
+
+def __getattr__(name: str) -> ModuleType:
+    if name == "plot":  # It imports matplotlib, which is slow and optional.
+        return importlib.import_module("jaxcon.plot")
+    raise AttributeError(f"module 'jaxcon' has no attribute {name!r}")

@@ -12,6 +12,7 @@ from jaxcon.arrays import PyTree, Vector, as_parameter, is_traced, join
 from jaxcon.driver.loop import Settings
 from jaxcon.driver.progress import Progress
 from jaxcon.driver.solve import Warm, solve
+from jaxcon.reading.losses import check_loss
 from jaxcon.reading.problem import build_problem
 from jaxcon.reading.variables import Layout, is_list_of_numbers, read_variables
 from jaxcon.solution import Solution
@@ -122,12 +123,19 @@ def least_squares(
     scale: PyTree = None,
     verbose: bool = False,
     callback: Callable[[Progress], bool | None] | None = None,
+    loss: str = "linear",
+    loss_scale: Any = 1.0,
 ) -> Solution:
     """Minimize `sum(r**2) / 2`, where `fun` returns the residuals `r` as an array or a pytree.
 
-    Dense solvers step by damped Gauss-Newton, and finish with the exact Hessian. The arguments are
-    those of `minimize`.
+    The other arguments are those of `minimize`.
+
+    Args:
+        loss: `"linear"`, or one of SciPy's robust losses: `"soft_l1"`, `"huber"`, `"cauchy"` or
+            `"arctan"`. The objective is then `sum(loss_scale**2 * ρ((r / loss_scale)**2)) / 2`.
+        loss_scale: The size of residual beyond which a point counts as an outlier.
     """
+    check_loss(loss, loss_scale)
     return _solve(
         fun,
         x0,
@@ -140,6 +148,7 @@ def least_squares(
         warm_start,
         has_aux=has_aux,
         is_least_squares=True,
+        loss=(loss, loss_scale),
     )
 
 

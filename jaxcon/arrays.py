@@ -55,6 +55,11 @@ def as_parameter(value: Any, name: str) -> Any:
     raise TypeError(f"{name} must be a real number or array, but it is {value!r}.")
 
 
+def broadcasts_to(given: Shape, shape: Shape) -> bool:
+    pairs = zip(given[::-1], shape[::-1], strict=False)
+    return len(given) <= len(shape) and all(a in (1, b) for a, b in pairs)
+
+
 def eps(array: Any) -> float:
     return float(jnp.finfo(array.dtype).eps)
 

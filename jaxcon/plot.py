@@ -8,20 +8,35 @@ import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
+from mpl_toolkits.axes_grid1 import make_axes_locatable
 
 from jaxcon.arrays import PyTree, library_settings
+from jaxcon.fitting.curve_fit import Fit
 from jaxcon.reading.problem import build_problem
 from jaxcon.reading.variables import read_variables
+from jaxcon.reporting.text import entries
 from jaxcon.solution import History, Solution
 from jaxcon.standard_form.program import Program
 from jaxcon.status import Status
 
-__all__ = ["convergence", "region", "statuses"]
+__all__ = ["convergence", "fit", "region", "statuses"]
 
 _GRID = 301
 _SHADE = "0.85"
+_COLOURS = {
+    Status.CONVERGED: "tab:blue",
+    Status.MAX_STEPS: "tab:orange",
+    Status.INFEASIBLE: "tab:red",
+    Status.UNBOUNDED: "tab:purple",
+    Status.STALLED: "tab:brown",
+    Status.NONFINITE: "black",
+    Status.INVALID_INPUT: "tab:pink",
+    Status.STOPPED: "tab:gray",
+}
+_STANDARD_ERRORS_IN_95 = 1.96
 
 
 def _axes(ax: Axes | None) -> Axes:
@@ -32,7 +47,7 @@ def _require_single(solution: Solution) -> None:
     if np.ndim(solution.status):
         raise ValueError(
             f"This plot shows one problem, but the solution is a batch of shape "
-            f"{solution.status.shape}. Pick one with jax.tree.map(lambda leaf: leaf[i], solution)."
+            f"{solution.status.shape}. Pick one with solution[i]."
         )
 
 
@@ -47,9 +62,10 @@ def convergence(solution: Solution, ax: Axes | None = None) -> Axes:
     """The KKT residuals, and any barrier parameter, at each step. Exact zeros are left out."""
     history = _taken(solution)
     ax = _axes(ax)
-    for name, values in {**history.residuals._asdict(), "barrier μ": history.mu}.items():
+    curves = {**history.residuals._asdict(), "barrier μ": history.mu}
+    for (name, values), colour in zip(curves.items(), ("C0", "C1", "C4", "C5"), strict=True):
         if values is not None and np.any(values > 0):
-            ax.plot(np.where(values > 0, values, np.nan), marker=".", label=name)
+            ax.plot(np.where(values > 0, values, np.nan), marker=".", color=colour, label=name)
     ax.axhline(float(solution.tol), color="gray", linestyle="--", label="tolerance")
     ax.set(yscale="log", xlabel="step", ylabel="residual", title=solution.message.split(".")[0])
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
@@ -58,17 +74,16 @@ def convergence(solution: Solution, ax: Axes | None = None) -> Axes:
 
 
 def statuses(solution: Solution, ax: Axes | None = None) -> Axes:
-    """A histogram of a batch's steps, stacked by status."""
+    """A histogram of a batch's steps, with the statuses side by side."""
     ax = _axes(ax)
     status, steps = np.ravel(solution.status), np.ravel(solution.steps)
     present = [s for s in Status if np.any(status == s)]
-    width = 1 + steps.max() // 60
+    width = 1 + steps.max() * len(present) // 60
     ax.hist(
         [steps[status == s] for s in present],
         bins=list(np.arange(0, steps.max() + width + 1, width) - 0.5),
-        stacked=True,
         log=len(present) > 1,
-        color=[f"C{s.value}" for s in present],
+        color=[_COLOURS[s] for s in present],
         label=[f"{s.name} ({np.sum(status == s):,})" for s in present],
     )
     ax.set(xlabel="steps", ylabel="problems")
@@ -133,15 +148,74 @@ def region(
     finite = values[np.isfinite(values)]
     if finite.size:
         levels = np.unique(np.quantile(finite, np.linspace(0.01, 0.97, 14)))
-        ax.contour(across, up, values, levels, cmap="viridis", linewidths=0.7)
+        contours = ax.contour(across, up, values, levels, cmap="cividis", linewidths=0.7)
+        ax.clabel(contours, fmt="%.3g", fontsize="x-small")
     for equality in np.moveaxis(equalities, -1, 0):
         ax.contour(across, up, equality, [0], colors="black", linewidths=1.5, linestyles="dashed")
     handles: list[Any] = [Patch(color=_SHADE, label="infeasible")] if (room < 0).any() else []
+    if equalities.size:
+        handles.append(Line2D([], [], color="black", linestyle="dashed", label="equality"))
     if len(path) > 1:
-        handles += ax.plot(*path.T, color="C3", marker=".", label="path")
-    handles += ax.plot(
-        *path[-1], "*", color="C1", markersize=15, markeredgecolor="black", label="answer"
+        handles += ax.plot(*path.T, color="C0", marker=".", label="path")
+    status = Status(int(solution.status))
+    marker, colour, label = (
+        ("*", "gold", "answer") if solution.success else ("X", "tab:red", status.name)
     )
-    ax.set(xlim=spans[0], ylim=spans[1], xlabel="first variable", ylabel="second variable")
+    handles += ax.plot(
+        *path[-1], marker, color=colour, markersize=15, markeredgecolor="black", label=label
+    )
+    names = [name for name, _ in entries("x", answer)]
+    ax.set(xlim=spans[0], ylim=spans[1], xlabel=names[0], ylabel=names[1])
     ax.legend(handles=handles)
+    return ax
+
+
+def fit(
+    model: Callable[..., Any],
+    xdata: Any,
+    ydata: Any,
+    result: Fit,
+    *,
+    sigma: Any = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Data, the fitted curve with its pointwise 95% band, and below them the residuals.
+
+    Args:
+        model: As for `curve_fit`, like `xdata` and `ydata`, which must be vectors.
+        result: What `curve_fit` returned.
+        sigma: Standard deviations, to draw as error bars.
+        ax: Where to draw; by default a new figure. The residuals take its lower part.
+    """
+    _require_single(result.solution)
+    x, y = np.asarray(xdata, float), np.asarray(ydata, float)
+    if x.ndim != 1 or x.shape != y.shape:
+        raise ValueError(f"fit draws one vector against another, but got {x.shape} and {y.shape}.")
+    grid, layout = np.linspace(x.min(), x.max(), _GRID), read_variables(result.params)[1]
+
+    def curve(params: jax.Array) -> jax.Array:
+        return jnp.broadcast_to(model(grid, layout.unravel(params)), grid.shape)
+
+    best, covariance = layout.ravel(result.params), np.asarray(result.covariance)
+    values, ax = np.asarray(curve(best)), _axes(ax)
+    below = make_axes_locatable(ax).append_axes("bottom", size="35%", pad=0.1, sharex=ax)
+    points: Any = {"yerr": sigma, "fmt": "o", "color": "0.25", "markersize": 3, "elinewidth": 0.7}
+    ax.errorbar(x, y, label="data", **points)
+    below.errorbar(x, np.asarray(result.residuals), **points)
+    colour = _COLOURS[Status(int(result.solution.status))]
+    ax.plot(grid, values, color=colour, label="fit")
+    if np.isfinite(covariance).all():
+        slopes = np.asarray(jax.jacfwd(curve)(best))
+        half = _STANDARD_ERRORS_IN_95 * np.sqrt(
+            np.abs(np.sum(slopes @ covariance * slopes, axis=1))
+        )
+        ax.fill_between(
+            grid, values - half, values + half, color=colour, alpha=0.3, label="95% band"
+        )
+        below.fill_between(grid, -half, half, color=colour, alpha=0.3)
+    below.axhline(0, color=colour)
+    below.set(xlabel=getattr(xdata, "name", None) or "x", ylabel="residual")
+    ax.set(ylabel=getattr(ydata, "name", None) or "y", title=result.solution.message.split(".")[0])
+    ax.tick_params(labelbottom=False)
+    ax.legend()
     return ax

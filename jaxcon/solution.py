@@ -1,14 +1,31 @@
 """The answer, as a pytree."""
 
+import math
+import warnings
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxcon.arrays import PyTree
+from jaxcon.arrays import PyTree, Shape, is_traced
 from jaxcon.reporting import text
 from jaxcon.status import Status
+
+Batch = TypeVar("Batch")
+
+
+def taken_from(batch: Batch, shape: Shape, index: Any) -> Batch:
+    """The problems at `index`, of a pytree whose leaves all begin with these axes."""
+    if not shape:
+        raise IndexError("This is one problem's answer, not a batch, so it cannot be indexed.")
+    numbers = (jnp if is_traced(index) else np).arange(math.prod(shape)).reshape(shape)[index]
+    return jax.tree.map(
+        lambda leaf: jnp.reshape(leaf, (math.prod(shape), *leaf.shape[len(shape) :]))[numbers],
+        batch,
+    )
 
 
 class Residuals(NamedTuple):
@@ -58,6 +75,8 @@ class History(NamedTuple):
 class Solution:
     """One answer, or under `vmap` a batch of them. Print it for a report.
 
+    A batch is indexed like an array: `solutions[i]` is one problem's `Solution`.
+
     Attributes:
         x: The answer, shaped like `x0`.
         fun: The objective there.
@@ -81,9 +100,42 @@ class Solution:
     tol: Array
     history: History | None = None
     aux: PyTree = None
-    # Pickles from version 0.1 lack these, and so get the defaults.
     _fault: Array | None = None  # twice the function that is not finite, plus one for its slope
-    _sign: Array | None = None  # -1 after `maximize`
+    _sign: Array | None = None  # -1 after `maximize`, and 0 if not recorded
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Pickles from version 0.1 lack the last two fields."""
+        shape = np.shape(state["status"])
+        vars(self).update(_fault=np.full(shape, -1, np.int32), _sign=np.zeros(shape, np.int8))
+        vars(self).update(state)
+
+    def __getitem__(self, index: Any) -> "Solution":
+        return taken_from(self, np.shape(self.status), index)
+
+    def best(self) -> "Solution":
+        """Of a batch, the converged problem with the best `fun`, or else the least infeasible."""
+        if not np.ndim(self.status):
+            return self
+        if not np.size(self.status):
+            raise ValueError("The batch is empty, so it has no best problem.")
+        if not is_traced(self._sign) and not np.any(self._sign):
+            warnings.warn(
+                "This Solution does not record whether it was maximized, so best() takes the "
+                "least `fun`.",
+                stacklevel=2,
+            )
+        # A problem that was never evaluated has no violation to compare.
+        violations = jnp.where(jnp.isfinite(self.fun), self.residuals.feasibility, jnp.nan)
+        values = jnp.where(self.success, self._sense * self.fun, jnp.nan)
+        order = jnp.lexsort([jnp.ravel(k) for k in (self._sense * self.fun, violations, values)])
+        return self[jnp.unravel_index(order[0], self.status.shape)]
+
+    @property
+    def _sense(self) -> Array:
+        """The sign that makes `fun` something to minimize."""
+        return jnp.where(False if self._sign is None else self._sign < 0, -1, 1).astype(
+            self.fun.dtype
+        )
 
     @property
     def success(self) -> Array:
@@ -96,7 +148,7 @@ class Solution:
         return text.message(self)
 
     def __repr__(self) -> str:
-        return text.as_text(self)
+        return text.as_text(self, text.solution_rows(self))
 
     def _repr_html_(self) -> str:
-        return text.as_html(self)
+        return text.as_html(self, text.solution_rows(self))

@@ -1,24 +1,12 @@
 """Where a chunk of problems runs: on the default device, or split over a mesh."""
 
 from collections.abc import Callable, Sequence
-from functools import cache
 from typing import Any
 
 import jax
 import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
-
-
-@cache
-def _wide_vectors() -> dict[str, Any]:
-    """XLA leaves 512-bit vectors unused unless asked. A version may not know the option."""
-    options = {"xla_cpu_prefer_vector_width": 512}
-    try:
-        jax.jit(lambda: None, compiler_options=options).lower().compile()
-    except jax.errors.JaxRuntimeError:
-        return {}
-    return options
 
 
 class Placement:
@@ -33,9 +21,6 @@ class Placement:
     def workers(self, cores: int) -> int:
         """Chunks in flight: one for each core, or two to keep an accelerator fed."""
         return cores if self.platform == "cpu" else 2
-
-    def compiler_options(self) -> dict[str, Any]:
-        return _wide_vectors() if self.platform == "cpu" else {}
 
     def split(self, function: Callable[..., Any], mapped: Sequence[bool]) -> Any:
         return function

@@ -1,7 +1,6 @@
 """`jc.batch`: a batch of any size, streamed in chunks to every core or device."""
 
 import math
-import os
 import threading
 from collections import deque
 from collections.abc import Callable, Sequence
@@ -11,11 +10,15 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
+from jax.extend.core import get_opaque_trace_state
 from jax.sharding import Mesh
 from tqdm import tqdm
 
-from jaxcon.arrays import PyTree, is_traced
+from jaxcon.arrays import PyTree
 from jaxcon.batching.devices import MeshPlacement, Placement
+from jaxcon.native.call import core_count
+from jaxcon.native.runtime import watch_for_interrupts
 
 # The most problems, and bytes of their inputs, that one device takes at a time.
 _CPU_CHUNK = (2**15, 2**26)
@@ -55,16 +58,31 @@ def batch(
         size = _batch_size(leaves, axes)
         leaves = [_batch_first(leaf, axis) for leaf, axis in zip(leaves, axes, strict=True)]
         mapped = tuple(axis is not None for axis in axes)
-        if (structure, mapped) not in programs:
-            programs[structure, mapped] = _Program(fn, structure, mapped, placement)
-        program = programs[structure, mapped]
+        weak = tuple(getattr(leaf, "weak_type", False) for leaf in leaves)
+        if (structure, mapped, weak) not in programs:
+            programs[structure, mapped, weak] = _Program(fn, structure, mapped, weak, placement)
+        program = programs[structure, mapped, weak]
         if size == 0:
             return program.vmapped(*leaves)
-        if is_traced(leaves, jax.lax.iota(jnp.int32, 1)):
+        if _is_being_transformed():
             return program.in_one_piece(leaves, size)
         return program.stream(leaves, size, chunk_size, progress)
 
     return batched
+
+
+def _is_being_transformed() -> bool:
+    """The arguments cannot tell: `fn` itself may have closed over a traced value."""
+    now = get_opaque_trace_state()
+    with jax.ensure_compile_time_eval():
+        return now != get_opaque_trace_state()
+
+
+def _weakened(array: jax.Array) -> jax.Array:
+    """With JAX's weak type again, which host memory cannot hold."""
+    return lax.convert_element_type_p.bind(
+        array, new_dtype=array.dtype, weak_type=True, sharding=None
+    )
 
 
 def _leaf_axes(in_axes: Any, args: tuple[PyTree, ...]) -> list[int | None]:
@@ -127,16 +145,18 @@ class _Program:
         fn: Callable[..., PyTree],
         structure: Any,
         mapped: tuple[bool, ...],
+        weak: tuple[bool, ...],
         placement: Placement,
     ) -> None:
         def on_leaves(*leaves: Any) -> PyTree:
-            args, kwargs = structure.unflatten(leaves)
+            args, kwargs = structure.unflatten(
+                [_weakened(leaf) if w else leaf for leaf, w in zip(leaves, weak, strict=True)]
+            )
             return fn(*args, **kwargs)
 
         self.mapped, self.placement = mapped, placement
         self.vmapped = jax.vmap(on_leaves, tuple(0 if m else None for m in mapped))
-        self.split = placement.split(self.vmapped, mapped)
-        self.jitted = jax.jit(self.split, compiler_options=placement.compiler_options())
+        self.jitted = jax.jit(placement.split(self.vmapped, mapped))
         self.chunk_sizes: set[int] = set()
 
     def _chunk(self, leaves: Sequence[Any], first: int, count: int) -> list[Any]:
@@ -148,8 +168,7 @@ class _Program:
         """Under a transformation there is no host to stream from."""
         padded = -(-size // self.placement.devices) * self.placement.devices
         arrays = [jnp.asarray(leaf) for leaf in leaves]
-        # Only the outermost `jit` may have compiler options.
-        results = jax.jit(self.split)(*self._chunk(arrays, 0, padded))
+        results = self.jitted(*self._chunk(arrays, 0, padded))
         return jax.tree.map(lambda leaf: leaf[:size], results)
 
     def _default_chunk_size(self, leaves: Sequence[Any], size: int, workers: int) -> int:
@@ -166,7 +185,7 @@ class _Program:
         self, leaves: Sequence[Any], size: int, chunk_size: int | None, progress: bool
     ) -> PyTree:
         placement = self.placement
-        workers = placement.workers(_core_count())
+        workers = placement.workers(core_count())
         count = chunk_size or self._default_chunk_size(leaves, size, workers)
         count = -(-count // placement.devices) * placement.devices
         self.chunk_sizes.add(count)
@@ -185,6 +204,7 @@ class _Program:
         # Compile on this thread, where the caller's JAX settings apply and errors belong.
         lowered = self.jitted.lower(*inputs(0))
         compiled = lowered.compile()
+        watch_for_interrupts()
         shapes, structure = jax.tree.flatten(lowered.out_info)
         stored = [jax.eval_shape(jax.random.key_data, s) if _is_key(s) else s for s in shapes]
         outputs = [_aligned_empty((size, *s.shape[1:]), s.dtype) for s in stored]
@@ -209,11 +229,9 @@ class _Program:
 
 
 def _restore(array: jax.Array, shape: Any) -> jax.Array:
-    return jax.random.wrap_key_data(array) if _is_key(shape) else array
-
-
-def _core_count() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    if _is_key(shape):
+        return jax.random.wrap_key_data(array, impl=jax.random.key_impl(jnp.zeros((), shape.dtype)))
+    return _weakened(array) if shape.weak_type else array
 
 
 def _run_in_threads(task: Callable[[int], None], items: range, workers: int) -> None:

@@ -1,10 +1,13 @@
 """What the bridges to probabilistic libraries share."""
 
+import math
+
 import jax
 import jax.numpy as jnp
+from jax import Array
 
 from jaxcon.arrays import Shape
-from jaxcon.sets import Set
+from jaxcon.sets import Correlation, PositiveDefinite, Set, Simplex
 
 
 def require_bijection(region: Set) -> Set:
@@ -20,6 +23,21 @@ def require_bijection(region: Set) -> Set:
 def coordinate_ndims(region: Set) -> int:
     """A matrix's coordinates are a vector."""
     return min(region.event_ndims, 1)
+
+
+def density_log_det(region: Set, u: Array) -> Array:
+    """`forward_log_det_jacobian`, against the measure that these libraries' densities use.
+
+    A set's own is the volume on its surface. Theirs is over a simplex's first `n - 1` entries, and
+    over one triangle of a symmetric matrix.
+    """
+    log_det = region.forward_log_det_jacobian(u)
+    if not isinstance(region, Simplex | PositiveDefinite | Correlation):
+        return log_det
+    size = mapped_shape(region, "forward", jnp.shape(u))[-1]
+    if isinstance(region, Simplex):
+        return log_det - math.log(size) / 2
+    return log_det - size * (size - 1) / 4 * math.log(2)
 
 
 def mapped_shape(region: Set, method: str, shape: Shape) -> Shape:

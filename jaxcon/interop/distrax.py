@@ -5,7 +5,7 @@ from typing import Any
 import distrax
 from jax import Array
 
-from jaxcon.interop._bijection import coordinate_ndims, require_bijection
+from jaxcon.interop._bijection import coordinate_ndims, density_log_det, require_bijection
 from jaxcon.sets import Set
 
 __all__ = ["SetBijector"]
@@ -24,8 +24,8 @@ class SetBijector(distrax.Bijector):
         )
 
     def forward_and_log_det(self, x: Any) -> tuple[Array, Array]:
-        return self.region.forward_and_log_det(x)
+        return self.region.forward(x), density_log_det(self.region, x)
 
     def inverse_and_log_det(self, y: Any) -> tuple[Array, Array]:
         u = self.region.inverse(y)
-        return u, -self.region.forward_log_det_jacobian(u)
+        return u, -density_log_det(self.region, u)

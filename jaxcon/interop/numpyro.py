@@ -8,7 +8,12 @@ from jax import Array
 from numpyro.distributions import constraints, transforms
 
 from jaxcon.arrays import Shape, as_floating
-from jaxcon.interop._bijection import coordinate_ndims, mapped_shape, require_bijection
+from jaxcon.interop._bijection import (
+    coordinate_ndims,
+    density_log_det,
+    mapped_shape,
+    require_bijection,
+)
 from jaxcon.sets import Set
 
 __all__ = ["SetConstraint", "SetTransform"]
@@ -58,6 +63,16 @@ class SetTransform(_OfSet, transforms.Transform):
     def codomain(self) -> Any:
         return SetConstraint(self.region)
 
+    @property
+    def sign(self) -> Array:
+        """Whether an elementwise map rises or falls, which `cdf` needs."""
+        if self.region.event_ndims:
+            raise NotImplementedError(
+                f"{self.region!r} is not elementwise, so its map has no sign."
+            )
+        at_zero = self.region.forward(0.0)
+        return jnp.where(self.region.forward(1.0) < at_zero, -1, jnp.ones_like(at_zero))
+
     def __call__(self, x: Any) -> Array:
         return self.region.forward(x)
 
@@ -65,7 +80,7 @@ class SetTransform(_OfSet, transforms.Transform):
         return self.region.inverse(y)
 
     def log_abs_det_jacobian(self, x: Any, y: Any, intermediates: Any = None) -> Array:
-        return self.region.forward_log_det_jacobian(x)
+        return density_log_det(self.region, x)
 
     def forward_shape(self, shape: Shape) -> Shape:
         return mapped_shape(self.region, "forward", shape)

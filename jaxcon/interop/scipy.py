@@ -1,6 +1,5 @@
-"""`scipy.optimize.minimize`'s call, for functions that JAX can trace."""
+"""SciPy's `minimize`, `least_squares` and `curve_fit`, for functions that JAX can trace."""
 
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -10,12 +9,13 @@ import numpy as np
 from scipy import optimize, sparse
 
 from jaxcon import api
-from jaxcon.arrays import is_traced
+from jaxcon.interop._scipy_calls import common_fields, observer, read_start, warn_of
+from jaxcon.interop._scipy_fits import curve_fit, least_squares
 from jaxcon.reading.constraints import Equality, Inequality
 from jaxcon.sets import Interval, LinearInequality
 from jaxcon.solvers.shared.method import Solver
 
-__all__ = ["minimize"]
+__all__ = ["curve_fit", "least_squares", "minimize"]
 
 _METHODS = (
     "slsqp",
@@ -54,8 +54,10 @@ def minimize(
     """Minimize with SciPy's arguments, and return its `OptimizeResult`.
 
     A SciPy method name runs jaxcon's default solver; `method` may also be a jaxcon solver.
-    Derivatives come from JAX. `options` takes `maxiter` and `disp`. Anything that has no effect
-    raises an `OptimizeWarning`. The result has `x`, `fun`, `jac`, `success`, `status` (a
+    Derivatives come from JAX. `options` takes `maxiter` and `disp`, and `callback` may raise
+    `StopIteration`. Anything that has no effect raises an `OptimizeWarning`.
+
+    The result has `x`, `fun`, `jac`, `success`, `status` (a
     `jaxcon.Status` value), `message`, `nit`, `maxcv`, and jaxcon's own `solution`.
     """
     options = dict(options or {})
@@ -66,30 +68,21 @@ def minimize(
         for name, given in (("jac", jac), ("hess", hess), ("hessp", hessp))
         if callable(given)
     ]
-    ignored += ["callback (use jaxcon.minimize with history=True)"] * (callback is not None)
     solver = _solver(method, ignored)
 
-    start = jnp.atleast_1d(jnp.asarray(x0))
-    if start.ndim != 1:
-        raise ValueError(f"x0 must have one dimension, but its shape is {start.shape}. Ravel it.")
-    if start.dtype == np.float32 and not is_traced(x0) and np.asarray(x0).dtype == np.float64:
-        ignored.append('float64 (call jax.config.update("jax_enable_x64", True) to match SciPy)')
+    start = read_start(x0, ignored)
     args = args if isinstance(args, tuple) else (args,)
 
     def objective(x: jax.Array) -> jax.Array:
-        value = jnp.asarray(fun(x, *args)[0] if jac is True else fun(x, *args))
-        return value.reshape(()) if value.size == 1 else value
+        return jnp.asarray(fun(x, *args)[0] if jac is True else fun(x, *args)).squeeze()
 
-    items = constraints if isinstance(constraints, list | tuple) else [constraints]
+    several = np.iterable(constraints) and not isinstance(constraints, dict)
+    items = list(constraints) if several else [constraints]
     converted = [
         _constraint(item, index, ignored) for index, item in enumerate(items) if item is not None
     ]
     domain = _domain(bounds, start.size)
-    if ignored:
-        warnings.warn(
-            f"jaxcon does not honour: {'; '.join(ignored)}.", optimize.OptimizeWarning, stacklevel=2
-        )
-
+    warn_of(ignored)
     solution = api.minimize(
         objective,
         start,
@@ -98,23 +91,18 @@ def minimize(
         solver=solver,
         tol=tol,
         max_steps=None if max_steps is None else int(max_steps),
+        verbose=bool(show),
+        callback=observer(callback, "fun"),
     )
-    if is_traced(solution):
-        raise TypeError(
-            "An OptimizeResult cannot be traced. Under jit, vmap or grad use jaxcon.minimize."
-        )
+    fields = common_fields(solution)
     if show:
         print(solution)
     return optimize.OptimizeResult(
-        x=np.array(solution.x),
         fun=float(solution.fun),
         jac=np.array(jax.grad(objective)(solution.x)),
-        success=bool(solution.success),
         status=int(solution.status),
-        message=solution.message,
-        nit=int(solution.steps),
         maxcv=float(solution.residuals.feasibility),
-        solution=solution,
+        **fields,
     )
 
 
@@ -126,7 +114,9 @@ def _solver(method: str | Solver | None, ignored: list[str]) -> Solver | None:
             f"Unknown method={method!r}. Use None, a jaxcon solver or one of {_METHODS}."
         )
     if method.lower() in _DERIVATIVE_FREE:
-        ignored.append(f"that {method} needs no derivatives (the functions must be smooth)")
+        ignored.append(
+            f"that {method} needs no derivatives (the functions must be piecewise smooth)"
+        )
     return None
 
 
@@ -140,7 +130,8 @@ def _domain(bounds: Any, size: int) -> Interval | None:
         raise ValueError(
             f"bounds={bounds!r} must be a (min, max) pair for each of x0's {size} entries."
         )
-    return Interval([low for low, _ in pairs], [high for _, high in pairs])
+    sides = zip(*pairs, strict=True)
+    return Interval(*([v if v is None else np.asarray(v).item() for v in side] for side in sides))
 
 
 def _constraint(item: Any, index: int, ignored: list[str]) -> Any:
@@ -165,5 +156,5 @@ def _constraint(item: Any, index: int, ignored: list[str]) -> Any:
 
 
 def _as_vector(function: Callable[..., Any], args: Any) -> Callable[[jax.Array], jax.Array]:
-    args = args if isinstance(args, tuple | list) else (args,)
+    args = tuple(args) if np.iterable(args) else (args,)
     return lambda x: jnp.ravel(jnp.asarray(function(x, *args)))

@@ -32,7 +32,7 @@ class Triangular(NamedTuple):
             k, floor = own
             column = lax.dynamic_index_in_dim(rest, k, keepdims=False, allow_negative_indices=False)
             pivot = column @ column
-            inverse = jnp.where(pivot > floor, 1 / pivot, 0)
+            inverse = jnp.where(pivot > floor, 1 / jnp.where(pivot > floor, pivot, 1), 0)
             shares = jnp.where(numbers > k, (rest @ column) * inverse, 0)
             return rest - shares[:, None] * column, (
                 shares,

@@ -156,9 +156,11 @@ def _dense(system: System) -> tuple[Any, Any, Any]:
 
 def _sparse(system: System) -> tuple[Any, Any, Any]:
     size, precision = system.metric.size, eps(system.metric)
-    compliance = jnp.maximum(system.compliance, precision ** _STATIC_COMPLIANCE * system.softness)
+    compliance = jnp.maximum(system.compliance, precision**_STATIC_COMPLIANCE * system.softness)
     static = (
-        _STATIC_ROUNDINGS * precision * ((1 / compliance) @ system.jacobian**2) if compliance.size else 0
+        _STATIC_ROUNDINGS * precision * ((1 / compliance) @ system.jacobian**2)
+        if compliance.size
+        else 0
     )
 
     def factor(diagonal: Vector) -> SparseFactor:

@@ -110,6 +110,12 @@ def _runtime() -> Runtime:
     return Runtime()
 
 
+def watch_for_interrupts() -> None:
+    """Again, if there are kernels: a notebook resets the signal's handler for every cell."""
+    if _runtime.cache_info().currsize:
+        _runtime().watch_for_interrupts()
+
+
 def runtime() -> Runtime:
     with machine.LOCK:
         return _runtime()

@@ -9,7 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcon.arrays import PyTree, is_traced
+from jaxcon.reading.calling import call_named, explained
 from jaxcon.reading.constraints import Equality, Inequality
+from jaxcon.reading.losses import robust
 from jaxcon.reading.variables import Layout, checked_sets, is_list_of_numbers, is_set_or_none
 from jaxcon.sets import Set
 from jaxcon.sets.base import check_fits
@@ -38,6 +40,7 @@ class Structure:
     may_fix_variables: bool = True
     is_noisy: bool = False  # a function runs an adaptive loop, so it is smooth only roughly
     sparsity: Any = None
+    custom_sets: Any = None  # their fingerprints, since their methods may read anything
 
     @property
     def is_quadratic(self) -> bool:
@@ -75,6 +78,7 @@ def build_problem(
     sign: int = 1,
     is_least_squares: bool = False,
     has_aux: bool = False,
+    loss: tuple[str, Any] = ("linear", 1.0),
 ) -> Problem:
     if not callable(fun):
         raise TypeError(f"fun must be a function f(x, *args), but it is {fun!r}.")
@@ -82,21 +86,20 @@ def build_problem(
     regions = checked_sets(domain, layout, "domain", as_domain=True)
 
     def objective(x: PyTree) -> tuple[PyTree, PyTree]:
-        result = fun(x, *args)
+        result = call_named(fun, "fun", x, args)
         if has_aux and not (isinstance(result, tuple | list) and len(result) == 2):
             raise TypeError(
                 f"With has_aux=True, fun must return (value, aux), but it returned {result}."
             )
         value, aux = result if has_aux else (result, None)
-        if (
-            not is_least_squares
-            and getattr(value, "shape", () if np.isscalar(value) else None) != ()
-        ):
+        if is_least_squares:
+            return jax.tree.map(lambda r: robust(r, *loss), _as_real(value, layout, "fun")), aux
+        if getattr(value, "size", 1 if np.isscalar(value) else None) != 1:
             raise ValueError(
                 f"fun must return a scalar, but it returned {jax.tree.map(jnp.shape, value)} (as "
                 "shapes). Sum it, use jc.least_squares for residuals, or has_aux=True for a pair."
             )
-        return _as_real(value, layout, "fun"), aux
+        return _as_real(value, layout, "fun").reshape(()), aux
 
     items = list(constraints) if isinstance(constraints, list | tuple) else [constraints]
     return Problem(
@@ -124,14 +127,12 @@ def _as_real(value: PyTree, layout: Layout, name: str) -> PyTree:
 
 
 def _trace(function: Callable[[PyTree], PyTree], layout: Layout, name: str) -> Traced:
-    errors = jax.errors
     try:
         return Traced.of(function, layout.example)
-    except (errors.TracerArrayConversionError, errors.ConcretizationTypeError) as error:
-        raise TypeError(
-            f"JAX cannot trace {name}. Use jax.numpy in place of numpy and math, jnp.where in "
-            "place of `if`, and no float() or int() on the variables."
-        ) from error
+    except (TypeError, ValueError) as error:
+        if (clearer := explained(error, name)) is error:
+            raise
+        raise clearer from error
 
 
 def _constraint(
@@ -146,7 +147,9 @@ def _constraint(
             )
         return checked_sets(item, layout, name, as_domain=False)
 
-    function = _trace(lambda x: _as_real(item.fn(x, *args), layout, name), layout, name)
+    function = _trace(
+        lambda x: _as_real(call_named(item.fn, name, x, args), layout, name), layout, name
+    )
     count = len(function.outputs)
     if isinstance(item, Equality):
         return Condition(function, [(0.0, 0.0)] * count, (True,) * count)

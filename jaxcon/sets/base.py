@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcon.arrays import Shape, as_floating, eps, is_traced, library_settings
+from jaxcon.arrays import Shape, as_floating, broadcasts_to, eps, is_traced, library_settings
 
 Method = TypeVar("Method", bound=Callable[..., Any])
 Bounds = tuple[Any, Any]
@@ -222,9 +222,7 @@ def check_positive(owner: Set, name: str, value: Any) -> None:
 def check_fits(owner: Set | str, name: str, value: Any, shape: Shape) -> None:
     """Raise unless `value` broadcasts to `shape`."""
     given = np.shape(value)
-    if len(given) > len(shape) or any(
-        a not in (1, b) for a, b in zip(given[::-1], shape[::-1], strict=False)
-    ):
+    if not broadcasts_to(given, shape):
         label = owner if isinstance(owner, str) else type(owner).__name__
         raise ValueError(
             f"{label} got {name} of shape {given}, which does not broadcast to "

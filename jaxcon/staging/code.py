@@ -1,6 +1,6 @@
 """A function as a list of primitive operations, with every captured value made explicit."""
 
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -83,11 +83,12 @@ class Code:
         return [registers[index] for index in self.outputs]
 
     @cached_property
-    def _key(self) -> Hashable:
+    def _key(self) -> tuple[Any, ...]:
         return self.operands, self.outputs, tuple(fingerprint(eqn) for eqn in self.equations)
 
     def __hash__(self) -> int:
-        return hash((self.operands, self.outputs))
+        # The key is taken now, before an array that an inner function captured can be changed.
+        return hash((self._key[:2], len(self._key[2])))
 
     def __eq__(self, other: object) -> bool:
         return self is other or (isinstance(other, Code) and self._key == other._key)

@@ -28,9 +28,11 @@ class _Identity:
 
 
 def fingerprint(equation: core.JaxprEqn, depth: int = _RULE_DEPTH) -> Hashable:
-    name = equation.primitive.name
-    types = tuple(atom.aval for atom in equation.invars)
-    if name in _CUSTOM_RULES:
+    # The context holds settings that change results, such as how random bits are drawn.
+    context = equation.ctx.threefry_partitionable, equation.ctx.compute_type
+    name = _Identity(equation.primitive), context
+    types = tuple(atom.aval for atom in (*equation.invars, *equation.outvars))
+    if equation.primitive.name in _CUSTOM_RULES:
         body = _key(equation.params["call_jaxpr"], depth)
         return name, types, body, _rule_key(equation, depth - 1) if depth else None
     return name, types, tuple((k, _key(v, depth)) for k, v in sorted(equation.params.items()))
@@ -60,7 +62,7 @@ def _rule_key(equation: core.JaxprEqn, depth: int) -> Hashable:
 
 def _key(value: Any, depth: int) -> Hashable:
     if isinstance(value, core.Jaxpr | core.ClosedJaxpr):
-        return _jaxpr_key(value, depth)
+        return jaxpr_fingerprint(value, depth)
     if isinstance(value, tuple | list):
         return tuple(_key(item, depth) for item in value)
     if isinstance(value, jax.core.Tracer):
@@ -74,10 +76,10 @@ def _key(value: Any, depth: int) -> Hashable:
         hash(value)
     except TypeError:
         return _Identity(value)
-    return repr(value) if isinstance(value, float) else value
+    return type(value), repr(value) if isinstance(value, float) else value
 
 
-def _jaxpr_key(closed: Any, depth: int) -> Hashable:
+def jaxpr_fingerprint(closed: Any, depth: int = _RULE_DEPTH) -> Hashable:
     jaxpr = getattr(closed, "jaxpr", closed)
     variables = [*jaxpr.constvars, *jaxpr.invars, *(v for e in jaxpr.eqns for v in e.outvars)]
     number = {id(variable): index for index, variable in enumerate(variables)}

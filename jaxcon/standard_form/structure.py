@@ -1,9 +1,12 @@
 """Reading a problem's structure from its trace, while its constants are still at hand."""
 
+from collections.abc import Hashable
 from dataclasses import replace
+from typing import Any
 
 import jax
 import numpy as np
+from jax import Array
 
 from jaxcon.arrays import is_traced
 from jaxcon.reading.problem import Condition, Problem, Structure
@@ -11,6 +14,7 @@ from jaxcon.sets import LinearEquality, LinearInequality, Ordered, Polygon, Set,
 from jaxcon.sets.interval import Box
 from jaxcon.staging.code import Traced
 from jaxcon.staging.degree import degrees
+from jaxcon.staging.fingerprint import jaxpr_fingerprint
 from jaxcon.standard_form.patterns import find_sparsity
 
 _POLYHEDRA = (Box, LinearEquality, LinearInequality, Ordered, Polygon, Simplex)
@@ -21,15 +25,30 @@ def _degree(function: Traced, variables: int, outputs: int | None = None) -> flo
     return max(found[:outputs], default=0)
 
 
+def _is_custom(region: Set | None) -> bool:
+    return region is not None and not type(region).__module__.startswith("jaxcon.")
+
+
+def _fingerprint(region: Set, example: Any) -> Hashable:
+    def described(region: Set, x: Array) -> Any:
+        conditions = region.bounds(x), region.equations(x), region.inequalities(x)
+        has_map = type(region).inverse is not Set.inverse
+        return conditions, region.forward(region.inverse(x)) if has_map else None
+
+    return jaxpr_fingerprint(jax.make_jaxpr(described)(region, example))
+
+
 def _is_polyhedron(region: Set | None) -> bool:
-    """A user's subclass may describe itself otherwise."""
-    own = type(region).__module__.startswith("jaxcon.")
-    return region is None or (own and isinstance(region, _POLYHEDRA))
+    return region is None or (isinstance(region, _POLYHEDRA) and not _is_custom(region))
 
 
 def _may_fix(region: Set | None) -> bool:
-    if not isinstance(region, Box):
-        return region is not None
+    if _is_custom(region) or not isinstance(region, Box):
+        return (
+            region is not None
+            and type(region).bounds is not Set.bounds
+            and not isinstance(region, Simplex)
+        )
     sides = region.lower, region.upper
     return is_traced(sides) or bool(np.any(sides[0] == sides[1]) and sides[0] is not None)
 
@@ -49,6 +68,13 @@ def with_structure(problem: Problem, factors: bool | None = None) -> Problem:
         has_linear_rows=linear,
         has_quadratic_objective=_degree(problem.objective, leaves, values) <= highest,
         may_fix_variables=any(map(_may_fix, problem.domain)),
+        custom_sets=tuple(
+            _fingerprint(region, example)
+            for item in [problem.domain, *problem.constraints]
+            if not isinstance(item, Condition)
+            for region, example in zip(item, jax.tree.leaves(problem.layout.example), strict=True)
+            if region is not None and _is_custom(region)
+        ),
     )
     problem = replace(problem, structure=structure)
     if factors is False:

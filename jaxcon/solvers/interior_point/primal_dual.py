@@ -214,7 +214,9 @@ class PrimalDual(Modes):
             metric=metric,
             anchor=jnp.where(self.is_inverse(state.restoring) | state.on_path, 0, anchor),
             least_shift=jnp.maximum(jnp.where(verdict.passed, 0, state.damping), 4 * eps(unit)),
-            last_shift=jnp.where(state.on_path, eps(unit) ** 0.6, resumed_shift(verdict, state.shift)),
+            last_shift=jnp.where(
+                state.on_path, eps(unit) ** 0.6, resumed_shift(verdict, state.shift)
+            ),
             compliance=jnp.where(state.restoring & ~problem.in_domain, 1 / weights**2, 0),
             softness=jnp.maximum(
                 masked(model.jacobian, None, problem.varying) ** 2 @ flexibility, least_softness

@@ -50,9 +50,7 @@ class PredictorCorrector(PrimalDual):
 
         def moved(values: Vector, lower: Vector, upper: Vector, inset: Vector) -> Vector:
             beyond = jnp.maximum(lower - values, values - upper)
-            inset = jnp.minimum(
-                jnp.maximum(inset, beyond), _MOST_OF_WIDTH * (upper - lower)
-            )
+            inset = jnp.minimum(jnp.maximum(inset, beyond), _MOST_OF_WIDTH * (upper - lower))
             return Range(lower, upper).clip(values, 1, inset, relative=False)
 
         x = moved(point.x, problem.lower, problem.upper, insets[0])
@@ -68,9 +66,7 @@ class PredictorCorrector(PrimalDual):
         scales = self._scales(search.weights, search.verdict.lengths)
         ratios = jnp.abs(full.gaps) / sides.gather(*scales)
         margin = jnp.maximum(sides.mean(ratios), _LEAST_MARGIN)
-        return self._inside(
-            full, (margin * scales[0], margin * scales[1]), _LEAST_MU * search.unit
-        )
+        return self._inside(full, (margin * scales[0], margin * scales[1]), _LEAST_MU * search.unit)
 
     def _corrected_step(self, search: LineSearch, centring: Centring) -> tuple[Point, Scalar]:
         system, sides, point = search.system, self.sides, search.system.point

@@ -1,0 +1,1 @@
+"""Fitting models to data, and the uncertainty of the estimates."""

@@ -1,0 +1,76 @@
+"""What the bridges to SciPy's functions share."""
+
+import inspect
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy import optimize
+
+from jaxcon.arrays import is_traced
+from jaxcon.driver.progress import Progress
+from jaxcon.solution import Solution
+
+
+def read_start(x0: Any, ignored: list[str]) -> Array:
+    start = jnp.atleast_1d(jnp.asarray(x0))
+    if start.ndim != 1:
+        raise ValueError(f"x0 must have one dimension, but its shape is {start.shape}. Ravel it.")
+    if start.dtype == np.float32 and not is_traced(x0) and np.asarray(x0).dtype == np.float64:
+        ignored.append('float64 (call jax.config.update("jax_enable_x64", True) to match SciPy)')
+    return start
+
+
+def warn_of(ignored: list[str]) -> None:
+    if ignored:
+        message = f"jaxcon does not honour: {'; '.join(ignored)}."
+        warnings.warn(message, optimize.OptimizeWarning, stacklevel=3)
+
+
+def observer(callback: Any, objective: str) -> Callable[[Progress], bool] | None:
+    """SciPy calls back after each step, in one of three forms that it tells by the signature."""
+    if callback is None:
+        return None
+    try:
+        parameters = inspect.signature(callback).parameters
+    except ValueError:  # It is built in.
+        parameters = {}  # type: ignore[assignment]
+    required = [
+        p for p in parameters.values() if p.kind == p.POSITIONAL_OR_KEYWORD and p.default is p.empty
+    ]
+
+    def observe(progress: Progress) -> bool:
+        state = optimize.OptimizeResult(
+            x=progress.x, nit=progress.step, **{objective: progress.fun}
+        )
+        try:
+            if progress.step == 0:
+                return False
+            if set(parameters) == {"intermediate_result"}:
+                callback(intermediate_result=state)
+            elif len(required) == 2:
+                return bool(callback(progress.x, state))
+            else:
+                callback(progress.x)
+        except StopIteration:
+            return True
+        return False
+
+    return observe
+
+
+def common_fields(solution: Solution) -> dict[str, Any]:
+    if is_traced(solution):
+        raise TypeError(
+            "An OptimizeResult cannot be traced. Under jit, vmap or grad use jaxcon's own functions."
+        )
+    return {
+        "x": np.array(solution.x),
+        "success": bool(solution.success),
+        "message": solution.message,
+        "nit": int(solution.steps),
+        "solution": solution,
+    }

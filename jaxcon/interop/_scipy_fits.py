@@ -1,0 +1,218 @@
+"""SciPy's `least_squares` and `curve_fit`."""
+
+import inspect
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy import optimize
+
+from jaxcon import api
+from jaxcon.fitting import curve_fit as fitting
+from jaxcon.interop._scipy_calls import common_fields, observer, read_start, warn_of
+from jaxcon.reading.calling import as_arrays, call_with_data
+from jaxcon.reading.losses import curvature_weights, robust
+from jaxcon.sets import Interval
+from jaxcon.solution import Solution
+from jaxcon.status import Status
+
+_METHODS = (None, "trf", "dogbox", "lm")
+_SCIPY_TOLERANCE = 1e-8
+# SciPy's codes for a small gradient, the limit on evaluations, and the callback's request.
+_STATUS = {Status.CONVERGED: 1, Status.MAX_STEPS: 0, Status.STOPPED: -2}
+
+
+def _options(
+    ignored: list[str],
+    *,
+    jac: Any = None,
+    bounds: Any,
+    method: str | None,
+    ftol: float | None = _SCIPY_TOLERANCE,
+    xtol: float | None = _SCIPY_TOLERANCE,
+    gtol: float | None = _SCIPY_TOLERANCE,
+    x_scale: Any = None,
+    loss: str = "linear",
+    f_scale: float = 1.0,
+    max_nfev: int | None = None,
+    maxfev: int | None = None,
+    verbose: int = 0,
+    callback: Any = None,
+    **others: Any,
+) -> dict[str, Any]:
+    """jaxcon's options for SciPy's."""
+    if method not in _METHODS:
+        raise ValueError(f"Unknown method={method!r}. Use one of {_METHODS}.")
+    ignored += ["jac (JAX differentiates the residuals itself)"] * callable(jac)
+    ignored += [name for name, value in others.items() if value is not None]
+    sides = (bounds.lb, bounds.ub) if isinstance(bounds, optimize.Bounds) else bounds
+    if len(sides) != 2:
+        raise ValueError(f"bounds={bounds!r} must be a pair (lower, upper).")
+    chosen = [tol for tol in (ftol, xtol, gtol) if tol not in (None, 0, _SCIPY_TOLERANCE)]
+    return {
+        "domain": Interval(*sides),
+        # SciPy stops at the first of its tests that holds, so a tiny tolerance costs it nothing.
+        "tol": max(min(chosen), 1e4 * float(jnp.finfo(jnp.result_type(float)).eps))
+        if chosen
+        else None,
+        "scale": None if isinstance(x_scale, str) else x_scale,
+        "loss": loss,
+        "loss_scale": f_scale,
+        "max_steps": max_nfev or maxfev or None,
+        "verbose": verbose > 1,
+        "callback": observer(callback, "cost"),
+    }
+
+
+def least_squares(
+    fun: Callable[..., Any],
+    x0: Any,
+    jac: Any = "2-point",
+    bounds: Any = (-np.inf, np.inf),
+    method: str = "trf",
+    ftol: float | None = _SCIPY_TOLERANCE,
+    xtol: float | None = _SCIPY_TOLERANCE,
+    gtol: float | None = _SCIPY_TOLERANCE,
+    x_scale: Any = None,
+    loss: str = "linear",
+    f_scale: float = 1.0,
+    diff_step: Any = None,
+    tr_solver: Any = None,
+    tr_options: Any = None,
+    jac_sparsity: Any = None,
+    max_nfev: int | None = None,
+    verbose: int = 0,
+    args: Any = (),
+    kwargs: dict[str, Any] | None = None,
+    callback: Any = None,
+    workers: Any = None,
+) -> optimize.OptimizeResult:
+    """Least squares with SciPy's arguments, and its `OptimizeResult` with jaxcon's `solution` too.
+
+    Every `method` runs jaxcon's default solver. `max_nfev` limits the steps, which `nfev` and
+    `njev` count. `status` is SciPy's, or -1 for a failure that it has no code for.
+    """
+    ignored: list[str] = []
+    start = read_start(x0, ignored)
+    tolerances = {"ftol": ftol, "xtol": xtol, "gtol": gtol}
+    unused = {"diff_step": diff_step, "tr_solver": tr_solver, "tr_options": tr_options or None}
+    unused |= {"jac_sparsity": jac_sparsity, "workers": workers}
+    given: Any = {"x_scale": x_scale, "loss": loss, "f_scale": f_scale, "max_nfev": max_nfev}
+    given |= {
+        "jac": jac,
+        "bounds": bounds,
+        "method": method,
+        "verbose": verbose,
+        "callback": callback,
+    }
+    options = _options(ignored, **given, **tolerances, **unused)
+    warn_of(ignored)
+
+    def residuals(x: jax.Array) -> jax.Array:
+        value = call_with_data(lambda a, k: fun(x, *a, **k), (tuple(args), kwargs or {}))
+        return jnp.ravel(jnp.asarray(value))
+
+    solution = api.least_squares(residuals, start, **options)
+    fields, values = common_fields(solution), residuals(solution.x)
+    if verbose:
+        print(solution.message)
+    slopes = jax.jacfwd(residuals)(solution.x)
+    gradient = jax.grad(lambda x: jnp.sum(robust(residuals(x), loss, f_scale) ** 2) / 2)(solution.x)
+    held = -np.sign(solution.multipliers.domain).astype(int)
+    return optimize.OptimizeResult(
+        cost=float(solution.fun),
+        fun=np.array(values),
+        jac=np.array(curvature_weights(values, loss, f_scale)[:, None] * slopes),
+        grad=np.array(gradient),
+        optimality=float(np.abs(np.where(held, 0, gradient)).max()),
+        active_mask=held,
+        nfev=fields["nit"] + 1,
+        njev=fields["nit"] + 1,
+        status=_status(solution),
+        **fields,
+    )
+
+
+def _status(solution: Solution) -> int:
+    return _STATUS.get(Status(int(solution.status)), -1)
+
+
+def _first_guess(f: Callable[..., Any], domain: Interval) -> np.ndarray:
+    """As in SciPy: one, the middle of a range, or one inside a single bound."""
+    kinds = inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD
+    count = sum(p.kind in kinds for p in inspect.signature(f).parameters.values()) - 1
+    if count < 1:
+        raise ValueError("The number of parameters cannot be read from f. Give p0.")
+    low, high = (np.full(count, np.nan if v is None else v) for v in (domain.lower, domain.upper))
+    has_low, has_high = np.isfinite(low), np.isfinite(high)
+    middle = (np.where(has_low, low, 0) + np.where(has_high, high, 0)) / 2
+    return np.select([has_low & has_high, has_low, has_high], [middle, low + 1, high - 1], 1.0)
+
+
+def _without_nan(xdata: Any, ydata: np.ndarray, sigma: Any) -> tuple[Any, np.ndarray, Any]:
+    kept = ~np.isnan(ydata) & ~np.isnan(xdata).reshape(-1, ydata.size).any(0)
+    if np.size(sigma) > 1:
+        sigma = np.asarray(sigma)[np.ix_(*[kept] * np.ndim(sigma))]
+    return xdata[..., kept], ydata[kept], sigma
+
+
+def curve_fit(
+    f: Callable[..., Any],
+    xdata: Any,
+    ydata: Any,
+    p0: Any = None,
+    sigma: Any = None,
+    absolute_sigma: bool = False,
+    check_finite: bool | None = None,
+    bounds: Any = (-np.inf, np.inf),
+    method: str | None = None,
+    jac: Any = None,
+    *,
+    full_output: bool = False,
+    nan_policy: str | None = None,
+    **kwargs: Any,
+) -> tuple[Any, ...]:
+    """Fit `f(xdata, *params)` with SciPy's arguments, and return `(popt, pcov)` as it does.
+
+    It raises RuntimeError if the solve fails. Unlike SciPy's, the covariance holds a parameter
+    that is on its bound, and is infinite only for those that the data do not determine.
+    """
+    if nan_policy not in (None, "raise", "omit"):
+        raise ValueError(f"nan_policy={nan_policy!r} must be None, 'raise' or 'omit'.")
+    ignored: list[str] = []
+    options = _options(ignored, jac=jac, bounds=bounds, method=method, **kwargs)
+    start = read_start(_first_guess(f, options["domain"]) if p0 is None else p0, ignored)
+    warn_of(ignored)
+    xdata, ydata = as_arrays(xdata), np.asarray(ydata, float)
+    xdata = np.asarray(xdata, float) if isinstance(xdata, tuple | np.ndarray | jax.Array) else xdata
+    if nan_policy == "omit":
+        xdata, ydata, sigma = _without_nan(xdata, ydata, sigma)
+    arrays = [data for data in (xdata, ydata) if isinstance(data, np.ndarray)]
+    if check_finite is not False and not all(np.isfinite(data).all() for data in arrays):
+        raise ValueError("The data must not contain infs or NaNs. Use nan_policy='omit' for NaN.")
+
+    fit = fitting.curve_fit(
+        lambda x, p: f(x, *p),
+        xdata,
+        ydata,
+        start,
+        sigma=sigma,
+        absolute_sigma=absolute_sigma,
+        **options,
+    )
+    fields, covariance = common_fields(fit.solution), np.array(fit.covariance)
+    if not fields["success"]:
+        raise RuntimeError(f"Optimal parameters not found: {fields['message']}")
+    if np.isinf(covariance).any():
+        message = "Covariance of the parameters could not be estimated"
+        warnings.warn(message, optimize.OptimizeWarning, stacklevel=2)
+    if not full_output:
+        return fields["x"], covariance
+    details = {
+        "nfev": fields["nit"] + 1,
+        "fvec": -np.array(fitting.whitener(sigma, ydata)(fit.residuals)),
+    }
+    return fields["x"], covariance, details, fields["message"], _status(fit.solution)

@@ -1,0 +1,62 @@
+"""Robust losses, as SciPy defines them: the cost is `Σ scale² ρ((r / scale)²) / 2`."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcon.arrays import as_parameter, eps, is_traced
+
+
+def _huber(z: Array) -> Array:
+    beyond = jnp.where(z > 1, z, 1)
+    return (2 * jnp.sqrt(beyond) - 1) / beyond
+
+
+def _over(function: Callable[[Array], Array], series: Callable[[Array], Array]) -> Any:
+    def ratio(z: Array) -> Array:
+        is_small = z < eps(z) ** (1 / 3)
+        small, large = jnp.where(is_small, z, 0), jnp.where(is_small, 1, z)
+        return jnp.where(is_small, series(small), function(large) / large)
+
+    return ratio
+
+
+# Each gives `ρ(z) / z`, which is smooth at zero.
+_RATIOS: dict[str, Callable[[Array], Array]] = {
+    "linear": jnp.ones_like,
+    "soft_l1": lambda z: 2 / (jnp.sqrt(1 + z) + 1),
+    "huber": _huber,
+    "cauchy": _over(jnp.log1p, lambda z: 1 - z / 2 + z**2 / 3),
+    "arctan": _over(jnp.arctan, lambda z: 1 - z**2 / 3),
+}
+
+
+def check_loss(loss: Any, scale: Any) -> None:
+    if not isinstance(loss, str) or loss not in _RATIOS:
+        raise ValueError(f"There is no loss={loss!r}. Use one of {list(_RATIOS)}.")
+    value = as_parameter(scale, "loss_scale")
+    if value.ndim or not (is_traced(value) or 0 < value < np.inf):
+        raise ValueError(f"loss_scale must be a positive number, but it is {scale!r}.")
+
+
+def robust(residuals: Array, loss: str, scale: Any) -> Array:
+    """Residuals whose plain sum of squares is the robust cost."""
+    if loss == "linear":
+        return residuals
+    scale = jnp.asarray(scale, residuals.dtype)
+    return residuals * jnp.sqrt(
+        _RATIOS[loss]((residuals / jnp.where(scale > 0, scale, jnp.nan)) ** 2)
+    )
+
+
+def curvature_weights(residuals: Array, loss: str, scale: Any) -> Array:
+    """The root of the cost's second derivative in each residual, kept positive as SciPy does."""
+    if loss == "linear":
+        return jnp.ones_like(residuals)
+    slopes = jax.grad(lambda r: jnp.sum(robust(r, loss, scale) ** 2) / 2)
+    second = jax.jvp(slopes, (residuals,), (jnp.ones_like(residuals),))[1]
+    return jnp.sqrt(jnp.maximum(second, eps(residuals)))

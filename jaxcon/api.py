@@ -12,6 +12,7 @@ from jaxcon.arrays import PyTree, Vector, as_parameter, is_traced, join
 from jaxcon.driver.loop import Settings
 from jaxcon.driver.progress import Progress
 from jaxcon.driver.solve import Warm, solve
+from jaxcon.kinks.regions import with_regions
 from jaxcon.reading.losses import check_loss
 from jaxcon.reading.problem import build_problem
 from jaxcon.reading.variables import Layout, is_list_of_numbers, read_variables
@@ -166,8 +167,10 @@ def _solve(
 ) -> Solution:
     _check_settings(settings)
     x0, layout = read_variables(x0)
-    problem = build_problem(fun, layout, args, domain, constraints, **kind)
+    problem = build_problem(fun, x0, layout, args, domain, constraints, **kind)
     problem = with_structure(problem, settings.solver and settings.solver._factors)
+    if settings.solver is None:
+        problem = with_regions(problem)
     warm = None if warm_start is None else _read_warm_start(warm_start, layout)
     tol, scale = read_tolerance(tol, layout), read_scale(scale, layout)
     return call_compiled(solve, settings, problem, x0, warm, tol, scale)

@@ -129,7 +129,7 @@ def region(
     across, up = np.meshgrid(*(np.linspace(low, high, _GRID) for low, high in spans))
 
     with library_settings():
-        problem = Program(build_problem(fun, layout, args, domain, constraints))
+        problem = Program(build_problem(fun, answer, layout, args, domain, constraints))
 
         def survey(x: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
             inside, rows, first = problem.confine(x), problem.rows(x), problem.equalities

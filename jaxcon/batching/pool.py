@@ -20,7 +20,7 @@ from jaxcon.arrays import PyTree, library_settings
 from jaxcon.batching.plain import plain_call
 from jaxcon.batching.routes import Route, choose_route, current_choice, fall_back
 from jaxcon.native.call import native_call
-from jaxcon.staging.code import Traced, split_tracers
+from jaxcon.staging.code import split_tracers
 from jaxcon.staging.stages import Stages, Task
 
 _pooled = Primitive("jaxcon_pooled")
@@ -28,20 +28,8 @@ _pooled.multiple_results = True
 _noted_routes: ContextVar[list[Route] | None] = ContextVar("noted_routes", default=None)
 
 
-def pooled_loop(
-    begin: Callable[[], PyTree],
-    running: Callable[[PyTree], Array],
-    advance: Callable[[PyTree], PyTree],
-    finish: Callable[[PyTree], PyTree],
-) -> PyTree:
-    """`finish(while_loop(running, advance, begin()))`. It cannot be differentiated."""
-    first = Traced.of(begin)
-    return _run(Stages(first, *(Traced.of(f, first.result) for f in (running, advance, finish))))
-
-
 def pooled_call(function: Callable[[], PyTree]) -> PyTree:
-    """`function()`. It cannot be differentiated."""
-    return _run(Stages(Traced.of(function)))
+    return pooled(Stages.of(function))
 
 
 def routes(fn: Callable[..., Any], *args: PyTree, **kwargs: PyTree) -> list[Route]:
@@ -66,7 +54,8 @@ def routes(fn: Callable[..., Any], *args: PyTree, **kwargs: PyTree) -> list[Rout
 _fresh_traces = jax.make_user_context(None)
 
 
-def _run(stages: Stages) -> PyTree:
+def pooled(stages: Stages) -> PyTree:
+    """`stages()`. It cannot be differentiated."""
     route, noted = choose_route(stages), _noted_routes.get()
     if noted is not None:
         noted.append(route)

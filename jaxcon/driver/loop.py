@@ -9,11 +9,11 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcon.arrays import PyTree, Vector, choose
-from jaxcon.batching.pool import pooled_loop
 from jaxcon.driver.progress import Observer
 from jaxcon.driver.stopping import Watch, judge
 from jaxcon.solution import History, Residuals
 from jaxcon.solvers.shared.method import Method, Solver, Start
+from jaxcon.staging.stages import Stages
 from jaxcon.standard_form.program import Program, Survey
 from jaxcon.standard_form.survey import NO_FAULT, take_survey
 from jaxcon.status import RUNNING, Status
@@ -46,7 +46,7 @@ class _Carry(NamedTuple):
     state: PyTree
 
 
-def run(program: Program, settings: Settings, start: Start, status: Array) -> Outcome:
+def stages(program: Program, settings: Settings, start: Start, status: Array) -> Stages:
     """Step until there is a verdict. A `status` other than RUNNING is the verdict already."""
     nan: Any = np.array(np.nan, program.dtype)
     solver, max_steps = settings.solver, settings.max_steps
@@ -77,21 +77,16 @@ def run(program: Program, settings: Settings, start: Start, status: Array) -> Ou
         first = last.steps < 0
         steps = last.steps + (first | (report.usable & report.moved))
         watch, verdict, keep_last = judge(
-            method, carry.watch, last.iterate, report, steps >= max_steps
+            method,
+            carry.watch,
+            last.iterate,
+            report,
+            steps >= max_steps,
+            program.structure.on_regions is not None,
         )
         steps = jnp.where(keep_last, last.steps, steps)
         iterate = choose((first | report.usable) & ~keep_last, report.verdict.iterate, last.iterate)
-        row, rows = _history_row(iterate, report.mu if method.has_barrier else None), last.history
-        if rows is not None:
-            written = jax.tree.map(
-                lambda whole, one: lax.dynamic_update_index_in_dim(whole, one, steps, 0), rows, row
-            )
-            rows = choose(steps > last.steps, written, rows)
-        if settings.verbose or settings.callback:
-            is_new = (last.status == RUNNING) & (steps > last.steps)
-            stop = Observer(program, settings.verbose, settings.callback)(is_new, steps, iterate)
-            verdict = jnp.where(stop & (verdict == RUNNING), int(Status.STOPPED), verdict)
-        outcome = last._replace(iterate=iterate, status=verdict, steps=steps, history=rows)
+        outcome = record(program, settings, last, iterate, steps, verdict, report.mu)
         return _Carry(outcome, carry.survey, watch, state)
 
     def finish(carry: _Carry) -> Outcome:
@@ -102,7 +97,30 @@ def run(program: Program, settings: Settings, start: Start, status: Array) -> Ou
             fault=jnp.where(outcome.status == int(Status.NONFINITE), outcome.fault, NO_FAULT),
         )
 
-    return pooled_loop(begin, lambda carry: carry.outcome.status == RUNNING, advance, finish)
+    return Stages.of(begin, lambda carry: carry.outcome.status == RUNNING, advance, finish)
+
+
+def record(
+    program: Program,
+    settings: Settings,
+    last: Outcome,
+    iterate: Iterate,
+    steps: Array,
+    status: Array,
+    mu: Array,
+) -> Outcome:
+    """Move on to `iterate`. If it is a new step, it goes to the history and to the user."""
+    rows, is_new = last.history, (last.status == RUNNING) & (steps > last.steps)
+    if rows is not None:
+        row = _history_row(iterate, None if rows.mu is None else mu)
+        written = jax.tree.map(
+            lambda whole, one: lax.dynamic_update_index_in_dim(whole, one, steps, 0), rows, row
+        )
+        rows = choose(is_new, written, rows)
+    if settings.verbose or settings.callback:
+        stop = Observer(program, settings.verbose, settings.callback)(is_new, steps, iterate)
+        status = jnp.where(stop & (status == RUNNING), int(Status.STOPPED), status)
+    return last._replace(iterate=iterate, status=status, steps=steps, history=rows)
 
 
 def _history_row(iterate: Iterate, mu: Any) -> History:

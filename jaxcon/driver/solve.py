@@ -8,8 +8,10 @@ import numpy as np
 from jax import Array
 
 from jaxcon.arrays import PyTree, Vector, all_finite, frozen, join, largest, library_settings
+from jaxcon.batching.pool import pooled
 from jaxcon.driver import loop
 from jaxcon.driver.loop import Settings
+from jaxcon.driver.rounds import search_regions
 from jaxcon.reading.problem import Problem
 from jaxcon.sensitivity import implicit
 from jaxcon.solution import History, Multipliers, Solution
@@ -49,11 +51,16 @@ def solve(
     status = first_status((~sensible, Status.INVALID_INPUT), (status != RUNNING, status))
     max_steps = method.default_steps if settings.max_steps is None else settings.max_steps
     settings = settings._replace(solver=solver, max_steps=max_steps)
-    found, status, steps, history, sizes, fault = loop.run(program, settings, start, status)
+    outcome, smooth = pooled(loop.stages(program, settings, start, status)), problem
+    own_rows: Any = slice(None)
+    if problem.structure.on_regions is not None:
+        smooth, outcome, is_switch = search_regions(problem, tol, settings, outcome)
+        own_rows = np.flatnonzero(~is_switch)
+    found, status, steps, history, sizes, fault = outcome
 
     success = status == int(Status.CONVERGED)
     answer = implicit.differentiable(
-        problem, found, sizes, success, solver._factors or can_factor(program)
+        smooth, found, sizes, success, solver._factors or can_factor(program)
     )
     aux = None
     if jax.tree.structure(problem.objective.result[1]) != jax.tree.structure(None):
@@ -65,7 +72,7 @@ def solve(
         fun=sign * answer.fun,
         status=status,
         steps=steps,
-        multipliers=program.places.pack(sign * answer.z + 0, sign * answer.y + 0),
+        multipliers=program.places.pack(sign * answer.z + 0, sign * answer.y[own_rows] + 0),
         residuals=found.residuals,
         violations=violations_by_constraint(program, found.x),
         tol=program.tol,

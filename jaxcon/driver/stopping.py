@@ -16,6 +16,8 @@ from jaxcon.verdict import kkt
 _POLISHING_STEPS, _GAINFUL_STEPS = 3, 30
 # A step has changed something if it brings a residual or μ below these shares of the best so far.
 _LOWER_ERROR, _LOWER_VIOLATION = 0.99, 0.999
+# A solver is at a kink after this many tries that gain less than this share of their promise.
+_BLUNT_TRIES, _BLUNT_SHARE = 2, 0.1
 # A problem is unbounded once `x` or the objective has grown this much, while still gaining this
 # share at each step. Much further and they would overflow.
 _FAR, _DEEP, _STILL_GAINING = {8: 1e20, 4: 1e12}, {8: 1e100, 4: 1e25}, 1e-3
@@ -30,10 +32,11 @@ class Watch(NamedTuple):
     answered: Flag  # the last point is an answer
     gain: Scalar  # what was left to gain there
     polish: Array  # spent on answers, in gainful steps
+    blunt: Array  # tries in a row that gained almost nothing of what they promised
 
     @staticmethod
     def fresh(nan: Scalar) -> "Watch":
-        return Watch(nan, nan, jnp.int32(0), jnp.asarray(False), nan, jnp.int32(0))
+        return Watch(nan, nan, jnp.int32(0), jnp.asarray(False), nan, jnp.int32(0), jnp.int32(0))
 
 
 class Judgement(NamedTuple):
@@ -43,8 +46,14 @@ class Judgement(NamedTuple):
 
 
 def judge(
-    method: Method, watch: Watch, last: kkt.Iterate, report: Report, out_of_steps: Flag
+    method: Method,
+    watch: Watch,
+    last: kkt.Iterate,
+    report: Report,
+    out_of_steps: Flag,
+    has_kinks: bool,
 ) -> Judgement:
+    """With `has_kinks`, a search over regions follows, so a solver that is stuck gives up soon."""
     problem, verdict, gain = method.problem, report.verdict, report.prospect.gain
     change = verdict.iterate.fun - last.fun
     answered = kkt.is_final(verdict, report.prospect, problem) & report.usable & ~report.saddle
@@ -60,11 +69,20 @@ def judge(
         answered,
         gain,
         jnp.where(answered, watch.polish + cost, 0).astype(jnp.int32),
+        jnp.where(jnp.abs(change) < _BLUNT_SHARE * watch.gain, watch.blunt + 1, 0)
+        if has_kinks
+        else watch.blunt,
     )
     stalled = watch.futile > method.patience
+    if has_kinks and method.has_sharp_steps:
+        stalled |= watch.blunt >= _BLUNT_TRIES
     must_stop = stalled | out_of_steps | (report.failure != RUNNING)
     exact = kkt.is_negligible(report.prospect.step, verdict.sizes, problem.tol) & ~matters
-    exact &= verdict.iterate.residuals.feasibility <= 10 * problem.tol
+    # These two depend on units, so they decide no verdict. But they are what a user looks at.
+    exact &= (
+        jnp.maximum(verdict.iterate.residuals.feasibility, verdict.plain_error / 10)
+        <= 10 * problem.tol
+    )
     polished = exact | (watch.polish > _GAINFUL_STEPS) | (not method.polishes)
     status = first_status(
         (keep_last | (answered & (polished | must_stop)), Status.CONVERGED),

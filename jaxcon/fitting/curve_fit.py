@@ -145,8 +145,9 @@ def curve_fit(
 
     solution = least_squares(for_solver, p0, **{**options, "has_aux": True})
     given = options.get("args", ()), options.get("domain"), options.get("constraints", ())
-    layout = read_variables(p0, "p0")[1]
-    problem = build_problem(for_errors, layout, *given, is_least_squares=True, has_aux=True)
+    problem = build_problem(
+        for_errors, *read_variables(p0, "p0"), *given, is_least_squares=True, has_aux=True
+    )
     settings = options.get("loss", "linear"), bool(absolute_sigma)
     return call_compiled(_with_errors, settings, problem, solution, options.get("loss_scale", 1.0))
 

@@ -142,8 +142,8 @@ def covariance(
     """
     if not isinstance(solution, Solution) or np.ndim(solution.status):
         raise TypeError("covariance takes one problem's Solution. For a batch, use jax.vmap.")
-    layout, has_aux = read_variables(solution.x)[1], solution.aux is not None
-    problem = build_problem(fun, layout, args, domain, constraints, has_aux=has_aux)
+    (x, layout), has_aux = read_variables(solution.x), solution.aux is not None
+    problem = build_problem(fun, x, layout, args, domain, constraints, has_aux=has_aux)
     return call_compiled(_covariance, None, problem, solution)
 
 

@@ -1,6 +1,7 @@
 """Robust losses, as SciPy defines them: the cost is `Σ scale² ρ((r / scale)²) / 2`."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -43,13 +44,24 @@ def check_loss(loss: Any, scale: Any) -> None:
         raise ValueError(f"loss_scale must be a positive number, but it is {scale!r}.")
 
 
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _ratio(loss: str, z: Array) -> Array:
+    """The custom rule marks it as smooth, although it is computed in cases."""
+    return _RATIOS[loss](z)
+
+
+@_ratio.defjvp
+def _(loss: str, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    return jax.jvp(_RATIOS[loss], primals, tangents)
+
+
 def robust(residuals: Array, loss: str, scale: Any) -> Array:
     """Residuals whose plain sum of squares is the robust cost."""
     if loss == "linear":
         return residuals
     scale = jnp.asarray(scale, residuals.dtype)
     return residuals * jnp.sqrt(
-        _RATIOS[loss]((residuals / jnp.where(scale > 0, scale, jnp.nan)) ** 2)
+        _ratio(loss, (residuals / jnp.where(scale > 0, scale, jnp.nan)) ** 2)
     )
 
 

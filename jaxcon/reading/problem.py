@@ -1,16 +1,17 @@
 """The user's problem, checked and traced into a pytree."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcon.arrays import PyTree, is_traced
+from jaxcon.arrays import PyTree, frozen, is_traced
 from jaxcon.reading.calling import call_named, explained
 from jaxcon.reading.constraints import Equality, Inequality
+from jaxcon.reading.derivatives import Room, with_all_modes
 from jaxcon.reading.losses import robust
 from jaxcon.reading.variables import Layout, checked_sets, is_list_of_numbers, is_set_or_none
 from jaxcon.sets import Set
@@ -38,8 +39,11 @@ class Structure:
     has_linear_rows: bool = False
     has_quadratic_objective: bool = False
     may_fix_variables: bool = True
-    is_noisy: bool = False  # a function runs an adaptive loop, so it is smooth only roughly
+    is_noisy: bool = False  # a function lacks a mode, as adaptive integrators do, so may be rough
     sparsity: Any = None
+    on_regions: "Structure | None" = (
+        None  # if it has kinks: that of the smooth problem between them
+    )
     custom_sets: Any = None  # their fingerprints, since their methods may read anything
 
     @property
@@ -70,6 +74,7 @@ class Problem:
 
 def build_problem(
     fun: Callable[..., Any],
+    start: PyTree,
     layout: Layout,
     args: Any,
     domain: PyTree,
@@ -102,18 +107,38 @@ def build_problem(
         return _as_real(value, layout, "fun").reshape(()), aux
 
     items = list(constraints) if isinstance(constraints, list | tuple) else [constraints]
-    return Problem(
-        _trace(objective, layout, "fun"),
-        regions,
-        [
-            _constraint(item, f"constraints[{i}]", layout, args)
-            for i, item in enumerate(items)
-            if constraints is not None
-        ],
-        layout,
-        sign,
-        is_least_squares,
-    )
+    adapted = []
+
+    def completed(function: Traced, name: str, outputs: int) -> Traced:
+        found = with_all_modes(
+            function, layout, lambda: _room(start, layout, regions), name, outputs
+        )
+        adapted.append(found is not function)
+        return found
+
+    traced = _trace(objective, layout, "fun")
+    traced = completed(traced, "fun", len(jax.tree.leaves(traced.result[0])))
+    conditions = []
+    for number, item in enumerate(items if constraints is not None else []):
+        name = f"constraints[{number}]"
+        read = _constraint(item, name, layout, args)
+        if isinstance(read, Condition):
+            read = replace(
+                read, function=completed(read.function, name, len(read.function.outputs))
+            )
+        conditions.append(read)
+    structure = Structure(is_noisy=any(adapted))
+    return Problem(traced, regions, conditions, layout, sign, is_least_squares, structure)
+
+
+def _room(start: PyTree, layout: Layout, regions: list[Set | None]) -> Room:
+    lower, upper = [], []
+    for region, leaf in zip(regions, jax.tree.leaves(start), strict=True):
+        low, high = region.bounds(leaf) if region else (None, None)
+        lower.append(jnp.full(leaf.shape, -np.inf if low is None else low))
+        upper.append(jnp.full(leaf.shape, np.inf if high is None else high))
+    sizes = jnp.abs(layout.ravel(start))
+    return frozen(Room(jnp.where(sizes > 0, sizes, 1), layout.ravel(lower), layout.ravel(upper)))
 
 
 def _as_real(value: PyTree, layout: Layout, name: str) -> PyTree:

@@ -44,12 +44,17 @@ class Answer(NamedTuple):
     fun: Scalar
 
 
+def _as_array(value: Array) -> Array:
+    """A tracer may wrap a NumPy array or a Python number, which a custom rule cannot take."""
+    return lax.copy_p.bind(value)
+
+
 def only_where(success: Flag, tree: PyTree) -> PyTree:
     """The same values, through which a failed problem passes no derivative, not even a NaN."""
 
     def masked(leaf: Any) -> Any:
         varies = is_traced(leaf) and jnp.issubdtype(leaf.dtype, jnp.inexact)
-        return _masked_tangent(success, leaf) if varies else leaf
+        return _masked_tangent(success, _as_array(leaf)) if varies else leaf
 
     return jax.tree.map(masked, tree)
 
@@ -69,7 +74,7 @@ def differentiable(
 ) -> Answer:
     """The answer in `found`, as a function of the problem's traced values."""
     parameters, rebuild = split_tracers(problem)
-    return _answer(rebuild, factor, parameters, found, sizes, success)
+    return _answer(rebuild, factor, list(map(_as_array, parameters)), found, sizes, success)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))

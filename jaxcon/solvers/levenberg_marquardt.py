@@ -107,6 +107,8 @@ def _within_radius(system: Triangular, radius: Scalar) -> Triangular:
 
 
 class _TrustRegion(Method):
+    has_sharp_steps = False
+
     def init(self, start: Start) -> _State:
         x, fallback = self.start_and_fallback(start)
         return _State(x, fallback, jnp.zeros_like(x), self.scalar(jnp.inf), jnp.asarray(True))
@@ -166,6 +168,8 @@ class _TrustRegion(Method):
         return choose(usable, advanced, state._replace(x=problem.clip(back))), report
 
     def _accelerated(self, local: _Local, damped: Triangular, velocity: Vector) -> Vector:
+        if self.problem.structure.is_noisy:
+            return jnp.zeros_like(velocity)  # It would cost more solves of the ODE than it saves.
         direction = velocity / local.scale
 
         def slope(x: Vector) -> Vector:
@@ -184,7 +188,9 @@ class _TrustRegion(Method):
             damped = _within_radius(system, last.radius)
             by_newton = near_the_end & (jnp.linalg.norm(local.newton) <= last.radius)
             velocity = jnp.where(by_newton, local.newton, damped.solution())
-            bend = jnp.where(by_newton, 0, self._accelerated(local, damped, velocity))
+            # A valley shows itself by making the radius bind.
+            is_damped = ~by_newton & (jnp.linalg.norm(system.solution()) > last.radius)
+            bend = jnp.where(is_damped, self._accelerated(local, damped, velocity), 0)
             straight = base.x + velocity / local.scale + local.to_bounds
             x = problem.clip(straight + bend / local.scale)
             inside = jnp.all(problem.clip(straight) == straight)

@@ -19,6 +19,11 @@ class Stages(NamedTuple):
     advance: Traced | None = None
     finish: Traced | None = None
 
+    @staticmethod
+    def of(begin: Callable[[], PyTree], *others: Callable[[PyTree], PyTree]) -> "Stages":
+        first = Traced.of(begin)
+        return Stages(first, *(Traced.of(stage, first.result) for stage in others))
+
     @property
     def last(self) -> Traced:
         return self.finish or self.begin

@@ -76,7 +76,7 @@ class Model:
         return finite_or_zero(change)
 
     def own_curvature(self, lengths: Vector) -> Vector:
-        """The size of the diagonal of the objective's Hessian, or an estimate."""
+        """The diagonal of the objective's Hessian, or an estimate of its size."""
         return self.stiffness(lengths) / lengths
 
     def is_finite(self) -> Flag:
@@ -119,7 +119,7 @@ class NewtonModel(JacobianModel):
         return finite_or_zero(abs(self.objective_hessian) @ lengths)
 
     def own_curvature(self, lengths: Vector) -> Vector:
-        return finite_or_zero(jnp.abs(diagonal_of(self.objective_hessian)))
+        return finite_or_zero(diagonal_of(self.objective_hessian))
 
     def curvature(self, error: Scalar, objective_on: Any = True) -> AnyMatrix:
         """The matrix to step with: the Hessian, or damped Gauss-Newton far from a fit's answer.

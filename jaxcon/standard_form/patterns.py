@@ -114,7 +114,7 @@ def _analyse(question: _Question, must_factor: bool) -> tuple[Sparsity | None, b
 
 
 def find_sparsity(problem: Problem, unknowns: int, must_factor: bool) -> Sparsity | None:
-    if unknowns < FEWEST_SPARSE or (unknowns > MOST_SPARSE and not must_factor):
+    if unknowns < FEWEST_SPARSE or unknowns > MOST_SPARSE:
         return None
     sparsity, try_again = _analyse(_question(problem, with_floats=False), must_factor)
     return _analyse(_question(problem, with_floats=True), must_factor)[0] if try_again else sparsity

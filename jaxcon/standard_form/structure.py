@@ -65,6 +65,7 @@ def with_structure(problem: Problem, factors: bool | None = None) -> Problem:
     )
     highest = 1 if problem.is_least_squares else 2
     structure = Structure(
+        is_noisy=problem.structure.is_noisy,
         has_linear_rows=linear,
         has_quadratic_objective=_degree(problem.objective, leaves, values) <= highest,
         may_fix_variables=any(map(_may_fix, problem.domain)),

@@ -75,7 +75,7 @@ def derived_sizes(model: Model, known: Vector) -> Vector:
         room = jnp.where(by_rows > eps(room) ** _ROUNDING * room, by_rows, room)
         moves = jnp.where(moves > eps(room) ** _ROUNDING * room, moves, 0)
     slope = problem.where_varying(finite_or_zero(jnp.abs(model.gradient)))
-    curvature = model.own_curvature(jnp.where(known > 0, known, 1))
+    curvature = jnp.abs(model.own_curvature(jnp.where(known > 0, known, 1)))
     coupled = slope + model.stiffness(problem.where_varying(moves))
     stake = largest(jnp.maximum(coupled * moves, _ratio(slope**2, curvature)))
     by_objective = _least(_ratio(stake, coupled), jnp.sqrt(_ratio(stake, curvature)))
@@ -98,8 +98,10 @@ def _typical_sizes(model: Model, given: Vector, is_answer: Any) -> Vector:
     return jnp.minimum(jnp.where(sizes > 0, sizes, 1), width)
 
 
-def _strides(model: Model, sizes: Vector) -> Vector:
+def _strides(model: Model, sizes: Vector, is_answer: Any) -> Vector:
     problem, curvature = model.problem, model.own_curvature(sizes)
+    # At an answer, negative curvature is that of a bound's singularity, not of a feature.
+    curvature = jnp.maximum(curvature, jnp.where(is_answer, 0, -curvature))
     slope = problem.where_varying(jnp.abs(model.gradient))
     stake = jnp.abs(model.fun) + largest(slope * jnp.fmin(slope / curvature, sizes))
     if model.rows.size:
@@ -161,7 +163,7 @@ def take_survey(
         typical = _typical_sizes(model, given, is_answer)
         stride = jnp.full_like(x, jnp.inf)
         if isinstance(model, NewtonModel):
-            stride = _strides(model, typical)
+            stride = _strides(model, typical, is_answer)
         if scale is not None:
             stride = jnp.where(scale > 0, scale, stride)
         unit = objective_unit(model, jnp.minimum(typical, stride))[1]

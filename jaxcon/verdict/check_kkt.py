@@ -70,7 +70,7 @@ def check_kkt(
         maximize: Test for a maximum.
     """
     x, layout = read_variables(x, "x")
-    problem = build_problem(fun, layout, args, domain, constraints, sign=-1 if maximize else 1)
+    problem = build_problem(fun, x, layout, args, domain, constraints, sign=-1 if maximize else 1)
     inputs = (
         with_structure(problem),
         x,

@@ -44,6 +44,7 @@ class Verdict(NamedTuple):
     passed: Flag
     feasible: Flag
     error: Scalar  # the worst relative residual
+    plain_error: Scalar  # stationarity as a user would compute it, over `max(1, |gradient|)`
     sizes: Vector
     reach: Vector  # about how much each row changes over `sizes`
     lengths: Vector
@@ -122,18 +123,24 @@ def check(model: Model, y: Vector) -> Verdict:
     if has_bounds and not problem.structure.has_quadratic_objective:
         passed &= ~_plunges(model, to_bounds, sizes)
     residuals = Residuals(stationarity, feasibility, complementarity)
-    last_digits = model.own_curvature(sizes) @ problem.where_varying(2 * eps(x) * x) ** 2
+    last_digits = jnp.abs(model.own_curvature(sizes)) @ problem.where_varying(2 * eps(x) * x) ** 2
+    # Beside a pole those last digits change everything, so the scale at the start limits them.
+    of_digits = jnp.minimum(
+        4 * eps(x) * terms + last_digits,
+        jnp.where(problem.survey.unit > 0, problem.survey.unit, jnp.inf),
+    )
     return Verdict(
         Iterate(x, model.fun, y, z, active, residuals),
         passed,
         feasible,
         error,
+        largest(reduced - z) / jnp.maximum(largest(model.gradient), 1),
         sizes,
         reach,
         lengths,
         objective_unit(model, lengths)[1],
         pressure,
-        4 * eps(x) * (jnp.abs(model.fun) + terms) + last_digits,
+        4 * eps(x) * jnp.abs(model.fun) + of_digits,
     )
 
 

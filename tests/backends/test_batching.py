@@ -11,7 +11,8 @@ import pytest
 
 import jaxcon as jc
 from benchmarks.workloads import WORKLOADS
-from jaxcon.batching.pool import pooled_call, pooled_loop
+from jaxcon.batching.pool import pooled
+from jaxcon.staging.stages import Stages
 from tests.support import ALL_SOLVERS, close, converged, output_of, python, sampled
 
 
@@ -21,73 +22,24 @@ def clipped(target, limit=1.0):
     )
 
 
-def assorted(x, side):
-    """Every kind of operation that the lane interpreter has a rule for, and some it has not."""
-    rng = np.random.default_rng(0)
-    wide = jnp.sin(rng.normal(size=(side, 3)) @ x)
-    matrix = jnp.outer(wide, wide) + jnp.eye(side)
-    solves = [
-        jax.scipy.linalg.cho_solve((jnp.linalg.cholesky(m), True), m[0] + 1)
-        for m in (matrix, matrix[:3, :3])
-    ]
-    blocks = matrix.reshape(4, side // 2, -1)
-    long = jnp.tile(wide, 12)[:67]
-    return [
-        *solves,
-        jnp.linalg.solve(matrix, wide),
-        jnp.einsum("bij,bjk->bki", blocks, blocks[:, :, :2]),
-        (
-            long.sum(),
-            long.max(),
-            long[:5].prod(),
-            (matrix > 0).all(0),
-            (long > 0.99).max(),
-            jnp.round(wide).astype("float32") * 2 + wide,
-            matrix.argmin(1),
-            jnp.tile(long, 3).min(),
-        ),
-        (
-            jnp.cumsum(matrix, 1),
-            jnp.pad(x, 2, constant_values=x[0]),
-            jnp.pad(x, 1)[::-2],
-            jnp.split(wide, 3),
-        ),
-        (
-            jnp.stack([x, 2 * x], 1),
-            wide[jnp.argmax(x)],
-            jnp.sort(wide),
-            jax.nn.softmax(x),
-            jnp.clip(x, 0, 1) ** 1.5,
-        ),
-        jax.lax.while_loop(lambda v: v @ v < 50, lambda v: 1.5 * v, x),
-        jax.lax.switch(jnp.argmax(x), [jnp.sin, lambda v: v, lambda v: v[::-1]], x),
-        jax.lax.scan(lambda c, w: (c * w + 1, c), x, wide),
-    ]
-
-
-@pytest.mark.parametrize("side", [6, 12], ids=["split", "whole"])
-def test_lanes_compute_what_vmap_does(side):
-    inputs = np.random.default_rng(1).normal(size=(300, 3))
-    found = jax.jit(jax.vmap(lambda x: pooled_call(lambda: assorted(x, side))))(inputs)
-    expected = jax.lax.map(lambda x: assorted(x, side), inputs)
-    jax.tree.map(lambda a, b: close(a, b, 1e-12), found, expected)
-
-
-def test_lanes_are_refilled_in_order_whatever_each_problem_takes():
+@pytest.mark.parametrize("route", ["native", "xla"])
+def test_lanes_are_refilled_in_order_whatever_each_problem_takes(route):
     def count_up(limit):
-        return pooled_loop(
-            lambda: (0, 0),
-            lambda s: s[0] < limit,
-            lambda s: (s[0] + 1, s[1] + s[0]),
-            lambda s: s[1],
+        return pooled(
+            Stages.of(
+                lambda: (0, 0),
+                lambda s: s[0] < limit,
+                lambda s: (s[0] + 1, s[1] + s[0]),
+                lambda s: s[1],
+            )
         )
 
     limits = np.random.default_rng(0).geometric(0.1, 1500) - 1
-    np.testing.assert_array_equal(jax.vmap(count_up)(limits), limits * (limits - 1) // 2)
+    with jc.backend(route):
+        np.testing.assert_array_equal(jax.vmap(count_up)(limits), limits * (limits - 1) // 2)
 
 
 def test_no_answer_depends_on_its_neighbours():
-    """Among copies of itself a problem never waits to finish a line search. In a mix some do."""
     workload, size = WORKLOADS["half_disk"], 248
     solve, data = jax.jit(jax.vmap(workload.solve)), workload.data(size)
     mixed = converged(solve(data))

@@ -7,7 +7,8 @@ import pytest
 from jax import lax
 
 import jaxcon as jc
-from jaxcon.batching.pool import pooled_loop
+from jaxcon.batching.pool import pooled
+from jaxcon.staging.stages import Stages
 from tests.backends.harness import assert_same
 from tests.support import sampled
 
@@ -62,11 +63,13 @@ def test_both_routes_agree(seed):
     program, count = random_program(rng, size, 2), int(rng.choice([2, 37, 600]))
 
     def run(a, b, steps):
-        return pooled_loop(
-            lambda: (a, b, 0),
-            lambda state: state[2] < steps,
-            lambda state: (*program(*state[:2]), state[2] + 1),
-            lambda state: state,
+        return pooled(
+            Stages.of(
+                lambda: (a, b, 0),
+                lambda state: state[2] < steps,
+                lambda state: (*program(*state[:2]), state[2] + 1),
+                lambda state: state,
+            )
         )
 
     args, found = (*rng.normal(size=(2, count, size)), rng.integers(0, 4, count)), {}

@@ -173,12 +173,12 @@ class PrimalDual(Modes):
     def _with_active_set(
         self, verdict: Verdict, system: NewtonSystem, model: NewtonModel, affine: Point
     ) -> Verdict:
-        """Tapia's indicator: a side is active if the step to μ = 0 closes most of its gap.
+        """Tapia's indicator: a side is active if the step to μ = 0 keeps most of its multiplier.
 
         Unlike a comparison of the gap with its multiplier, that is right at any μ.
         """
         problem, sides, found = self.problem, self.sides, verdict.iterate
-        closing = sides.present & (affine.gaps < -0.5 * system.point.gaps)
+        closing = sides.present & (affine.z > -0.5 * system.point.z)
         on_variables, on_slacks = sides.scatter(closing.astype(problem.dtype))
         reduced = model.gradient - model.pull(found.y)
         z = jnp.where((on_variables * reduced > 0) | problem.fixed, reduced, 0)

@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxcon.arrays import Flag, Scalar, Vector
 from jaxcon.standard_form.models import Model, second_order
-from jaxcon.standard_form.patterns import MOST_FACTOR_ENTRIES
+from jaxcon.standard_form.patterns import MOST_FACTOR_ENTRIES, MOST_SPARSE
 from jaxcon.standard_form.program import Program
 from jaxcon.verdict.kkt import Prospect, Verdict
 
@@ -56,6 +56,7 @@ class Method(ABC):
     default_steps = 300
     patience = 25  # steps in a row without any change before it has stalled
     has_barrier = False
+    has_sharp_steps = True  # on a smooth function, a step gains much of what it promises
     polishes = True  # it converges so fast that steps beyond the tolerance are worth taking
 
     def __init__(self, problem: Program) -> None:
@@ -94,10 +95,10 @@ class Solver(ABC):
     def _require_small(self, problem: Program) -> None:
         if problem.size + problem.row_count > DENSE_LIMIT and problem.structure.sparsity is None:
             raise ValueError(
-                f"solver={type(self).__name__}() factors matrices, but this problem is too large: it "
-                f"has {problem.size:,} variables and {problem.row_count:,} constraint rows. It takes "
-                f"at most {DENSE_LIMIT:,} in all if dense, and a factor of {MOST_FACTOR_ENTRIES:,} "
-                "entries if sparse. Use the matrix-free AugmentedLagrangian(), or solver=None."
+                f"solver={type(self).__name__}() factors matrices. It takes {DENSE_LIMIT:,} variables "
+                f"plus constraint rows, or {MOST_SPARSE:,} if their factor is sparse and has at most "
+                f"{MOST_FACTOR_ENTRIES:,} entries, but this problem has {problem.size:,} and "
+                f"{problem.row_count:,}. Use the matrix-free AugmentedLagrangian(), or solver=None."
             )
 
     def _require_domain_only(self, problem: Program) -> None:

@@ -1,0 +1,1 @@
+"""Functions that are smooth only piece by piece."""

@@ -1,0 +1,56 @@
+"""Which kinks pass through a point, and a way to their other side."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcon.arrays import Flag, Mask, Vector, eps, largest, probe, repeated
+from jaxcon.linalg.krylov import conjugate_gradient
+from jaxcon.standard_form.models import Model
+
+# A kink passes through a point if it is within this many tolerances. The other side is looked at
+# from this many times as far.
+NEAR, BEYOND = 10.0, 3.0
+_MOST_PRODUCTS = 200
+
+
+class Crossing(NamedTuple):
+    near: Mask  # of the rows
+    direction: Vector  # across each of those, by at least the variables' sizes
+    is_regular: Flag  # their normals are independent, but for repeats
+
+
+def find_crossing(model: Model, is_switch: np.ndarray, held: Mask, sizes: Vector) -> Crossing:
+    """`held` are the rows that a solver found active."""
+    problem, x = model.problem, model.x
+    distance, scale = NEAR * problem.tol, problem.where_varying(sizes)
+    norms = model.row_norms(scale)
+    near = is_switch & (norms > 0) & (held | (model.rows <= distance * model.reach(scale)))
+    weights = jnp.where(near, 1 / jnp.where(near, norms, 1), 0)
+    # Irregular targets can all be met only by independent rows. Rows that repeat get equal ones.
+    targets = jnp.where(
+        near, 1.5 + jnp.cos(weights * model.push(7 * scale * probe(x.size, x.dtype))) / 2, 0
+    )
+    on_lower, on_upper = (
+        x - problem.lower <= distance * sizes,
+        problem.upper - x <= distance * sizes,
+    )
+
+    def solve(_: int, last: tuple[Vector, Vector]) -> tuple[Vector, Vector]:
+        """A variable that would leave its bounds is held in the next pass."""
+        free = jnp.where((on_lower & (last[1] < 0)) | (on_upper & (last[1] > 0)), 0, last[0])
+        found = conjugate_gradient(
+            lambda v: free * model.pull(weights**2 * model.push(free * v)),
+            -free * model.pull(weights * targets),
+            eps(x) ** 0.5,
+            min(2 * x.size + 2, _MOST_PRODUCTS),
+        )
+        return free, free * found.solution
+
+    free, direction = repeated(
+        1 + (problem.has_lower or problem.has_upper), solve, (scale, 0 * scale)
+    )
+    crossable = near & (model.row_norms(free) > 0)
+    missed = largest(jnp.where(crossable, weights * model.push(direction) + targets, 0))
+    return Crossing(crossable, direction, missed <= eps(x) ** 0.25)

@@ -4,7 +4,11 @@ JAX ?= jax
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-all lint bench bench-scaling bench-derivatives bench-large cutest reference
+.PHONY: help demo test test-all test-solvers lint bench bench-scaling bench-derivatives bench-large \
+	bench-sparse bench-fits cutest nist qp reference
+
+help: ## list these commands
+	@sed -n 's/^\([a-z-]*\):.*## /\1|/p' Makefile | awk -F'|' '{printf "make %-18s %s\n", $$1, $$2}'
 
 $(VENV)/.core: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
@@ -21,28 +25,51 @@ $(VENV)/.bench: $(VENV)/.core
 	$(BIN)/pip install --quiet "$(JAX)" --editable ".[bench]"
 	touch $@
 
-demo: $(VENV)/.core
+demo: $(VENV)/.core ## solve 100,001 savings problems
 	$(BIN)/python examples/savings.py
 
-test: $(VENV)/.dev
+test: $(VENV)/.dev ## the tests
 	$(BIN)/pytest --numprocesses auto --dist worksteal --quiet -m "not slow"
 
-test-all: $(VENV)/.dev
+test-all: $(VENV)/.dev ## the tests, with every combination of sets and solvers
 	$(BIN)/pytest --numprocesses auto --dist worksteal --quiet
 
-lint: $(VENV)/.dev
+test-solvers: $(VENV)/.dev ## only the solvers' tests, for JAXCON_BACKEND=xla
+	$(BIN)/pytest --numprocesses auto --dist worksteal --quiet -m "not slow" \
+		tests/solvers tests/verdict tests/sensitivity tests/kinks
+
+lint: $(VENV)/.dev ## ruff and mypy
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-bench: $(VENV)/.bench
+bench: $(VENV)/.bench ## batches, beside other solvers
 	$(BIN)/python -m benchmarks.throughput
 
-bench-scaling bench-derivatives bench-large: bench-%: $(VENV)/.core
-	$(BIN)/python -m benchmarks.$*
+bench-scaling: $(VENV)/.core ## very large batches, and float32
+	$(BIN)/python -m benchmarks.scaling
 
-cutest: $(VENV)/.dev
+bench-derivatives: $(VENV)/.core ## the cost of gradients, and warm starts
+	$(BIN)/python -m benchmarks.derivatives
+
+bench-large: $(VENV)/.core ## up to 100,000 variables
+	$(BIN)/python -m benchmarks.large
+
+bench-sparse: $(VENV)/.bench ## trajectories, beside IPOPT and fatrop; with DATA=folder, QPs beside PIQP
+	$(BIN)/python -m benchmarks.sparse
+	$(if $(DATA),$(BIN)/python -m benchmarks.qp $(DATA))
+
+bench-fits: $(VENV)/.core ## 100,000 fits with errors beside SciPy, and the cost of kinks
+	$(BIN)/python -m benchmarks.fits
+
+nist: $(VENV)/.core ## NIST's regressions, from DATA=folder
+	$(BIN)/python -m benchmarks.nist $(DATA) $(ARGS)
+
+qp: $(VENV)/.bench ## the Maros-Meszaros QPs, from DATA=folder
+	$(BIN)/python -m benchmarks.qp $(DATA) $(ARGS)
+
+cutest: $(VENV)/.dev ## the CUTEst problems
 	$(BIN)/python -m benchmarks.cutest $(ARGS)
 
-reference: $(VENV)/.dev
+reference: $(VENV)/.dev ## rewrite docs/api.md
 	$(BIN)/python docs/reference.py

@@ -38,22 +38,23 @@ class _Symbolic:
         return entries
 
 
-def _casadi(workload, plugin, options, threads):
+def _symbolic(workload):
+    """The variables, the data, the objective, and the rows with their upper bounds."""
     sample, xp = workload.data(1)[0], _Symbolic()
     (x, xs), (p, ps) = _symbols("x", len(workload.start(sample, np))), _symbols("p", sample.size)
     equal, unequal = (
         list(rows(xs, ps, xp)) if rows else [] for rows in (workload.equality, workload.inequality)
     )
-    program = {
-        "x": x,
-        "p": p,
-        "f": workload.objective(xs, ps, xp),
-        "g": casadi.vertcat(*equal, *unequal),
-    }
+    upper = [0] * len(equal) + [np.inf] * len(unequal)
+    return x, p, workload.objective(xs, ps, xp), casadi.SX(casadi.vertcat(*equal, *unequal)), upper
+
+
+def _casadi(workload, plugin, options, threads):
+    *parts, upper = _symbolic(workload)
+    program = dict(zip("xpfg", parts, strict=True))
     solver = casadi.nlpsol(
         "peer", plugin, program, {"print_time": False, "error_on_fail": False, **options}
     )
-    upper = [0] * len(equal) + [np.inf] * len(unequal)
 
     def prepare(data):
         bounds = [workload.bounds(row, np) for row in data]
@@ -115,4 +116,31 @@ def optimistix_bfgs(workload):
     return lambda data: lambda: np.asarray(batched(data))
 
 
-PEERS = {"IPOPT": ipopt, "sqpmethod": sqpmethod, "optimistix": optimistix_bfgs}
+def daqp(workload):
+    """An active-set method for quadratic programs. Building each one's matrices is timed too."""
+    x, p, objective, rows, upper = _symbolic(workload)
+    if not (casadi.is_quadratic(objective, x) and casadi.is_linear(rows, x)):
+        return None
+    hessian, gradient = casadi.hessian(objective, x)
+    parts = hessian, gradient, casadi.jacobian(rows, x), rows
+    at_zero = casadi.Function(
+        "parts", [p], casadi.substitute(list(parts), [x], [casadi.SX.zeros(x.shape)])
+    )
+    solver = casadi.conic("peer", "daqp", {"h": hessian.sparsity(), "a": parts[2].sparsity()})
+    given, low, high = (
+        casadi.MX.sym(name, v.numel()) for name, v in zip("plh", (p, x, x), strict=True)
+    )
+    h, g, a, offset = at_zero(given)
+    found = solver(h=h, g=g, a=a, lba=-offset, uba=casadi.DM(upper) - offset, lbx=low, ubx=high)
+    whole = casadi.Function("whole", [given, low, high], [found["x"]])
+
+    def prepare(data):
+        bounds = np.array([workload.bounds(row, np) for row in data])
+        inputs = [casadi.DM(part.T) for part in (data, bounds[:, 0], bounds[:, 1])]
+        mapped = whole.map(len(data), "thread", os.cpu_count())
+        return lambda: np.asarray(mapped(*inputs)).T
+
+    return prepare
+
+
+PEERS = {"IPOPT": ipopt, "sqpmethod": sqpmethod, "DAQP": daqp, "optimistix": optimistix_bfgs}

@@ -14,19 +14,19 @@ import numpy as np
 
 import jaxcon as jc
 from benchmarks.peers import PEERS, TOL
-from benchmarks.timing import begin, header, race, row, timed
+from benchmarks.timing import begin, header, measure, race, row, timed
 from benchmarks.workloads import WORKLOADS
 
 CHECKED = 500
 PEER_SECONDS = 1.0
 # The least speed, over the fastest correct peer's, and the least share of right answers.
 TARGETS = {
-    "savings": (10, 0.99),
-    "half_disk": (20, 0.99),
-    "hs71": (20, 0.99),
-    "peak_fit": (3, 0.99),
-    "portfolio": (1.5, 0.99),
-    "unicycle": (10, 0.95),
+    "savings": (80, 0.99),
+    "half_disk": (70, 0.99),
+    "hs71": (250, 0.99),
+    "peak_fit": (25, 0.99),
+    "portfolio": (3, 0.99),
+    "unicycle": (120, 0.95),
 }
 
 
@@ -99,6 +99,10 @@ def compare(workload):
     single(problems[0])
     latency = np.median([timed(lambda p=p: single(p))[0] for p in problems])
 
+    with jc.backend("xla"):
+        by_xla, some = jc.batch(solve), data[: len(data) // 8]
+        xla_seconds, xla_compiling, _ = measure(lambda: by_xla(some), repeats=1)
+
     rate, right = len(data) / seconds, share(solution.x)
     saved = 1 / rates["IPOPT"] - 1 / rate
     speed = (
@@ -117,6 +121,7 @@ def compare(workload):
         f"{compiling:.1f}",
         f"{1e6 * latency:,.0f}",
         f"{math.ceil(compiling / saved):,}" if saved > 0 else "never",
+        f"{len(some) / xla_seconds:,.0f} ({xla_compiling:.0f} s)",
     )
     others = [f"{rates[n]:,.0f} ({shares[n]:.1%})" if n in peers else "" for n in PEERS]
     return speed, costs, (workload.name, *others), right >= accuracy
@@ -131,7 +136,7 @@ def main():
         row(*results[-1][0])
     print()
     times = "plain vmap ÷ jc.batch", "compile, s", "one solve, µs"
-    header("workload", "batch", "mean steps", *times, "overtakes IPOPT at")
+    header("workload", "batch", "mean steps", *times, "overtakes IPOPT at", "XLA route, solves/s")
     for result in results:
         row(*result[1])
     print()

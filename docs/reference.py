@@ -16,7 +16,8 @@ MODULES = (
     "jaxcon.interop.distrax",
 )
 # Users receive these and do not construct them, so their fields are listed instead.
-RESULTS = ("History", "KKTReport", "Multipliers", "Residuals", "RowReport", "Solution")
+RESULTS = ("Fit", "History", "KKTReport", "Multipliers", "Progress", "Residuals", "Route")
+RESULTS += ("RowReport", "Solution")
 
 
 def signature(name, value):
@@ -25,7 +26,7 @@ def signature(name, value):
         return f"{name}: {', '.join(f'{member.name}={member.value}' for member in value)}"
     if name in RESULTS:
         fields = getattr(value, "_fields", None) or [f.name for f in dataclasses.fields(value)]
-        return f"{name}: {', '.join(fields)}"
+        return f"{name}: {', '.join(field for field in fields if field[0] != '_')}"
     if isinstance(value, property):
         return name
     given = inspect.signature(value).parameters.values()

@@ -196,6 +196,10 @@ def fit(
     def curve(params: jax.Array) -> jax.Array:
         return jnp.broadcast_to(model(grid, layout.unravel(params)), grid.shape)
 
+    def with_every_mode(params: jax.Array) -> jax.Array:
+        problem = build_problem(curve, *read_variables(best), (), None, (), is_least_squares=True)
+        return problem.objective(params)[0]
+
     best, covariance = layout.ravel(result.params), np.asarray(result.covariance)
     values, ax = np.asarray(curve(best)), _axes(ax)
     below = make_axes_locatable(ax).append_axes("bottom", size="35%", pad=0.1, sharex=ax)
@@ -205,7 +209,7 @@ def fit(
     colour = _COLOURS[Status(int(result.solution.status))]
     ax.plot(grid, values, color=colour, label="fit")
     if np.isfinite(covariance).all():
-        slopes = np.asarray(jax.jacfwd(curve)(best))
+        slopes = np.asarray(jax.jacfwd(with_every_mode)(best))
         half = _STANDARD_ERRORS_IN_95 * np.sqrt(
             np.abs(np.sum(slopes @ covariance * slopes, axis=1))
         )

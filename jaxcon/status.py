@@ -43,8 +43,8 @@ ADVICE = {
         "The objective keeps improving without limit. Check its sign, or add the missing bound."
     ),
     Status.STALLED: (
-        "No step makes progress. The problem may have a kink here, or tol may lie below "
-        "rounding error: smooth it, loosen tol or use float64."
+        "No step makes progress. A function may jump or have a kink here, or tol may lie "
+        "below rounding error: leave out `solver`, loosen tol or use float64."
     ),
     Status.NONFINITE: (
         "A function or its derivative is NaN or infinite. Check the data, and use `domain` "

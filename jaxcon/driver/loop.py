@@ -77,12 +77,7 @@ def stages(program: Program, settings: Settings, start: Start, status: Array) ->
         first = last.steps < 0
         steps = last.steps + (first | (report.usable & report.moved))
         watch, verdict, keep_last = judge(
-            method,
-            carry.watch,
-            last.iterate,
-            report,
-            steps >= max_steps,
-            program.structure.on_regions is not None,
+            method, carry.watch, last.iterate, report, steps, max_steps
         )
         steps = jnp.where(keep_last, last.steps, steps)
         iterate = choose((first | report.usable) & ~keep_last, report.verdict.iterate, last.iterate)

@@ -18,7 +18,7 @@ from jaxcon.arrays import Flag, Scalar, Vector, choose, frozen, largest, probe, 
 from jaxcon.batching.pool import pooled
 from jaxcon.driver import loop
 from jaxcon.driver.loop import Outcome, Settings
-from jaxcon.kinks.crossing import BEYOND, NEAR, find_crossing
+from jaxcon.kinks.crossing import BEYOND, NEAR, find_crossing, weakly_held
 from jaxcon.kinks.regions import Region, on_region, region_at
 from jaxcon.reading.problem import Problem
 from jaxcon.solvers.interior_point.solver import OnRegion
@@ -105,7 +105,12 @@ class _Rounds:
         )()
         now, solved = found.iterate, found.status == int(Status.CONVERGED)
         model, is_switch = first_order(program, now.x), self.switch_rows(program)
-        crossing = find_crossing(model, is_switch, solved & now.active, found.sizes)
+        crossing = find_crossing(
+            model,
+            is_switch,
+            solved & (now.active | weakly_held(model, now.y, found.sizes)),
+            found.sizes,
+        )
 
         same, lower = _compare(model, last, now, found.sizes)
         confirms = solved & search.is_answer & same

@@ -18,6 +18,8 @@ _POLISHING_STEPS, _GAINFUL_STEPS = 3, 30
 _LOWER_ERROR, _LOWER_VIOLATION = 0.99, 0.999
 # A solver is at a kink after this many tries that gain less than this share of their promise.
 _BLUNT_TRIES, _BLUNT_SHARE = 2, 0.1
+# With constraints the objective may not show it, but few smooth solves take this many steps.
+_STEPS_BEFORE_REGIONS = 50
 # A problem is unbounded once `x` or the objective has grown this much, while still gaining this
 # share at each step. Much further and they would overflow.
 _FAR, _DEEP, _STILL_GAINING = {8: 1e20, 4: 1e12}, {8: 1e100, 4: 1e25}, 1e-3
@@ -46,15 +48,10 @@ class Judgement(NamedTuple):
 
 
 def judge(
-    method: Method,
-    watch: Watch,
-    last: kkt.Iterate,
-    report: Report,
-    out_of_steps: Flag,
-    has_kinks: bool,
+    method: Method, watch: Watch, last: kkt.Iterate, report: Report, steps: Array, max_steps: int
 ) -> Judgement:
-    """With `has_kinks`, a search over regions follows, so a solver that is stuck gives up soon."""
     problem, verdict, gain = method.problem, report.verdict, report.prospect.gain
+    has_kinks, out_of_steps = problem.structure.on_regions is not None, steps >= max_steps
     change = verdict.iterate.fun - last.fun
     answered = kkt.is_final(verdict, report.prospect, problem) & report.usable & ~report.saddle
     found_better = report.saddle | (change < -10 * (watch.gain + verdict.rounding))
@@ -74,8 +71,11 @@ def judge(
         else watch.blunt,
     )
     stalled = watch.futile > method.patience
-    if has_kinks and method.has_sharp_steps:
-        stalled |= watch.blunt >= _BLUNT_TRIES
+    if has_kinks:  # A search over regions follows, and must be left some steps.
+        handed_over = steps > max_steps // 2
+        if method.has_sharp_steps:
+            handed_over |= (watch.blunt >= _BLUNT_TRIES) | (steps >= _STEPS_BEFORE_REGIONS)
+        stalled |= handed_over & ~out_of_steps
     must_stop = stalled | out_of_steps | (report.failure != RUNNING)
     exact = kkt.is_negligible(report.prospect.step, verdict.sizes, problem.tol) & ~matters
     # These two depend on units, so they decide no verdict. But they are what a user looks at.
@@ -83,7 +83,11 @@ def judge(
         jnp.maximum(verdict.iterate.residuals.feasibility, verdict.plain_error / 10)
         <= 10 * problem.tol
     )
-    polished = exact | (watch.polish > _GAINFUL_STEPS) | (not method.polishes)
+    polished = (
+        (exact & jnp.logical_not(report.undecided))
+        | (watch.polish > _GAINFUL_STEPS)
+        | (not method.polishes)
+    )
     status = first_status(
         (keep_last | (answered & (polished | must_stop)), Status.CONVERGED),
         (report.usable & _is_unbounded(problem, verdict, change), Status.UNBOUNDED),

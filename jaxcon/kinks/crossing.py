@@ -8,17 +8,27 @@ import numpy as np
 from jaxcon.arrays import Flag, Mask, Vector, eps, largest, probe, repeated
 from jaxcon.linalg.krylov import conjugate_gradient
 from jaxcon.standard_form.models import Model
+from jaxcon.standard_form.survey import objective_unit
 
 # A kink passes through a point if it is within this many tolerances. The other side is looked at
 # from this many times as far.
 NEAR, BEYOND = 10.0, 3.0
 _MOST_PRODUCTS = 200
+# A multiplier counts if it is this share of what curvature alone would put across the gap.
+_WEAK = 1e-2
 
 
 class Crossing(NamedTuple):
     near: Mask  # of the rows
     direction: Vector  # across each of those, by at least the variables' sizes
     is_regular: Flag  # their normals are independent, but for repeats
+
+
+def weakly_held(model: Model, y: Vector, sizes: Vector) -> Mask:
+    """Rows whose gap and multiplier are both small, where a solver stops `√tol` short."""
+    reach, unit = model.reach(sizes), objective_unit(model, sizes)[1]
+    share = model.rows / reach
+    return (share <= jnp.sqrt(model.problem.tol)) & (y * reach > _WEAK * share * unit)
 
 
 def find_crossing(model: Model, is_switch: np.ndarray, held: Mask, sizes: Vector) -> Crossing:
@@ -32,6 +42,8 @@ def find_crossing(model: Model, is_switch: np.ndarray, held: Mask, sizes: Vector
     targets = jnp.where(
         near, 1.5 + jnp.cos(weights * model.push(7 * scale * probe(x.size, x.dtype))) / 2, 0
     )
+    gaps = jnp.where(near, jnp.maximum(model.rows, 0) * weights, 0)
+    targets *= jnp.maximum(1, largest(gaps) / distance)
     on_lower, on_upper = (
         x - problem.lower <= distance * sizes,
         problem.upper - x <= distance * sizes,
@@ -53,4 +65,4 @@ def find_crossing(model: Model, is_switch: np.ndarray, held: Mask, sizes: Vector
     )
     crossable = near & (model.row_norms(free) > 0)
     missed = largest(jnp.where(crossable, weights * model.push(direction) + targets, 0))
-    return Crossing(crossable, direction, missed <= eps(x) ** 0.25)
+    return Crossing(crossable, direction, missed <= eps(x) ** 0.25 * largest(targets))

@@ -15,7 +15,9 @@ from jaxcon.native.tensors import Unrolling
 from jaxcon.staging.calls import evaluated_equations
 from jaxcon.staging.stages import Stages
 
-_DTYPES = {np.dtype(name) for name in "? i1 i2 i4 i8 u1 u2 u4 u8 f4 f8".split()}
+_DTYPES = {
+    np.dtype(name) for name in ["?", "i1", "i2", "i4", "i8", "u1", "u2", "u4", "u8", "f4", "f8"]
+}
 _VIEWS = {"broadcast_in_dim", "reshape", "squeeze", "transpose", "slice", "split", "concatenate"}
 _VIEWS |= {"rev", "iota", "convert_element_type", "cond", "while", "scan", "stack", "unstack"}
 _FACTORIZATIONS = {

@@ -35,13 +35,17 @@ class Tensor:
     cost: float = math.inf  # operations for an entry, if it depends on its position alone
     settled: bool = False  # no later store can change what it reads
     values: np.ndarray | None = None  # if it is a constant
+    is_filled: bool = False  # with one value
+    pending: int = 0  # operations that each read of an entry repeats
 
     @property
     def size(self) -> int:
         return math.prod(self.shape)
 
     def view(self, shape: Shape, source: Callable[[Position], Position]) -> "Tensor":
-        return Tensor(shape, self.dtype, lambda p: self.at(source(p)), cost=self.cost)
+        return Tensor(
+            shape, self.dtype, lambda p: self.at(source(p)), cost=self.cost, pending=self.pending
+        )
 
 
 def from_flat(shape: Shape, dtype: np.dtype, flat: Callable[[Index], Node], **more: Any) -> Tensor:
@@ -106,7 +110,9 @@ class Builder:
 
     def filled(self, shape: Shape, value: Node) -> Tensor:
         cost = 0 if value.op == "constant" else math.inf
-        return Tensor(shape, value.dtype, lambda _: value, lambda _: value, cost, cost == 0)
+        return Tensor(
+            shape, value.dtype, lambda _: value, lambda _: value, cost, cost == 0, is_filled=True
+        )
 
     def constant(self, values: np.ndarray) -> Tensor:
         entries, dtype = np.ascontiguousarray(values).reshape(-1), values.dtype

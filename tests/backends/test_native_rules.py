@@ -17,9 +17,25 @@ pytestmark = pytest.mark.usefixtures("_each_width")
 
 SPECIAL = [0.0, -0.0, 1, -1, 0.5, -0.5, 2.5, -2.5, 3, 1e-20, 1e20, -1e20, np.inf, -np.inf, np.nan]
 SIDES = "left", "right"
-EXACT = "neg abs sign square sqrt floor ceil is_finite stop_gradient".split()
-ROUNDED = "exp exp2 expm1 log log1p tanh logistic rsqrt cbrt sin cos tan asin acos atan".split()
-ROUNDED += "sinh cosh asinh acosh atanh erf erfc bessel_i0e bessel_i1e".split()
+EXACT = ["neg", "abs", "sign", "square", "sqrt", "floor", "ceil", "is_finite", "stop_gradient"]
+ROUNDED = [
+    "exp",
+    "exp2",
+    "expm1",
+    "log",
+    "log1p",
+    "tanh",
+    "logistic",
+    "rsqrt",
+    "cbrt",
+    "sin",
+    "cos",
+    "tan",
+    "asin",
+    "acos",
+    "atan",
+]
+ROUNDED += ["sinh", "cosh", "asinh", "acosh", "atanh", "erf", "erfc", "bessel_i0e", "bessel_i1e"]
 
 
 def pairs_of(values, dtype):
@@ -27,7 +43,7 @@ def pairs_of(values, dtype):
 
 
 def exact_floats(a, b):
-    names = "add sub mul div rem lt le gt ge eq ne".split()
+    names = ["add", "sub", "mul", "div", "rem", "lt", "le", "gt", "ge", "eq", "ne"]
     return {
         **{name: getattr(lax, name)(a) for name in EXACT},
         **{name: getattr(lax, name)(a, b) for name in names},
@@ -51,7 +67,21 @@ def rounded_floats(a, b):
 
 
 def integers(a, b):
-    names = "add sub mul div rem min max lt le eq bitwise_and bitwise_or bitwise_xor".split()
+    names = [
+        "add",
+        "sub",
+        "mul",
+        "div",
+        "rem",
+        "min",
+        "max",
+        "lt",
+        "le",
+        "eq",
+        "bitwise_and",
+        "bitwise_or",
+        "bitwise_xor",
+    ]
     names += ["shift_left", "shift_right_logical", "shift_right_arithmetic"]
     return {
         **{name: getattr(lax, name)(a, b) for name in names},

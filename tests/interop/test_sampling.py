@@ -63,3 +63,33 @@ def test_distrax_on_a_vector_set():
     room = 1 - np.sum(draws**2, -1)
     close(log_density, stats.norm.logpdf(draws / np.sqrt(room)[:, None]).sum(-1) - 2 * np.log(room))
     close(in_disk.log_prob(draws), log_density)
+
+
+@pytest.mark.parametrize(
+    ("region", "size", "entries"),
+    [
+        (jc.Simplex(), 3, lambda x: x[:-1]),
+        (jc.PositiveDefinite(), 6, lambda x: x[np.tril_indices(3)]),
+        (jc.Correlation(), 3, lambda x: x[np.tril_indices(3, -1)]),
+    ],
+    ids=["simplex", "covariance", "correlation"],
+)
+def test_densities_are_over_the_entries_that_the_libraries_use(region, size, entries):
+    @jax.jit
+    def log_dets(u):
+        expected = jnp.linalg.slogdet(jax.jacfwd(lambda u: entries(region.forward(u)))(u))[1]
+        return (
+            SetTransform(region).log_abs_det_jacobian(u, None),
+            SetBijector(region).forward_and_log_det(u)[1],
+            expected,
+        )
+
+    *found, expected = log_dets(np.linspace(-1, 0.5, size))
+    close(found, [expected] * 2)
+
+
+def test_a_transformed_cdf():
+    below = dist.TransformedDistribution(
+        dist.Normal(), SetTransform(jc.HalfLine(upper=0, via="exp"))
+    )
+    close(below.cdf(-2.0), stats.lognorm.sf(2, 1))

@@ -50,10 +50,8 @@ def test_gives_scipys_answers(method):
 
 
 def test_says_what_it_cannot_honour():
-    with pytest.warns(optimize.OptimizeWarning, match=r"options\['ftol'\].*jac.*callback"):
-        found = minimize(
-            rosenbrock, [-1.2, 1], jac=np.sin, callback=print, options={"maxiter": 2, "ftol": 1}
-        )
+    with pytest.warns(optimize.OptimizeWarning, match=r"options\['ftol'\].*jac"):
+        found = minimize(rosenbrock, [-1.2, 1], jac=np.sin, options={"maxiter": 2, "ftol": 1})
     assert (found.nit, found.success, found.status) == (2, False, jc.Status.MAX_STEPS)
 
 
@@ -69,3 +67,13 @@ def test_says_what_it_cannot_honour():
 def test_mistakes(message, call):
     with pytest.raises((TypeError, ValueError), match=message):
         minimize(**{"fun": rosenbrock, "x0": [0.5, 0], **call})
+
+
+def test_arrays_and_iterables_where_scipy_takes_them():
+    rules = {"sum": {"type": "ineq", "fun": lambda x, a, b: x[0] - a - b, "args": np.array([1, 2])}}
+    bounds, points = [(np.array([-9.0]), None), (np.array([0.5]), np.array([4.0]))], []
+    found = minimize(
+        lambda x: x @ x, [5, 2], bounds=bounds, constraints=rules.values(), callback=points.append
+    )
+    close([found.x, points[-1]], [[3, 0.5]] * 2)
+    assert len(points) == found.nit

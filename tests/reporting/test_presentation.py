@@ -1,5 +1,7 @@
 """Reports and plots."""
 
+from dataclasses import replace
+
 import jax
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
@@ -70,3 +72,18 @@ def test_statuses_counts_every_problem(batch, single):
     assert [t.get_text() for t in ax.get_legend().texts] == ["CONVERGED (2)", "INVALID_INPUT (1)"]
     with pytest.raises(ValueError, match="batch of shape"):
         plot.convergence(batch)
+
+
+def test_matrices_print_as_matrices_and_a_batch_keeps_parameters_apart(batch, single):
+    lines = str(replace(single, x=np.array([[1.0, 20], [-3, 4]]))).splitlines()[2:4]
+    assert [line[line.index("[") :] for line in lines] == ["[[ 1 20]", "[-3  4]]"]
+    assert all(f"x['{KEY}'][{k}] " in str(batch) for k in (0, 1))
+
+
+def test_a_fit_is_drawn_with_its_band_and_residuals():
+    x, y = np.arange(5.0), np.array([1.0, 3, 2, 5, 4])
+    result = jc.curve_fit(lambda x, level: level + 0 * x, x, y, 1.0)
+    ax = jc.plot.fit(lambda x, level: level + 0 * x, x, y, result)
+    band = ax.collections[-1].get_paths()[0].vertices[:, 1]
+    close([band.min(), band.max()], 3 + 1.96 * 0.5**0.5 * np.array([-1, 1]))
+    close(np.asarray(ax.figure.axes[1].lines[0].get_ydata(), float), y - 3)

@@ -20,6 +20,8 @@ from jaxcon.native.tensors import Builder, Tensor
 
 # An array that depends on positions alone, like a mask, is recomputed if it takes so few steps.
 _RECOMPUTED_COST = 8
+# So is the result of a few of these on one stored array.
+_LIGHT, _MOST_PENDING = {"abs", "neg", "select_n"}, 2
 # From this argument on, these even Bernoulli numbers give zeta to rounding.
 _ZETA_ASYMPTOTIC, _MOST_ZETA_TERMS = 15, 10_000
 _BERNOULLI = (1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730, 7 / 6, -3617 / 510)
@@ -124,9 +126,13 @@ ENTRYWISE: dict[str, Callable[..., Node]] = {
 
 
 def entrywise(
-    builder: Builder, kind: Any, function: Callable[..., Node], *operands: Tensor
+    builder: Builder,
+    kind: Any,
+    function: Callable[..., Node],
+    *operands: Tensor,
+    light: bool = False,
 ) -> Tensor:
-    """Operands may be scalars, or have axes of length one."""
+    """Operands may be scalars, or have axes of length one. A `light` one is cheaper than a store."""
     shape = kind.shape
 
     def reader(operand: Tensor) -> Callable[[Position], Node]:
@@ -146,6 +152,14 @@ def entrywise(
     cost = 1 + sum(operand.cost for operand in operands)
     if cost <= _RECOMPUTED_COST and not builder.is_small(shape):
         return Tensor(shape, np.dtype(kind.dtype), entry, cost=cost, settled=True)
+    arrays = [t for t in operands if t.size > 1 and not t.is_filled and t.cost > 0]
+    if (
+        light
+        and len(arrays) == 1
+        and arrays[0].pending < _MOST_PENDING
+        and not builder.is_small(shape)
+    ):
+        return Tensor(shape, np.dtype(kind.dtype), entry, pending=arrays[0].pending + 1)
     return builder.build(shape, entry)
 
 
@@ -155,8 +169,8 @@ def _keeps_its_type(equation: JaxprEqn) -> bool:
 
 @rule(*ENTRYWISE, covers=_keeps_its_type)
 def _entrywise(builder: Builder, equation: JaxprEqn, *operands: Tensor) -> Tensor:
-    function = ENTRYWISE[equation.primitive.name]
-    return entrywise(builder, result_of(equation), function, *operands)
+    name = equation.primitive.name
+    return entrywise(builder, result_of(equation), ENTRYWISE[name], *operands, light=name in _LIGHT)
 
 
 @rule("div")

@@ -31,7 +31,11 @@ from jaxcon.verdict.kkt import Verdict
 
 # Limits on μ: against the other residuals, its last value and the objective's scale.
 _MU_FLOOR, _MU_GROWTH, _MU_CAP = 1e-2, 1e3, 0.1
+# A step is short if it goes less than this share of the way.
 _SHORT_STEP = 1e-2
+# Tapia's indicator tends to zero or one. It has not decided while this near one half.
+_UNDECIDED = 0.4
+# Multipliers this many times the objective's scale hint at tangent rows, and at inconsistent ones.
 _PINCHED, _RUNAWAY = 1e2, 1e6
 # Gauss-Newton goes on restoring while each step shrinks the squared violation by this factor.
 _LINEARIZED_GAIN = 0.9
@@ -132,7 +136,10 @@ class PrimalDual(Modes):
         dx = centring.affine.x
         prospect = kkt.Prospect(dx, jnp.abs(problem.where_varying(model.gradient) @ dx))
         verdict = self._with_active_set(verdict, system, model, centring.affine)
-        return advanced, Report(verdict, prospect, usable, state.moved, saddle, failure, state.mu)
+        kept = jnp.abs(centring.affine.z + point.z / 2) < _UNDECIDED * point.z
+        return advanced, Report(
+            verdict, prospect, usable, state.moved, saddle, failure, state.mu, kept.any()
+        )
 
     def _newton_system(
         self, model: NewtonModel, state: State, verdict: Verdict, unit: Scalar, h: Vector
@@ -210,6 +217,11 @@ class PrimalDual(Modes):
         violation = largest(weights * problem.violations(model.rows))
         # Without this a log barrier would push a variable that nothing else holds to infinity.
         anchor = jnp.minimum(self.sides.mean(point.z * point.gaps), state.mu) / lengths**2
+        pushed = jnp.isinf(problem.lower) != jnp.isinf(problem.upper)
+        if problem.equalities < problem.row_count:
+            is_inequality = jnp.arange(problem.row_count) >= problem.equalities
+            pushed |= model.force(is_inequality.astype(problem.dtype)) > 0
+        anchor = jnp.where(pushed, anchor, 0)
         return Regularization(
             metric=metric,
             anchor=jnp.where(self.is_inverse(state.restoring) | state.on_path, 0, anchor),

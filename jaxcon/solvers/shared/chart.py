@@ -49,7 +49,7 @@ class Chart:
         regions = [region or Real() for region in problem.domain]
         self._charts = list(map(of, regions, problem.layout.leaves(typical)))
         self._is_direct = [
-            isinstance(r, Box) and (boxed or not scaled and isinstance(r, Real)) for r in regions
+            isinstance(r, Box) and (boxed or (not scaled and isinstance(r, Real))) for r in regions
         ]
         shapes = [
             jax.eval_shape(chart.inverse, leaf)

@@ -48,6 +48,7 @@ class Report(NamedTuple):
     saddle: Flag  # there is negative curvature still to try
     failure: Array  # a status, or RUNNING
     mu: Scalar  # the barrier parameter that led to it, if there is one
+    undecided: Any = False  # it is not yet clear which constraints are active
 
 
 class Method(ABC):

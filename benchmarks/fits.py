@@ -1,0 +1,75 @@
+"""Many bounded fits with their errors, beside a loop over SciPy; and what a kink costs.
+
+python -m benchmarks.fits
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy import optimize
+
+import jaxcon as jc
+from benchmarks.timing import begin, header, peak_memory, race, row, timed
+from benchmarks.workloads import WORKLOADS
+
+FITS, SAMPLE = 100_000, 200
+POINTS = np.linspace(0, 1, 48)
+
+
+def peak(x, p, xp=jnp):
+    return p[0] * xp.exp(-0.5 * ((x - p[1]) / p[2]) ** 2) + p[3]
+
+
+def fits():
+    workload = WORKLOADS["peak_fit"]
+    data, start, bounds = workload.data(FITS), workload.start(None, np), workload.bounds(None, np)
+    ours = jc.batch(lambda y: jc.curve_fit(peak, POINTS, y, start, domain=jc.Interval(*bounds)))
+
+    def by_scipy():
+        return [
+            optimize.curve_fit(lambda x, *p: peak(x, p, np), POINTS, y, start, bounds=bounds)
+            for y in data[:SAMPLE]
+        ]
+
+    found = timed(lambda: ours(data))[1]
+    seconds, peer_seconds = race(lambda: ours(data), by_scipy, rounds=3)
+    expected = np.array([np.sqrt(np.diag(covariance)) for _, covariance in by_scipy()])
+    errors = np.asarray(found.stderr[:SAMPLE])
+    inside = (errors > 0).all(1)  # SciPy does not hold a parameter that is on its bound.
+    rate, peer_rate = FITS / seconds, SAMPLE / peer_seconds
+    header("fits", "converged", "errors against SciPy's", "fits/s", "SciPy's", "ratio", "peak MiB")
+    row(
+        f"{FITS:,}",
+        f"{found.solution.success.mean():.2%}",
+        f"{np.abs(errors / expected - 1)[inside].max():.0e}",
+        *(f"{value:,.0f}" for value in (rate, peer_rate, rate / peer_rate, peak_memory())),
+    )
+
+
+def kinks():
+    grid, wealth = np.linspace(0, 20, 200), jnp.linspace(0.6, 21, 20_000)
+
+    def smooth(saved, xp=jnp):
+        return 4.75 * xp.log(1.03 * saved + 1)
+
+    def bellman(future):
+        def solve(w):
+            return jc.maximize(
+                lambda c: jnp.log(c) + future(w - c), w / 2, domain=jc.Interval(1e-3, w)
+            )
+
+        batched = jax.jit(jax.vmap(solve))
+        return lambda: batched(wealth)
+
+    calls = bellman(lambda saved: jnp.interp(saved, grid, smooth(grid, np))), bellman(smooth)
+    shares = [call().success.mean() for call in calls]
+    times = [1e6 * seconds / wealth.size for seconds in race(*calls)]
+    header("Bellman steps converged", "over a table, µs", "smooth, µs", "ratio")
+    row(f"{min(shares):.2%}", *(f"{value:.2f}" for value in times), f"{times[0] / times[1]:.0f}")
+
+
+if __name__ == "__main__":
+    begin()
+    fits()
+    print()
+    kinks()

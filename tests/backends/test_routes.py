@@ -1,0 +1,148 @@
+"""Choosing a route, and what keeps the native one safe."""
+
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxcon as jc
+from benchmarks.workloads import WORKLOADS
+from jaxcon.batching.pool import pooled_call
+from jaxcon.native import call, machine, runtime
+from tests.backends.test_native_rules import controlled, indexed, rounded_floats
+from tests.support import close, converged, output_of, python, sampled
+
+
+def nearest(target):
+    return jc.minimize(lambda x: jnp.sum(jnp.cosh(x - target)), jnp.zeros_like(target))
+
+
+def with_fft(target):
+    return jc.minimize(lambda x: jnp.sum((jnp.fft.fft(x).real - target) ** 2) + x @ x, target)
+
+
+def test_the_route_can_be_asked_for_and_chosen():
+    solve, target = jax.jit(nearest), np.ones(2)
+    assert [route.name for route in jc.routes(solve, target)] == ["native"]
+    assert runtime.TARGET in solve.lower(target).as_text()
+    with jc.backend("xla"):
+        assert runtime.TARGET not in solve.lower(target).as_text()
+    (route,) = jc.routes(with_fft, target)
+    assert route.name == "xla" and "the operation `" in route.reason
+    with jc.backend("native"), pytest.raises(NotImplementedError, match="the operation `"):
+        with_fft(target)
+    with pytest.raises(ValueError, match="Use one of"), jc.backend("llvm"):
+        pass
+
+
+@pytest.mark.parametrize("name", sampled(zip(WORKLOADS), lambda name: name == "half_disk"))
+def test_both_routes_find_the_same_answers(name):
+    workload, found = WORKLOADS[name], []
+    for route in ("native", "xla"):
+        with jc.backend(route):
+            found.append(converged(jax.jit(jax.vmap(workload.solve))(workload.data(600))).fun)
+    assert np.isclose(*found, rtol=1e-7, atol=1e-9).mean() >= 0.99
+
+
+def test_an_export_for_cpu_needs_no_kernel():
+    exported = jax.export.export(jax.jit(lambda t: nearest(t).x), platforms=["cpu"])(np.ones(2))
+    assert runtime.TARGET not in exported.mlir_module()
+    close(exported.call(np.array([1.0, 2])), [1, 2])
+
+
+def test_kernels_compile_for_aarch64(monkeypatch):
+    arm, objects, compile_text = (
+        machine.Processor("aarch64-unknown-linux-gnu", "generic", "+neon"),
+        [],
+        machine.compile_text,
+    )
+
+    def for_both(text, host):
+        objects.append(compile_text(text, arm))
+        return compile_text(text, host)
+
+    def everything(m):
+        return controlled(m), indexed(m, jnp.int32(m[0, :3])), rounded_floats(m[0, 0], m[0, 1])
+
+    monkeypatch.setattr(call, "_compiled", for_both)
+    with jc.backend("native"):
+        jax.jit(jax.vmap(lambda m: (pooled_call(lambda: everything(m)), nearest(m[0])))).lower(
+            np.ones((8, 3, 4))
+        )
+    assert [int.from_bytes(code[18:20], "little") for code in objects] == [183, 183]  # EM_AARCH64
+
+
+def test_threads_with_small_stacks_solve_at_once():
+    solve, targets = jax.jit(jax.vmap(nearest)), np.random.default_rng(0).normal(size=(8, 200, 40))
+    solve(targets[0])
+    usual = threading.stack_size(2**18)
+    try:
+        with ThreadPoolExecutor(4) as pool:
+            close(list(pool.map(lambda t: np.asarray(solve(t).x), targets)), targets)
+    finally:
+        threading.stack_size(usual)
+
+
+def test_a_kernel_that_was_dropped_from_the_table_is_loaded_again():
+    def adding(number):
+        return jax.jit(lambda x: pooled_call(lambda: x + number))
+
+    first = adding(-1.0)
+    assert first(1.0) == 0
+    assert [adding(float(k))(1.0) for k in range(70)] == list(range(1, 71))
+    assert len(runtime.runtime()._engines) <= 64
+    assert first(2.0) == 1
+
+
+def test_the_persistent_cache_pairs_each_program_with_its_own_kernel(tmp_path):
+    code = """
+import sys, jax, jaxcon as jc
+from jaxcon.batching.pool import pooled_call
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+for number in map(float, sys.argv[1:]):
+    print(jax.jit(lambda x: pooled_call(lambda: x + number))(0.0))
+"""
+    for numbers in (["1.0", "2.0"], ["2.0", "3.0", "1.0"]):
+        assert (
+            output_of(python(code, *numbers, JAX_COMPILATION_CACHE_DIR=str(tmp_path))).split()
+            == numbers
+        )
+    assert any(tmp_path.iterdir())
+
+
+def test_without_llvmlite_it_warns_once_and_solves():
+    code = """
+import sys, warnings
+sys.modules["llvmlite"] = None
+import jaxcon as jc
+with warnings.catch_warnings(record=True) as caught:
+    warnings.simplefilter("always")
+    print(jc.minimize(lambda x: (x - 2) ** 2, 0.0).x, jc.check_kkt(lambda x: x**2, 0.0).satisfied)
+print(sum("llvmlite" in str(warning.message) for warning in caught), "matplotlib" in sys.modules)
+"""
+    assert output_of(python(code)).split() == ["2.0", "True", "1", "False"]
+
+
+def test_ctrl_c_stops_a_kernel_that_would_run_for_hours():
+    code = """
+import os, signal, threading, jax, jax.numpy as jnp, jaxcon as jc
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
+@jax.jit
+def solve(steps):
+    def fun(x):
+        return jax.lax.fori_loop(0, steps, lambda _, v: v + jnp.sin(v) * 1e-9, x) ** 2
+    return jc.minimize(fun, 1.0).success
+solve(1)
+threading.Timer(0.5, os.kill, (os.getpid(), signal.SIGINT)).start()
+try:
+    try:
+        solve(2**31 - 1).block_until_ready()
+    finally:
+        signal.getsignal(signal.SIGINT)
+except KeyboardInterrupt:
+    print("stopped", solve(1))
+"""
+    assert output_of(python(code), timeout=120).split() == ["stopped", "True"]

@@ -168,7 +168,7 @@ def _solve(
     _check_settings(settings)
     x0, layout = read_variables(x0)
     problem = build_problem(fun, x0, layout, args, domain, constraints, **kind)
-    problem = with_structure(problem, settings.solver and settings.solver._factors)
+    problem = with_structure(problem, getattr(settings.solver, "_factors", None))
     if settings.solver is None:
         problem = with_regions(problem)
     warm = None if warm_start is None else _read_warm_start(warm_start, layout)

@@ -107,7 +107,8 @@ def repeated(times: int, step: Callable[[Any, T], T], start: T) -> T:
 
 def when(needed: Flag, compute: Callable[[], T], otherwise: T) -> T:
     """`lax.cond`, as a loop of at most one trip: `vmap` then skips it if no problem needs it."""
-    return jax.lax.while_loop(lambda s: s[0], lambda _: (False, compute()), (needed, otherwise))[1]
+    done = jnp.asarray(False)
+    return jax.lax.while_loop(lambda s: s[0], lambda _: (done, compute()), (needed, otherwise))[1]
 
 
 def zeros_like_tree(tree: T) -> T:

@@ -197,7 +197,9 @@ def fit(
         return jnp.broadcast_to(model(grid, layout.unravel(params)), grid.shape)
 
     def with_every_mode(params: jax.Array) -> jax.Array:
-        problem = build_problem(curve, *read_variables(best), (), None, (), is_least_squares=True)
+        problem = build_problem(
+            curve, best, read_variables(best)[1], (), None, (), is_least_squares=True
+        )
         return problem.objective(params)[0]
 
     best, covariance = layout.ravel(result.params), np.asarray(result.covariance)

@@ -202,10 +202,12 @@ class _Program:
             return [placement.put(leaf, True) if m else leaf for leaf, m in pairs]
 
         # Compile on this thread, where the caller's JAX settings apply and errors belong.
-        lowered = self.jitted.lower(*inputs(0))
+        traced = self.jitted.trace(*inputs(0))
+        lowered = traced.lower()
         compiled = lowered.compile()
         watch_for_interrupts()
         shapes, structure = jax.tree.flatten(lowered.out_info)
+        weak = [kind.weak_type for kind in traced.jaxpr.out_avals]
         stored = [jax.eval_shape(jax.random.key_data, s) if _is_key(s) else s for s in shapes]
         outputs = [_aligned_empty((size, *s.shape[1:]), s.dtype) for s in stored]
         x64, bar_lock = jax.config.jax_enable_x64, threading.Lock()  # type: ignore[attr-defined]
@@ -225,13 +227,13 @@ class _Program:
             _run_in_threads(solve_chunk, range(0, size, count), workers)
 
         arrays = [jax.device_put(output, may_alias=True) for output in outputs]
-        return structure.unflatten(map(_restore, arrays, shapes))
+        return structure.unflatten(map(_restore, arrays, shapes, weak))
 
 
-def _restore(array: jax.Array, shape: Any) -> jax.Array:
+def _restore(array: jax.Array, shape: Any, is_weak: bool) -> jax.Array:
     if _is_key(shape):
         return jax.random.wrap_key_data(array, impl=jax.random.key_impl(jnp.zeros((), shape.dtype)))
-    return _weakened(array) if shape.weak_type else array
+    return _weakened(array) if is_weak else array
 
 
 def _run_in_threads(task: Callable[[int], None], items: range, workers: int) -> None:

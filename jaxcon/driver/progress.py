@@ -43,14 +43,14 @@ class Observer:
         self._program, self._verbose, self._callback = program, verbose, callback
 
     def __call__(self, is_new: Flag, step: Array, iterate: Iterate) -> Flag:
-        """Whether the user asks to stop. The loop needs the result, so the call is never dropped."""
+        """Whether the user asks to stop. The loop needs that, so the call is never dropped."""
         verbose, callback, program = self._verbose, self._callback, self._program
 
         def on_host(is_new: Any, given: Progress) -> np.bool_:
             if not is_new:
                 return np.False_
             step, x, fun, residuals = jax.tree.map(np.array, given)
-            progress = Progress(int(step), x, float(fun), Residuals(*map(float, residuals)))
+            progress = Progress(int(step), x, float(fun), residuals)
             if verbose:
                 _print(progress)
             return np.bool_(callback is not None and bool(callback(progress)))

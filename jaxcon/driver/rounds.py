@@ -19,7 +19,7 @@ from jaxcon.batching.pool import pooled
 from jaxcon.driver import loop
 from jaxcon.driver.loop import Outcome, Settings
 from jaxcon.kinks.crossing import BEYOND, NEAR, find_crossing, weakly_held
-from jaxcon.kinks.regions import Region, on_region, region_at
+from jaxcon.kinks.regions import on_region, region_at
 from jaxcon.reading.problem import Problem
 from jaxcon.solvers.interior_point.solver import OnRegion
 from jaxcon.solvers.shared.method import Method, Start
@@ -52,12 +52,13 @@ class _Search(NamedTuple):
 class _Rounds:
     def __init__(self, problem: Problem, tol: Any, settings: Settings) -> None:
         self.problem, self.tol, self.settings = problem, tol, settings
+        self.max_steps = settings.max_steps or 0
 
     def regional(self, reference: Vector, problem: Problem | None = None) -> Problem:
-        region: Region = region_at(self.problem, reference)
-        return replace(
-            on_region(problem or self.problem, region), structure=self.problem.structure.on_regions
-        )
+        region = region_at(self.problem, reference)
+        structure = self.problem.structure.on_regions
+        assert structure is not None
+        return replace(on_region(problem or self.problem, region), structure=structure)
 
     def switch_rows(self, program: Program) -> np.ndarray:
         """They follow the other constraints' inequalities, and come before the domain's."""
@@ -89,7 +90,7 @@ class _Rounds:
         )
         goes_on = jnp.isin(first.status, np.array(_WORTH_GOING_ON, np.int32))
         goes_on &= on_kink | (first.status != int(Status.CONVERGED))
-        status = jnp.where(first.steps < self.settings.max_steps, RUNNING, int(Status.MAX_STEPS))
+        status = jnp.where(first.steps < self.max_steps, RUNNING, int(Status.MAX_STEPS))
         outcome = first._replace(
             iterate=iterate, status=jnp.where(goes_on, status, first.status).astype(jnp.int32)
         )
@@ -150,7 +151,7 @@ class _Rounds:
             status,
             jnp.zeros_like(now.fun),
         )
-        limited = (outcome.status == RUNNING) & (outcome.steps >= self.settings.max_steps)
+        limited = (outcome.status == RUNNING) & (outcome.steps >= self.max_steps)
         return _Search(
             outcome._replace(status=jnp.where(limited, int(Status.MAX_STEPS), outcome.status)),
             jnp.where(kept, search.following, search.reference),

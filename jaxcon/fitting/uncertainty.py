@@ -87,7 +87,7 @@ def _estimate(lower: Matrix, inverse_pivots: Vector, projector: Matrix, scale: V
         return inverse - jnp.outer(own[0], inverse[own[1]]), None
 
     identity = jnp.eye(scale.size, dtype=scale.dtype)
-    inverse = lax.scan(substitute, identity, (lower.T, np.arange(scale.size, dtype=np.int32)))[0]
+    inverse = lax.scan(substitute, identity, (lower.T, jnp.arange(scale.size, dtype=jnp.int32)))[0]
     directions, is_flat = inverse @ projector, inverse_pivots == 0
     shares = jnp.abs(directions) / jnp.abs(inverse).max(1, keepdims=True)
     return Estimate(

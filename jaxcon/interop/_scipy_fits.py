@@ -97,7 +97,7 @@ def least_squares(
     """
     ignored: list[str] = []
     start = read_start(x0, ignored)
-    tolerances = {"ftol": ftol, "xtol": xtol, "gtol": gtol}
+    tolerances: Any = {"ftol": ftol, "xtol": xtol, "gtol": gtol}
     unused = {"diff_step": diff_step, "tr_solver": tr_solver, "tr_options": tr_options or None}
     unused |= {"jac_sparsity": jac_sparsity, "workers": workers}
     given: Any = {"x_scale": x_scale, "loss": loss, "f_scale": f_scale, "max_nfev": max_nfev}

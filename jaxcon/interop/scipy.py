@@ -130,8 +130,11 @@ def _domain(bounds: Any, size: int) -> Interval | None:
         raise ValueError(
             f"bounds={bounds!r} must be a (min, max) pair for each of x0's {size} entries."
         )
-    sides = zip(*pairs, strict=True)
-    return Interval(*([v if v is None else np.asarray(v).item() for v in side] for side in sides))
+    lower, upper = (
+        [v if v is None else np.asarray(v).item() for v in side]
+        for side in zip(*pairs, strict=True)
+    )
+    return Interval(lower, upper)
 
 
 def _constraint(item: Any, index: int, ignored: list[str]) -> Any:

@@ -74,6 +74,7 @@ class Pass:
             return bind(equation, values)
         if _is_transparent(equation):
             return self._call(*called(equation, operands))
+        results: Sequence[Any]
         if name == "scan" and may_have_kinks([equation]):
             results = self._scan(equation, operands)
         elif is_choice(equation):

@@ -20,7 +20,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcon.arrays import Flag, Matrix, Scalar, Vector, all_finite, eps, largest, probe, tiny
+from jaxcon.arrays import (
+    Flag,
+    Matrix,
+    Scalar,
+    Vector,
+    all_finite,
+    eps,
+    largest,
+    probe,
+    tiny,
+    zeros_like_tree,
+)
 from jaxcon.linalg.dense import DenseFactor
 from jaxcon.linalg.elimination import Elimination
 from jaxcon.linalg.matrices import AnyMatrix, diagonal_of, masked
@@ -83,10 +94,9 @@ def factor_saddle(system: System, least_shift: Any, last_shift: Any = 0.0) -> Sa
         again = ~is_right(factors) & (shift < _LARGEST_SHIFT) & finite
         return again, jnp.maximum(_SHIFT_GROWTH * shift, resumed), shift, factors
 
-    blank = jax.tree.map(
-        lambda k: lax.empty(k.shape, k.dtype), jax.eval_shape(factor, system.metric)
-    )
-    _, _, shift, factors = lax.while_loop(lambda s: s[0], attempt, (True, least, least, blank))
+    blank = zeros_like_tree(jax.eval_shape(factor, system.metric))
+    first = jnp.asarray(True), least, least, blank
+    _, _, shift, factors = lax.while_loop(lambda s: s[0], attempt, first)
     return Saddle(system, shift, solver(factors))
 
 

@@ -26,17 +26,17 @@ def _levels(plan: Elimination) -> np.ndarray:
     return levels
 
 
-def _in_rounds(levels: np.ndarray, spare: int, *indices: np.ndarray) -> np.ndarray:
+def _in_rounds(levels: np.ndarray, spare: int, *indices: np.ndarray) -> Array:
     """Rounds of equal length that never mix levels, padded with updates of a `spare` entry."""
     counts, order = np.bincount(levels), np.argsort(levels, kind="stable")
-    length = -(-levels.size // max(np.count_nonzero(counts), 1)) or 1
+    length = -(-levels.size // max(int(np.count_nonzero(counts)), 1)) or 1
     padded = -(-counts // length) * length
     slots = np.arange(levels.size) + np.repeat(
         np.cumsum(padded - counts) - (padded - counts), counts
     )
     table = np.full((padded.sum(), len(indices)), spare, np.int32)
     table[slots] = np.stack(indices, 1)[order]
-    return table.reshape(-1, length, len(indices))
+    return jnp.asarray(table.reshape(-1, length, len(indices)))
 
 
 def _plain_factor(entries: Vector, plan: Elimination) -> list[Vector]:

@@ -121,7 +121,7 @@ class Builder:
 
         def entry(flat: Index) -> Node:
             if is_uniform or isinstance(flat, int):
-                number = entries[0 if is_uniform else flat] if entries.size else 0
+                number = entries[flat if isinstance(flat, int) else 0] if entries.size else 0
                 return self.graph.constant(number, dtype)
             return self.graph.load(table(), *address(flat))
 

@@ -7,6 +7,7 @@ its own, its derivative comes from central differences.
 """
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -43,6 +44,11 @@ def _works(transformed: Callable[..., Any], *args: Any) -> bool:
         return False
     # Forward mode through a `custom_vjp` leaves this behind, and fails only when it is run.
     return all(e.primitive.name != "custom_lin" for e in nested_equations(jaxpr.eqns))
+
+
+def _has_custom_vjp(equations: Any) -> bool:
+    """Then forward mode is not tried: failing midway can spoil the rules that JAX has cached."""
+    return any(e.primitive.name.startswith("custom_vjp") for e in nested_equations(equations))
 
 
 def _forward(function: Function) -> Function:
@@ -97,7 +103,9 @@ def _wrapped(function: Function, room: Room, jacobian: Callable[..., Any] | None
             slopes, value = jacobian(lambda p: (at(p, args),) * 2, has_aux=True)(own)
             return jnp.concatenate([value[:, None], slopes], axis=1).ravel()
 
-        nests = _works(lambda x, *rest: _forward(lambda x: with_slopes(x, *rest))(x), *args)
+        nests = not _has_custom_vjp(jax.make_jaxpr(with_slopes)(*args).eqns) and _works(
+            lambda x, *rest: _forward(lambda x: with_slopes(x, *rest))(x), *args
+        )
         both = _wrapped(with_slopes, room, jax.jacfwd if nests else None)(*args).reshape(
             -1, 1 + point.size
         )
@@ -154,7 +162,10 @@ def with_all_modes(
         return flat(x, *traced.constants)
 
     x = jax.ShapeDtypeStruct((layout.size,), layout.dtype)
-    forward, reverse = _works(_forward(alone), x), _works(_reverse(alone), x)
+    reverse = _works(_reverse(alone), x)
+    forward = not (reverse and _has_custom_vjp(traced.code.equations)) and _works(
+        _forward(alone), x
+    )
     if forward and reverse and _works(_forward(_reverse(alone)), x):
         return traced
     if not (forward or reverse):
@@ -171,4 +182,5 @@ def with_all_modes(
         others = jax.tree.leaves(traced(tree))[outputs:] if len(traced.outputs) > outputs else []
         return traced.structure.unflatten([*split(values, [kind.shape for kind in kinds]), *others])
 
-    return Traced.of(complete, layout.example)
+    completed = Traced.of(complete, layout.example)
+    return replace(completed, code=replace(completed.code, origin=traced.code))

@@ -33,8 +33,8 @@ from jaxcon.standard_form.program import Program
 from jaxcon.status import Status, first_status
 from jaxcon.verdict import kkt
 
-# The first radius, over the scaled size of the start.
-_FIRST_RADIUS = 1.0
+# The first radius, over the scaled size of the start. MINPACK's 100 often leaps onto a plateau.
+_FIRST_RADIUS = 3.0
 # MINPACK's: how nearly a step must match the radius, in how many tries, and the ratios of actual
 # to predicted decrease below which the radius shrinks and above which it grows.
 _RADIUS_SLACK, _MOST_DAMPINGS, _POOR, _GOOD = 0.1, 10, 0.25, 0.75
@@ -73,7 +73,7 @@ class _Trial(NamedTuple):
     radius: Scalar
     accepted: Flag
     stuck: Flag
-    count: Array
+    tries: Array
 
 
 def _with_full_hessian(
@@ -197,18 +197,18 @@ class _TrustRegion(Method):
             taken = (problem.clip(straight) - base.x - local.to_bounds) * local.scale
             predicted = jnp.where(by_newton & inside, local.newton_gain / 2, system.decrease(taken))
             predicted -= base.gradient @ local.to_bounds
-            x = jnp.where(all_finite(x), x, base.x)
+            stuck, finite = jnp.all(x == base.x) | ~(last.radius > 0), all_finite(x)
+            x = jnp.where(finite, x, base.x)
             actual, noise = base.value - problem.value(x), base.noise(predicted)
-            stuck = jnp.all(x == base.x)
-            accepted = (actual >= ARMIJO * jnp.maximum(predicted, 0) - noise) & ~stuck
-            ratio = jnp.where(predicted > 0, (actual + noise) / (predicted + tiny(x)), 0)
-            length = jnp.minimum(jnp.linalg.norm(velocity), last.radius)
+            accepted = (actual >= ARMIJO * jnp.maximum(predicted, 0) - noise) & finite & ~stuck
+            ratio = jnp.where(finite & (predicted > 0), (actual + noise) / (predicted + tiny(x)), 0)
+            length = jnp.fmin(jnp.linalg.norm(velocity), last.radius)
             radius = jnp.where(ratio > _GOOD, jnp.maximum(last.radius, 2 * length), last.radius)
             radius = jnp.where(ratio >= _POOR, radius, jnp.where(accepted, 0.5, _POOR) * length)
-            return _Trial(jnp.where(accepted, x, base.x), radius, accepted, stuck, last.count + 1)
+            return _Trial(jnp.where(accepted, x, base.x), radius, accepted, stuck, last.tries + 1)
 
         def goes_on(trial: _Trial) -> Flag:
-            return wanted & ~trial.accepted & ~trial.stuck & (trial.count < TRIALS_AT_A_TIME)
+            return wanted & ~trial.accepted & ~trial.stuck & (trial.tries < TRIALS_AT_A_TIME)
 
         false = jnp.asarray(False)
         return lax.while_loop(goes_on, attempt, _Trial(base.x, radius, false, false, jnp.int32(0)))

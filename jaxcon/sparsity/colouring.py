@@ -6,6 +6,7 @@ of the Jacobian are found by reverse mode.
 """
 
 import hashlib
+import itertools
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
@@ -38,7 +39,7 @@ def _greedy_colours(rows: np.ndarray, columns: np.ndarray, size: int) -> np.ndar
     )
     starts, members = by_column.indptr.tolist(), by_column.indices.tolist()
     used, colours = [0] * by_column.shape[0], []  # a bit for each colour in each row
-    for start, stop in zip(starts, starts[1:], strict=False):
+    for start, stop in itertools.pairwise(starts):
         own, taken = members[start:stop], 0
         for row in own:
             taken |= used[row]
@@ -99,7 +100,7 @@ class Sparsity:
         count = int(self.colours.max()) + 1
         if count <= _SIDE_BY_SIDE:
             (bends, slopes), rest = jax.vmap(along, out_axes=(0, None))(
-                np.arange(count, dtype=np.int32)
+                jnp.arange(count, dtype=jnp.int32)
             )
         else:
             (bends, slopes), rest = _each(lambda colour: along(colour)[0], count), function(x)[2]

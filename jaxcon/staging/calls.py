@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any, TypeVar
 
 import jax
+from jax.experimental.sparse import bcoo, bcsr
 from jax.extend import core
 
 T = TypeVar("T")
@@ -17,11 +18,14 @@ _BODIES = {
     "custom_jvp_call": "call_jaxpr",
     "custom_vjp_call": "call_jaxpr",
 }
-# Those of `jax.experimental.sparse`, which are implemented in JAX itself.
-_SPARSE = [
-    f"{form}_{op}" for form in ("bcoo", "bcsr") for op in ("dot_general", "todense", "extract")
-]
-_SPARSE += ["bcoo_transpose", "bcoo_dot_general_sampled"]
+# Those of `jax.experimental.sparse` are written in JAX itself. One that is not found here counts
+# as unknown, which is slower but right.
+_SPARSE = {
+    f"{form}_{op}": plain
+    for form, module in (("bcoo", bcoo), ("bcsr", bcsr))
+    for op in ("dot_general", "dot_general_sampled", "todense", "extract", "transpose")
+    if (plain := getattr(module, f"_{form}_{op}_impl", None))
+}
 CALLS = (*_BODIES, *_SPARSE, "custom_linear_solve", "call_hi_primitive")
 
 
@@ -36,7 +40,7 @@ def called(equation: core.JaxprEqn, operands: Sequence[T]) -> tuple[Any, Sequenc
         own, right = operands[first : first + counts.solve], operands[sum(counts) :]
         return params["jaxprs"].solve, [*own, *right]
     kinds: list[Any] = [atom.aval for atom in equation.invars]
-    expand = equation.primitive.impl if name in _SPARSE else equation.primitive.to_lojax
+    expand = _SPARSE.get(name) or equation.primitive.to_lojax
     expanded = jax.make_jaxpr(lambda *args: expand(*args, **params))
     return expanded(*(jax.ShapeDtypeStruct(k.shape, k.dtype) for k in kinds)), operands
 

@@ -46,6 +46,7 @@ class Code:
     operands: tuple[tuple[int, ...], ...]
     outputs: tuple[int, ...]
     types: tuple[Any, ...]  # of the outputs
+    origin: "Code | None" = None  # code whose derivatives this only completes
 
     @staticmethod
     def of(closed: Any) -> tuple["Code", list[Any]]:
@@ -84,6 +85,10 @@ class Code:
 
     @cached_property
     def _key(self) -> tuple[Any, ...]:
+        if self.origin is not None:
+            # Tracing an ODE solver's rules out of their context is slow, and can spoil them.
+            own = tuple(fingerprint(eqn, depth=-1) for eqn in self.origin.equations)
+            return self.operands, self.outputs, (own, self.origin.operands, self.origin.outputs)
         return self.operands, self.outputs, tuple(fingerprint(eqn) for eqn in self.equations)
 
     def __hash__(self) -> int:

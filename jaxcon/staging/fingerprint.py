@@ -28,12 +28,15 @@ class _Identity:
 
 
 def fingerprint(equation: core.JaxprEqn, depth: int = _RULE_DEPTH) -> Hashable:
+    """With a negative `depth`, custom derivatives are not traced, and equal only themselves."""
     # The context holds settings that change results, such as how random bits are drawn.
     context = equation.ctx.threefry_partitionable, equation.ctx.compute_type
     name = _Identity(equation.primitive), context
     types = tuple(atom.aval for atom in (*equation.invars, *equation.outvars))
     if equation.primitive.name in _CUSTOM_RULES:
         body = _key(equation.params["call_jaxpr"], depth)
+        if depth < 0:
+            return name, types, body, _Identity(equation)
         return name, types, body, _rule_key(equation, depth - 1) if depth else None
     return name, types, tuple((k, _key(v, depth)) for k, v in sorted(equation.params.items()))
 
@@ -76,7 +79,7 @@ def _key(value: Any, depth: int) -> Hashable:
         hash(value)
     except TypeError:
         return _Identity(value)
-    return type(value), repr(value) if isinstance(value, float) else value
+    return type(value).__name__, repr(value) if isinstance(value, float) else value
 
 
 def jaxpr_fingerprint(closed: Any, depth: int = _RULE_DEPTH) -> Hashable:

@@ -82,7 +82,10 @@ def test_constraints_and_the_derivative_of_the_answer(title):
         """The rate at which the decay from 2 reaches `level` at the last time is log(2 / level) / 2."""
         ends = jc.Equality(lambda p: MODELS[title](p)[np.array([0, -1])] - jnp.array([2, level]))
         return jc.minimize(
-            lambda p: jnp.sum(MODELS[title](p) ** 2), [1.0, 1.0], constraints=ends
+            lambda p: jnp.sum(MODELS[title](p) ** 2),
+            [1.0, 1.0],
+            domain=jc.Interval(0, 3),
+            constraints=ends,
         ).x[1]
 
     close(jax.value_and_grad(rate)(0.5), [np.log(2), -1], 1e-4)

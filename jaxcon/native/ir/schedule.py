@@ -123,7 +123,8 @@ def _allocate(spans: dict[Buffer, tuple[int, int]], width: int) -> tuple[dict[Bu
     events = [(last, True, buffer) for buffer, (_, last) in spans.items()]
     events += [(first, False, buffer) for buffer, (first, _) in spans.items()]
     free: dict[int, list[int]] = defaultdict(list)
-    offsets, top = {}, 0
+    offsets: dict[Buffer, int] = {}
+    top = 0
     for _, ends, buffer in sorted(events, key=lambda event: event[:2]):
         entry = buffer.dtype.itemsize * (width if buffer.varying else 1)
         size = -(-max(buffer.size, 1) * entry // 8) * 8

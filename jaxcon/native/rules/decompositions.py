@@ -1,4 +1,4 @@
-"""LU, QR and the symmetric eigenproblem of one small matrix, in operations that have native rules."""
+"""LU, QR and eigenvalues of one small matrix, in operations that have native rules."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -88,8 +88,11 @@ def eigh(matrix: Matrix, lower: bool) -> tuple[Matrix, Vector]:
 
     (diagonal, vectors), _ = lax.while_loop(
         unfinished,
-        lambda state: (lax.scan(rotate, state[0], _tournament(size))[0], state[1] + 1),
-        ((jnp.where(identity, half, half + half.T) / unit, identity.astype(matrix.dtype)), 0),
+        lambda state: (lax.scan(rotate, state[0], jnp.asarray(_tournament(size)))[0], state[1] + 1),
+        (
+            (jnp.where(identity, half, half + half.T) / unit, jnp.eye(size, dtype=half.dtype)),
+            jnp.int32(0),
+        ),
     )
     values = jnp.where(jnp.isfinite(peak), diagonal[own, own] * unit, jnp.nan)
     order = jnp.argsort(values)

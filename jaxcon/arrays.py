@@ -21,6 +21,9 @@ Shape: TypeAlias = tuple[int, ...]
 
 T = TypeVar("T")
 
+# How many roundings of a sum's terms its value may be off by.
+ROUNDINGS = 16
+
 
 @contextmanager
 def library_settings() -> Iterator[None]:

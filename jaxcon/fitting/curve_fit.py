@@ -113,7 +113,7 @@ def curve_fit(
     absolute_sigma: bool = False,
     **options: Any,
 ) -> Fit:
-    """Fit `model(xdata, params)` to `ydata` by least squares. It works under `jit`, `vmap` and `grad`.
+    """Fit `model(xdata, params)` to `ydata` by least squares, under `jit`, `vmap` or `grad` too.
 
     Args:
         model: Returns an array shaped like `ydata`. Any `args` are passed after `params`.

@@ -65,7 +65,7 @@ def observer(callback: Any, objective: str) -> Callable[[Progress], bool] | None
 def common_fields(solution: Solution) -> dict[str, Any]:
     if is_traced(solution):
         raise TypeError(
-            "An OptimizeResult cannot be traced. Under jit, vmap or grad use jaxcon's own functions."
+            "An OptimizeResult cannot be traced. Under jit, vmap or grad use jaxcon itself."
         )
     return {
         "x": np.array(solution.x),

@@ -9,8 +9,8 @@ Dense: adding `ρ JᵀJ` to `H + D` leaves the solution as it is, and for large 
 positive definite exactly when it is so on the null space of `J`. So one factorization both solves
 the system and tests its inertia.
 
-Sparse: with a little added to `D` and `E`, the whole matrix has an `L D Lᵀ` in any order (Vanderbei,
-1995), whose signs give the inertia. Iterative refinement removes what was added.
+Sparse: with a little added to `D` and `E`, the whole matrix has an `L D Lᵀ` in any order
+(Vanderbei, 1995), whose signs give the inertia. Iterative refinement removes what was added.
 """
 
 from collections.abc import Callable
@@ -41,8 +41,8 @@ Pair = tuple[Vector, Vector]
 
 # The search for a shift, with the constants of Wächter and Biegler's inertia correction.
 _FIRST_SHIFT, _SHIFT_GROWTH, _SHIFT_DECAY, _LARGEST_SHIFT = 1e-4, 8.0, 0.25, 1e8
-# Powers of the rounding unit: the dense form's ρ, and the least E of the sparse form. To D that adds
-# a few roundings of what eliminating the rows adds, so that no pivot can change its sign.
+# Powers of the rounding unit: the dense form's ρ, and the least E of the sparse form. To D that
+# adds a few roundings of what eliminating the rows adds, so that no pivot can change its sign.
 _STIFFNESS, _STATIC_COMPLIANCE, _STATIC_ROUNDINGS = -0.38, 0.5, 2
 # Refinement ends at this power of the rounding unit, or once a round gains less than this factor.
 _REFINED, _REFINEMENT_GAIN, _MOST_REFINEMENTS = 0.7, 0.5, 10

@@ -1,4 +1,4 @@
-"""The Python side of `handler.ll`: it registers the handler, and keeps a bounded table of kernels."""
+"""The Python side of `handler.ll`: it registers the handler, and loads kernels for it."""
 
 import ctypes
 import hashlib

@@ -37,7 +37,7 @@ def _advice(solution: Any) -> str:
     if fault % 2:
         return (
             f"The derivative of {name} is NaN or infinite at the start and near it, though its "
-            "value is finite. Look for a square root or a norm of zero, or a `where` that hides a NaN."
+            "value is finite. Look for a root or a norm of zero, or a `where` that hides a NaN."
         )
     return (
         f"The value of {name} is NaN or infinite at the start and near it. Check the data, and "

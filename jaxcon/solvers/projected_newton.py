@@ -27,7 +27,7 @@ from jaxcon.status import Status, first_status
 from jaxcon.verdict import kkt
 
 # A shifted Hessian says little about how far to go, and a leap may land in another valley.
-_LONGEST_SHIFTED_STEP = 0.15
+_LONGEST_SHIFTED_STEP = 0.5
 
 
 class _State(NamedTuple):

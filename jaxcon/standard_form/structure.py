@@ -42,7 +42,7 @@ def _is_polyhedron(region: Set | None) -> bool:
     return region is None or (isinstance(region, _POLYHEDRA) and not _is_custom(region))
 
 
-def _may_fix(region: Set | None) -> bool:
+def _may_fix(region: Set | None, dtype: Any) -> bool:
     if _is_custom(region) or not isinstance(region, Box):
         return (
             region is not None
@@ -50,7 +50,11 @@ def _may_fix(region: Set | None) -> bool:
             and not isinstance(region, Simplex)
         )
     sides = region.lower, region.upper
-    return is_traced(sides) or bool(np.any(sides[0] == sides[1]) and sides[0] is not None)
+    if sides[0] is None or sides[1] is None:
+        return False
+    return is_traced(sides) or bool(
+        np.any(np.asarray(sides[0], dtype) == np.asarray(sides[1], dtype))
+    )
 
 
 def with_structure(problem: Problem, factors: bool | None = None) -> Problem:
@@ -68,7 +72,7 @@ def with_structure(problem: Problem, factors: bool | None = None) -> Problem:
         is_noisy=problem.structure.is_noisy,
         has_linear_rows=linear,
         has_quadratic_objective=_degree(problem.objective, leaves, values) <= highest,
-        may_fix_variables=any(map(_may_fix, problem.domain)),
+        may_fix_variables=any(_may_fix(region, problem.layout.dtype) for region in problem.domain),
         custom_sets=tuple(
             _fingerprint(region, example)
             for item in [problem.domain, *problem.constraints]

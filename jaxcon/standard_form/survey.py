@@ -11,14 +11,24 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcon.arrays import Flag, Scalar, Vector, choose, eps, largest, probe, zeros_like_tree
+from jaxcon.arrays import (
+    ROUNDINGS,
+    Flag,
+    Scalar,
+    Vector,
+    choose,
+    eps,
+    largest,
+    probe,
+    zeros_like_tree,
+)
 from jaxcon.staging.code import Traced
 from jaxcon.standard_form.models import JacobianModel, Model, NewtonModel, finite_or_zero
 from jaxcon.standard_form.program import Program, Survey
 
 # Sizes spread from variable to variable through the rows and the Hessian, one link in each pass.
 _MOST_PASSES = 50
-# A derived size that is below this power of the rounding unit, beside another estimate, is rounding.
+# A derived size below this power of the rounding unit, beside another estimate, is rounding.
 _ROUNDING = 0.75
 # A stride changes the objective by the square of this times all that is at stake.
 _STRIDE = 10.0
@@ -120,7 +130,7 @@ def objective_unit(model: Model, lengths: Vector) -> tuple[Vector, Scalar]:
     if problem.has_lower or problem.has_upper:
         # Near a bound curvature counts only over the room there is, since it may be a singularity.
         room = jnp.minimum(x - problem.lower, problem.upper - x)
-        near = jnp.minimum(lengths, room + 16 * eps(x) / problem.tol * jnp.abs(x))
+        near = jnp.minimum(lengths, room + ROUNDINGS * eps(x) / problem.tol * jnp.abs(x))
     slopes = jnp.abs(model.gradient) + model.stiffness(problem.where_varying(near))
     return slopes, largest(problem.where_varying(slopes * lengths))
 

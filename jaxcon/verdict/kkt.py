@@ -10,14 +10,12 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
-from jaxcon.arrays import Flag, Mask, Scalar, Vector, eps, largest, tiny
+from jaxcon.arrays import ROUNDINGS, Flag, Mask, Scalar, Vector, eps, largest, tiny
 from jaxcon.solution import Residuals
 from jaxcon.standard_form.models import Model, NewtonModel
 from jaxcon.standard_form.program import Program
 from jaxcon.standard_form.survey import objective_unit
 
-# How many roundings of a sum's terms its value may be off by.
-ROUNDINGS = 16
 # Each variable is allowed this fraction of the largest one's scale, since errors spread.
 _SHARED_SCALE = 1e-2
 # Rounding excuses at most this many times the objective's scale.

@@ -12,7 +12,7 @@ import jaxcon as jc
 from benchmarks.workloads import WORKLOADS
 from jaxcon.batching.pool import pooled_call
 from jaxcon.native import call, machine, runtime
-from tests.backends.test_native_rules import controlled, indexed, rounded_floats
+from tests.backends.test_native_rules import controlled
 from tests.support import close, converged, output_of, python, sampled
 
 
@@ -65,7 +65,7 @@ def test_kernels_compile_for_aarch64(monkeypatch):
         return compile_text(text, host)
 
     def everything(m):
-        return controlled(m), indexed(m, jnp.int32(m[0, :3])), rounded_floats(m[0, 0], m[0, 1])
+        return controlled(m), m[jnp.int32(m[0, 0])], jnp.exp(m[0, 0]), jnp.sin(m[0, 1]) ** m[0, 2]
 
     monkeypatch.setattr(call, "_compiled", for_both)
     with jc.backend("native"):

@@ -10,7 +10,10 @@ from jax.scipy.interpolate import RegularGridInterpolator
 import jaxcon as jc
 from tests.support import close, converged
 
-PRECISIONS = pytest.mark.parametrize(("dtype", "accuracy"), [("float64", 1e-6), ("float32", 1e-3)])
+PRECISIONS = pytest.mark.parametrize(
+    ("dtype", "accuracy"),
+    [("float64", 1e-6), pytest.param("float32", 1e-3, marks=pytest.mark.slow)],
+)
 
 
 @PRECISIONS

@@ -67,7 +67,7 @@ def fit(title, rate):
     ("title", "batched"),
     sampled(
         [(title, batched) for title in MODELS for batched in (False, True)],
-        lambda title, batched: batched == (title != "diffrax") and title != "diffrax forward",
+        lambda title, batched: batched and title != "diffrax forward",
     ),
 )
 def test_fitting_a_decay(title, batched):
@@ -79,7 +79,7 @@ def test_fitting_a_decay(title, batched):
 @pytest.mark.parametrize("title", sampled(zip(MODELS), lambda title: title == "while_loop"))
 def test_constraints_and_the_derivative_of_the_answer(title):
     def rate(level):
-        """The rate at which the decay from 2 reaches `level` at the last time is log(2 / level) / 2."""
+        """A decay from 2 reaches `level` at the last time if its rate is log(2 / level) / 2."""
         ends = jc.Equality(lambda p: MODELS[title](p)[np.array([0, -1])] - jnp.array([2, level]))
         return jc.minimize(
             lambda p: jnp.sum(MODELS[title](p) ** 2),

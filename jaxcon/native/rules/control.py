@@ -1,4 +1,4 @@
-"""Calls, branches and loops. Lanes go through them together, and a mask says whose results count."""
+"""Calls, branches and loops. Lanes go through them together, and a mask says which count."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager

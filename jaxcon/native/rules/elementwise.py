@@ -132,7 +132,7 @@ def entrywise(
     *operands: Tensor,
     light: bool = False,
 ) -> Tensor:
-    """Operands may be scalars, or have axes of length one. A `light` one is cheaper than a store."""
+    """Operands may be scalars, or have axes of length one. `light` is cheaper than a store."""
     shape = kind.shape
 
     def reader(operand: Tensor) -> Callable[[Position], Node]:

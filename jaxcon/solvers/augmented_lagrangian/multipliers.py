@@ -28,7 +28,13 @@ from jaxcon.verdict.prospect import prospect_at
 
 # A large penalty makes the subproblems hard, so it starts low and grows only on slow progress.
 _FIRST_PENALTY, _PENALTY_GROWTH, _WANTED_PROGRESS = 0.1, 4.0, 0.25
-_MOST_RESTARTS = 3
+# The map is flat if the inner method sees no slope while the KKT error is still this large.
+_TRAPPED, _MOST_RESTARTS = 1e-3, 3
+# A subproblem is solved once its residual is this share of what the next update will change.
+_FORCING = 0.1
+# Giving up: the share of the violation that an update leaves, and how far the penalty's rounding
+# error exceeds the objective's scale.
+_NO_PROGRESS, _EXHAUSTED = 0.9, 1e4
 # Up to this many variables plus rows, one Hessian for their sizes costs little.
 _SURVEYED_EXACTLY = 100
 # Starting over: the violation that calls for it, over the first, how much stiffer, and how often.
@@ -173,7 +179,9 @@ class MultiplierMethod(Method):
         # Where the map is flat the inner method sees no slope, so it starts again further in.
         stationarity, _, complementarity = verdict.iterate.residuals
         own_error = jnp.maximum(stationarity, jnp.where(verdict.feasible, complementarity, 0))
-        trapped = usable & (error <= problem.tol) & (jnp.minimum(verdict.error, own_error) > 1e-3)
+        trapped = (
+            usable & (error <= problem.tol) & (jnp.minimum(verdict.error, own_error) > _TRAPPED)
+        )
         restart = trapped & (state.restarts < _MOST_RESTARTS)
         back, lost = retreat(u, state.last, chart.lengths(u), usable)
         moved = lax.cond(restart, lambda: chart.from_x(x, START_MARGIN), lambda: inner.u)
@@ -227,8 +235,8 @@ class MultiplierMethod(Method):
             size(model.gradient - model.pull(y)),
             largest(model.pull(change) * verdict.lengths),
         )
-        solved = residual <= 0.1 * jnp.minimum(
-            effect, 0.1 * jnp.maximum(verdict.unit, 1e-3 * effect)
+        solved = residual <= _FORCING * jnp.minimum(
+            effect, _FORCING * jnp.maximum(verdict.unit, _FORCING**3 * effect)
         )
         due = (
             (solved & (outer.inner_steps > 0))
@@ -243,8 +251,10 @@ class MultiplierMethod(Method):
             model.rows - jnp.clip(model.rows, problem.row_lower, problem.row_upper)
         )
         cornered = size(model.pull(outer.weights * beyond)) <= eps(y) ** 0.35 * (beyond @ beyond)
-        hopeless = due & slow & (violation > 0.9 * outer.violation)
-        exhausted = outer.penalty * eps(y) > 1e4 * jnp.where(verdict.unit > 0, verdict.unit, 1)
+        hopeless = due & slow & (violation > _NO_PROGRESS * outer.violation)
+        exhausted = outer.penalty * eps(y) > _EXHAUSTED * jnp.where(
+            verdict.unit > 0, verdict.unit, 1
+        )
         failure = first_status(
             (hopeless & cornered, Status.INFEASIBLE), (hopeless & exhausted, Status.STALLED)
         )

@@ -16,12 +16,24 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcon.arrays import Flag, Mask, Scalar, Vector, all_finite, choose, eps, largest, tiny
+from jaxcon.arrays import (
+    ROUNDINGS,
+    Flag,
+    Mask,
+    Scalar,
+    Vector,
+    all_finite,
+    choose,
+    eps,
+    largest,
+    tiny,
+)
 from jaxcon.solvers.interior_point.newton_system import NewtonSystem, Point, powered
 from jaxcon.solvers.shared.descent import (
     ARMIJO,
     SHORTEST_ESCAPE,
     TRIALS_AT_A_TIME,
+    VALUE_ROUNDINGS,
     Baseline,
     roughness_of,
 )
@@ -31,9 +43,18 @@ from jaxcon.verdict.kkt import Verdict
 
 # The first funnel, over the first violation, and the width down to which trades are free.
 FIRST_FUNNEL, _FREE_TRADES = 100.0, 40.0
-_NEARLY_FEASIBLE = 1e-4
-_DUAL_SPREAD = 1e10
-_BOUNDARY = 0.01
+# Wächter and Biegler's θ_min, κ_Σ, γ_φ and γ_θ: the violation below which the objective must fall,
+# how far a multiplier may lag the central path, and the margins by which either must improve.
+_NEARLY_FEASIBLE, _DUAL_SPREAD, _OBJECTIVE_MARGIN, _VIOLATION_MARGIN = 1e-4, 1e10, 1e-8, 1e-5
+# The most of a gap that a step leaves, and what an escape from a saddle leaves.
+BOUNDARY, _ESCAPE_BOUNDARY = 0.01, 0.1
+# The share of its curvature that an escape must realize.
+_ESCAPE_SHARE = 0.05
+# A step that is cut to this fraction is in trouble, and is cut faster from there.
+DEEP_CUT = 0.1
+# A point goes back into a curved domain by this share of its slack's room.
+_CURVED_MARGIN = 0.1
+# Equalities' multipliers are dropped beyond these multiples of the objective's scale.
 _LARGEST_MULTIPLIER, _LARGEST_USELESS_MULTIPLIER = 1e6, 1e3
 
 
@@ -123,7 +144,7 @@ class LineSearch:
                 correct, (trial.h - (1 - trial.length) * self.h) / trial.length, 0
             )
             shrink = jnp.where(
-                correct | trial.accepted, 1, jnp.where(search.fraction < 0.1, 0.25, 0.5)
+                correct | trial.accepted, 1, jnp.where(search.fraction < DEEP_CUT, 0.25, 0.5)
             )
             fraction, trials = (
                 search.fraction * shrink,
@@ -155,8 +176,10 @@ class LineSearch:
         system, problem = self.system, self.model.problem
         sides, point, first = system.sides, system.point, problem.equalities
         lengths, escaping = self.verdict.lengths, goal.curvature < 0
-        boundary = 1 - jnp.clip(goal.mu / self.unit, eps(slope) ** 0.5, _BOUNDARY)
-        longest, dual_length = system.longest(direction, jnp.where(escaping, 0.9, boundary))
+        boundary = 1 - jnp.clip(goal.mu / self.unit, eps(slope) ** 0.5, BOUNDARY)
+        longest, dual_length = system.longest(
+            direction, jnp.where(escaping, 1 - _ESCAPE_BOUNDARY, boundary)
+        )
         size = largest(direction.x / lengths)
         finite = jnp.isfinite(size)
         length = fraction * jnp.minimum(longest, LONGEST_STEP / size)
@@ -165,14 +188,16 @@ class LineSearch:
         margin: Any = 0.0
         if problem.curved.any():
             shares = sides.slack_room(slack) / (self.verdict.reach[first:] + tiny(slack))
-            margin = 0.1 * jnp.clip(jnp.min(jnp.where(problem.curved[first:], shares, 1)), 0, 0.01)
+            margin = _CURVED_MARGIN * jnp.clip(
+                jnp.min(jnp.where(problem.curved[first:], shares, 1)), 0, BOUNDARY
+            )
         x = problem.confine(jnp.where(finite, point.x + length * direction.x, point.x), margin)
         fun, rows = problem.value(x), problem.rows(x)
 
         # A row that has more room than its slack becomes the slack, which costs nothing.
         room, slack_room = sides.slack_room(rows[first:]), sides.slack_room(slack)
-        noise = 16 * eps(x) * (self.verdict.reach + jnp.abs(rows))[first:]
-        inside = (room > 0) & (room >= 0.01 * slack_room)
+        noise = ROUNDINGS * eps(x) * (self.verdict.reach + jnp.abs(rows))[first:]
+        inside = (room > 0) & (room >= BOUNDARY * slack_room)
         slack = jnp.where(inside & ((room > slack_room + noise) | self.kept), rows[first:], slack)
         allowed = finite & jnp.all(inside | ~self.kept) & (self.restoring | jnp.isfinite(fun))
         h = residual(rows, slack, problem.row_lower)
@@ -217,8 +242,8 @@ class LineSearch:
         armijo = change <= ARMIJO * length * jnp.minimum(slope, 0) + noise
         nearly_feasible = before <= _NEARLY_FEASIBLE
         descends = (-length * slope > self.unit * before**2) & nearly_feasible
-        lower = change <= noise - 1e-8 * self.unit * before
-        closer = after < (1 - 1e-5 * length) * before
+        lower = change <= noise - _OBJECTIVE_MARGIN * self.unit * before
+        closer = after < (1 - _VIOLATION_MARGIN * length) * before
         foreseen = self._objective_slope(x - point.x)
         worth = jnp.maximum(foreseen, 0) + length * (jnp.abs(point.y) @ jnp.abs(self.h))
         priced = (self.verdict.feasible | (self.funnel < _FREE_TRADES)) & ~nearly_feasible
@@ -227,7 +252,9 @@ class LineSearch:
         filtered = in_funnel & jnp.where(descends, armijo, lower | closer)
         # Along a curved constraint only the Lagrangian shows the fall that curvature promises.
         lagrangian = change - jnp.where(self.restoring, 0, point.y @ (h - self.h))
-        escaped = lagrangian < 0.05 * goal.curvature * length**2 - 10 * eps(value) * jnp.abs(value)
+        escaped = lagrangian < _ESCAPE_SHARE * goal.curvature * length**2 - VALUE_ROUNDINGS * eps(
+            value
+        ) * jnp.abs(value)
         escaped &= length >= SHORTEST_ESCAPE
         accepted = jnp.where(
             goal.curvature < 0, escaped, jnp.where(self.restoring, armijo, filtered)

@@ -8,7 +8,14 @@ import jax.numpy as jnp
 from jaxcon.arrays import Flag, Scalar, Vector, all_finite, choose, eps, largest, tiny, when
 from jaxcon.linalg.matrices import AnyMatrix, masked, only_if
 from jaxcon.linalg.saddle import negative_curvature
-from jaxcon.solvers.interior_point.line_search import Goal, LineSearch, Progress, Trial, residual
+from jaxcon.solvers.interior_point.line_search import (
+    DEEP_CUT,
+    Goal,
+    LineSearch,
+    Progress,
+    Trial,
+    residual,
+)
 from jaxcon.solvers.interior_point.newton_system import (
     NewtonSystem,
     Point,
@@ -41,6 +48,15 @@ _PINCHED, _RUNAWAY = 1e2, 1e6
 _LINEARIZED_GAIN = 0.9
 # Equalities give way in proportion to the violation, which bounds dependent rows' multipliers.
 _STABILIZATION = 1e-5
+# The share of a tolerance, or of a promised gain, that counts as nothing.
+_WELL_WITHIN = 1e-2
+# Restoration has no objective to give curvature, so the floor of its metric is this much higher.
+_RESTORING_FLOOR = 1e4
+# A trade brings the funnel a little more than halfway to the violation, but leaves that some room.
+# Steps that pay it no heed reopen it to this multiple.
+_NARROWING, _FUNNEL_ROOM, _REOPENED = 0.99, 1.5, 10.0
+# Damping rises by this factor after a deep cut, and falls by it after a full step.
+_DAMPING_FACTOR = 10.0
 
 
 class Centring(NamedTuple):
@@ -71,7 +87,9 @@ class PrimalDual(Modes):
             jnp.maximum(wanted, floor), jnp.minimum(_MU_GROWTH * state.mu, _MU_CAP * unit)
         )
         mu = jnp.where(state.on_path, wanted, mu)
-        mu = jnp.maximum(mu, 1e-2 * unit * jnp.maximum(self.problem.tol, eps(mu) ** 0.75) ** 2)
+        mu = jnp.maximum(
+            mu, _WELL_WITHIN * unit * jnp.maximum(self.problem.tol, eps(mu) ** 0.75) ** 2
+        )
         return Centring(
             mu,
             jnp.where(state.on_path, 1, primal * dual) * affine.gaps * affine.z,
@@ -126,7 +144,7 @@ class PrimalDual(Modes):
 
         exhausted = jnp.maximum(promise, state.damping) <= eps(unit) ** 0.5
         at_rest = restoring & ~saddle & ~state.linearized & (exhausted | gave_up)
-        at_rest |= restoring & (unit <= (1e-2 * problem.tol) ** 2) & verdict.feasible
+        at_rest |= restoring & (unit <= (_WELL_WITHIN * problem.tol) ** 2) & verdict.feasible
         advanced, failure = self.change_mode(
             advanced, trial, verdict, gave_up & ~saddle, at_rest, promise
         )
@@ -136,9 +154,9 @@ class PrimalDual(Modes):
         dx = centring.affine.x
         prospect = kkt.Prospect(dx, jnp.abs(problem.where_varying(model.gradient) @ dx))
         verdict = self._with_active_set(verdict, system, model, centring.affine)
-        kept = jnp.abs(centring.affine.z + point.z / 2) < _UNDECIDED * point.z
+        unclear = jnp.abs(centring.affine.z + point.z / 2) < _UNDECIDED * point.z
         return advanced, Report(
-            verdict, prospect, usable, state.moved, saddle, failure, state.mu, kept.any()
+            verdict, prospect, usable, state.moved, saddle, failure, state.mu, unclear.any()
         )
 
     def _newton_system(
@@ -185,8 +203,8 @@ class PrimalDual(Modes):
         Unlike a comparison of the gap with its multiplier, that is right at any μ.
         """
         problem, sides, found = self.problem, self.sides, verdict.iterate
-        closing = sides.present & (affine.z > -0.5 * system.point.z)
-        on_variables, on_slacks = sides.scatter(closing.astype(problem.dtype))
+        pressed = sides.present & (affine.z > -0.5 * system.point.z)
+        on_variables, on_slacks = sides.scatter(pressed.astype(problem.dtype))
         reduced = model.gradient - model.pull(found.y)
         z = jnp.where((on_variables * reduced > 0) | problem.fixed, reduced, 0)
         held = (on_slacks * found.y[problem.equalities :] > 0) | sides.slack_fixed
@@ -206,7 +224,7 @@ class PrimalDual(Modes):
     ) -> Regularization:
         problem, point, lengths, weights = self.problem, state.point, verdict.lengths, state.weights
         gradient = problem.where_varying(model.gradient)
-        floor = unit * jnp.where(state.restoring, 1e4, 1)
+        floor = unit * jnp.where(state.restoring, _RESTORING_FLOOR, 1)
         metric = newton_metric(hessian, gradient, lengths, floor)
         # Rows are compared with the stiffest variable, or with the bounds that pin their own.
         pins = barrier_weights(point, self.is_inverse(state.restoring))
@@ -276,11 +294,15 @@ class PrimalDual(Modes):
     ) -> State:
         accepted, saddle, fraction = trial.accepted, goal.curvature < 0, progress.fraction
         before, after = (jnp.sum(jnp.abs(state.weights * part)) for part in (h, trial.h))
-        narrowed = jnp.maximum(0.495 * (state.funnel + jnp.maximum(before, after)), 1.5 * after)
+        narrowed = jnp.maximum(
+            _NARROWING * (state.funnel + jnp.maximum(before, after)) / 2, _FUNNEL_ROOM * after
+        )
         funnel = jnp.where(trial.traded, jnp.minimum(narrowed, state.funnel), state.funnel)
-        damping = jnp.where(fraction < 1, state.damping, state.damping / 10)
-        damping = jnp.where(fraction < 0.1, jnp.clip(10 * damping, LEAST_DAMPING, 1), damping)
-        damping = jnp.where(damping < 1e-3 * eps(damping) ** 0.5, 0, damping)
+        damping = jnp.where(fraction < 1, state.damping, state.damping / _DAMPING_FACTOR)
+        damping = jnp.where(
+            fraction < DEEP_CUT, jnp.clip(_DAMPING_FACTOR * damping, LEAST_DAMPING, 1), damping
+        )
+        damping = jnp.where(damping < eps(damping) ** 0.5 / _DAMPING_FACTOR**3, 0, damping)
         mu = jnp.where(saddle, self.mu_after_escape(goal), goal.mu)
         distance = largest((trial.point.x - state.point.x) / verdict.lengths)
         # Where constraints touch at a tangent or cannot all hold, the multipliers grow instead.
@@ -293,13 +315,17 @@ class PrimalDual(Modes):
         short_steps = jnp.where(creeps | (trial.length < _SHORT_STEP), state.short_steps + 1, 0)
         infeasibility = verdict.iterate.residuals.feasibility
         escaped, fun = saddle & accepted & ~state.restoring, verdict.iterate.fun
-        gain = jnp.minimum(NEARLY_STATIONARY * state.unit, -0.01 * goal.curvature * trial.length**2)
+        gain = jnp.minimum(
+            NEARLY_STATIONARY * state.unit, -_WELL_WITHIN * goal.curvature * trial.length**2
+        )
         least = infeasibility < state.best_violation
         return state._replace(
             point=trial.point,
             mu=jnp.where(accepted, mu, state.mu),
             damping=jnp.where(accepted & ~saddle, damping, state.damping),
-            funnel=jnp.where(saddle | state.on_path, jnp.maximum(funnel, 10 * after), funnel),
+            funnel=jnp.where(
+                saddle | state.on_path, jnp.maximum(funnel, _REOPENED * after), funnel
+            ),
             search=choose(accepted | gave_up, Progress.none(h), progress),
             short_steps=jnp.where(accepted, short_steps, state.short_steps),
             moved=accepted,

@@ -11,14 +11,21 @@ from jaxcon.arrays import Flag, Scalar, Vector, all_finite, choose, eps, tiny
 from jaxcon.linalg.matrices import masked
 from jaxcon.linalg.saddle import is_semidefinite
 from jaxcon.sets.ranges import Range
-from jaxcon.solvers.interior_point.line_search import Goal, LineSearch, Progress, Trial, residual
+from jaxcon.solvers.interior_point.line_search import (
+    BOUNDARY,
+    Goal,
+    LineSearch,
+    Progress,
+    Trial,
+    residual,
+)
 from jaxcon.solvers.interior_point.newton_system import Point
 from jaxcon.solvers.interior_point.primal_dual import Centring, PrimalDual
 from jaxcon.solvers.interior_point.restoration import State
 from jaxcon.solvers.shared.method import Start
 
-# The most of a gap that a step leaves, and the most of a finite range that the start leaves.
-_BOUNDARY, _MOST_OF_WIDTH = 0.01, 0.25
+# The start moves in by at most this share of a finite range.
+_MOST_OF_WIDTH = 0.25
 # The least gap and μ of Mehrotra's start, in the scales of the variables and the objective.
 _LEAST_MARGIN, _LEAST_MU = 0.1, 1e-3
 
@@ -55,7 +62,7 @@ class PredictorCorrector(PrimalDual):
 
         x = moved(point.x, problem.lower, problem.upper, insets[0])
         slack = moved(point.slack, sides.slack_lower, sides.slack_upper, insets[1])
-        gaps = sides.gaps(x, slack, 100 * eps(x) * jnp.abs(sides.gather(x, slack)) + tiny(x))
+        gaps = sides.first_gaps(x, slack)
         mu = jnp.maximum(mu, sides.mean(gaps * jnp.abs(point.z)))
         z = jnp.where(sides.present, jnp.maximum(point.z, mu / gaps), 0)
         return Point(x, slack, gaps, sides.row_multipliers(point.y, z), z)
@@ -75,7 +82,7 @@ class PredictorCorrector(PrimalDual):
         )
         fall = centring.mu / (sides.mean(point.gaps * point.z) + tiny(point.x))
         primal, dual = system.longest(
-            direction, 1 - jnp.clip(jnp.cbrt(fall), eps(fall) ** 0.5, _BOUNDARY)
+            direction, 1 - jnp.clip(jnp.cbrt(fall), eps(fall) ** 0.5, BOUNDARY)
         )
         x, slack = (
             self.problem.clip(point.x + primal * direction.x),

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcon.arrays import Flag, Scalar, Vector, all_finite, choose, eps, largest, tiny, when
+from jaxcon.arrays import Flag, Scalar, Vector, all_finite, choose, largest, tiny, when
 from jaxcon.linalg.matrices import masked, row_maxima
 from jaxcon.linalg.saddle import solve_nearest
 from jaxcon.sets.ranges import Range
@@ -24,8 +24,14 @@ from jaxcon.verdict.kkt import Verdict
 
 # Barrier parameters, as fractions of the objective's scale.
 FIRST_MU, _RESTART_MU, _WARM_MU = 1e-2, 1e-4, 1e-7
+# The first shift that is imposed when steps have to be cut, over the metric.
 LEAST_DAMPING = 1e-4
-_WARM_MARGIN = 1e-5
+# How far inside its bounds a warm start is moved, and a restart at the least.
+_WARM_MARGIN, _LEAST_MARGIN = 1e-5, 1e-4
+# A problem is infeasible if restoration ends with less than this share left to gain.
+_HOPELESS = 1e-2
+# A row that is flat here still has the scale of this share of the way to its bound.
+_DISTANCE_SHARE = 0.1
 # Restoration begins after this many short steps in a row, and ends at this share of the violation.
 _SHORT_STEPS, _RESTORED = 8, 0.1
 _MOST_RESTARTS = 2
@@ -140,7 +146,7 @@ class Modes(Method):
         pushed = ranges.clip(values, margin, 1 / weights[first:], relative=False)
         kept = self.kept_rows() | self.problem.in_domain[first:]
         slack = jnp.where(kept & (sides.slack_room(values) > 0), values, pushed)
-        gaps = sides.gaps(x, slack, 100 * eps(x) * (jnp.abs(sides.gather(x, slack)) + eps(x)))
+        gaps = sides.first_gaps(x, slack)
         z = jnp.where(sides.present, mu / powered(gaps, inverse), 0)
         return Point(x, slack, gaps, sides.row_multipliers(jnp.zeros_like(rows), z), z)
 
@@ -241,14 +247,14 @@ class Modes(Method):
         retry &= state.restarts < _MOST_RESTARTS
 
         def restart() -> State:
-            margin = jnp.clip(jnp.where(enter, violation, 0), 1e-2 * START_MARGIN, START_MARGIN)
+            margin = jnp.clip(jnp.where(enter, violation, 0), _LEAST_MARGIN, START_MARGIN)
             x = jnp.where(go_back, state.best_x, point.x)
             x = jnp.where(retry | problem.in_domain.any(), problem.move_inside(x, margin), x)
             fresh = self._enter(state, x, problem.rows(x), enter | go_back, margin)
             return fresh._replace(restarts=state.restarts + retry)
 
         failure = first_status(
-            (cornered & ~retry & (promise <= 1e-2), Status.INFEASIBLE),
+            (cornered & ~retry & (promise <= _HOPELESS), Status.INFEASIBLE),
             ((cornered | (jammed & feasible)) & ~retry, Status.STALLED),
         )
         return when(enter | leave | retry, restart, state), failure
@@ -259,5 +265,5 @@ def _row_weights(model: JacobianModel, lengths: Vector) -> Vector:
     problem, rows = model.problem, model.rows
     change = row_maxima(masked(model.jacobian, None, problem.varying), lengths)
     distance = jnp.minimum(jnp.abs(rows - problem.row_lower), jnp.abs(problem.row_upper - rows))
-    size = jnp.maximum(change, 0.1 * jnp.where(jnp.isfinite(distance), distance, 0))
+    size = jnp.maximum(change, _DISTANCE_SHARE * jnp.where(jnp.isfinite(distance), distance, 0))
     return 1 / jnp.where(size > tiny(size) ** 0.4, size, 1)

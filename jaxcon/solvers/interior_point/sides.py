@@ -6,10 +6,12 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcon.arrays import Vector, eps, join, split
+from jaxcon.arrays import Vector, eps, join, split, tiny
 from jaxcon.standard_form.program import Program
 
 _VARIABLES, _SLACKS = 0, 1
+# A gap can be measured by subtraction down to this many roundings of its bound.
+_RELIABLE = 100
 
 
 class _Side(NamedTuple):
@@ -80,8 +82,14 @@ class Sides:
     def gaps(self, x: Vector, slack: Vector, tracked: Vector) -> Vector:
         """The distances to the bounds. Those too small to subtract out are taken from `tracked`."""
         measured = self.signed(x, slack) - self._signed_bounds
-        reliable = measured > 100 * eps(x) * jnp.abs(self._signed_bounds)
+        reliable = measured > _RELIABLE * eps(x) * jnp.abs(self._signed_bounds)
         return jnp.where(self.present, jnp.where(reliable, measured, tracked), 1)
+
+    def first_gaps(self, x: Vector, slack: Vector) -> Vector:
+        """With none tracked yet, one that is too small counts as the least that is reliable."""
+        return self.gaps(
+            x, slack, _RELIABLE * eps(x) * jnp.abs(self.gather(x, slack)) + tiny(x) ** 0.5
+        )
 
     def slack_room(self, slack: Vector) -> Vector:
         return jnp.minimum(slack - self.slack_lower, self.slack_upper - slack)

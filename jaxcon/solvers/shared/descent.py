@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcon.arrays import Flag, Mask, Scalar, Vector, eps, largest, tiny, when
+from jaxcon.arrays import ROUNDINGS, Flag, Mask, Scalar, Vector, eps, largest, tiny, when
 from jaxcon.linalg.matrices import AnyMatrix, masked
 from jaxcon.linalg.saddle import Saddle, System, factor_saddle, negative_curvature
 from jaxcon.solvers.shared.method import LONGEST_STEP
@@ -16,6 +16,8 @@ from jaxcon.verdict.kkt import Verdict
 
 # The share of its predicted fall that a step must achieve.
 ARMIJO = 1e-4
+# How many roundings an objective's value may be off by.
+VALUE_ROUNDINGS = 10
 # In a batch every lane waits for the longest search, so a long one is continued next time round.
 TRIALS_AT_A_TIME = 4
 # An escape from a saddle must go this share of the variables' lengths, and realize this share of
@@ -50,7 +52,7 @@ class Baseline(NamedTuple):
         Without this allowance Newton's last steps, which gain less than rounding, would be refused.
         Only they get the part that depends on the objective's scale.
         """
-        rounding = 10 * eps(self.value)
+        rounding = VALUE_ROUNDINGS * eps(self.value)
         hidden = rounding * self.unit + self.roughness * jnp.abs(self.value)
         return rounding * jnp.abs(self.value) + jnp.where(jnp.abs(predicted) <= hidden, hidden, 0)
 
@@ -117,7 +119,8 @@ def backtrack(
         change = objective(x) - base.value
         wanted = jnp.where(
             curvature < 0,
-            _ESCAPE_SHARE * curvature * search.length**2 - 10 * eps(x) * jnp.abs(base.value),
+            _ESCAPE_SHARE * curvature * search.length**2
+            - VALUE_ROUNDINGS * eps(x) * jnp.abs(base.value),
             ARMIJO * jnp.minimum(slope, 0) + base.noise(slope / search.length),
         )
         accepted = jnp.isfinite(change) & (change <= wanted)
@@ -135,7 +138,7 @@ def backtrack(
 
 def retreat(x: Vector, last: Vector, lengths: Vector, usable: Flag) -> tuple[Vector, Flag]:
     """Halfway back to the last finite point, and whether there is nowhere left to go."""
-    return (x + last) / 2, ~usable & ~(largest((x - last) / lengths) > 16 * eps(x))
+    return (x + last) / 2, ~usable & ~(largest((x - last) / lengths) > ROUNDINGS * eps(x))
 
 
 def binding(base: Baseline, lower: Vector, upper: Vector, lengths: Vector, metric: Vector) -> Mask:

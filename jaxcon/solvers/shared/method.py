@@ -96,8 +96,8 @@ class Solver(ABC):
     def _require_small(self, problem: Program) -> None:
         if problem.size + problem.row_count > DENSE_LIMIT and problem.structure.sparsity is None:
             raise ValueError(
-                f"solver={type(self).__name__}() factors matrices. It takes {DENSE_LIMIT:,} variables "
-                f"plus constraint rows, or {MOST_SPARSE:,} if their factor is sparse and has at most "
+                f"solver={type(self).__name__}() factors matrices. It takes {DENSE_LIMIT:,} "
+                f"variables plus constraint rows, or {MOST_SPARSE:,} with a sparse factor up to "
                 f"{MOST_FACTOR_ENTRIES:,} entries, but this problem has {problem.size:,} and "
                 f"{problem.row_count:,}. Use the matrix-free AugmentedLagrangian(), or solver=None."
             )

@@ -29,7 +29,7 @@ def converged_in_float32(name):
 
 
 def stragglers():
-    """One problem in a hundred gets a kink at its answer, where the KKT check cannot pass."""
+    """One problem in a hundred gets a kink at its answer, where a named solver stalls."""
     workload = WORKLOADS["half_disk"]
 
     def solve(p, kink):
@@ -37,6 +37,7 @@ def stragglers():
             lambda x: workload.objective(x, p, jnp) + kink * jnp.abs(x - 0.3).sum(),
             workload.start(p, jnp),
             constraints=jc.Inequality(lambda x: workload.inequality(x, p, jnp)),
+            solver=jc.InteriorPoint(),
         )
 
     batched, data = jc.batch(solve), workload.data()

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend.core import get_opaque_trace_state, take_current_trace
+from jax.extend.core import take_current_trace
 from jax.sharding import Mesh
 from tqdm import tqdm
 
@@ -73,9 +73,8 @@ def batch(
 
 def _is_being_transformed() -> bool:
     """The arguments cannot tell: `fn` itself may have closed over a traced value."""
-    now = get_opaque_trace_state()
-    with take_current_trace():  # It leaves plain evaluation in its place.
-        return now != get_opaque_trace_state()
+    with take_current_trace() as trace:
+        return type(trace).__name__ != "EvalTrace"
 
 
 def _weakened(array: jax.Array) -> jax.Array:

@@ -106,10 +106,13 @@ class _Rounds:
         )()
         now, solved = found.iterate, found.status == int(Status.CONVERGED)
         model, is_switch = first_order(program, now.x), self.switch_rows(program)
+        held = now.active | (
+            weakly_held(model, now.y, found.sizes) & ~jnp.any(now.active & is_switch)
+        )
         crossing = find_crossing(
             model,
             is_switch,
-            solved & (now.active | weakly_held(model, now.y, found.sizes)),
+            solved & (held),
             found.sizes,
         )
 

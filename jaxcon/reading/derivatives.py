@@ -8,6 +8,7 @@ its own, its derivative comes from central differences.
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -15,7 +16,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
-from jaxcon.arrays import Vector, eps, join, largest, split
+from jaxcon.arrays import Vector, eps, frozen, join, largest, split
 from jaxcon.staging.code import Traced, nested_equations
 
 Function = Callable[..., Vector]
@@ -150,16 +151,17 @@ def _by_differences(
 def with_all_modes(
     traced: Traced, layout: Any, room: Callable[[], Room], name: str, outputs: int
 ) -> Traced:
-    """`traced` itself if it has them all. Only its first `outputs` leaves are differentiated."""
+    """`traced` itself if it has them all. Its leaves after the first `outputs` are `aux`."""
     if not any(e.primitive.name in _SUSPECTS for e in nested_equations(traced.code.equations)):
         return traced
     kinds = traced.outputs[:outputs]
 
-    def flat(x: Vector, *constants: Any) -> Vector:
-        return join(traced.code.run([*constants, *layout.leaves(x)])[:outputs], layout.dtype)
+    def flat(numbers: Sequence[int], x: Vector, *constants: Any) -> Vector:
+        results = traced.code.run([*constants, *layout.leaves(x)])
+        return join([jnp.asarray(results[k]) for k in numbers], layout.dtype)
 
     def alone(x: Vector) -> Vector:
-        return flat(x, *traced.constants)
+        return flat(range(outputs), x, *traced.constants)
 
     x = jax.ShapeDtypeStruct((layout.size,), layout.dtype)
     reverse = _works(_reverse(alone), x)
@@ -176,11 +178,19 @@ def with_all_modes(
     size = sum(kind.size for kind in kinds)
     jacobian = jax.jacfwd if forward and (layout.size <= size or not reverse) else jax.jacrev
 
+    others = range(outputs, len(traced.outputs))
+    floating = [k for k in others if jnp.issubdtype(traced.outputs[k].dtype, jnp.floating)]
+
     def complete(tree: Any) -> Any:
-        x = layout.ravel(tree)
-        values = _wrapped(flat, room(), jacobian)(x, *map(jnp.asarray, traced.constants))
-        others = jax.tree.leaves(traced(tree))[outputs:] if len(traced.outputs) > outputs else []
-        return traced.structure.unflatten([*split(values, [kind.shape for kind in kinds]), *others])
+        args = layout.ravel(tree), *map(jnp.asarray, traced.constants)
+        leaves = jax.tree.leaves(frozen(traced)(frozen(tree)))
+        # Wrapped apart, so that solvers do not pay for the derivatives of `aux`.
+        for numbers in filter(None, (range(outputs), floating)):
+            values = _wrapped(partial(flat, numbers), room(), jacobian)(*args)
+            parts = split(values, [traced.outputs[k].shape for k in numbers])
+            for k, part in zip(numbers, parts, strict=True):
+                leaves[k] = part.astype(traced.outputs[k].dtype)
+        return traced.structure.unflatten(leaves)
 
     completed = Traced.of(complete, layout.example)
     return replace(completed, code=replace(completed.code, origin=traced.code))

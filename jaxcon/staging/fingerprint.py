@@ -30,8 +30,7 @@ class _Identity:
 def fingerprint(equation: core.JaxprEqn, depth: int = _RULE_DEPTH) -> Hashable:
     """With a negative `depth`, custom derivatives are not traced, and equal only themselves."""
     # The context holds settings that change results, such as how random bits are drawn.
-    context = equation.ctx.threefry_partitionable, equation.ctx.compute_type
-    name = _Identity(equation.primitive), context
+    name = _Identity(equation.primitive), repr(equation.ctx)
     types = tuple(atom.aval for atom in (*equation.invars, *equation.outvars))
     if equation.primitive.name in _CUSTOM_RULES:
         body = _key(equation.params["call_jaxpr"], depth)

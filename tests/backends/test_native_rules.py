@@ -10,6 +10,7 @@ import scipy.special
 from jax import lax
 
 from jaxcon.native.rules.table import RULES
+from jaxcon.staging.calls import evaluated_equations
 from jaxcon.staging.code import nested_equations
 from tests.backends.harness import assert_same, compare, natively
 
@@ -61,6 +62,11 @@ def rounded_floats(a, b):
         **{name: getattr(lax, name)(a) for name in ROUNDED},
         **{name: getattr(lax, name)(a, b) for name in ("pow", "atan2", "min", "max")},
         "magnitudes": (jnp.maximum(abs(a), abs(b)), jnp.maximum(a, 1), jnp.minimum(0, a)),
+        "newer": [f(a, b, a) for name in ("fma", "fmuladd") if (f := getattr(lax, name, None))],
+        "polynomial": lax.polynomial(jnp.tanh(a), [b, b, b / 2])
+        if hasattr(lax, "polynomial")
+        else (),
+        "complement": lax.one_minus_square(a) if hasattr(lax, "one_minus_square") else (),
         "clamp": lax.clamp(b, a, jnp.ones_like(a)),
         "others": (jnp.log2(a), a**2.0, jnp.hypot(a, b), jnp.nextafter(jnp.float64(a), b)),
     }
@@ -316,6 +322,7 @@ def test_every_rule_is_exercised():
     ]
     jaxprs = [jax.make_jaxpr(function)(*args) for function, *args in calls]
     used = {e.primitive.name for jaxpr in jaxprs for e in nested_equations(jaxpr.eqns)}
+    used |= {e.primitive.name for jaxpr in jaxprs for e, _ in evaluated_equations(jaxpr.eqns)}
     # Rules that hand their operands on, and jaxcon's own, which are tested with the factorizations.
     exempt = {name for name, rule in RULES.items() if rule.__name__ in ("_identity", "_call")}
     exempt |= {name for name, rule in RULES.items() if rule.__module__.endswith("solvers")}

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxcon as jc
-from tests.support import ALL_SOLVERS, close
+from tests.support import ALL_SOLVERS, close, converged
 
 
 def test_an_infeasible_report_names_the_constraints_at_fault():
@@ -70,4 +70,7 @@ def test_nan_and_kinks_get_honest_verdicts(name):
 
     solve = jax.jit(solve)
     assert solve(np.nan).status == jc.Status.NONFINITE
-    assert int(solve(0.0).status) in (jc.Status.STALLED, jc.Status.MAX_STEPS)
+    if name == "default":
+        close(converged(solve(0.0)).x, 0.3)
+    else:
+        assert int(solve(0.0).status) in (jc.Status.STALLED, jc.Status.MAX_STEPS)

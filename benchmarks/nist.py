@@ -83,7 +83,7 @@ def read(path):
 
 def digits(found, certified):
     with np.errstate(divide="ignore"):
-        return min(11.0, float(-np.log10(np.abs(found / certified - 1).max())))
+        return float(np.minimum(11, -np.log10(np.abs(found / certified - 1).max())))
 
 
 def main():

@@ -34,7 +34,7 @@ from jaxcon.status import Status, first_status
 from jaxcon.verdict import kkt
 
 # The first radius, over the scaled size of the start. MINPACK's 100 often leaps onto a plateau.
-_FIRST_RADIUS = 3.0
+_FIRST_RADIUS = 0.3
 # MINPACK's: how nearly a step must match the radius, in how many tries, and the ratios of actual
 # to predicted decrease below which the radius shrinks and above which it grows.
 _RADIUS_SLACK, _MOST_DAMPINGS, _POOR, _GOOD = 0.1, 10, 0.25, 0.75

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcon.arrays import PyTree, Vector, choose
+from jaxcon.arrays import Flag, PyTree, Vector, choose
 from jaxcon.driver.progress import Observer
 from jaxcon.driver.stopping import Watch, judge
 from jaxcon.solution import History, Residuals
@@ -37,6 +37,7 @@ class Outcome(NamedTuple):
     history: History | None
     sizes: Vector
     fault: Array
+    undecided: Flag  # as in `Report`
 
 
 class _Carry(NamedTuple):
@@ -66,7 +67,7 @@ def stages(program: Program, settings: Settings, start: Start, status: Array) ->
         rows = _history_row(blank, nan if method.has_barrier else None)
         padded = jax.tree.map(lambda row: jnp.full((max_steps + 1, *row.shape), nan), rows)
         history = padded if settings.history else None
-        outcome = Outcome(blank, status, jnp.int32(-1), history, survey.typical, fault)
+        outcome = Outcome(blank, status, jnp.int32(-1), history, survey.typical, fault, jnp.asarray(False))
         return _Carry(
             outcome, survey, Watch.fresh(nan), method.init(start._replace(x=survey.origin))
         )
@@ -82,6 +83,7 @@ def stages(program: Program, settings: Settings, start: Start, status: Array) ->
         steps = jnp.where(keep_last, last.steps, steps)
         iterate = choose((first | report.usable) & ~keep_last, report.verdict.iterate, last.iterate)
         outcome = record(program, settings, last, iterate, steps, verdict, report.mu)
+        outcome = outcome._replace(undecided=jnp.where(keep_last, last.undecided, report.undecided))
         return _Carry(outcome, carry.survey, watch, state)
 
     def finish(carry: _Carry) -> Outcome:

@@ -56,12 +56,12 @@ def solve(
     if problem.structure.on_regions is not None:
         smooth, outcome, is_switch = search_regions(problem, tol, settings, outcome)
         own_rows = np.flatnonzero(~is_switch)
-    found, status, steps, history, sizes, fault = outcome
+    found, status, steps, history, sizes, fault, undecided = outcome
 
     success = status == int(Status.CONVERGED)
-    answer = implicit.differentiable(
-        smooth, found, sizes, success, solver._factors or can_factor(program)
-    )
+    can_doubt = method.has_barrier and smooth is problem
+    basis = implicit.Basis(found, sizes, success, undecided & success if can_doubt else None)
+    answer = implicit.differentiable(smooth, basis, solver._factors or can_factor(program))
     aux = None
     if jax.tree.structure(problem.objective.result[1]) != jax.tree.structure(None):
         aux = implicit.only_where(success, problem.objective)(layout.leaves(answer.x))[1]

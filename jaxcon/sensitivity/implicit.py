@@ -27,6 +27,7 @@ from jaxcon.arrays import (
     join,
     library_settings,
     split,
+    when,
 )
 from jaxcon.batching.pool import pooled_call
 from jaxcon.reading.problem import Problem
@@ -35,6 +36,7 @@ from jaxcon.standard_form.active_set import active_set_solver, kkt_operator
 from jaxcon.standard_form.models import first_order, second_order
 from jaxcon.standard_form.program import Program
 from jaxcon.verdict.kkt import Iterate
+from jaxcon.verdict.prospect import with_active_set_corrected
 
 
 class Answer(NamedTuple):
@@ -42,6 +44,15 @@ class Answer(NamedTuple):
     y: Vector
     z: Vector
     fun: Scalar
+
+
+class Basis(NamedTuple):
+    """What a solve found."""
+
+    found: Iterate
+    sizes: Vector
+    success: Flag
+    undecided: Flag | None  # its active set is in doubt; None if the solver's never is
 
 
 def _as_array(value: Array) -> Array:
@@ -69,37 +80,30 @@ def _(primals: tuple[Flag, Array], tangents: tuple[Any, Array]) -> tuple[Array, 
     return _masked_tangent(*primals), jnp.where(primals[0], tangents[1], 0)
 
 
-def differentiable(
-    problem: Problem, found: Iterate, sizes: Vector, success: Flag, factor: bool
-) -> Answer:
-    """The answer in `found`, as a function of the problem's traced values."""
+def differentiable(problem: Problem, basis: Basis, factor: bool) -> Answer:
+    """The answer in `basis`, as a function of the problem's traced values."""
     parameters, rebuild = split_tracers(problem)
-    return _answer(rebuild, factor, list(map(_as_array, parameters)), found, sizes, success)
+    return _answer(rebuild, factor, list(map(_as_array, parameters)), basis)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _answer(
-    rebuild: Any,
-    factor: bool,
-    parameters: list[Array],
-    found: Iterate,
-    sizes: Vector,
-    success: Flag,
-) -> Answer:
-    return Answer(found.x, found.y, found.z, found.fun)
+def _answer(rebuild: Any, factor: bool, parameters: list[Array], basis: Basis) -> Answer:
+    return Answer(basis.found.x, basis.found.y, basis.found.z, basis.found.fun)
 
 
 @library_settings()
 def _answer_jvp(rebuild: Any, factor: bool, primals: Any, tangents: Any) -> tuple[Answer, Answer]:
-    parameters, found, sizes, success = primals
+    parameters, basis = primals
+    sizes, success = basis.sizes, basis.success
     # Calling `_answer` again is what makes higher derivatives right.
-    answer = _answer(rebuild, factor, parameters, found, sizes, success)
+    answer = _answer(rebuild, factor, parameters, basis)
     x, y, z, _ = answer
     parameters = only_where(success, parameters)
     varied = [i for i, tangent in enumerate(tangents[0]) if not isinstance(tangent, SymbolicZero)]
     varied = [i for i in varied if jnp.issubdtype(parameters[i].dtype, jnp.inexact)]
     changes = [jnp.where(success, tangents[0][i], 0) for i in varied]
     problem = Program(rebuild(parameters), prepare=False)
+    found = _decided(frozen(rebuild(parameters)), frozen(basis))
     free, active = (found.z == 0) & ~problem.fixed, found.active
     y = jnp.where(active, y, 0)
 
@@ -143,6 +147,22 @@ def _answer_jvp(rebuild: Any, factor: bool, primals: Any, tangents: Any) -> tupl
 
 
 _answer.defjvp(_answer_jvp, symbolic_zeros=True)
+
+
+def _decided(source: Problem, basis: Basis) -> Iterate:
+    """With an active set that was in doubt put to the test."""
+    found, sizes, _, undecided = basis
+    if undecided is None:
+        return found
+
+    def corrected() -> tuple[Vector, Mask]:
+        y = jnp.where(found.active, found.y, 0)
+        model = second_order(Program(source, prepare=False), found.x, y)
+        better = with_active_set_corrected(model, found, sizes)
+        return better.z, better.active
+
+    z, active = pooled_call(lambda: when(undecided, corrected, (found.z, found.active)))
+    return found._replace(z=z, active=active)
 
 
 def _solve_kkt(

@@ -1,10 +1,11 @@
-"""Newton's step on the active constraints, for a point that comes without one."""
+"""Newton's step on the active constraints: what it would gain, and which of them it would change."""
 
 import jax.numpy as jnp
 
-from jaxcon.standard_form.active_set import active_set_solver
+from jaxcon.arrays import Vector, all_finite, choose
+from jaxcon.standard_form.active_set import active_set_solver, kkt_operator
 from jaxcon.standard_form.models import Model
-from jaxcon.verdict.kkt import Prospect, Verdict
+from jaxcon.verdict.kkt import Iterate, Prospect, Verdict
 
 
 def prospect_at(model: Model, verdict: Verdict) -> Prospect:
@@ -18,3 +19,28 @@ def prospect_at(model: Model, verdict: Verdict) -> Prospect:
     step = solve(-reduced, jnp.zeros_like(y))[0]
     closing = jnp.abs(z) @ jnp.abs(to_bounds) + jnp.abs(jnp.where(y == 0, 0, y * excess)).sum()
     return Prospect(step + to_bounds, jnp.abs(reduced @ step) + closing)
+
+
+def with_active_set_corrected(model: Model, found: Iterate, sizes: Vector) -> Iterate:
+    """One step of the primal-dual active-set method, of which only the new active set is kept.
+
+    A constraint joins if the step would break it, and leaves if its multiplier would change sign.
+    """
+    problem, (x, _, y, z, active, _) = model.problem, found
+    free, held = (z == 0) & ~problem.fixed, jnp.where(active, y, 0)
+    to_bounds = jnp.where(z == 0, 0, jnp.where(z > 0, problem.lower, problem.upper) - x)
+    excess = model.rows - jnp.where(y >= 0, problem.row_lower, problem.row_upper)
+    apply = kkt_operator(problem, x, held)
+    reduced = model.gradient - model.pull(held)
+    pushed, moved = apply(to_bounds, jnp.zeros_like(y))
+    dx, dy = active_set_solver(model, held, free, active, sizes)(-reduced - pushed, excess - moved)
+    dx += to_bounds
+    bend, fall = apply(dx, dy)
+
+    rows, new_z = model.rows - fall, reduced + bend
+    beyond = problem.clip(x + dx) - (x + dx)
+    z = jnp.where(free, beyond, jnp.where((z * new_z > 0) | problem.fixed, z, 0))
+    stays = (y * (y + dy) > 0) | (problem.row_lower == problem.row_upper)
+    joins = y * (jnp.clip(rows, problem.row_lower, problem.row_upper) - rows) > 0
+    corrected = found._replace(z=z, active=jnp.where(active, stays, joins))
+    return choose(all_finite(dx, dy), corrected, found)

@@ -225,5 +225,4 @@ def test_float32_derivatives_hold_the_right_rows_active():
         np.linalg.norm(double, axis=1), 0.1
     )
     assert clear.mean() > 0.98 and solutions.success[clear].all()
-    # The aim is none. One lies where two rows are nearly parallel, and float32 drops the wrong one.
-    assert np.sum(~(errors[clear] < 0.01)) <= 1
+    assert errors[clear].max() < 0.01

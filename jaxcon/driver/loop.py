@@ -35,7 +35,7 @@ class Outcome(NamedTuple):
     status: Array
     steps: Array
     history: History | None
-    sizes: Vector
+    typical: Vector  # as in `Survey`
     fault: Array
     undecided: Flag  # as in `Report`
 
@@ -59,7 +59,9 @@ def stages(program: Program, settings: Settings, start: Start, status: Array) ->
     def begin() -> _Carry:
         method = restated(None)
         x, is_warm = method.problem.confine(start.x), start.if_warm(True, False)
-        survey, fault = take_survey(method.problem, method.model_at, x, start.scale, is_warm)
+        survey, fault = take_survey(
+            method.problem, method.model_at, x, start.scale, is_warm, typical=start.typical
+        )
         method, zeros = restated(survey), jnp.zeros(program.row_count, program.dtype)
         blank = Iterate(
             start.x, nan, zeros, jnp.zeros_like(x), zeros != 0, Residuals(nan, nan, nan)
@@ -67,7 +69,9 @@ def stages(program: Program, settings: Settings, start: Start, status: Array) ->
         rows = _history_row(blank, nan if method.has_barrier else None)
         padded = jax.tree.map(lambda row: jnp.full((max_steps + 1, *row.shape), nan), rows)
         history = padded if settings.history else None
-        outcome = Outcome(blank, status, jnp.int32(-1), history, survey.typical, fault, jnp.asarray(False))
+        outcome = Outcome(
+            blank, status, jnp.int32(-1), history, survey.typical, fault, jnp.asarray(False)
+        )
         return _Carry(
             outcome, survey, Watch.fresh(nan), method.init(start._replace(x=survey.origin))
         )
@@ -90,7 +94,6 @@ def stages(program: Program, settings: Settings, start: Start, status: Array) ->
         outcome = carry.outcome
         return outcome._replace(
             steps=jnp.maximum(outcome.steps, 0),
-            sizes=program.restated(carry.survey).sizes(outcome.iterate.x),
             fault=jnp.where(outcome.status == int(Status.NONFINITE), outcome.fault, NO_FAULT),
         )
 

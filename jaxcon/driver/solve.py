@@ -56,7 +56,8 @@ def solve(
     if problem.structure.on_regions is not None:
         smooth, outcome, is_switch = search_regions(problem, tol, settings, outcome)
         own_rows = np.flatnonzero(~is_switch)
-    found, status, steps, history, sizes, fault, undecided = outcome
+    found, status, steps, history, typical, fault, undecided = outcome
+    sizes = program.sizes(found.x, typical)
 
     success = status == int(Status.CONVERGED)
     can_doubt = method.has_barrier and smooth is problem

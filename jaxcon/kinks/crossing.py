@@ -1,18 +1,15 @@
 """Which kinks pass through a point, and a way to their other side."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcon.arrays import Flag, Mask, Vector, eps, largest, probe, repeated
+from jaxcon.arrays import Flag, Mask, Scalar, Vector, eps, largest, probe, repeated
 from jaxcon.linalg.krylov import conjugate_gradient
 from jaxcon.standard_form.models import Model
 from jaxcon.standard_form.survey import objective_unit
 
-# A kink passes through a point if it is within this many tolerances. The other side is looked at
-# from this many times as far.
-NEAR, BEYOND = 10.0, 3.0
 _MOST_PRODUCTS = 200
 # A multiplier counts if it is this share of what curvature alone would put across the gap.
 _WEAK = 1e-2
@@ -31,12 +28,19 @@ def weakly_held(model: Model, y: Vector, sizes: Vector) -> Mask:
     return (share <= jnp.sqrt(model.problem.tol)) & (y * reach > _WEAK * share * unit)
 
 
-def find_crossing(model: Model, is_switch: np.ndarray, held: Mask, sizes: Vector) -> Crossing:
-    """`held` are the rows that a solver found active."""
+def near_kinks(
+    model: Model, is_switch: np.ndarray, held: Any, sizes: Vector, distance: Scalar
+) -> Mask:
+    """Those within this share of the sizes, and those that a solver `held` active."""
+    reach = model.reach(model.problem.where_varying(sizes))
+    return is_switch & (reach > 0) & (held | (model.rows <= distance * reach))
+
+
+def find_crossing(model: Model, near: Mask, sizes: Vector, distance: Scalar) -> Crossing:
     problem, x = model.problem, model.x
-    distance, scale = NEAR * problem.tol, problem.where_varying(sizes)
+    scale = problem.where_varying(sizes)
     norms = model.row_norms(scale)
-    near = is_switch & (norms > 0) & (held | (model.rows <= distance * model.reach(scale)))
+    near &= norms > 0
     weights = jnp.where(near, 1 / jnp.where(near, norms, 1), 0)
     # Irregular targets can all be met only by independent rows. Rows that repeat get equal ones.
     targets = jnp.where(

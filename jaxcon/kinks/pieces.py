@@ -3,14 +3,16 @@
 A replayed function is smooth: it is the piece that holds at the first point, continued beyond it.
 """
 
-from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import JaxprEqn
 
 from jaxcon.kinks.choices import CHOICES, STEPWISE, is_choice
+from jaxcon.kinks.norms import Tip, gives_squares, is_root, rounded_root
 from jaxcon.staging.calls import called, scan_counts
 from jaxcon.staging.code import Code, bind, nested_equations
 
@@ -20,14 +22,18 @@ _PLAIN_CALLS = {"jit", "closed_call", "remat2", "checkpoint", "call_hi_primitive
 _PIECEWISE_LINEAR = {*CHOICES, "jit", "select_n", "add", "sub", "neg", "broadcast_in_dim"}
 
 
-class _Moving(NamedTuple):
+@dataclass(eq=False)
+class _Moving:
     """A value that changes continuously with the variables."""
 
     value: Any
+    is_squares: bool = False  # a weighted sum of them
+    is_unguarded: bool = False  # it came from `abs`, and is not among the switches yet
 
 
-def _value(item: Any) -> Any:
-    return item.value if isinstance(item, _Moving) else item
+def _moving(value: Any, is_squares: bool = False) -> Any:
+    is_float = not isinstance(value, _Moving) and jnp.issubdtype(value.dtype, jnp.floating)
+    return _Moving(value, is_squares) if is_float else value
 
 
 def _is_transparent(equation: JaxprEqn) -> bool:
@@ -45,7 +51,7 @@ def may_have_kinks(equations: Sequence[JaxprEqn]) -> bool:
         elif equation.primitive.name == "scan":
             found = may_have_kinks(equation.params["jaxpr"].eqns)
         else:
-            found = is_choice(equation)
+            found = is_choice(equation) or equation.primitive.name in ("sqrt", "pow")
         if found:
             return True
     return False
@@ -60,38 +66,61 @@ class Pass:
         self.switches: list[Array] = []
 
     def run(self, code: Code, constants: Sequence[Any], variables: Sequence[Array]) -> list[Any]:
-        return [
-            _value(item) for item in code.run([*constants, *map(_Moving, variables)], self._apply)
-        ]
+        results = code.run([*constants, *map(_Moving, variables)], self._apply)
+        return [self._used(item) for item in results]
+
+    def _note(self, *switches: Array) -> None:
+        # An infinite limit, as in `clip(x, -inf, 1)`, is never reached.
+        self.switches += [jnp.where(jnp.isfinite(s), s, 0).ravel() for s in switches]
+
+    def _used(self, item: Any) -> Any:
+        if not isinstance(item, _Moving):
+            return item
+        if item.is_unguarded:
+            item.is_unguarded = False
+            self._note(item.value)
+        return item.value
+
+    def _decided(self, decide: Callable[[], Any]) -> Any:
+        self.decisions.append(decide() if self._given is None else next(self._given))
+        return self.decisions[-1]
 
     def _call(self, jaxpr: Any, operands: Sequence[Any]) -> list[Any]:
         code, constants = Code.of(jaxpr)
         return code.run([*constants, *operands], self._apply)
 
     def _apply(self, equation: JaxprEqn, operands: list[Any]) -> Sequence[Any]:
-        name, values = equation.primitive.name, [_value(item) for item in operands]
-        if name == "stop_gradient" or not any(isinstance(item, _Moving) for item in operands):
-            return bind(equation, values)
+        name, moving = equation.primitive.name, [isinstance(item, _Moving) for item in operands]
+        if name == "stop_gradient" or not any(moving):
+            return bind(equation, [self._used(item) for item in operands])
         if _is_transparent(equation):
             return self._call(*called(equation, operands))
-        results: Sequence[Any]
+        if is_choice(equation):
+            results = self._choose(equation, operands)
+            return results if name in STEPWISE else list(map(_moving, results))
+        values = [self._used(item) for item in operands]
+        squares = [getattr(item, "is_squares", False) for item in operands]
         if name == "scan" and may_have_kinks([equation]):
-            results = self._scan(equation, operands)
-        elif is_choice(equation):
-            choice = CHOICES[name]
-            decision = (
-                choice.decide(equation, *values) if self._given is None else next(self._given)
-            )
-            results, switches = choice.apply(equation, decision, *values)
-            self.decisions.append(decision)
-            # An infinite limit, as in `clip(x, -inf, 1)`, is never reached.
-            self.switches += [jnp.where(jnp.isfinite(s), s, 0).ravel() for s in switches]
-        else:
-            results = bind(equation, values)
-        moves = name not in STEPWISE
-        return [
-            _Moving(r) if moves and jnp.issubdtype(r.dtype, jnp.floating) else r for r in results
-        ]
+            return list(map(_moving, self._scan(equation, operands)))
+        if squares[0] and is_root(equation, values):
+            tip = self._decided(lambda: Tip(jnp.sqrt(values[0])))
+            return [_Moving(rounded_root(values[0], tip))]
+        is_squares = gives_squares(equation, moving, squares)
+        return [_moving(result, is_squares) for result in bind(equation, values)]
+
+    def _choose(self, equation: JaxprEqn, operands: list[Any]) -> Sequence[Any]:
+        name, first = equation.primitive.name, operands[0]
+        # In a largest magnitude the losers' signs do not matter, so they bound no region.
+        of_magnitudes = name == "reduce_max" and first.is_unguarded
+        values = [first.value] if of_magnitudes else [self._used(item) for item in operands]
+        decision = self._decided(lambda: CHOICES[name].decide(equation, *values))
+        results, switches = CHOICES[name].apply(equation, decision, *values)
+        if name == "abs":
+            return [_Moving(results[0], is_unguarded=True)]
+        self._note(*switches)
+        if of_magnitudes:
+            self._note(jnp.expand_dims(results[0], equation.params["axes"]) + values[0])
+        return results
 
     def _scan(self, equation: JaxprEqn, operands: list[Any]) -> list[Any]:
         (first, count), params = scan_counts(equation), equation.params
@@ -99,17 +128,17 @@ class Pass:
 
         def trip(carry: list[Array], own: tuple[list[Array], Any]) -> tuple[list[Array], Any]:
             inner, pairs = Pass(own[1]), zip(own[0], rows, strict=True)
-            carried = [_Moving(c) if jnp.issubdtype(c.dtype, jnp.floating) else c for c in carry]
+            carried = map(_moving, carry)
             row = [_Moving(x) if isinstance(whole, _Moving) else x for x, whole in pairs]
             results = inner._call(params["jaxpr"], [*operands[:first], *carried, *row])
-            results = [jnp.asarray(_value(item)) for item in results]
+            results = [jnp.asarray(inner._used(item)) for item in results]
             return results[:count], (results[count:], inner.decisions, inner.switches)
 
         given = None if self._given is None else next(self._given)
         last, (stacked, decisions, switches) = lax.scan(
             trip,
-            [jnp.asarray(_value(item)) for item in carry],
-            ([_value(item) for item in rows], given),
+            [jnp.asarray(self._used(item)) for item in carry],
+            ([self._used(item) for item in rows], given),
             params["length"],
             params["reverse"],
         )

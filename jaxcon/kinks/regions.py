@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcon.arrays import Mask, Vector, join
+from jaxcon.arrays import Mask, Vector, join, probe
+from jaxcon.kinks.norms import tips_among
 from jaxcon.kinks.pieces import Pass, may_have_kinks
 from jaxcon.reading.problem import Condition, Problem
 from jaxcon.staging.code import Traced
@@ -39,10 +40,19 @@ def _switches(problem: Problem, passes: list[Pass]) -> Vector:
     return join([switch for one in passes for switch in one.switches], problem.layout.dtype)
 
 
+def decisions_at(problem: Problem, x: Vector) -> list[Any]:
+    return [one.decisions for one in _passes(problem, problem.layout.leaves(x))]
+
+
 def region_at(problem: Problem, x: Vector) -> Region:
-    """`x` must lie on no kink, so that a switch which is zero there is zero all around."""
-    passes = _passes(problem, problem.layout.leaves(x))
-    return Region([one.decisions for one in passes], _switches(problem, passes) != 0)
+    """A switch that is zero at `x`, and level in an irregular direction, is zero all around."""
+    decisions = decisions_at(problem, x)
+    values, slopes = jax.jvp(
+        lambda x: _switches(problem, _passes(problem, problem.layout.leaves(x), decisions)),
+        (x,),
+        (probe(x.size, x.dtype),),
+    )
+    return Region(decisions, (values != 0) | (slopes != 0))
 
 
 def on_region(problem: Problem, region: Region) -> Problem:
@@ -84,7 +94,7 @@ def with_regions(problem: Problem) -> Problem:
 
     def analyse(x: Vector) -> None:
         region, size = region_at(problem, x), problem.layout.size
-        if region.live.size:
+        if region.live.size or tips_among(region.decisions):
             structure = with_structure(on_region(problem, region), factors=True).structure
             small = size <= _MOST_DENSE_VARIABLES and size * region.live.size <= _MOST_DENSE_ENTRIES
             found.append(structure if small or structure.sparsity is not None else None)

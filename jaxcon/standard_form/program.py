@@ -145,9 +145,10 @@ class Program:
     def violations(self, rows: Vector) -> Vector:
         return jnp.abs(rows - jnp.clip(rows, self.row_lower, self.row_upper))
 
-    def sizes(self, x: Vector) -> Vector:
+    def sizes(self, x: Vector, typical: Vector | None = None) -> Vector:
         """What each variable's error is measured against."""
-        return jnp.minimum(jnp.maximum(jnp.abs(x), self.survey.typical), self.width)
+        typical = self.survey.typical if typical is None else typical
+        return jnp.minimum(jnp.maximum(jnp.abs(x), typical), self.width)
 
     def lengths(self, x: Vector) -> Vector:
         """The distance that counts as large: on a narrow feature, far less than the size."""

@@ -155,6 +155,7 @@ def take_survey(
     scale: Vector | None,
     is_answer: Any,
     may_nudge: bool = True,
+    typical: Vector | None = None,
 ) -> Findings:
     """Survey at `x`, or nearby if the functions or their derivatives are not finite there.
 
@@ -165,19 +166,20 @@ def take_survey(
         scale: The sizes that the user gave, and zero for the others.
         is_answer: Whether `x` is taken to be at or near an answer.
         may_nudge: Whether to try nearby.
+        typical: The sizes, if an earlier survey has found them.
     """
     given = jnp.abs(x) if scale is None else jnp.where(scale > 0, scale, jnp.abs(x))
 
     def at(point: Vector) -> Findings:
         model = model_at(problem, point)
-        typical = _typical_sizes(model, given, is_answer)
+        sizes = _typical_sizes(model, given, is_answer) if typical is None else typical
         stride = jnp.full_like(x, jnp.inf)
         if isinstance(model, NewtonModel):
-            stride = _strides(model, typical, is_answer)
+            stride = _strides(model, sizes, is_answer)
         if scale is not None:
             stride = jnp.where(scale > 0, scale, stride)
-        unit = objective_unit(model, jnp.minimum(typical, stride))[1]
-        survey = Survey(typical, stride, point, jnp.where(jnp.isfinite(unit), unit, 0))
+        unit = objective_unit(model, jnp.minimum(sizes, stride))[1]
+        survey = Survey(sizes, stride, point, jnp.where(jnp.isfinite(unit), unit, 0))
         if isinstance(model, JacobianModel) and problem.structure.has_linear_rows:
             survey = survey._replace(jacobian=model.jacobian)
         if isinstance(model, NewtonModel) and problem.structure.has_quadratic_objective:

@@ -1,4 +1,4 @@
-"""Newton's step on the active constraints: what it would gain, and which of them it would change."""
+"""Newton's step on the active constraints: what it would gain, and which it would change."""
 
 import jax.numpy as jnp
 

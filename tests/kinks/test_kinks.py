@@ -74,13 +74,45 @@ def test_the_lasso_and_its_derivative(dtype, accuracy):
     close(change.x, -np.sign(plain) * kept, accuracy)
 
 
-def test_a_minimax_fit():
-    t = np.linspace(-1, 1, 41)
-    A, b, ones = np.vander(t, 4), np.exp(t), np.ones((41, 1))
+@PRECISIONS
+def test_a_minimax_fit(dtype, accuracy):
+    t = np.linspace(-1, 1, 101, dtype=dtype)
+    A, b, ones = np.vander(t, 6).astype(dtype), np.exp(2 * t), np.ones((101, 1))
     rows, sides = np.block([[A, -ones], [-A, -ones]]), np.r_[b, -b]
-    expected = scipy.optimize.linprog(np.eye(5)[-1], rows, sides, bounds=(None, None))
-    solution = jc.minimize(lambda x: jnp.abs(A @ x - b).max(), np.zeros(4))
-    close(converged(solution).x, expected.x[:4])
+    expected = scipy.optimize.linprog(np.eye(7)[-1], rows, sides, bounds=(None, None))
+    solution = jc.minimize(lambda x: jnp.abs(A @ x - b).max(), np.zeros(6, dtype))
+    close(converged(solution).x, expected.x[:6], accuracy)
+
+
+def test_sizes_do_not_come_from_a_point_that_the_solver_strayed_to():
+    """On one piece, basis pursuit is unbounded."""
+    rng = np.random.default_rng(1)
+    A, sides = np.float32(rng.normal(size=(6, 15))), np.float32(rng.normal(size=(12, 6)))
+
+    def solve(b):
+        rows = jc.Equality(lambda x: A @ x - b)
+        return jc.minimize(lambda x: jnp.abs(x).sum(), np.zeros(15, np.float32), constraints=rows)
+
+    expected = [scipy.optimize.linprog(np.ones(30), None, None, np.c_[A, -A], b).fun for b in sides]
+    close(converged(jax.jit(jax.vmap(solve))(sides)).fun, expected, 1e-3)
+
+
+@PRECISIONS
+def test_euclidean_norms_at_zero(dtype, accuracy):
+    """The answer shrinks each group toward zero by the weight, and stops there."""
+    groups = np.random.default_rng(0).normal(size=(4, 3)).astype(dtype)
+
+    def solve(weight):
+        def fun(x):
+            return jnp.sum((x - groups) ** 2) / 2 + weight * jnp.linalg.norm(x, axis=1).sum()
+
+        return jc.minimize(fun, np.zeros_like(groups))
+
+    weights, lengths = np.array([0.3, 1, 2, 4], dtype), np.linalg.norm(groups, axis=1)[:, None]
+    found, change = jax.jit(jax.vmap(lambda w: jax.jvp(solve, (w,), (w / w,))))(weights)
+    shares = np.maximum(1 - weights[:, None, None] / lengths, 0)
+    close(converged(found).x, shares * groups, accuracy)
+    close(change.x, -groups / lengths * (shares > 0), 10 * accuracy)
 
 
 def test_a_turnover_limit():

@@ -28,6 +28,7 @@ class Start(NamedTuple):
     z: Vector
     warm: Flag | None  # whether these come from an earlier answer; None if none was given
     scale: Vector | None = None  # the sizes that the user gave, and zero for the others
+    typical: Vector | None = None  # those of an earlier survey, in place of the start's own
 
     @staticmethod
     def cold(problem: Program, x: Vector) -> "Start":

@@ -1,0 +1,74 @@
+"""Euclidean norms, whose kink at zero is the tip of a cone and lies between no two pieces.
+
+On a region, a square root of a sum of squares `s` is taken as `√(s + radius²)`. The search shrinks
+the radius until it is within the tolerance. Curvature then holds a tip like a constraint.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.extend.core import JaxprEqn
+
+from jaxcon.arrays import Scalar, join, tiny
+
+_KEEPING_SQUARES = {"reduce_sum", "add", "reshape", "squeeze", "broadcast_in_dim", "slice", "copy"}
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Tip:
+    """A norm's place among the decisions: its value when recorded, and its radius when replayed."""
+
+    length: Array
+
+
+def is_root(equation: JaxprEqn, operands: Sequence[Any]) -> bool:
+    if equation.primitive.name == "pow":
+        exponent = operands[1]
+        return not isinstance(exponent, jax.core.Tracer) and bool(
+            jnp.ndim(exponent) == 0 and exponent == 0.5
+        )
+    return equation.primitive.name == "sqrt"
+
+
+def gives_squares(equation: JaxprEqn, moving: Sequence[bool], squares: Sequence[bool]) -> bool:
+    """Whether the result is a weighted sum of squares, given which operands move and which are."""
+    name, atoms = equation.primitive.name, equation.invars
+    if name in ("mul", "dot_general") and atoms[0] is atoms[1]:
+        return name == "mul" or equation.outvars[0].aval.shape == ()  # type: ignore[attr-defined]
+    if name in ("mul", "dot_general", "div"):
+        return sum(moving) == 1 and (squares[0] or (squares[1] and name != "div"))
+    if name == "integer_pow":
+        return equation.params["y"] == 2
+    return name == "square" or (name in _KEEPING_SQUARES and all(squares))
+
+
+def rounded_root(squares: Array, tip: Tip) -> Array:
+    return jnp.sqrt(squares + tip.length**2 + tiny(squares) ** 0.5)
+
+
+def _is_tip(item: Any) -> bool:
+    return isinstance(item, Tip)
+
+
+def tips_among(decisions: Any) -> list[Array]:
+    return [item.length for item in jax.tree.leaves(decisions, _is_tip) if _is_tip(item)]
+
+
+def with_radii(decisions: Any, afar: Any, share: Scalar) -> Any:
+    """Each radius is this share of the norm's value at a distant point."""
+
+    def radius(here: Any, there: Any) -> Any:
+        return Tip(share * jnp.nan_to_num(there.length)) if _is_tip(here) else here
+
+    return jax.tree.map(radius, decisions, afar, is_leaf=_is_tip)
+
+
+def nearest_tip(decisions: Any, afar: Any, dtype: Any) -> Scalar:
+    """The least of the norms, each over its value at the distant point."""
+    here, there = (join(tips_among(some), dtype) for some in (decisions, afar))
+    return jnp.min(jnp.where(there > 0, here / there, jnp.inf), initial=jnp.inf)

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcon.arrays import Mask, Vector
+from jaxcon.staging.routines import routine
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,6 +24,10 @@ class Pattern:
     @cached_property
     def diagonal(self) -> np.ndarray:
         return np.flatnonzero(self.rows == self.columns).astype(np.int32)
+
+    def ends(self, transpose: bool) -> tuple[np.ndarray, np.ndarray]:
+        """For each entry, its place in a product and in the vector that is multiplied."""
+        return (self.columns, self.rows) if transpose else (self.rows, self.columns)
 
 
 def take(vector: Array, indices: np.ndarray) -> Array:
@@ -39,6 +44,18 @@ def accumulate(
     return scatter(zeros, indices[:, None], values, numbers, mode="promise_in_bounds")
 
 
+def _plain_product(
+    values: Vector, vector: Vector, pattern: Pattern, transpose: bool
+) -> list[Vector]:
+    targets, sources = pattern.ends(transpose)
+    return [accumulate(values * take(vector, sources), targets, pattern.shape[transpose])]
+
+
+_product = routine(
+    "sparse_product", _plain_product, lambda *_, pattern, transpose: [(pattern.shape[transpose],)]
+)
+
+
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class Sparse:
@@ -46,12 +63,10 @@ class Sparse:
     pattern: Pattern = field(metadata={"static": True})
 
     def __matmul__(self, vector: Vector) -> Vector:
-        terms = self.values * take(vector, self.pattern.columns)
-        return accumulate(terms, self.pattern.rows, self.pattern.shape[0])
+        return _product.bind(self.values, vector, pattern=self.pattern, transpose=False)[0]
 
     def __rmatmul__(self, weights: Vector) -> Vector:
-        terms = self.values * take(weights, self.pattern.rows)
-        return accumulate(terms, self.pattern.columns, self.pattern.shape[1])
+        return _product.bind(self.values, weights, pattern=self.pattern, transpose=True)[0]
 
     def __abs__(self) -> "Sparse":
         return replace(self, values=jnp.abs(self.values))

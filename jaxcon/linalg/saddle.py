@@ -73,10 +73,13 @@ class Saddle(NamedTuple):
     system: System
     shift: Scalar  # the multiple of the metric that was added to D to correct the inertia
     solve_roughly: Callable[[Vector, Vector], Pair]
+    diagonal: Vector  # D, with that shift
+    weights: Pair  # measure each equation's residual against its own diagonal, in any units
 
-    def solve(self, a: Vector, b: Vector, refine: bool = False) -> Pair:
+    def solve(self, a: Vector, b: Vector, refine: bool = False, enough: Any = 0.0) -> Pair:
+        """A sparse solve is always refined: as far as it can be, or to `enough` relative error."""
         if refine or self.system.elimination is not None:
-            return _refined(self, a, b)
+            return _refined(self, a, b, enough)
         return self.solve_roughly(a, b)
 
 
@@ -97,7 +100,9 @@ def factor_saddle(system: System, least_shift: Any, last_shift: Any = 0.0) -> Sa
     blank = zeros_like_tree(jax.eval_shape(factor, system.metric))
     first = jnp.asarray(True), least, least, blank
     _, _, shift, factors = lax.while_loop(lambda s: s[0], attempt, first)
-    return Saddle(system, shift, solver(factors))
+    diagonal = system.diagonal + shift * system.metric
+    weights = lax.rsqrt(system.metric + diagonal), lax.rsqrt(system.softness + system.compliance)
+    return Saddle(system, shift, solver(factors), diagonal, weights)
 
 
 def gram_factor(matrix: Matrix, diagonal: Vector) -> DenseFactor:
@@ -198,16 +203,13 @@ class _Refinement(NamedTuple):
     rounds: Array
 
 
-def _refined(saddle: Saddle, a: Vector, b: Vector) -> Pair:
-    """Each equation's residual is measured against its own diagonal, so units do not matter."""
-    system = saddle.system
-    diagonal = system.diagonal + saddle.shift * system.metric
-    weights = lax.rsqrt(system.metric + diagonal), lax.rsqrt(system.softness + system.compliance)
+def _refined(saddle: Saddle, a: Vector, b: Vector, enough: Any) -> Pair:
+    system, diagonal, weights = saddle.system, saddle.diagonal, saddle.weights
 
     def size(pair: Pair) -> Scalar:
         return jnp.maximum(largest(weights[0] * pair[0]), largest(weights[1] * pair[1]))
 
-    enough = eps(a) ** _REFINED * size((a, b))
+    enough = jnp.maximum(enough, eps(a) ** _REFINED) * size((a, b))
 
     def improve(last: _Refinement) -> _Refinement:
         x, y = jax.tree.map(jnp.add, last.best, saddle.solve_roughly(*last.residual))

@@ -83,7 +83,7 @@ def test_constraints_and_the_derivative_of_the_answer(title):
         ends = jc.Equality(lambda p: MODELS[title](p)[np.array([0, -1])] - jnp.array([2, level]))
         return jc.minimize(
             lambda p: jnp.sum(MODELS[title](p) ** 2),
-            [1.8, 0.6],
+            [1, 1],
             domain=jc.Interval(0, 3),
             constraints=ends,
         ).x[1]

@@ -9,7 +9,7 @@ from jax.extend.core import JaxprEqn
 from jaxcon.native.ir.index import Index, bounded
 from jaxcon.native.ir.nodes import Node
 from jaxcon.native.mutable import Sweep
-from jaxcon.native.rules.table import rule
+from jaxcon.native.rules.table import result_of, rule
 from jaxcon.native.tensors import Builder, Tensor
 
 # Rows that share one pass over a column. More would not fit the registers of AVX2.
@@ -88,6 +88,23 @@ def _unit_substitute(builder: Builder, equation: JaxprEqn, lower: Tensor, right:
 def _lookup(builder: Builder, values: np.ndarray) -> Callable[[Index], Any]:
     table, top = builder.constant(values.astype(np.int32)), int(values.max(initial=0))
     return lambda index: bounded(table.at((index,)), top)
+
+
+@rule("sparse_product")
+def _sparse_product(builder: Builder, equation: JaxprEqn, values: Tensor, x: Tensor) -> Tensor:
+    """One flat loop, since the ends of short rows would be mispredicted."""
+    target, source = (
+        _lookup(builder, end)
+        for end in equation.params["pattern"].ends(equation.params["transpose"])
+    )
+    zeros = builder.filled(result_of(equation).shape, builder.graph.constant(0, x.dtype))
+    if not values.size:
+        return zeros
+    sweep = Sweep(builder, unrolled=False)
+    product = sweep.copy(zeros)
+    for k in sweep.range(0, values.size, values.size):
+        product[target(k)] += values.at((k,)) * x.at((source(k),))
+    return product.result()
 
 
 @rule("sparse_ldl")

@@ -22,7 +22,6 @@ from jaxcon.arrays import (
     Mask,
     Scalar,
     Vector,
-    all_finite,
     choose,
     eps,
     largest,
@@ -135,14 +134,9 @@ class LineSearch:
             corrected = jnp.any(search.correction != 0)
             slope = jnp.where(corrected, search.slope, self._slope(direction, goal.mu))
             trial = self._try(direction, goal, search.fraction, slope)
-            # A full step refused for raising the violation gets a second-order correction.
-            worse = self._violation(trial.h) > jnp.maximum(1 - trial.length, 0.5) * self._violation(
-                self.h
-            )
-            correct = ~plain & ~corrected & ~self.restoring & worse & all_finite(trial.h)
-            correction = jnp.where(
-                correct, (trial.h - (1 - trial.length) * self.h) / trial.length, 0
-            )
+            correction = self._second_order_correction(trial, direction)
+            correct = ~plain & ~corrected & jnp.any(correction != 0)
+            correction = jnp.where(correct, correction, 0)
             shrink = jnp.where(
                 correct | trial.accepted, 1, jnp.where(search.fraction < DEEP_CUT, 0.25, 0.5)
             )
@@ -156,6 +150,14 @@ class LineSearch:
         last = lax.while_loop(lambda s: s.goes_on, attempt, _Search(stay, progress, wanted))
         trial = choose(last.trial.accepted, last.trial, stay._replace(length=last.trial.length))
         return trial, last.progress
+
+    def _second_order_correction(self, trial: Trial, direction: Point) -> Vector:
+        """To `h`, for a step that raised the violation. One larger than the step is not made."""
+        before, after = self._violation(self.h), self._violation(trial.h)
+        correction = (trial.h - (1 - trial.length) * self.h) * (1 / trial.length)
+        is_small = largest(self.weights * correction) <= largest(direction.x / self.verdict.lengths)
+        worse = after > jnp.maximum(1 - trial.length, 0.5) * before
+        return jnp.where(worse & is_small & ~self.restoring, correction, 0)
 
     def _violation(self, h: Vector) -> Scalar:
         return jnp.sum(jnp.abs(self.weights * h))

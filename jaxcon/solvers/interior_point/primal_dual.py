@@ -48,6 +48,8 @@ _PINCHED, _RUNAWAY = 1e2, 1e6
 _LINEARIZED_GAIN = 0.9
 # Equalities give way in proportion to the violation, which bounds dependent rows' multipliers.
 _STABILIZATION = 1e-5
+# A nonlinear step is solved to this share of the KKT error, which keeps convergence quadratic.
+_FORCING = 1e-3
 # The share of a tolerance, or of a promised gain, that counts as nothing.
 _WELL_WITHIN = 1e-2
 # Restoration has no objective to give curvature, so the floor of its metric is this much higher.
@@ -252,6 +254,9 @@ class PrimalDual(Modes):
                 masked(model.jacobian, None, problem.varying) ** 2 @ flexibility, least_softness
             ),
             stabilization=jnp.where(state.on_path, 0, _STABILIZATION * jnp.minimum(violation, 1)),
+            inexactness=0.0
+            if problem.structure.is_quadratic
+            else _FORCING * jnp.minimum(verdict.error, 1),
         )
 
     def _escape(

@@ -23,6 +23,9 @@ from jaxcon.native.runtime import watch_for_interrupts
 # The most problems, and bytes of their inputs, that one device takes at a time.
 _CPU_CHUNK = (2**15, 2**26)
 _ACCELERATOR_CHUNK = (2**20, 2**30)
+# A CPU takes only about these bytes if they hold this many problems, since what JAX computes
+# around a solve, such as a fit's errors, can take a hundred times the inputs.
+_PREFERRED_BYTES, _ENOUGH_PROBLEMS = 2**21, 1024
 _ALIGNMENT = 64
 
 
@@ -173,6 +176,8 @@ class _Program:
     def _default_chunk_size(self, leaves: Sequence[Any], size: int, workers: int) -> int:
         most, memory = _CPU_CHUNK if self.placement.platform == "cpu" else _ACCELERATOR_CHUNK
         width = sum(8 * leaf.size // size for leaf, m in zip(leaves, self.mapped, strict=True) if m)
+        if self.placement.platform == "cpu":
+            most = min(most, max(_ENOUGH_PROBLEMS, _PREFERRED_BYTES // max(width, 1)))
         limit = max(1, min(most, memory // max(width, 1))) * self.placement.devices
         rounds = -(-size // (workers * limit))
         ideal = -(-size // (workers * rounds))

@@ -20,50 +20,37 @@ from jaxcon.solution import Solution
 from jaxcon.status import Status
 
 _METHODS = (None, "trf", "dogbox", "lm")
+_WITHOUT_EFFECT = ("diff_step", "tr_solver", "jac_sparsity", "workers")
 _SCIPY_TOLERANCE = 1e-8
+# SciPy stops at the first of its tests that holds, so its users ask for tolerances beyond reach.
+_LEAST_ROUNDINGS = 1e4
 # SciPy's codes for a small gradient, the limit on evaluations, and the callback's request.
 _STATUS = {Status.CONVERGED: 1, Status.MAX_STEPS: 0, Status.STOPPED: -2}
 
 
-def _options(
-    ignored: list[str],
-    *,
-    jac: Any = None,
-    bounds: Any,
-    method: str | None,
-    ftol: float | None = _SCIPY_TOLERANCE,
-    xtol: float | None = _SCIPY_TOLERANCE,
-    gtol: float | None = _SCIPY_TOLERANCE,
-    x_scale: Any = None,
-    loss: str = "linear",
-    f_scale: float = 1.0,
-    max_nfev: int | None = None,
-    maxfev: int | None = None,
-    verbose: int = 0,
-    callback: Any = None,
-    **others: Any,
-) -> dict[str, Any]:
-    """jaxcon's options for SciPy's."""
+def _options(given: dict[str, Any], ignored: list[str]) -> dict[str, Any]:
+    """jaxcon's options, from all the arguments of SciPy's `least_squares`."""
+    method, bounds = given["method"], given["bounds"]
     if method not in _METHODS:
         raise ValueError(f"Unknown method={method!r}. Use one of {_METHODS}.")
-    ignored += ["jac (JAX differentiates the residuals itself)"] * callable(jac)
-    ignored += [name for name, value in others.items() if value is not None]
+    ignored += ["jac (JAX differentiates the residuals itself)"] * callable(given["jac"])
+    ignored += [name for name in _WITHOUT_EFFECT if given[name] is not None]
+    ignored += ["tr_options"] * bool(given["tr_options"])
     sides = (bounds.lb, bounds.ub) if isinstance(bounds, optimize.Bounds) else bounds
     if len(sides) != 2:
         raise ValueError(f"bounds={bounds!r} must be a pair (lower, upper).")
-    chosen = [tol for tol in (ftol, xtol, gtol) if tol not in (None, 0, _SCIPY_TOLERANCE)]
+    tolerances = given["ftol"], given["xtol"], given["gtol"]
+    chosen = [tol for tol in tolerances if tol not in (None, 0, _SCIPY_TOLERANCE)]
+    least = _LEAST_ROUNDINGS * float(jnp.finfo(jnp.result_type(float)).eps)
     return {
         "domain": Interval(*sides),
-        # SciPy stops at the first of its tests that holds, so a tiny tolerance costs it nothing.
-        "tol": max(min(chosen), 1e4 * float(jnp.finfo(jnp.result_type(float)).eps))
-        if chosen
-        else None,
-        "scale": None if isinstance(x_scale, str) else x_scale,
-        "loss": loss,
-        "loss_scale": f_scale,
-        "max_steps": max_nfev or maxfev or None,
-        "verbose": verbose > 1,
-        "callback": observer(callback, "cost"),
+        "tol": max(min(chosen), least) if chosen else None,
+        "scale": None if isinstance(given["x_scale"], str) else given["x_scale"],
+        "loss": given["loss"],
+        "loss_scale": given["f_scale"],
+        "max_steps": given["max_nfev"] or None,
+        "verbose": given["verbose"] > 1,
+        "callback": observer(given["callback"], "cost"),
     }
 
 
@@ -95,20 +82,9 @@ def least_squares(
     Every `method` runs jaxcon's default solver. `max_nfev` limits the steps, which `nfev` and
     `njev` count. `status` is SciPy's, or -1 for a failure that it has no code for.
     """
+    given = dict(locals())
     ignored: list[str] = []
-    start = read_start(x0, ignored)
-    tolerances: Any = {"ftol": ftol, "xtol": xtol, "gtol": gtol}
-    unused = {"diff_step": diff_step, "tr_solver": tr_solver, "tr_options": tr_options or None}
-    unused |= {"jac_sparsity": jac_sparsity, "workers": workers}
-    given: Any = {"x_scale": x_scale, "loss": loss, "f_scale": f_scale, "max_nfev": max_nfev}
-    given |= {
-        "jac": jac,
-        "bounds": bounds,
-        "method": method,
-        "verbose": verbose,
-        "callback": callback,
-    }
-    options = _options(ignored, **given, **tolerances, **unused)
+    start, options = read_start(x0, ignored), _options(given, ignored)
     warn_of(ignored)
 
     def residuals(x: jax.Array) -> jax.Array:
@@ -182,8 +158,15 @@ def curve_fit(
     """
     if nan_policy not in (None, "raise", "omit"):
         raise ValueError(f"nan_policy={nan_policy!r} must be None, 'raise' or 'omit'.")
-    ignored: list[str] = []
-    options = _options(ignored, jac=jac, bounds=bounds, method=method, **kwargs)
+    given = {name: p.default for name, p in inspect.signature(least_squares).parameters.items()}
+    given |= {
+        "jac": jac,
+        "bounds": bounds,
+        "method": method,
+        "max_nfev": kwargs.pop("maxfev", None),
+    }
+    ignored = [name for name, value in kwargs.items() if name not in given and value is not None]
+    options = _options(given | kwargs, ignored)
     start = read_start(_first_guess(f, options["domain"]) if p0 is None else p0, ignored)
     warn_of(ignored)
     xdata, ydata = as_arrays(xdata), np.asarray(ydata, float)

@@ -11,7 +11,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.extend.core import JaxprEqn
+from jax.extend.core import JaxprEqn, Literal
 
 from jaxcon.arrays import Scalar, join, tiny
 
@@ -26,13 +26,9 @@ class Tip:
     length: Array
 
 
-def is_root(equation: JaxprEqn, operands: Sequence[Any]) -> bool:
-    if equation.primitive.name == "pow":
-        exponent = operands[1]
-        return not isinstance(exponent, jax.core.Tracer) and bool(
-            jnp.ndim(exponent) == 0 and exponent == 0.5
-        )
-    return equation.primitive.name == "sqrt"
+def is_root(equation: JaxprEqn) -> bool:
+    name, last = equation.primitive.name, equation.invars[-1:]
+    return name == "sqrt" or (name == "pow" and isinstance(last[0], Literal) and last[0].val == 0.5)
 
 
 def gives_squares(equation: JaxprEqn, moving: Sequence[bool], squares: Sequence[bool]) -> bool:
@@ -47,8 +43,8 @@ def gives_squares(equation: JaxprEqn, moving: Sequence[bool], squares: Sequence[
     return name == "square" or (name in _KEEPING_SQUARES and all(squares))
 
 
-def rounded_root(squares: Array, tip: Tip) -> Array:
-    return jnp.sqrt(squares + tip.length**2 + tiny(squares) ** 0.5)
+def lifted(squares: Array, tip: Tip) -> Array:
+    return squares + tip.length**2 + tiny(squares) ** 0.5
 
 
 def _is_tip(item: Any) -> bool:

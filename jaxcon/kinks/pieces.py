@@ -12,7 +12,7 @@ from jax import Array, lax
 from jax.extend.core import JaxprEqn
 
 from jaxcon.kinks.choices import CHOICES, STEPWISE, is_choice
-from jaxcon.kinks.norms import Tip, gives_squares, is_root, rounded_root
+from jaxcon.kinks.norms import Tip, gives_squares, is_root, lifted
 from jaxcon.staging.calls import called, scan_counts
 from jaxcon.staging.code import Code, bind, nested_equations
 
@@ -51,7 +51,7 @@ def may_have_kinks(equations: Sequence[JaxprEqn]) -> bool:
         elif equation.primitive.name == "scan":
             found = may_have_kinks(equation.params["jaxpr"].eqns)
         else:
-            found = is_choice(equation) or equation.primitive.name in ("sqrt", "pow")
+            found = is_choice(equation) or is_root(equation)
         if found:
             return True
     return False
@@ -102,9 +102,9 @@ class Pass:
         squares = [getattr(item, "is_squares", False) for item in operands]
         if name == "scan" and may_have_kinks([equation]):
             return list(map(_moving, self._scan(equation, operands)))
-        if squares[0] and is_root(equation, values):
+        if squares[0] and is_root(equation):
             tip = self._decided(lambda: Tip(jnp.sqrt(values[0])))
-            return [_Moving(rounded_root(values[0], tip))]
+            return [_Moving(bind(equation, [lifted(values[0], tip), *values[1:]])[0])]
         is_squares = gives_squares(equation, moving, squares)
         return [_moving(result, is_squares) for result in bind(equation, values)]
 

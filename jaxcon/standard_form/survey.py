@@ -1,9 +1,4 @@
-"""Each variable's size, from the start, the bounds and the derivatives there.
-
-An entry of the start that is not zero gives its own size. For one that is zero, the size is the
-distance over which it alone would change the objective, or a row, as much as the others do. Every
-formula here holds in any units. Only a variable that affects nothing at the start gets size one.
-"""
+"""What is learnt at the start: sizes, strides, constant derivatives, and what is not finite."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -23,13 +18,10 @@ from jaxcon.arrays import (
     zeros_like_tree,
 )
 from jaxcon.staging.code import Traced
-from jaxcon.standard_form.models import JacobianModel, Model, NewtonModel, finite_or_zero
+from jaxcon.standard_form.models import JacobianModel, Model, NewtonModel
 from jaxcon.standard_form.program import Program, Survey
+from jaxcon.standard_form.sizes import ratio, typical_sizes
 
-# Sizes spread from variable to variable through the rows and the Hessian, one link in each pass.
-_MOST_PASSES = 50
-# A derived size below this power of the rounding unit, beside another estimate, is rounding.
-_ROUNDING = 0.75
 # A stride changes the objective by the square of this times all that is at stake.
 _STRIDE = 10.0
 # A start with no finite derivatives is moved by this share of its size, in so many directions.
@@ -42,72 +34,6 @@ class Findings(NamedTuple):
     fault: Array  # twice the row at fault, counting the objective as row 0, plus one for a slope
 
 
-def _ratio(top: Array, bottom: Array) -> Array:
-    """Zero where it tells nothing."""
-    return finite_or_zero(top / bottom)
-
-
-def _farthest(values: Vector, lower: Vector, upper: Vector) -> Vector:
-    """The distance to the farther finite bound, or zero."""
-    return jnp.maximum(*(finite_or_zero(jnp.abs(values - side)) for side in (lower, upper)))
-
-
-def _least(a: Vector, b: Vector) -> Vector:
-    """Of two estimates, where zero is none."""
-    return jnp.where((a > 0) & ((a < b) | ~(b > 0)), a, b)
-
-
-def _from_rows(model: Model, spans: Vector) -> Vector:
-    """The mean of `span / |slope|` over each variable's rows, weighted by the squared slope.
-
-    Neither a tiny coefficient nor a right-hand side that is only rounding can sway it.
-    """
-    return _ratio(model.force(spans), model.column_squares(spans > 0))
-
-
-def derived_sizes(model: Model, known: Vector) -> Vector:
-    """Given the sizes that are `known`, and zero for the others. Zero where nothing tells."""
-    problem, room, moves = model.problem, jnp.zeros_like(known), known
-    if problem.has_lower or problem.has_upper:
-        room = _farthest(model.x, problem.lower, problem.upper)
-    if model.rows.size:
-        reach, violations = (
-            finite_or_zero(v) for v in (model.row_norms(known), problem.violations(model.rows))
-        )
-        forced = _from_rows(model, jnp.maximum(reach, violations))
-        moves = jnp.where(known > 0, known, jnp.minimum(forced, problem.width))
-        below, above = (
-            jnp.abs(model.rows - problem.row_lower),
-            jnp.abs(problem.row_upper - model.rows),
-        )
-        spans = jnp.maximum(reach, finite_or_zero(jnp.minimum(below, above)))
-        by_rows = _from_rows(model, spans)
-        room = jnp.where(by_rows > eps(room) ** _ROUNDING * room, by_rows, room)
-        moves = jnp.where(moves > eps(room) ** _ROUNDING * room, moves, 0)
-    slope = problem.where_varying(finite_or_zero(jnp.abs(model.gradient)))
-    curvature = jnp.abs(model.own_curvature(jnp.where(known > 0, known, 1)))
-    coupled = slope + model.stiffness(problem.where_varying(moves))
-    stake = largest(jnp.maximum(coupled * moves, _ratio(slope**2, curvature)))
-    by_objective = _least(_ratio(stake, coupled), jnp.sqrt(_ratio(stake, curvature)))
-    return _least(by_objective, room)
-
-
-def _typical_sizes(model: Model, given: Vector, is_answer: Any) -> Vector:
-    """An answer's tiny entries are zeros to its tolerance, and so say nothing of their sizes."""
-    width, share = model.problem.width, jnp.sqrt(model.problem.tol)
-
-    def improve(state: tuple[Array, Vector, Flag]) -> tuple[Array, Vector, Flag]:
-        count, sizes, _ = state
-        derived = jnp.minimum(derived_sizes(model, sizes), width)
-        replaced = (given == 0) & (sizes < eps(sizes) ** _ROUNDING * derived)
-        sizes = jnp.where(is_answer & (count == 0), jnp.maximum(sizes, share * derived), sizes)
-        return count + 1, jnp.where(replaced, derived, sizes), replaced.any()
-
-    first = jnp.int32(0), given, jnp.any(given == 0) | is_answer
-    sizes = lax.while_loop(lambda s: s[2] & (s[0] < _MOST_PASSES), improve, first)[1]
-    return jnp.minimum(jnp.where(sizes > 0, sizes, 1), width)
-
-
 def _strides(model: Model, sizes: Vector, is_answer: Any) -> Vector:
     problem, curvature = model.problem, model.own_curvature(sizes)
     # At an answer, negative curvature is that of a bound's singularity, not of a feature.
@@ -116,9 +42,9 @@ def _strides(model: Model, sizes: Vector, is_answer: Any) -> Vector:
     stake = jnp.abs(model.fun) + largest(slope * jnp.fmin(slope / curvature, sizes))
     if model.rows.size:
         # Meeting the constraints may cost the objective more than it can gain.
-        shortfall = largest(_ratio(problem.violations(model.rows), model.reach(sizes)))
+        shortfall = largest(ratio(problem.violations(model.rows), model.reach(sizes)))
         stake += jnp.minimum(shortfall, 1) ** 2 * largest(curvature * sizes**2)
-    strides = _STRIDE * jnp.sqrt(_ratio(stake, curvature))
+    strides = _STRIDE * jnp.sqrt(ratio(stake, curvature))
     # With nothing at stake, or no curvature, there is no narrow feature to see.
     return jnp.where(strides > 0, jnp.maximum(strides, _STRIDE * eps(sizes) * sizes), jnp.inf)
 
@@ -172,7 +98,7 @@ def take_survey(
 
     def at(point: Vector) -> Findings:
         model = model_at(problem, point)
-        sizes = _typical_sizes(model, given, is_answer) if typical is None else typical
+        sizes = typical_sizes(model, given, is_answer) if typical is None else typical
         stride = jnp.full_like(x, jnp.inf)
         if isinstance(model, NewtonModel):
             stride = _strides(model, sizes, is_answer)

@@ -144,6 +144,24 @@ def test_a_start_of_zeros_gets_its_sizes_from_the_derivatives():
     close(converged(jax.jit(jax.vmap(solve))(units)).x / units, np.tile([2, -1, 4], (50, 1)))
 
 
+def test_a_variable_with_no_effect_of_first_order_gets_its_size_by_a_search():
+    """At the start the objective is linear, and the row is level in the last variable."""
+
+    def solve(units):
+        ring = jc.Equality(lambda x: jnp.sum((x / units)[1:] ** 2) - 4)
+
+        def fun(x):
+            u = x / units
+            return jnp.sin(u[0]) + u[1] + u[2] ** 3 / 100
+
+        return jc.minimize(fun, np.array([0, -1, 0]) * units, constraints=ring)
+
+    units = 10 ** np.random.default_rng(0).uniform(-9, 9, (50, 3))
+    solutions = converged(jax.jit(jax.vmap(solve))(units))
+    close(solutions.fun, -3)
+    close((solutions.x / units)[:, 1:], np.tile([-2, 0], (50, 1)))
+
+
 def test_scale_sets_the_margin_and_is_checked():
     def first_point(scale):
         domain = {"a": jc.HalfLine(0), "b": None}

@@ -1,3 +1,4 @@
+import gc
 import os
 from importlib.metadata import version
 
@@ -7,6 +8,8 @@ if version("jaxlib").startswith("0.10."):
     QUICK_COMPILE += " --xla_cpu_use_fusion_emitters=false"
 os.environ["XLA_FLAGS"] = f"{QUICK_COMPILE} {os.environ.get('XLA_FLAGS', '')}"
 os.environ["MPLBACKEND"] = "Agg"
+# Tracing makes millions of objects, and the collector would keep scanning them.
+gc.set_threshold(200_000, 20, 50)
 
 import jax  # noqa: E402
 import pytest  # noqa: E402

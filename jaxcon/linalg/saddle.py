@@ -76,10 +76,9 @@ class Saddle(NamedTuple):
     diagonal: Vector  # D, with that shift
     weights: Pair  # measure each equation's residual against its own diagonal, in any units
 
-    def solve(self, a: Vector, b: Vector, refine: bool = False, enough: Any = 0.0) -> Pair:
-        """A sparse solve is always refined: as far as it can be, or to `enough` relative error."""
+    def solve(self, a: Vector, b: Vector, refine: bool = False) -> Pair:
         if refine or self.system.elimination is not None:
-            return _refined(self, a, b, enough)
+            return _refined(self, a, b)
         return self.solve_roughly(a, b)
 
 
@@ -203,13 +202,13 @@ class _Refinement(NamedTuple):
     rounds: Array
 
 
-def _refined(saddle: Saddle, a: Vector, b: Vector, enough: Any) -> Pair:
+def _refined(saddle: Saddle, a: Vector, b: Vector) -> Pair:
     system, diagonal, weights = saddle.system, saddle.diagonal, saddle.weights
 
     def size(pair: Pair) -> Scalar:
         return jnp.maximum(largest(weights[0] * pair[0]), largest(weights[1] * pair[1]))
 
-    enough = jnp.maximum(enough, eps(a) ** _REFINED) * size((a, b))
+    enough = eps(a) ** _REFINED * size((a, b))
 
     def improve(last: _Refinement) -> _Refinement:
         x, y = jax.tree.map(jnp.add, last.best, saddle.solve_roughly(*last.residual))

@@ -40,9 +40,11 @@ def _least(a: Vector, b: Vector) -> Vector:
 def _from_rows(model: Model, spans: Vector) -> Vector:
     """The mean of `span / |slope|` over each variable's rows, weighted by the squared slope.
 
-    Neither a tiny coefficient nor a right-hand side that is only rounding can sway it.
+    Neither a coefficient nor a right-hand side that is only rounding can sway it.
     """
-    return ratio(model.force(spans), model.column_squares(spans > 0))
+    squares, in_all = model.column_squares(spans > 0), model.column_squares(spans >= 0)
+    is_rounding = squares < eps(spans) ** (2 * _ROUNDING) * in_all
+    return jnp.where(is_rounding, 0, ratio(model.force(spans), squares))
 
 
 def _derived_sizes(model: Model, known: Vector) -> Vector:
@@ -73,7 +75,7 @@ def _derived_sizes(model: Model, known: Vector) -> Vector:
 
 
 def _searched_size(model: Model, known: Vector, chosen: Mask) -> Scalar:
-    """How far the chosen variable goes before some function bends by its own scale, or else zero."""
+    """How far the chosen variable goes before a function bends by its own scale, or else zero."""
     problem, x = model.problem, model.x
     upward = problem.upper - x >= x - problem.lower
     direction = jnp.where(chosen, jnp.where(upward, 1, -jnp.ones_like(x)), 0)

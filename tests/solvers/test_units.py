@@ -162,6 +162,19 @@ def test_a_variable_with_no_effect_of_first_order_gets_its_size_by_a_search():
     close((solutions.x / units)[:, 1:], np.tile([-2, 0], (50, 1)))
 
 
+def test_a_coefficient_that_is_only_rounding_gives_no_size():
+    def rows(x):
+        return jnp.array([x[0] + (0.1 + 0.2) * x[1] - 0.3 * x[1] - 1, x[1] - x[0] * x[2]])
+
+    start, constraints = np.array([0.0, 0, 2]), jc.Equality(rows)
+    domain = jc.Interval([-np.inf, 0, 1], np.inf)
+    solution = jc.minimize(
+        lambda x: x[2], start, domain=domain, constraints=constraints, history=True
+    )
+    close(converged(solution).x, 1)
+    assert solution.history.x[0].max() < 10
+
+
 def test_scale_sets_the_margin_and_is_checked():
     def first_point(scale):
         domain = {"a": jc.HalfLine(0), "b": None}

@@ -54,7 +54,6 @@ class Regularization(NamedTuple):
     compliance: Vector  # R
     softness: Vector  # how far each row moves under a unit multiplier, roughly
     stabilization: Scalar
-    inexactness: Any  # the relative residual that a step may leave
 
 
 class NewtonSystem:
@@ -74,7 +73,6 @@ class NewtonSystem:
         self.jacobian = masked(model.jacobian, None, problem.varying)
         self.reduced = problem.where_varying(model.gradient - model.pull(point.y))
         self.compliance, self.weights = terms.compliance, barrier_weights(point, inverse)
-        self.inexactness = terms.inexactness
         self.refine = (
             problem.structure.is_quadratic and problem.size + problem.row_count > _REFINED_FROM
         )
@@ -106,9 +104,7 @@ class NewtonSystem:
         on_variables, on_slacks = sides.scatter(pressure)
         primal, dual = h + self.compliance * point.y, point.y[first:] - on_slacks
         right = jnp.concatenate([primal[:first], primal[first:] + self.slack_compliance * dual])
-        dx, dy = self.saddle.solve(
-            on_variables - self.reduced, -right, self.refine, self.inexactness
-        )
+        dx, dy = self.saddle.solve(on_variables - self.reduced, -right, self.refine)
         slack = dual
         if dual.size:
             # The two formulas are equal, and each cancels where the other does not.

@@ -48,8 +48,8 @@ _PINCHED, _RUNAWAY = 1e2, 1e6
 _LINEARIZED_GAIN = 0.9
 # Equalities give way in proportion to the violation, which bounds dependent rows' multipliers.
 _STABILIZATION = 1e-5
-# A nonlinear step is solved to this share of the KKT error, which keeps convergence quadratic.
-_FORCING = 1e-3
+# With this much curvature, over μ, the barrier alone moves a variable by a sixth of itself a step.
+_ANCHOR = 5.0
 # The share of a tolerance, or of a promised gain, that counts as nothing.
 _WELL_WITHIN = 1e-2
 # Restoration has no objective to give curvature, so the floor of its metric is this much higher.
@@ -236,12 +236,12 @@ class PrimalDual(Modes):
         least_softness = eps(unit) / weights**2 / curvature
         violation = largest(weights * problem.violations(model.rows))
         # Without this a log barrier would push a variable that nothing else holds to infinity.
-        anchor = jnp.minimum(self.sides.mean(point.z * point.gaps), state.mu) / lengths**2
+        anchor = jnp.minimum(self.sides.mean(point.z * point.gaps), state.mu) * _ANCHOR / lengths**2
         pushed = jnp.isinf(problem.lower) != jnp.isinf(problem.upper)
         if problem.equalities < problem.row_count:
             is_inequality = jnp.arange(problem.row_count) >= problem.equalities
             pushed |= model.force(is_inequality.astype(problem.dtype)) > 0
-        anchor = jnp.where(pushed, anchor, 0)
+        anchor = jnp.where(pushed & ~jnp.isfinite(problem.upper - problem.lower), anchor, 0)
         return Regularization(
             metric=metric,
             anchor=jnp.where(self.is_inverse(state.restoring) | state.on_path, 0, anchor),
@@ -254,9 +254,6 @@ class PrimalDual(Modes):
                 masked(model.jacobian, None, problem.varying) ** 2 @ flexibility, least_softness
             ),
             stabilization=jnp.where(state.on_path, 0, _STABILIZATION * jnp.minimum(violation, 1)),
-            inexactness=0.0
-            if problem.structure.is_quadratic
-            else _FORCING * jnp.minimum(verdict.error, 1),
         )
 
     def _escape(

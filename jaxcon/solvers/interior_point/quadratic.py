@@ -7,7 +7,7 @@ stops making progress, the general method goes on from there and decides whether
 
 import jax.numpy as jnp
 
-from jaxcon.arrays import Flag, Scalar, Vector, all_finite, choose, eps, tiny
+from jaxcon.arrays import Flag, Scalar, Vector, all_finite, choose, eps, tiny, when
 from jaxcon.linalg.matrices import masked
 from jaxcon.linalg.saddle import is_semidefinite
 from jaxcon.sets.ranges import Range
@@ -100,7 +100,7 @@ class PredictorCorrector(PrimalDual):
         searched, progress = search.run(goal, state.search, usable & ~state.on_path)
         point, length = self._corrected_step(search, centring)
         first = jnp.isinf(state.best_violation) & jnp.any(self.sides.present)
-        point = choose(first, self._mehrotra_start(search, centring.affine), point)
+        point = when(first, lambda: self._mehrotra_start(search, centring.affine), point)
         h = residual(self.problem.rows(point.x), point.slack, self.problem.row_lower)
         accepted = usable & all_finite(point.x, point.y, point.z)
         point = choose(accepted, point, state.point)

@@ -51,6 +51,8 @@ BOUNDARY, _ESCAPE_BOUNDARY = 0.01, 0.1
 _ESCAPE_SHARE = 0.05
 # A step that is cut to this fraction is in trouble, and is cut faster from there.
 DEEP_CUT = 0.1
+# Off curved constraints the objective may fall without limit, so steps there are shorter.
+_LONGEST_INFEASIBLE_STEP = 10.0
 # A point goes back into a curved domain by this share of its slack's room.
 _CURVED_MARGIN = 0.1
 # Equalities' multipliers are dropped beyond these multiples of the objective's scale.
@@ -184,7 +186,9 @@ class LineSearch:
         )
         size = largest(direction.x / lengths)
         finite = jnp.isfinite(size)
-        length = fraction * jnp.minimum(longest, LONGEST_STEP / size)
+        trusted = self.verdict.feasible | problem.structure.has_linear_rows
+        reach = jnp.where(trusted, jnp.full_like(size, LONGEST_STEP), _LONGEST_INFEASIBLE_STEP)
+        length = fraction * jnp.minimum(longest, reach / size)
 
         slack = point.slack + length * direction.slack
         margin: Any = 0.0

@@ -48,8 +48,8 @@ _PINCHED, _RUNAWAY = 1e2, 1e6
 _LINEARIZED_GAIN = 0.9
 # Equalities give way in proportion to the violation, which bounds dependent rows' multipliers.
 _STABILIZATION = 1e-5
-# With this much curvature, over μ, the barrier alone moves a variable by a sixth of itself a step.
-_ANCHOR = 5.0
+# With this much curvature, over μ, the barrier alone moves a variable by a fifth of itself a step.
+_ANCHOR = 4.0
 # The share of a tolerance, or of a promised gain, that counts as nothing.
 _WELL_WITHIN = 1e-2
 # Restoration has no objective to give curvature, so the floor of its metric is this much higher.

@@ -159,3 +159,25 @@ def test_the_plain_form_lowers_for_accelerators():
     program = jax.jit(jax.vmap(jax.grad(lambda load: chain(load, "bounds").x.sum())))
     text = jax.export.export(program, platforms=["cuda", "tpu", "cpu"])(np.ones(4)).mlir_module()
     assert "custom_call" not in text
+
+
+def test_speeds_that_start_at_zero_get_the_size_of_the_planned_motion():
+    """A ball on a beam. Sizes taken from the positions themselves would be far too large."""
+    horizon, first = 300, np.array([0.5, 0, 0, 0])
+
+    def rates(x, u):
+        return jnp.array([x[1], 5 / 7 * (x[0] * x[3] ** 2 - 9.81 * jnp.sin(x[2])), x[3], u])
+
+    def defects(plan):
+        x, u = plan
+        step = jax.vmap(lambda x, u: x + 0.01 * rates(x + 0.005 * rates(x, u), u))
+        return x[1:] - step(x[:-1], u), x[0] - first, x[-1]
+
+    solution = jc.minimize(
+        lambda plan: 0.01 * (jnp.sum(plan[1] ** 2) + jnp.sum(plan[0][:-1, 0] ** 2)),
+        (np.linspace(first, 0 * first, horizon + 1), np.zeros(horizon)),
+        constraints=jc.Equality(defects),
+    )
+    # IPOPT's objective, with a Runge-Kutta step of fourth order in place of the midpoint rule.
+    close(converged(solution).fun, 0.54025, 1e-3)
+    assert solution.steps <= 15

@@ -6,20 +6,19 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
-from jaxcon.arrays import PyTree, Vector, as_parameter, is_traced, join
+from jaxcon.arrays import PyTree
 from jaxcon.driver.loop import Settings
 from jaxcon.driver.progress import Progress
 from jaxcon.driver.solve import Warm, solve
 from jaxcon.kinks.regions import with_regions
 from jaxcon.reading.losses import check_loss
+from jaxcon.reading.options import read_scale, read_tolerance
 from jaxcon.reading.problem import build_problem
-from jaxcon.reading.variables import Layout, is_list_of_numbers, read_variables
+from jaxcon.reading.variables import Layout, read_variables
 from jaxcon.solution import Solution
 from jaxcon.solvers.shared.method import Solver
 from jaxcon.staging.cache import call_compiled
-from jaxcon.standard_form.program import default_tolerance
 from jaxcon.standard_form.structure import with_structure
 
 
@@ -187,39 +186,6 @@ def _check_settings(settings: Settings) -> None:
         raise TypeError(f"callback must be a function or None, but it is {settings.callback!r}.")
     if steps is not None and not (isinstance(steps, numbers.Integral) and 0 <= int(steps) < 2**31):
         raise ValueError(f"max_steps must be a Python integer, zero or more, but it is {steps!r}.")
-
-
-def read_tolerance(tol: Any, layout: Layout) -> Any:
-    if tol is None:
-        return default_tolerance(layout.dtype)
-    numeric = (
-        isinstance(tol, numbers.Real | np.ndarray | jax.Array) and getattr(tol, "shape", ()) == ()
-    )
-    if not numeric or not (is_traced(tol) or 0 < float(tol) < np.inf):
-        raise ValueError(f"tol must be a positive number or None, but it is {tol!r}.")
-    return tol
-
-
-def read_scale(scale: PyTree, layout: Layout) -> Vector | None:
-    """As one vector, with zero where it is None."""
-    if scale is None:
-        return None
-    given, prefix = jax.tree.flatten(scale, is_leaf=lambda s: s is None or is_list_of_numbers(s))
-    sizes = [0.0 if size is None else as_parameter(size, "scale") for size in given]
-    for size, original in zip(sizes, given, strict=True):
-        if not (original is None or is_traced(size) or np.all((size > 0) & np.isfinite(size))):
-            raise ValueError(f"scale must be positive and finite, but it holds {original}.")
-    try:
-        pairs = zip(sizes, prefix.flatten_up_to(layout.example), strict=True)
-        parts = [
-            jnp.broadcast_to(s, leaf.shape) for s, tree in pairs for leaf in jax.tree.leaves(tree)
-        ]
-    except (TypeError, ValueError) as error:
-        raise ValueError(
-            f"scale={scale!r} does not fit x0, which is shaped "
-            f"{layout.structure.unflatten(layout.shapes)}. Give one number, or mirror x0."
-        ) from error
-    return join(parts, layout.dtype)
 
 
 def _read_warm_start(earlier: Solution, layout: Layout) -> Warm:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcon.arrays import PyTree, Vector, all_finite, frozen, join, largest, library_settings
+from jaxcon.arrays import PyTree, Vector, all_finite, frozen, join, library_settings
 from jaxcon.batching.pool import pooled
 from jaxcon.driver import loop
 from jaxcon.driver.loop import Settings
@@ -75,7 +75,7 @@ def solve(
         steps=steps,
         multipliers=program.places.pack(sign * answer.z + 0, sign * answer.y[own_rows] + 0),
         residuals=found.residuals,
-        violations=violations_by_constraint(program, found.x),
+        violations=program.violations_by_constraint(found.x),
         tol=program.tol,
         history=history,
         aux=implicit.only_where(success, aux),
@@ -106,8 +106,3 @@ def _function_at_fault(program: Program, fault: Array) -> Array:
     for number, item in enumerate(by_item.constraints, 1):
         function = jnp.where(join(jax.tree.leaves(item), bool).any(), number, function)
     return jnp.where(fault < 0, fault, 2 * function + fault % 2)
-
-
-def violations_by_constraint(program: Program, x: Vector) -> tuple[Any, ...]:
-    by_row = program.places.pack(jnp.zeros_like(x), program.violations(program.rows(x)))
-    return tuple(largest(join(jax.tree.leaves(item), program.dtype)) for item in by_row.constraints)

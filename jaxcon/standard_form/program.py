@@ -15,17 +15,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcon.arrays import Mask, Scalar, Vector, join
+from jaxcon.arrays import Mask, Scalar, Vector, join, largest
 from jaxcon.reading.problem import Condition, Problem
 from jaxcon.sets import Set
 from jaxcon.sets.interval import Box
 from jaxcon.sets.ranges import is_ordered
 from jaxcon.standard_form.blocks import Block, Places, blocks_at, in_row_order, side_of
 from jaxcon.status import Status, first_status
-
-
-def default_tolerance(dtype: Any) -> float:
-    return 1e-8 if dtype == np.float64 else 1e-5
 
 
 def _cast(regions: list[Set | None], dtype: Any) -> list[Set | None]:
@@ -144,6 +140,10 @@ class Program:
 
     def violations(self, rows: Vector) -> Vector:
         return jnp.abs(rows - jnp.clip(rows, self.row_lower, self.row_upper))
+
+    def violations_by_constraint(self, x: Vector) -> tuple[Scalar, ...]:
+        by_row = self.places.pack(jnp.zeros_like(x), self.violations(self.rows(x)))
+        return tuple(largest(join(jax.tree.leaves(c), self.dtype)) for c in by_row.constraints)
 
     def sizes(self, x: Vector, typical: Vector | None = None) -> Vector:
         """What each variable's error is measured against."""

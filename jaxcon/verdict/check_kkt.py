@@ -7,10 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcon.api import read_scale, read_tolerance
 from jaxcon.arrays import PyTree, Vector, eps, frozen, largest, library_settings
 from jaxcon.batching.pool import pooled_call
-from jaxcon.driver.solve import violations_by_constraint
+from jaxcon.reading.options import read_scale, read_tolerance
 from jaxcon.reading.problem import Problem, build_problem
 from jaxcon.reading.variables import read_variables
 from jaxcon.solution import Multipliers, Residuals
@@ -125,5 +124,5 @@ def _report(
             on_bound(model.rows, program.row_lower, program.row_upper, verdict.reach)
             | (found.active & verdict.feasible),
         ),
-        violations_by_constraint(program, inside),
+        program.violations_by_constraint(inside),
     )

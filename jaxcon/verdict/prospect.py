@@ -2,17 +2,23 @@
 
 import jax.numpy as jnp
 
-from jaxcon.arrays import Vector, all_finite, choose
+from jaxcon.arrays import Mask, Vector, all_finite, choose
 from jaxcon.standard_form.active_set import active_set_solver, kkt_operator
 from jaxcon.standard_form.models import Model
 from jaxcon.verdict.kkt import Iterate, Prospect, Verdict
 
 
+def _left_to_close(model: Model, found: Iterate) -> tuple[Mask, Vector, Vector]:
+    """The free variables, the others' way to their bounds, and each row's excess over its own."""
+    problem, z = model.problem, found.z
+    to_bounds = jnp.where(z == 0, 0, jnp.where(z > 0, problem.lower, problem.upper) - found.x)
+    excess = model.rows - jnp.where(found.y >= 0, problem.row_lower, problem.row_upper)
+    return (z == 0) & ~problem.fixed, to_bounds, excess
+
+
 def prospect_at(model: Model, verdict: Verdict) -> Prospect:
-    problem, (x, _, y, z, active, _) = model.problem, verdict.iterate
-    free, y = (z == 0) & ~problem.fixed, jnp.where(active, y, 0)
-    to_bounds = jnp.where(z == 0, 0, jnp.where(z > 0, problem.lower, problem.upper) - x)
-    excess = model.rows - jnp.where(y >= 0, problem.row_lower, problem.row_upper)
+    _, _, y, z, active, _ = verdict.iterate
+    (free, to_bounds, excess), y = _left_to_close(model, verdict.iterate), jnp.where(active, y, 0)
     reduced = jnp.where(free, model.gradient - model.pull(y), 0)
     solve = active_set_solver(model, y, free, active, verdict.sizes)
     # What is left to the active constraints is within tolerance, so its effect is of first order.
@@ -27,9 +33,7 @@ def with_active_set_corrected(model: Model, found: Iterate, sizes: Vector) -> It
     A constraint joins if the step would break it, and leaves if its multiplier would change sign.
     """
     problem, (x, _, y, z, active, _) = model.problem, found
-    free, held = (z == 0) & ~problem.fixed, jnp.where(active, y, 0)
-    to_bounds = jnp.where(z == 0, 0, jnp.where(z > 0, problem.lower, problem.upper) - x)
-    excess = model.rows - jnp.where(y >= 0, problem.row_lower, problem.row_upper)
+    (free, to_bounds, excess), held = _left_to_close(model, found), jnp.where(active, y, 0)
     apply = kkt_operator(problem, x, held)
     reduced = model.gradient - model.pull(held)
     pushed, moved = apply(to_bounds, jnp.zeros_like(y))

@@ -176,6 +176,15 @@ class LineSearch:
             slope += jnp.where(self.restoring, (self.weights**2 * self.h) @ change, 0)
         return slope - mu * jnp.sum(direction.gaps * (1 / powered(point.gaps, self.system.inverse)))
 
+    def _longest_trusted(self, dx: Vector, size: Scalar) -> Scalar:
+        problem, longest = self.model.problem, LONGEST_STEP / size
+        if problem.structure.has_linear_rows:
+            return longest
+        # A size that was derived for a start of zero may be far too small to limit anything.
+        given = largest(jnp.where(problem.survey.origin != 0, dx / self.verdict.lengths, 0))
+        cautious = jnp.minimum(longest, _LONGEST_INFEASIBLE_STEP / given)
+        return jnp.where(self.verdict.feasible, longest, cautious)
+
     def _try(self, direction: Point, goal: Goal, fraction: Scalar, slope: Scalar) -> Trial:
         system, problem = self.system, self.model.problem
         sides, point, first = system.sides, system.point, problem.equalities
@@ -186,9 +195,7 @@ class LineSearch:
         )
         size = largest(direction.x / lengths)
         finite = jnp.isfinite(size)
-        trusted = self.verdict.feasible | problem.structure.has_linear_rows
-        reach = jnp.where(trusted, jnp.full_like(size, LONGEST_STEP), _LONGEST_INFEASIBLE_STEP)
-        length = fraction * jnp.minimum(longest, reach / size)
+        length = fraction * jnp.minimum(longest, self._longest_trusted(direction.x, size))
 
         slack = point.slack + length * direction.slack
         margin: Any = 0.0

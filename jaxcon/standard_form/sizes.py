@@ -18,8 +18,8 @@ from jaxcon.standard_form.models import Model, finite_or_zero
 _MOST_PASSES = 50
 # A derived size below this power of the rounding unit, beside another estimate, is rounding.
 _ROUNDING = 0.75
-# Below this share of its terms, the violation of a row may be only rounding.
-_LEAST_VIOLATION = 1e-6
+# A row's terms cancel if they leave less than the second share, and below the first only rounding.
+_LEAST_VIOLATION, _CANCELLING = 1e-6, 0.1
 # The search covers these distances in long strides, and then the last of those in short ones.
 _NEAREST, _FARTHEST, _LONG_STRIDE, _SHORT_STRIDE = 1e-18, 1e15, 64.0, 2.0
 
@@ -59,8 +59,9 @@ def _derived_sizes(model: Model, known: Vector) -> Vector:
             finite_or_zero(v) for v in (model.row_norms(known), problem.violations(model.rows))
         )
         # A row's terms may nearly cancel, as a difference's do. What is left is the change to make.
-        reach = jnp.where(violations > _LEAST_VIOLATION * reach, violations, reach)
-        forced = _from_rows(model, reach)
+        cancels = (violations > _LEAST_VIOLATION * reach) & (violations < _CANCELLING * reach)
+        reach = jnp.where(cancels, violations, reach)
+        forced = _from_rows(model, jnp.maximum(reach, violations))
         moves = jnp.where(known > 0, known, jnp.minimum(forced, problem.width))
         below, above = (
             jnp.abs(model.rows - problem.row_lower),

@@ -9,12 +9,15 @@ from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 
+from jaxcon.arrays import library_settings
+
 
 def routine(
     name: str, plain: Callable[..., Sequence[Array]], shapes: Callable[..., Sequence[Any]]
 ) -> Primitive:
     """A primitive with no derivative, whose results have the dtype of its first operand."""
-    primitive = Primitive(name)
+    # It is traced while lowering, which is outside the settings of the solve that holds it.
+    primitive, plain = Primitive(name), library_settings()(plain)
     primitive.multiple_results = True
     primitive.def_impl(plain)
     primitive.def_abstract_eval(

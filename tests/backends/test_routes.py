@@ -146,3 +146,8 @@ except KeyboardInterrupt:
     print("stopped", solve(1))
 """
     assert output_of(python(code), timeout=120).split() == ["stopped", "True"]
+
+
+def test_strict_promotion_does_not_reach_the_xla_routes_factorizations():
+    with jc.backend("xla"), jax.numpy_rank_promotion("raise"):
+        close(converged(nearest(np.array([1.0, 2]))).x, [1, 2])

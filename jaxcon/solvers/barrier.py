@@ -13,7 +13,7 @@ import jax.numpy as jnp
 
 from jaxcon.arrays import Flag, Scalar, Vector, choose, largest, tiny
 from jaxcon.solvers.interior_point.line_search import Goal
-from jaxcon.solvers.interior_point.newton_system import NewtonSystem, powered
+from jaxcon.solvers.interior_point.newton_system import InverseBarrier, NewtonSystem, powered
 from jaxcon.solvers.interior_point.primal_dual import Centring, PrimalDual
 from jaxcon.solvers.interior_point.restoration import State
 from jaxcon.solvers.shared.method import Method, Report, Solver, Start
@@ -24,6 +24,8 @@ _POWERS = {"log": 1, "inverse": 2}
 # A first μ far below the objective's scale would have Newton crawl along the boundary.
 _LEAST_FIRST_MU = 1e-4
 _WARM_MU = 1e-6
+# Unlike the logarithm, `1 / h` has units, and no one μ suits variables of very different sizes.
+_ORDINARY_SIZE = 1e2
 
 
 class _Sequence(PrimalDual):
@@ -54,8 +56,13 @@ class _Sequence(PrimalDual):
     def mu_after_escape(self, goal: Goal) -> Scalar:
         return jnp.maximum(goal.mu, -_LEAST_FIRST_MU * goal.curvature)
 
-    def is_inverse(self, restoring: Flag) -> Any:
-        return self.power == 2 and ~restoring
+    def inverse_barrier(self, restoring: Flag) -> InverseBarrier | None:
+        if self.power == 1:
+            return None
+        sizes = self.problem.survey.typical
+        ordinary = largest(jnp.maximum(sizes, 1 / sizes)) <= _ORDINARY_SIZE
+        ones = jnp.ones_like(self.sides.slack_lower)
+        return InverseBarrier(~restoring, self.sides.gather(jnp.where(ordinary, 1, sizes), ones))
 
     def kept_rows(self) -> Any:
         return ~self.sides.slack_fixed
@@ -99,7 +106,8 @@ class Barrier(Solver):
     last row with each `mu` is that barrier problem's minimizer.
 
     Args:
-        kind: `"log"` for `-μ Σ log h`, or `"inverse"` for `μ Σ 1 / h`.
+        kind: `"log"` for `-μ Σ log h`, or `"inverse"` for `μ Σ 1 / h`. If any variable's size is
+            outside 0.01 to 100, the latter measures each variable's bounds in its own size.
         mu0: The first μ. If it is below 1e-4 of the objective's scale, the sequence starts earlier.
         shrink: The factor from each μ to the next.
     """

@@ -246,8 +246,8 @@ class LineSearch:
         change = jnp.where(self.restoring, squared[1], fun) - value
         if gaps.size:
             rise = -_log_product(gaps * (1 / point.gaps))
-            if self.system.inverse is not False:
-                rise = jnp.where(self.system.inverse, jnp.sum(1 / gaps - 1 / point.gaps), rise)
+            if (inverse := self.system.inverse) is not None:
+                rise = jnp.where(inverse.on, inverse.weights @ (1 / gaps - 1 / point.gaps), rise)
             change += goal.mu * rise
         scale = jnp.where(self.restoring, jnp.sqrt(self.unit), self.unit)
         noise = Baseline(x, value, x, scale, roughness_of(self.model.problem)).noise(slope)

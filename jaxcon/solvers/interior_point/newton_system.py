@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
-from jaxcon.arrays import Scalar, Vector, eps, largest, tiny
+from jaxcon.arrays import Flag, Scalar, Vector, eps, largest, tiny
 from jaxcon.linalg.matrices import AnyMatrix, masked
 from jaxcon.linalg.saddle import System, factor_saddle
 from jaxcon.solvers.interior_point.sides import Sides
@@ -35,15 +35,22 @@ class Point(NamedTuple):
     z: Vector
 
 
-def powered(gaps: Vector, inverse: Any) -> Vector:
-    """`gapsᵖ`. `inverse` is False, or a flag that says whether the barrier is the inverse one."""
-    return gaps if inverse is False else jnp.where(inverse, gaps**2, gaps)
+class InverseBarrier(NamedTuple):
+    """`Σ weights / gaps`, in place of the log barrier while it is `on`."""
+
+    on: Flag
+    weights: Vector
 
 
-def barrier_weights(point: Point, inverse: Any) -> Vector:
+def powered(gaps: Vector, inverse: InverseBarrier | None) -> Vector:
+    """`gapsᵖ`, over any weights."""
+    return gaps if inverse is None else jnp.where(inverse.on, gaps**2 / inverse.weights, gaps)
+
+
+def barrier_weights(point: Point, inverse: InverseBarrier | None) -> Vector:
     """The barrier's curvature along each side."""
     weights = point.z * (1 / point.gaps)
-    return weights if inverse is False else jnp.where(inverse, 2 * weights, weights)
+    return weights if inverse is None else jnp.where(inverse.on, 2 * weights, weights)
 
 
 class Regularization(NamedTuple):
@@ -65,7 +72,7 @@ class NewtonSystem:
         model: NewtonModel,
         hessian: AnyMatrix,
         point: Point,
-        inverse: Any,
+        inverse: InverseBarrier | None,
         terms: Regularization,
     ) -> None:
         problem, first = model.problem, model.problem.equalities

@@ -172,7 +172,7 @@ class PrimalDual(Modes):
             hessian = only_if(~state.linearized, hessian)
         terms = self._regularization(model, hessian, state, verdict, unit)
         usable = all_finite(terms.metric, h, terms.softness) & (restoring | jnp.isfinite(model.fun))
-        sides, inverse = self._sides_after_restarts(state), self.is_inverse(restoring)
+        sides, inverse = self._sides_after_restarts(state), self.inverse_barrier(restoring)
         system = NewtonSystem(sides, model, hessian, state.point, inverse, terms)
         return system, system.saddle.shift > terms.least_shift, usable
 
@@ -229,7 +229,8 @@ class PrimalDual(Modes):
         floor = unit * jnp.where(state.restoring, _RESTORING_FLOOR, 1)
         metric = newton_metric(hessian, gradient, lengths, floor)
         # Rows are compared with the stiffest variable, or with the bounds that pin their own.
-        pins = barrier_weights(point, self.is_inverse(state.restoring))
+        inverse = self.inverse_barrier(state.restoring)
+        pins = barrier_weights(point, inverse)
         pinned = self.sides.scatter(pins, signed=False)[0]
         curvature = jnp.maximum(largest(metric * lengths**2), unit)
         flexibility = problem.where_varying(lengths**2 / (curvature + pinned * lengths**2))
@@ -244,7 +245,7 @@ class PrimalDual(Modes):
         anchor = jnp.where(pushed & ~jnp.isfinite(problem.upper - problem.lower), anchor, 0)
         return Regularization(
             metric=metric,
-            anchor=jnp.where(self.is_inverse(state.restoring) | state.on_path, 0, anchor),
+            anchor=jnp.where(state.on_path if inverse is None else inverse.on, 0, anchor),
             least_shift=jnp.maximum(jnp.where(verdict.passed, 0, state.damping), 4 * eps(unit)),
             last_shift=jnp.where(
                 state.on_path, eps(unit) ** 0.6, resumed_shift(verdict, state.shift)

@@ -14,7 +14,7 @@ from jaxcon.linalg.matrices import masked, row_maxima
 from jaxcon.linalg.saddle import solve_nearest
 from jaxcon.sets.ranges import Range
 from jaxcon.solvers.interior_point.line_search import FIRST_FUNNEL, Progress, Trial, residual
-from jaxcon.solvers.interior_point.newton_system import Point, powered
+from jaxcon.solvers.interior_point.newton_system import InverseBarrier, Point, powered
 from jaxcon.solvers.interior_point.sides import Sides
 from jaxcon.solvers.shared.method import START_MARGIN, Method, Start
 from jaxcon.standard_form.models import JacobianModel, with_jacobian
@@ -77,9 +77,8 @@ class Modes(Method):
     def mu_after_restart(self, state: State) -> Scalar:
         return _RESTART_MU * state.unit
 
-    def is_inverse(self, restoring: Flag) -> Any:
-        """Whether the barrier is the inverse one, as `powered` takes it."""
-        return False
+    def inverse_barrier(self, restoring: Flag) -> InverseBarrier | None:
+        return None
 
     def kept_rows(self) -> Any:
         """The inequality rows that must stay strictly feasible once they are."""
@@ -100,7 +99,7 @@ class Modes(Method):
         weights = _row_weights(model, lengths)
         mu = self.first_mu(unit, start)
         point = self._centred(
-            model.x, model.rows, weights, margin, mu, self.is_inverse(jnp.asarray(False))
+            model.x, model.rows, weights, margin, mu, self.inverse_barrier(jnp.asarray(False))
         )
         z = jnp.maximum(point.z, sides.signed(start.z, start.y[problem.equalities :]))
         y = start.if_warm(start.y, self._fit_multipliers(model, z, weights, lengths, unit))
@@ -177,7 +176,9 @@ class Modes(Method):
     def _enter(self, state: State, x: Vector, rows: Vector, restoring: Any, margin: Any) -> State:
         """Begin afresh from `x`, either restoring feasibility or optimizing."""
         problem, weights, restoring = self.problem, state.weights, jnp.asarray(restoring)
-        point = self._centred(x, rows, weights, margin, self.scalar(1), self.is_inverse(restoring))
+        point = self._centred(
+            x, rows, weights, margin, self.scalar(1), self.inverse_barrier(restoring)
+        )
         h = residual(rows, point.slack, problem.row_lower)
         unit = jnp.where(restoring, jnp.sum((weights * h) ** 2) + tiny(x), state.unit)
         mu = jnp.where(restoring, FIRST_MU * unit, self.mu_after_restart(state))

@@ -30,6 +30,7 @@ _ORDINARY_SIZE = 1e2
 
 class _Sequence(PrimalDual):
     default_steps = 1000
+    anchoring = 1.0  # At a fixed μ the anchor never fades, and more would slow Newton down.
 
     def __init__(self, problem: Program, settings: "Barrier") -> None:
         super().__init__(problem)

@@ -34,6 +34,7 @@ class Survey(NamedTuple):
     typical: Vector  # each variable's size
     stride: Vector  # how far it can go before its curvature changes the objective entirely
     origin: Vector
+    is_given: Mask  # the size is that of a cold start's own entry
     unit: Scalar  # about how much the objective changes over those lengths
     hessian: Any = None  # of the objective, if it is constant
     jacobian: Any = None  # likewise

@@ -105,7 +105,8 @@ def take_survey(
         if scale is not None:
             stride = jnp.where(scale > 0, scale, stride)
         unit = objective_unit(model, jnp.minimum(sizes, stride))[1]
-        survey = Survey(sizes, stride, point, jnp.where(jnp.isfinite(unit), unit, 0))
+        is_given = (point != 0) & jnp.logical_not(is_answer)
+        survey = Survey(sizes, stride, point, is_given, jnp.where(jnp.isfinite(unit), unit, 0))
         if isinstance(model, JacobianModel) and problem.structure.has_linear_rows:
             survey = survey._replace(jacobian=model.jacobian)
         if isinstance(model, NewtonModel) and problem.structure.has_quadratic_objective:

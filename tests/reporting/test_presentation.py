@@ -63,7 +63,8 @@ def test_region_draws_the_path_and_the_boundary(single):
     ax = plot.region(total, single, constraints=DISK)
     close(ax.lines[0].get_xydata()[[0, -1]], [[1, 0], [-1, -1]])
     boundary = ax.collections[1].get_paths()[0].vertices
-    close(np.linalg.norm(boundary, axis=1), 2**0.5, 1e-3)
+    cell = max(np.ptp(ax.get_xlim()), np.ptp(ax.get_ylim())) / 300
+    close(np.linalg.norm(boundary, axis=1), 2**0.5, cell / 10)
 
 
 def test_statuses_counts_every_problem(batch, single):

@@ -152,7 +152,7 @@ def test_a_swing_up_reaches_ipopts_objective_and_warm_starts():
         solve(np.zeros(4), jax.tree.map(lambda k: jnp.full(k.shape, 5, k.dtype), blank))
     )
     assert cold.fun <= IPOPT_OBJECTIVE * (1 + 1e-7) and cold.steps <= 30
-    assert converged(solve(np.full(4, 0.01), cold)).steps <= cold.steps / 2
+    assert converged(solve(np.full(4, 0.01), cold)).steps <= 5 < cold.steps
 
 
 def test_the_plain_form_lowers_for_accelerators():

@@ -180,8 +180,8 @@ class LineSearch:
         problem, longest = self.model.problem, LONGEST_STEP / size
         if problem.structure.has_linear_rows:
             return longest
-        # A size that was derived for a start of zero may be far too small to limit anything.
-        given = largest(jnp.where(problem.survey.origin != 0, dx / self.verdict.lengths, 0))
+        # Other sizes, like those of an earlier answer's tiny entries, may be far too small.
+        given = largest(jnp.where(problem.survey.is_given, dx / self.verdict.lengths, 0))
         cautious = jnp.minimum(longest, _LONGEST_INFEASIBLE_STEP / given)
         return jnp.where(self.verdict.feasible, longest, cautious)
 

@@ -48,8 +48,6 @@ _PINCHED, _RUNAWAY = 1e2, 1e6
 _LINEARIZED_GAIN = 0.9
 # Equalities give way in proportion to the violation, which bounds dependent rows' multipliers.
 _STABILIZATION = 1e-5
-# With this much curvature, over μ, the barrier alone moves a variable by a fifth of itself a step.
-_ANCHOR = 4.0
 # The share of a tolerance, or of a promised gain, that counts as nothing.
 _WELL_WITHIN = 1e-2
 # Restoration has no objective to give curvature, so the floor of its metric is this much higher.
@@ -70,6 +68,9 @@ class Centring(NamedTuple):
 
 
 class PrimalDual(Modes):
+    # With this much curvature, over μ, the barrier alone moves a variable a fifth of itself a step.
+    anchoring = 4.0
+
     def centre(
         self, system: NewtonSystem, h: Vector, state: State, verdict: Verdict, unit: Scalar
     ) -> Centring:
@@ -237,7 +238,11 @@ class PrimalDual(Modes):
         least_softness = eps(unit) / weights**2 / curvature
         violation = largest(weights * problem.violations(model.rows))
         # Without this a log barrier would push a variable that nothing else holds to infinity.
-        anchor = jnp.minimum(self.sides.mean(point.z * point.gaps), state.mu) * _ANCHOR / lengths**2
+        anchor = (
+            jnp.minimum(self.sides.mean(point.z * point.gaps), state.mu)
+            * self.anchoring
+            / lengths**2
+        )
         pushed = jnp.isinf(problem.lower) != jnp.isinf(problem.upper)
         if problem.equalities < problem.row_count:
             is_inequality = jnp.arange(problem.row_count) >= problem.equalities

@@ -35,6 +35,8 @@ def test_a_bellman_step_over_interp_obeys_the_envelope_theorem(dtype, accuracy):
     best = wealth - np.take_along_axis(savings, values.argmax(1)[:, None], 1)[:, 0]
     close(converged(solution).x, best, accuracy)
     close(slopes * best, 1, 10 * accuracy)
+    on_kink = np.abs((wealth - best)[:, None] - grid[1:]).min(1).argmin()
+    close(converged(value(wealth.astype(dtype)[on_kink])[1]).x, best[on_kink], accuracy)
 
 
 def test_a_bilinear_table():
@@ -50,6 +52,7 @@ def test_a_bilinear_table():
 
     steps = np.clip(targets[..., None] - (grid[:-1] + 0.5) - grid[:-1], 0, 1)
     close(converged(jax.jit(jax.vmap(solve))(targets)).x, grid[0] + steps.sum(-1))
+    close(converged(solve(targets[0])).x, grid[0] + steps[0].sum(-1))
 
 
 @PRECISIONS
@@ -72,6 +75,7 @@ def test_the_lasso_and_its_derivative(dtype, accuracy):
     kept = np.abs(plain) > weights[:, None]
     close(converged(found).x, kept * (plain - np.sign(plain) * weights[:, None]), accuracy)
     close(change.x, -np.sign(plain) * kept, accuracy)
+    close(converged(solve(weights[1])).x, kept[1] * (plain - np.sign(plain) * weights[1]), accuracy)
 
 
 @PRECISIONS
@@ -80,8 +84,13 @@ def test_a_minimax_fit(dtype, accuracy):
     A, b, ones = np.vander(t, 6).astype(dtype), np.exp(2 * t), np.ones((101, 1))
     rows, sides = np.block([[A, -ones], [-A, -ones]]), np.r_[b, -b]
     expected = scipy.optimize.linprog(np.eye(7)[-1], rows, sides, bounds=(None, None))
-    solution = jc.minimize(lambda x: jnp.abs(A @ x - b).max(), np.zeros(6, dtype))
-    close(converged(solution).x, expected.x[:6], accuracy)
+
+    def solve(b):
+        return jc.minimize(lambda x: jnp.abs(A @ x - b).max(), np.zeros(6, dtype))
+
+    close(converged(solve(b)).x, expected.x[:6], accuracy)
+    both = converged(jax.jit(jax.vmap(solve))(np.stack([b, -b])))
+    close(both.x, [expected.x[:6], -expected.x[:6]], accuracy)
 
 
 def test_sizes_do_not_come_from_a_point_that_the_solver_strayed_to():

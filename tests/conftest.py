@@ -14,10 +14,19 @@ gc.set_threshold(200_000, 20, 50)
 import jax  # noqa: E402
 import pytest  # noqa: E402
 
+from jaxcon.native import machine  # noqa: E402
+
 jax.config.update("jax_enable_x64", True)
 
 
-@pytest.fixture(autouse=True, scope="module")
+@pytest.fixture(autouse=True)
+def _least_effort(request, monkeypatch):
+    """LLVM's too, except in the tests of the native route itself and of the benchmark sets."""
+    if request.path.parent.name != "backends" and request.path.name != "test_cutest.py":
+        monkeypatch.setattr(machine, "EFFORT", 0)
+
+
+@pytest.fixture(autouse=True, scope="package")
 def _release_compiled_programs():
     yield
     jax.clear_caches()

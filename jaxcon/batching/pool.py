@@ -54,12 +54,18 @@ def routes(fn: Callable[..., Any], *args: PyTree, **kwargs: PyTree) -> list[Rout
 _fresh_traces = jax.make_user_context(None)
 
 
-def pooled(stages: Stages) -> PyTree:
-    """`stages()`. It cannot be differentiated."""
+def noted_choice(stages: Stages) -> str:
+    """The backend that they will be lowered with. Each call adds one entry to `routes`."""
     route, noted = choose_route(stages), _noted_routes.get()
     if noted is not None:
         noted.append(route)
-    if any(equation.effects for equation in stages.equations()):
+    return current_choice() if route.name == "native" else "xla"
+
+
+def pooled(stages: Stages, choice: str | None = None) -> PyTree:
+    """`stages()`. It cannot be differentiated."""
+    choice = choice or noted_choice(stages)
+    if stages.has_effects:
         return stages()  # JAX must see callbacks and collectives, to order and batch them.
     tracers, rebuild = split_tracers(stages)
     results = _pooled.bind(
@@ -67,7 +73,7 @@ def pooled(stages: Stages) -> PyTree:
         task=Task(rebuild, tuple(map(jax.typeof, tracers))),
         batched=(False,) * len(tracers),
         size=None,
-        choice=current_choice() if route.name == "native" else "xla",
+        choice=choice,
     )
     return stages.last.structure.unflatten(results)
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcon.arrays import Flag, PyTree, Vector, choose
+from jaxcon.arrays import Flag, PyTree, Vector, all_finite, choose
 from jaxcon.driver.progress import Observer
 from jaxcon.driver.stopping import Watch, judge
 from jaxcon.solution import History, Residuals
@@ -47,8 +47,8 @@ class _Carry(NamedTuple):
     state: PyTree
 
 
-def stages(program: Program, settings: Settings, start: Start, status: Array) -> Stages:
-    """Step until there is a verdict. A `status` other than RUNNING is the verdict already."""
+def stages(program: Program, settings: Settings, start: Start, checked: bool = False) -> Stages:
+    """Step until there is a verdict. Unless it is `checked` already, bad input is one."""
     nan: Any = np.array(np.nan, program.dtype)
     solver, max_steps = settings.solver, settings.max_steps
     assert solver is not None and max_steps is not None
@@ -69,6 +69,7 @@ def stages(program: Program, settings: Settings, start: Start, status: Array) ->
         rows = _history_row(blank, nan if method.has_barrier else None)
         padded = jax.tree.map(lambda row: jnp.full((max_steps + 1, *row.shape), nan), rows)
         history = padded if settings.history else None
+        status = jnp.int32(RUNNING) if checked else _input_status(method.problem, start)
         outcome = Outcome(
             blank, status, jnp.int32(-1), history, survey.typical, fault, jnp.asarray(False)
         )
@@ -98,6 +99,13 @@ def stages(program: Program, settings: Settings, start: Start, status: Array) ->
         )
 
     return Stages.of(begin, lambda carry: carry.outcome.status == RUNNING, advance, finish)
+
+
+def _input_status(problem: Program, start: Start) -> Array:
+    sensible, status = all_finite(start.x), problem.input_status()
+    if start.scale is not None:
+        sensible &= all_finite(start.scale) & jnp.all(start.scale >= 0)
+    return jnp.where(sensible, status, int(Status.INVALID_INPUT))
 
 
 def record(

@@ -139,7 +139,7 @@ class _Rounds:
         if not program.structure.is_quadratic:  # Mehrotra's own start is the better one for those.
             start = start._replace(warm=search.misses + search.failed == 0)
         settings = Settings(OnRegion(), Method.default_steps, False)
-        found = loop.stages(program, settings, start, jnp.int32(RUNNING))()
+        found = loop.stages(program, settings, start, checked=True)()
         now, solved = found.iterate, found.status == int(Status.CONVERGED)
         model, is_switch = first_order(program, now.x), _switch_rows(program)
         sizes, distance = program.sizes(now.x, self.first.typical), self._distance(search)

@@ -1,5 +1,7 @@
 """From a traced problem to a `Solution`: flatten, loop, attach the derivative, unflatten."""
 
+from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -8,17 +10,19 @@ import numpy as np
 from jax import Array
 
 from jaxcon.arrays import PyTree, Vector, all_finite, frozen, join, library_settings
-from jaxcon.batching.pool import pooled
+from jaxcon.batching.pool import noted_choice, pooled
 from jaxcon.driver import loop
-from jaxcon.driver.loop import Settings
+from jaxcon.driver.loop import Outcome, Settings
 from jaxcon.driver.rounds import search_regions
 from jaxcon.reading.problem import Problem
 from jaxcon.sensitivity import implicit
 from jaxcon.solution import History, Multipliers, Solution
 from jaxcon.solvers.choice import can_factor, default_solver
 from jaxcon.solvers.shared.method import Start
+from jaxcon.staging.shortcut import with_shortcut
+from jaxcon.staging.stages import Stages
 from jaxcon.standard_form.program import Program
-from jaxcon.status import RUNNING, Status, first_status
+from jaxcon.status import Status
 
 
 class Warm(NamedTuple):
@@ -39,47 +43,77 @@ def solve(
     scale: Vector | None,
 ) -> Solution:
     x0, warm, tol, scale = frozen((x0, warm, tol, scale))
-    layout, sign = problem.layout, problem.sign
     program = Program(frozen(problem), tol)
     solver = settings.solver or default_solver(program)
     method = solver._method(program, warm is not None)
-    start = _start(program, layout.ravel(x0), warm)._replace(scale=scale)
-    status = program.input_status()
-    sensible = (
-        all_finite(start.x) if scale is None else all_finite(start.x, scale) & jnp.all(scale >= 0)
-    )
-    status = first_status((~sensible, Status.INVALID_INPUT), (status != RUNNING, status))
+    start = _start(program, problem.layout.ravel(x0), warm)._replace(scale=scale)
     max_steps = method.default_steps if settings.max_steps is None else settings.max_steps
     settings = settings._replace(solver=solver, max_steps=max_steps)
-    outcome, smooth = pooled(loop.stages(program, settings, start, status)), problem
+    stages = loop.stages(program, settings, start)
+    choice, factor = noted_choice(stages), solver._factors or can_factor(program)
+    in_full = partial(_differentiable, settings, choice, factor, method.has_barrier)
+    if stages.has_effects or problem.structure.on_regions is not None:
+        solution = in_full(problem, stages, program.arguments)
+    else:
+        shortcut = partial(_in_one_call, choice)
+        solution = with_shortcut(in_full, shortcut, problem, stages, program.arguments)
+    if jax.tree.structure(problem.objective.result[1]) == jax.tree.structure(None):
+        return solution
+    objective = implicit.only_where(solution.success, problem.objective)
+    aux = objective(jax.tree.leaves(solution.x))[1]
+    return replace(solution, aux=implicit.only_where(solution.success, aux))
+
+
+def _in_one_call(choice: str, _: Problem, stages: Stages, arguments: Any) -> Solution:
+    """The loop also arranges the `Solution`, which leaves XLA nothing to compile or to run."""
+
+    def arranged(outcome: Outcome) -> Solution:
+        found = outcome.iterate
+        answer = implicit.Answer(found.x, found.y, found.z, found.fun)
+        return _solution(Program(*arguments, prepare=False), outcome, answer)
+
+    return pooled(stages.then(arranged), choice)
+
+
+@library_settings()
+def _differentiable(
+    settings: Settings,
+    choice: str,
+    factor: bool,
+    has_barrier: bool,
+    problem: Problem,
+    stages: Stages,
+    arguments: Any,
+) -> Solution:
+    program = Program(*frozen(arguments), prepare=False)
+    outcome, smooth = pooled(frozen(stages), choice), problem
     own_rows: Any = slice(None)
     if problem.structure.on_regions is not None:
-        smooth, outcome, is_switch = search_regions(problem, tol, settings, outcome)
+        smooth, outcome, is_switch = search_regions(problem, arguments[1], settings, outcome)
         own_rows = np.flatnonzero(~is_switch)
-    found, status, steps, history, typical, fault, undecided = outcome
-    sizes = program.sizes(found.x, typical)
+    found, success = outcome.iterate, outcome.status == int(Status.CONVERGED)
+    undecided = outcome.undecided & success if has_barrier and smooth is problem else None
+    basis = implicit.Basis(found, program.sizes(found.x, outcome.typical), success, undecided)
+    answer = implicit.differentiable(smooth, basis, factor)
+    return _solution(program, outcome, answer._replace(y=answer.y[own_rows]))
 
-    success = status == int(Status.CONVERGED)
-    can_doubt = method.has_barrier and smooth is problem
-    basis = implicit.Basis(found, sizes, success, undecided & success if can_doubt else None)
-    answer = implicit.differentiable(smooth, basis, solver._factors or can_factor(program))
-    aux = None
-    if jax.tree.structure(problem.objective.result[1]) != jax.tree.structure(None):
-        aux = implicit.only_where(success, problem.objective)(layout.leaves(answer.x))[1]
+
+def _solution(program: Program, outcome: Outcome, answer: implicit.Answer) -> Solution:
+    layout, sign, history = program.layout, program.source.sign, outcome.history
     if history is not None:
         history = History(jax.vmap(layout.unravel)(history.x), sign * history.fun, *history[2:])
+    z, y = (part if sign > 0 else 0 - part for part in (answer.z, answer.y))  # never -0.0
     return Solution(
         x=layout.unravel(answer.x),
         fun=sign * answer.fun,
-        status=status,
-        steps=steps,
-        multipliers=program.places.pack(sign * answer.z + 0, sign * answer.y[own_rows] + 0),
-        residuals=found.residuals,
-        violations=program.violations_by_constraint(found.x),
+        status=outcome.status,
+        steps=outcome.steps,
+        multipliers=program.places.pack(z, y),
+        residuals=outcome.iterate.residuals,
+        violations=program.violations_by_constraint(outcome.iterate.x),
         tol=program.tol,
         history=history,
-        aux=implicit.only_where(success, aux),
-        _fault=_function_at_fault(program, fault),
+        _fault=_function_at_fault(program, outcome.fault),
         _sign=jnp.asarray(sign, jnp.int8),
     )
 

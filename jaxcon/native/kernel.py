@@ -138,7 +138,7 @@ class _Pool:
             graph.leave_if(~graph.any(live) | refill | interrupted(self.builder))
             graph.block.nests.clear()
             new = self._call(stages.advance, now, live)
-            update(self.builder, state, new, live if live.varying else None)
+            update(self.builder, state, new, live if live.varying else None, _outlives(stages))
 
     def _deliver(self, results: Sequence[Tensor], owner: Node, done: Node) -> None:
         graph = self.graph
@@ -153,6 +153,13 @@ class _Pool:
                     lambda p, first=first, shape=result.shape: first + raveled(p, shape),  # type: ignore[misc]
                     done if done.varying else None,
                 )
+
+
+def _outlives(stages: Stages) -> list[bool]:
+    """Which parts of the state are still read once a problem is finished."""
+    count = len(stages.begin.outputs)
+    readers = [s.code.reads(len(s.constants), count) for s in (stages.running, stages.finish) if s]
+    return list(map(any, zip(*readers, strict=True)))
 
 
 def _problem(owner: Node) -> Index:

@@ -8,6 +8,8 @@ from jaxcon.native import library
 
 # A module's parser and code generator share LLVM's state.
 LOCK = threading.RLock()
+# The code generator's level. Higher ones gain nothing, and zero halves the wait for slower code.
+EFFORT = 1
 
 
 class Processor(NamedTuple):
@@ -45,7 +47,7 @@ def host() -> Processor:
 def _target_machine(processor: Processor) -> Any:
     # Optimization passes gain nothing on code that is already simplified, and cost seconds.
     target = _llvm().Target.from_triple(processor.triple)
-    return target.create_target_machine(processor.name, processor.features, opt=1, jit=True)
+    return target.create_target_machine(processor.name, processor.features, opt=EFFORT, jit=True)
 
 
 def compile_text(text: str, processor: Processor) -> bytes:

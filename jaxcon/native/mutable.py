@@ -31,6 +31,19 @@ class Variable:
             self.last_read = self.builder.stored(contents[0], self.shape, final)
         return self.last_read
 
+    def adopt(self, tensor: Tensor, mask: Node | None) -> None:
+        """Take over the tensor's memory if this trip of a loop filled it, which saves a copy.
+
+        The variable must not have been written, nor read by the trip.
+        """
+        buffer, own = tensor.buffer, self.buffers
+        if self.is_small or buffer is None or buffer.home is not self.builder.graph.block:
+            return
+        if buffer.varying == own[0].varying and all(store.mask is None for store in buffer.stores):
+            buffer.home, self.buffers, self.last_read = own[0].home, [buffer], tensor
+            for store in buffer.stores:
+                store.mask = mask
+
     def write(self, tensor: Tensor, mask: Node | None = None) -> None:
         if not self.is_small:
             self.builder.write(self.buffers[0], tensor, lambda p: raveled(p, self.shape), mask)
@@ -40,11 +53,20 @@ class Variable:
 
 
 def update(
-    builder: Builder, variables: Sequence[Variable], tensors: Sequence[Tensor], mask: Node | None
+    builder: Builder,
+    variables: Sequence[Variable],
+    tensors: Sequence[Tensor],
+    mask: Node | None,
+    kept: Sequence[bool] | None = None,
 ) -> None:
-    """Assign to all at once: the new values may be made from the old."""
+    """Assign to all at once: the new values may be made from the old.
+
+    Lanes outside the mask keep their values, of all variables or of those that are to be `kept`.
+    """
     changes = []
-    for variable, tensor in zip(variables, tensors, strict=True):
+    for variable, tensor, keep in zip(
+        variables, tensors, kept or [True] * len(tensors), strict=True
+    ):
         if tensor is variable.last_read:
             continue
         if variable.is_small:
@@ -55,12 +77,12 @@ def update(
             tensor = builder.copy(tensor)
             if not tensor.settled:  # It is one value, repeated.
                 builder.graph.pin([tensor.at((0,) * len(tensor.shape))])
-        changes.append((variable, tensor))
+        changes.append((variable, tensor, mask if keep else None))
     if mask is not None:
         builder.graph.pin([mask])
     builder.graph.block.nests.clear()
-    for variable, tensor in changes:
-        variable.write(tensor, mask)
+    for variable, tensor, lanes in changes:
+        variable.write(tensor, lanes)
 
 
 class Sweep:

@@ -3,7 +3,7 @@
 import math
 from collections import Counter
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jax.extend.core import JaxprEqn
@@ -12,22 +12,12 @@ from jaxcon.arrays import Shape
 from jaxcon.native import rules  # noqa: F401
 from jaxcon.native.rules.table import COVERS, RULES
 from jaxcon.native.tensors import Unrolling
-from jaxcon.staging.calls import evaluated_equations
+from jaxcon.staging.code import Traced
+from jaxcon.staging.extents import FACTORIZATIONS, VIEWS, extent_of, kinds_of
 from jaxcon.staging.stages import Stages
 
 _DTYPES = {
     np.dtype(name) for name in ["?", "i1", "i2", "i4", "i8", "u1", "u2", "u4", "u8", "f4", "f8"]
-}
-_VIEWS = {"broadcast_in_dim", "reshape", "squeeze", "transpose", "slice", "split", "concatenate"}
-_VIEWS |= {"rev", "iota", "convert_element_type", "cond", "while", "scan", "stack", "unstack"}
-_FACTORIZATIONS = {
-    "cholesky",
-    "lu",
-    "qr",
-    "eigh",
-    "triangular_solve",
-    "dense_ldl",
-    "unit_substitute",
 }
 
 # The first that keeps the code within the budget is used: compiling takes 0.1 ms for each entry.
@@ -37,6 +27,8 @@ _UNROLLED_ENTRIES = 25_000
 _MOST_PRODUCTS, _MOST_ENTRIES = 30_000_000, 1_000_000
 # Below this many problems most lanes would idle, and above these bytes an array leaves the cache.
 _FEWEST_PROBLEMS, _LARGEST_VECTOR_ARRAY = 3, 2**24
+# A step of so few operations mostly waits for its own results, so a large batch takes two vectors.
+_SHORT_STEP, _MANY_PROBLEMS = 1_000, 1_024
 
 
 class Plan(NamedTuple):
@@ -46,18 +38,8 @@ class Plan(NamedTuple):
     work: int  # operations in one step, roughly
 
 
-def _kinds(equation: JaxprEqn) -> list[Any]:
-    return [atom.aval for atom in (*equation.invars, *equation.outvars)]
-
-
-def _extent(equation: JaxprEqn) -> Shape:
-    """The shape of the loops that it takes."""
-    name, kinds = equation.primitive.name, _kinds(equation)
-    if name == "dot_general":
-        summed = equation.params["dimension_numbers"][0][0]
-        return (*kinds[-1].shape, *(kinds[0].shape[axis] for axis in summed))
-    shape = max((kind.shape for kind in kinds), key=math.prod, default=())
-    return (*shape, max(min(kinds[0].shape[-2:]) // 3, 1)) if name in _FACTORIZATIONS else shape
+def _evaluated(stages: Iterable[Traced | None]) -> list[tuple[JaxprEqn, int]]:
+    return [pair for stage in stages if stage for pair in stage.code.evaluated]
 
 
 def missing_rule(stages: Stages) -> str | None:
@@ -66,45 +48,41 @@ def missing_rule(stages: Stages) -> str | None:
     for kind in outer:
         if kind.dtype not in _DTYPES:
             return f"values of type {kind.dtype} are not supported"
-    for equation, _ in evaluated_equations(list(stages.equations())):
+    for equation, _ in _evaluated(stages):
         name = equation.primitive.name
-        if name not in RULES or not COVERS.get(name, bool)(equation):
-            return f"the operation `{name}` has no native rule" + " as it is used here" * (
-                name in RULES
-            )
-        for kind in _kinds(equation):
+        if name not in RULES:
+            return f"the operation `{name}` has no native rule"
+        if name in COVERS and not COVERS[name](equation):
+            return f"the operation `{name}` has no native rule as it is used here"
+        for kind in kinds_of(equation):
             if getattr(kind, "dtype", None) not in _DTYPES:
                 return f"the operation `{name}` works on {kind.str_short()}, which is not supported"
     return None
 
 
 def better_left_to_xla(stages: Stages) -> str | None:
-    equations = [equation for equation, _ in evaluated_equations(list(stages.equations()))]
+    equations = [equation for equation, _ in _evaluated(stages)]
     if any(equation.primitive.name == "sparse_ldl" for equation in equations):
         return None
     for equation in equations:
         name = equation.primitive.name
-        is_dense_algebra = name in _FACTORIZATIONS or name == "dot_general"
-        if math.prod(_extent(equation)) > (_MOST_PRODUCTS if is_dense_algebra else _MOST_ENTRIES):
+        is_dense_algebra = name in FACTORIZATIONS or name == "dot_general"
+        if math.prod(extent_of(equation)) > (_MOST_PRODUCTS if is_dense_algebra else _MOST_ENTRIES):
             return f"the operation `{name}` is so large that XLA runs it faster"
     return None
 
 
-def _extents(equations: Iterable[JaxprEqn]) -> tuple[Counter[Shape], int]:
+def _extents(stage: Traced | None) -> tuple[Counter[Shape], int]:
     """How often each extent is written, and the operations that running them all takes."""
-    written: Counter[Shape] = Counter()
-    work = 1
-    for equation, times in evaluated_equations(list(equations)):
-        if equation.primitive.name not in _VIEWS:
-            extent = _extent(equation)
-            written[extent] += 1
-            work += times * math.prod(extent)
-    return written, work
+    counted = [(extent_of(e), n) for e, n in _evaluated([stage]) if e.primitive.name not in VIEWS]
+    work = sum(times * math.prod(extent) for extent, times in counted)
+    return Counter(extent for extent, _ in counted), work
 
 
 def make_plan(stages: Stages, problems: int, vector_bytes: int) -> Plan:
-    extents, total = _extents(stages.equations())
-    step = _extents(stages.advance.code.equations)[1] if stages.advance else total
+    written, (begin, running, advance, finish) = zip(*map(_extents, stages), strict=True)
+    extents, total = sum(written, Counter[Shape]()), 1 + begin + running + advance + finish
+    step = 1 + advance if stages.advance else total
     unrolling = next(
         (
             limits
@@ -113,10 +91,17 @@ def make_plan(stages: Stages, problems: int, vector_bytes: int) -> Plan:
         ),
         _UNROLLINGS[-1],
     )
-    kinds = [kind for equation in stages.equations() for kind in _kinds(equation)]
+    width = _width(stages, problems, vector_bytes, step)
+    return Plan(width, unrolling, max(1, round(width * (total - step) / step)), step)
+
+
+def _width(stages: Stages, problems: int, vector_bytes: int, step: int) -> int:
+    if problems < _FEWEST_PROBLEMS:
+        return 1
+    kinds = [kind for equation in stages.equations() for kind in kinds_of(equation)]
+    if max((kind.size for kind in kinds), default=1) * vector_bytes > _LARGEST_VECTOR_ARRAY:
+        return 1
     floats = [kind for kind in kinds if kind.dtype.kind == "f" and kind.shape]
     itemsize = max((kind.dtype.itemsize for kind in floats), default=8)
-    largest = max((kind.size for kind in kinds), default=1)
-    in_lanes = problems >= _FEWEST_PROBLEMS and largest * vector_bytes <= _LARGEST_VECTOR_ARRAY
-    width = vector_bytes // itemsize if in_lanes else 1
-    return Plan(width, unrolling, max(1, round(width * (total - step) / step)), step)
+    vectors = 2 if step <= _SHORT_STEP and problems >= _MANY_PROBLEMS else 1
+    return vectors * vector_bytes // itemsize

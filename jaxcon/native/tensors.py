@@ -8,9 +8,10 @@ it needs is known by then, so most intermediate arrays are never stored.
 import functools
 import itertools
 import math
+import sys
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack
-from dataclasses import dataclass
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -37,6 +38,8 @@ class Tensor:
     values: np.ndarray | None = None  # if it is a constant
     is_filled: bool = False  # with one value
     pending: int = 0  # operations that each read of an entry repeats
+    nodes: Nodes | None = None  # in order, if it is small and they exist already
+    buffer: Buffer | None = None  # if it is that buffer's contents, in order
 
     @property
     def size(self) -> int:
@@ -78,6 +81,11 @@ def _looped_axes(limits: Unrolling, shape: Shape) -> tuple[int, ...]:
     return tuple(sorted(looped))
 
 
+@functools.lru_cache(maxsize=256)
+def positions_in(shape: Shape) -> list[Position]:
+    return list(itertools.product(*map(range, shape)))
+
+
 def _key(index: Index) -> Any:
     return (index.offset, frozenset(index.terms.items())) if isinstance(index, Affine) else index
 
@@ -87,11 +95,22 @@ class Builder:
         self.graph, self.unrolling = graph, unrolling
         self.mask = graph.constant(True, BOOL)  # the lanes whose results will be used
         self.constants: list[np.ndarray] = []  # passed after the kernel's own operands
+        self.codes: dict[int, Any] = {}  # of jaxprs that are called, as `jnp.where`'s often is
         self._operands = operands
         self._tables: dict[Any, Node] = {}
+        self._numbers: dict[Node, Tensor] = {}
 
     def is_small(self, shape: Shape) -> bool:
         return not self.unrolling.looped_axes(shape)
+
+    @contextmanager
+    def writing_out(self) -> Iterator[None]:
+        """Unroll every array in this block of code."""
+        usual, self.unrolling = self.unrolling, Unrolling(sys.maxsize, sys.maxsize)
+        try:
+            yield
+        finally:
+            self.unrolling = usual
 
     def integer(self, index: Index) -> Node:
         return index.node() if isinstance(index, Affine) else self.graph.constant(index, INDEX)
@@ -106,7 +125,7 @@ class Builder:
         def load(flat: Index) -> Node:
             return self.graph.load(contents, *address(flat))
 
-        return from_flat(shape, contents.dtype, load, settled=settled)
+        return from_flat(shape, contents.dtype, load, settled=settled, buffer=contents.detail)
 
     def filled(self, shape: Shape, value: Node) -> Tensor:
         cost = 0 if value.op == "constant" else math.inf
@@ -115,26 +134,35 @@ class Builder:
         )
 
     def constant(self, values: np.ndarray) -> Tensor:
+        if values.shape:
+            return self._constant_array(values)
+        node = self.graph.constant(values[()], values.dtype)
+        if node not in self._numbers:
+            self._numbers[node] = replace(self.filled((), node), values=values, nodes=[node])
+        return self._numbers[node]
+
+    def _constant_array(self, values: np.ndarray) -> Tensor:
         entries, dtype = np.ascontiguousarray(values).reshape(-1), values.dtype
         patterns = entries.view(f"u{dtype.itemsize}")
-        is_uniform = bool(np.all(patterns == patterns[:1]))
+        is_uniform, table = bool((patterns == patterns[:1]).all()), None
 
         def entry(flat: Index) -> Node:
             if is_uniform or isinstance(flat, int):
                 number = entries[flat if isinstance(flat, int) else 0] if entries.size else 0
                 return self.graph.constant(number, dtype)
-            return self.graph.load(table(), *address(flat))
-
-        @functools.cache
-        def table() -> Node:
-            key = dtype, entries.tobytes()
-            if key not in self._tables:
-                self._tables[key] = self.operand(self._operands + len(self.constants), dtype)
-                self.constants.append(entries)
-            return self._tables[key]
+            nonlocal table
+            table = table or self._table(entries)
+            return self.graph.load(table, *address(flat))
 
         cost = 0 if is_uniform else 1
         return from_flat(values.shape, dtype, entry, cost=cost, settled=True, values=values)
+
+    def _table(self, entries: np.ndarray) -> Node:
+        key = entries.dtype, entries.tobytes()
+        if key not in self._tables:
+            self._tables[key] = self.operand(self._operands + len(self.constants), entries.dtype)
+            self.constants.append(entries)
+        return self._tables[key]
 
     def entries(self, shape: Shape, dtype: np.dtype, nodes: Nodes) -> Tensor:
         def entry(flat: Index) -> Node:
@@ -144,11 +172,11 @@ class Builder:
                 return nodes[0]
             return self.graph.load(self.graph.table(nodes), *address(flat))
 
-        is_constant = all(node.op == "constant" for node in nodes)
-        return from_flat(shape, dtype, entry, cost=1 if is_constant else math.inf)
+        cost = 1 if all(node.op == "constant" for node in nodes) else math.inf
+        return Tensor(shape, dtype, lambda p: entry(raveled(p, shape)), entry, cost, nodes=nodes)
 
     def nodes(self, tensor: Tensor) -> list[Node]:
-        return [tensor.at(position) for position in np.ndindex(*tensor.shape)]
+        return list(tensor.nodes or map(tensor.at, positions_in(tensor.shape)))
 
     # Loops over positions
 
@@ -162,7 +190,7 @@ class Builder:
         """Call `visit` with the positions of one trip, inside the loops that cover `shape`."""
         looped = self.unrolling.looped_axes(shape)
         if not looped:
-            return visit(list(np.ndindex(*shape)), [])
+            return visit(positions_in(shape), [])
         tiles = [1] * len(looped)
         if tiled:
             room = _TILE**2 // self.unrolling.copies(shape)
@@ -199,6 +227,9 @@ class Builder:
         return result
 
     def build(self, shape: Shape, entry: Callable[[Position], Node]) -> Tensor:
+        if self.is_small(shape):
+            nodes = list(map(entry, positions_in(shape)))
+            return self.entries(shape, nodes[0].dtype, nodes)
         return self.build_many(shape, lambda positions: [[entry(p) for p in positions]])[0]
 
     def build_many(
@@ -228,7 +259,7 @@ class Builder:
             def entry(flat: Index) -> Node:
                 return fresh.get(_key(flat)) or self.graph.load(contents, *address(flat))
 
-            return from_flat(shape, dtype, entry, settled=True)
+            return from_flat(shape, dtype, entry, settled=True, buffer=buffer)
 
         def visit(positions: list[Position], loops: list[Loop]) -> list[Tensor]:
             return [keep(positions, nodes, loops) for nodes in entries(positions)]

@@ -32,6 +32,7 @@ from jaxcon.arrays import (
 from jaxcon.batching.pool import pooled_call
 from jaxcon.reading.problem import Problem
 from jaxcon.staging.code import split_tracers
+from jaxcon.staging.shortcut import as_array
 from jaxcon.standard_form.active_set import active_set_solver, kkt_operator
 from jaxcon.standard_form.models import first_order, second_order
 from jaxcon.standard_form.program import Program
@@ -55,17 +56,12 @@ class Basis(NamedTuple):
     undecided: Flag | None  # its active set is in doubt; None if the solver's never is
 
 
-def _as_array(value: Array) -> Array:
-    """A tracer may wrap a NumPy array or a Python number, which a custom rule cannot take."""
-    return lax.copy_p.bind(value)
-
-
 def only_where(success: Flag, tree: PyTree) -> PyTree:
     """The same values, through which a failed problem passes no derivative, not even a NaN."""
 
     def masked(leaf: Any) -> Any:
         varies = is_traced(leaf) and jnp.issubdtype(leaf.dtype, jnp.inexact)
-        return _masked_tangent(success, _as_array(leaf)) if varies else leaf
+        return _masked_tangent(success, as_array(leaf)) if varies else leaf
 
     return jax.tree.map(masked, tree)
 
@@ -83,7 +79,7 @@ def _(primals: tuple[Flag, Array], tangents: tuple[Any, Array]) -> tuple[Array, 
 def differentiable(problem: Problem, basis: Basis, factor: bool) -> Answer:
     """The answer in `basis`, as a function of the problem's traced values."""
     parameters, rebuild = split_tracers(problem)
-    return _answer(rebuild, factor, list(map(_as_array, parameters)), basis)
+    return _answer(rebuild, factor, list(map(as_array, parameters)), basis)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))

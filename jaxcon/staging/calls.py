@@ -70,6 +70,10 @@ def evaluated_equations(
             inner = [called(equation, equation.invars)[0]]
         elif name == "cond" and params.get("branches_platforms"):
             inner = [params["branches"][cpu_branch(params["branches_platforms"])]]
+        elif name == "by_columns":
+            columns = equation.invars[0].aval.size  # type: ignore[attr-defined]
+            yield from ((inside, times * columns) for inside, _ in params["code"].evaluated)
+            continue
         else:
             inner = list(core.jaxprs_in_params(params)) if name in ("cond", "while", "scan") else []
             yield equation, times

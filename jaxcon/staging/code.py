@@ -10,6 +10,7 @@ import numpy as np
 from jax.extend import core
 
 from jaxcon.arrays import PyTree, is_traced
+from jaxcon.staging.calls import evaluated_equations
 from jaxcon.staging.fingerprint import fingerprint
 
 Apply = Callable[[core.JaxprEqn, list[Any]], Sequence[Any]]
@@ -23,8 +24,8 @@ def bind(equation: core.JaxprEqn, operands: Sequence[Any]) -> Sequence[Any]:
     return result if primitive.multiple_results else [result]
 
 
-def _is_empty(kind: Any) -> bool:
-    return 0 in getattr(kind, "shape", ()) and isinstance(kind.dtype, np.dtype)
+def _is_empty(variable: Any) -> bool:
+    return 0 in getattr(variable.aval, "shape", ()) and isinstance(variable.aval.dtype, np.dtype)
 
 
 def nested_equations(equations: Sequence[core.JaxprEqn]) -> Iterator[core.JaxprEqn]:
@@ -75,13 +76,23 @@ class Code:
     def run(self, inputs: Sequence[Any], apply: Apply = bind) -> list[Any]:
         registers = list(inputs)
         for equation, operands in zip(self.equations, self.operands, strict=True):
-            types: list[Any] = [var.aval for var in equation.outvars]
-            if not equation.effects and all(map(_is_empty, types)):
+            if all(map(_is_empty, equation.outvars)) and not equation.effects:
+                types: list[Any] = [var.aval for var in equation.outvars]
                 # Besides saving work, this avoids empty slices, which XLA can miscompile.
                 registers.extend(np.zeros(t.shape, t.dtype) for t in types)
             else:
                 registers.extend(apply(equation, [registers[index] for index in operands]))
         return [registers[index] for index in self.outputs]
+
+    def reads(self, first: int, count: int) -> list[bool]:
+        """Whether each of these inputs is used."""
+        used = set(self.outputs).union(*self.operands)
+        return [first + k in used for k in range(count)]
+
+    @cached_property
+    def evaluated(self) -> list[tuple[core.JaxprEqn, int]]:
+        """As `evaluated_equations`."""
+        return list(evaluated_equations(self.equations))
 
     @cached_property
     def _key(self) -> tuple[Any, ...]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +13,8 @@ from jax.extend import core
 # custom rule that calls itself repeats from its second level on.
 _RULE_DEPTH = 2
 _CUSTOM_RULES = ("custom_jvp_call", "custom_vjp_call")
+# JAX reuses the trace of a jitted function, like `jax.nn.softplus`, whose rules are slow to read.
+_of_jitted: WeakKeyDictionary[Any, dict[int, Hashable]] = WeakKeyDictionary()
 
 
 class _Identity:
@@ -37,7 +40,13 @@ def fingerprint(equation: core.JaxprEqn, depth: int = _RULE_DEPTH) -> Hashable:
         if depth < 0:
             return name, types, body, _Identity(equation)
         return name, types, body, _rule_key(equation, depth - 1) if depth else None
-    return name, types, tuple((k, _key(v, depth)) for k, v in sorted(equation.params.items()))
+    params = equation.params
+    if equation.primitive.name == "jit" and not getattr(params["jaxpr"], "consts", ()):
+        known = _of_jitted.setdefault(params["jaxpr"], {})
+        if depth not in known:
+            known[depth] = _key(params["jaxpr"], depth)
+        return name, types, known[depth], _key(sorted({**params, "jaxpr": None}.items()), depth)
+    return name, types, _key(sorted(params.items()), depth)
 
 
 def _rule_key(equation: core.JaxprEqn, depth: int) -> Hashable:

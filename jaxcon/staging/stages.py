@@ -31,6 +31,15 @@ class Stages(NamedTuple):
     def equations(self) -> Iterator[JaxprEqn]:
         return (equation for stage in self if stage for equation in stage.code.equations)
 
+    @property
+    def has_effects(self) -> bool:
+        return any(equation.effects for equation in self.equations())
+
+    def then(self, function: Callable[[PyTree], PyTree]) -> "Stages":
+        """With `function` applied to the loop's result, as part of its last stage."""
+        finish = Traced.of(lambda state: function(self.last(state)), self.begin.result)
+        return self._replace(finish=finish)
+
     def __call__(self) -> PyTree:
         if self.running is None or self.advance is None:
             return self.begin()

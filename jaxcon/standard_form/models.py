@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxcon.arrays import Flag, Mask, Scalar, Vector, all_finite, choose, probe
+from jaxcon.linalg.columns import jacobians
 from jaxcon.linalg.matrices import AnyMatrix, diagonal_of, only_if, plus_diagonal
 from jaxcon.standard_form.program import Program
 
@@ -150,7 +151,7 @@ def _derivatives(problem: Program, function: Callable[[Vector], Any], x: Vector)
         gradients, rows, rest = function(x)
         return (gradients, rows), rest
 
-    (hessians, jacobian), rest = jax.jacfwd(with_aux, has_aux=True)(x)
+    (hessians, jacobian), rest = jacobians(with_aux, x)
     return hessians, jacobian, rest
 
 

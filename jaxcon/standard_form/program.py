@@ -56,7 +56,7 @@ class Program:
         kept = [
             a if b is c else c for a, b, c in zip(problem.domain, domain, self.domain, strict=True)
         ]
-        self._arguments = replace(problem, domain=kept), tol
+        self.arguments = replace(problem, domain=kept), tol
         constraints = [
             c if isinstance(c, Condition) else _cast(c, self.dtype) for c in problem.constraints
         ]
@@ -116,7 +116,7 @@ class Program:
 
     def restated(self, survey: Survey | None = None) -> "Program":
         """A copy for code that is being traced, in which concrete bounds are then constants."""
-        return Program(*self._arguments, prepare=False, survey=survey)
+        return Program(*self.arguments, prepare=False, survey=survey)
 
     @property
     def varying(self) -> Mask | None:

@@ -60,7 +60,7 @@ def random_program(rng, size, depth):
 def test_both_routes_agree(seed):
     rng = np.random.default_rng(seed)
     size = int(rng.choice([3, 7, 13, 22]))
-    program, count = random_program(rng, size, 2), int(rng.choice([2, 37, 600]))
+    program, count = random_program(rng, size, 2), int(rng.choice([2, 37, 1100]))
 
     def run(a, b, steps):
         return pooled(

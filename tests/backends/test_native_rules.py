@@ -9,6 +9,7 @@ import pytest
 import scipy.special
 from jax import lax
 
+from jaxcon.arrays import when
 from jaxcon.native.rules.table import RULES
 from jaxcon.staging.calls import evaluated_equations
 from jaxcon.staging.code import nested_equations
@@ -206,7 +207,16 @@ def controlled(m):
     def swap(state, row):
         return (state[1], state[0] * 0.5 + row, state[2] + 3), state[0] * state[2]
 
+    def halve(state):
+        """The matrices are only written, and lanes leave after different numbers of trips."""
+        scaled = state[1] * m
+        return state[1] > 0.2, state[1] / 2, scaled, scaled, scaled.at[0].add(m[1])
+
     return {
+        "at least once": lax.while_loop(
+            lambda state: state[0], halve, (True, jnp.fmin(abs(m[0, 0]), 9), m, m, m)
+        ),
+        "at most once": when(m[0, 1] > 0, lambda: (2 * m, m.sum()), (m, m[0, 0])),
         "while": (grow(m[0]), jax.vmap(grow)(m)),
         "switch": lax.switch(jnp.int32(m[0, 0]), [jnp.sin, lambda v: v, grow], m[1]),
         "scan": [lax.scan(swap, (m[0], m[1], 1), m, reverse=back) for back in (False, True)],

@@ -47,6 +47,18 @@ def test_both_routes_find_the_same_answers(name):
     assert np.isclose(*found, rtol=1e-7, atol=1e-9).mean() >= 0.99
 
 
+def test_a_solve_is_one_call_whose_answer_is_the_same_under_a_derivative():
+    def solve(target):
+        inside = jc.Inequality(lambda x: 1 - x @ x)
+        return jc.maximize(lambda x: x @ target, target, domain=jc.HalfLine(0), constraints=inside)
+
+    target, native = np.array([3.0, 4]), jax.jit(solve)
+    assert " fusion(" not in native.lower(target).compile().as_text()
+    alone, beside = converged(native(target)), jax.jvp(native, (target,), (target,))[0]
+    close([*alone.x, alone.fun, *alone.multipliers.constraints], [0.6, 0.8, 5, -2.5])
+    jax.tree.map(lambda a, b: close(a, b, 1e-14), alone, beside)
+
+
 def test_an_export_for_cpu_needs_no_kernel():
     exported = jax.export.export(jax.jit(lambda t: nearest(t).x), platforms=["cpu"])(np.ones(2))
     assert runtime.TARGET not in exported.mlir_module()

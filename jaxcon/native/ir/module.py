@@ -161,7 +161,8 @@ class _Writer(Instructions):
 
     def _continue_unless(self, condition: str, target: str) -> None:
         following = self.fresh("next")
-        self.lines.append(f"br i1 {condition}, label %{target}, label %{following}")
+        branch = f"br i1 {condition}, label %{target}, label %{following}"
+        self.lines.append(f"br label %{target}" if condition == "1" else branch)
         self.begin(following)
 
     def _passed_on(self, loop: Loop) -> list[Node]:

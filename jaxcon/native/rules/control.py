@@ -1,19 +1,21 @@
 """Calls, branches and loops. Lanes go through them together, and a mask says which count."""
 
+import itertools
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import numpy as np
 from jax.extend.core import JaxprEqn, Literal
 
-from jaxcon.native.ir.index import Index, raveled
+from jaxcon.native.ir.index import Index, address, raveled
 from jaxcon.native.ir.nodes import Node
 from jaxcon.native.mutable import Variable, update
 from jaxcon.native.rules.shapes import row_of
-from jaxcon.native.rules.table import result_of, rule, run_jaxpr
-from jaxcon.native.tensors import Builder, Tensor
+from jaxcon.native.rules.table import result_of, rule, run, run_jaxpr
+from jaxcon.native.tensors import Builder, Tensor, positions_in
 from jaxcon.staging.calls import CALLS, called, cpu_branch, scan_counts
+from jaxcon.staging.code import Code
 
 
 @contextmanager
@@ -60,21 +62,40 @@ def _variables(builder: Builder, firsts: Sequence[Tensor]) -> list[Variable]:
 
 @rule("while")
 def _while(builder: Builder, equation: JaxprEqn, *operands: Tensor) -> list[Tensor]:
+    """The test comes last, so that what leaves the loop is not computed unless it is entered."""
     graph, params = builder.graph, equation.params
     middle, last = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
-    state = _variables(builder, operands[last:])
-    with graph.repeat():
-        now = [variable.read() for variable in state]
-        (tests,) = run_jaxpr(builder, params["cond_jaxpr"], [*operands[:middle], *now])
-        live = builder.mask & _any_of(builder, tests)
-        graph.leave_if(~graph.any(live) | interrupted(builder))
-        graph.block.nests.clear()
-        with masked(builder, live):
-            new = run_jaxpr(builder, params["body_jaxpr"], [*operands[middle:last], *now])
-        if tests.shape:  # The loop was batched by a `vmap` in the user's function.
-            new = [_by_leading_axes(builder, tests, *pair) for pair in zip(new, now, strict=True)]
-        update(builder, state, new, live if live.varying else None)
-    return [variable.read(final=True) for variable in state]
+
+    def with_tests(values: Sequence[Tensor]) -> list[Tensor]:
+        return [*run_jaxpr(builder, params["cond_jaxpr"], [*operands[:middle], *values]), *values]
+
+    firsts = with_tests(operands[last:])
+    enters, is_batched = _any_of(builder, firsts[0]), bool(firsts[0].shape)
+    is_certain = enters.op == "constant" and bool(enters.detail)
+    state = [Variable(builder, first) for first in firsts]
+    body, constants = Code.of(params["body_jaxpr"])
+    constants += operands[middle:last]
+    is_read = [True, *body.reads(len(constants), len(state) - 1)]
+    is_result = [is_certain and not (read or is_batched) for read in is_read]  # and nothing else
+    for variable, first, only_written in zip(state, firsts, is_result, strict=True):
+        if not only_written:
+            variable.write(first)
+    guard = nullcontext() if is_certain else graph.only_if(graph.any(builder.mask & enters))
+    with guard, graph.repeat():
+        tests, *now = (variable.read() for variable in state)
+        going = _any_of(builder, tests)
+        with masked(builder, builder.mask & going):
+            new = run(builder, body, [*constants, *now])
+            if is_batched:  # by a `vmap` in the user's function
+                new = [_by_leading_axes(builder, tests, *p) for p in zip(new, now, strict=True)]
+            new = with_tests(new)
+            again = graph.pinned(graph.any(builder.mask & _any_of(builder, new[0])))
+        lanes = going if going.varying else None
+        for variable, value in itertools.compress(zip(state, new, strict=True), is_result):
+            variable.adopt(value, lanes)
+        update(builder, state, new, lanes)
+        graph.leave_if(~again | interrupted(builder))
+    return [variable.read(final=True) for variable in state[1:]]
 
 
 def interrupted(builder: Builder) -> Node:
@@ -93,6 +114,31 @@ def _by_leading_axes(builder: Builder, flags: Tensor, new: Tensor, old: Tensor) 
     if not new.size:
         return new
     return builder.build(new.shape, lambda p: flags.at(p[:rank]).where(new.at(p), old.at(p)))
+
+
+@rule("by_columns")
+def _by_columns(
+    builder: Builder, equation: JaxprEqn, x: Tensor, *constants: Tensor
+) -> list[Tensor]:
+    """The code is written out, so that all that does not depend on the seed leaves the loop."""
+    graph, mapped = builder.graph, equation.params["mapped"]
+    kinds = [variable.aval for variable in equation.outvars]
+    buffers = [graph.buffer(x.dtype, kind.size) for kind in kinds]
+    seeds, depth, shared = builder.constant(np.eye(x.size, dtype=x.dtype)), graph.block.depth, {}
+    with builder.writing_out():
+        for column in builder.counting(0, x.size, x.size - 1):
+            results = run(builder, equation.params["code"], [*constants, x, row_of(seeds, column)])
+            for k, (buffer, kind, result) in enumerate(zip(buffers, kinds, results, strict=True)):
+                nodes, last = builder.nodes(result), (column,) * (k < mapped)
+                if k >= mapped and all(node.block.depth <= depth for node in nodes):
+                    shared[k] = builder.entries(kind.shape, x.dtype, nodes)
+                    continue
+                for position, node in zip(positions_in(result.shape), nodes, strict=True):
+                    graph.store(buffer, *address(raveled((*position, *last), kind.shape)), node)
+    return [
+        shared.get(k) or builder.stored(graph.contents(buffer), kind.shape)
+        for k, (buffer, kind) in enumerate(zip(buffers, kinds, strict=True))
+    ]
 
 
 def _increment(body: Any, position: int, number: int) -> int | None:

@@ -20,8 +20,9 @@ from jaxcon.native.tensors import Builder, Tensor
 
 # An array that depends on positions alone, like a mask, is recomputed if it takes so few steps.
 _RECOMPUTED_COST = 8
-# So is the result of a few of these on one stored array.
-_LIGHT, _MOST_PENDING = {"abs", "neg", "select_n"}, 2
+# So is the result of a few of these on one stored array, and of a sum of square matrices, which
+# are slow to store since they leave the cache.
+_LIGHT, _SUMS, _MOST_PENDING = {"abs", "neg", "select_n"}, {"add", "sub"}, 4
 # From this argument on, these even Bernoulli numbers give zeta to rounding.
 _ZETA_ASYMPTOTIC, _MOST_ZETA_TERMS = 15, 10_000
 _BERNOULLI = (1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730, 7 / 6, -3617 / 510)
@@ -130,10 +131,18 @@ def entrywise(
     kind: Any,
     function: Callable[..., Node],
     *operands: Tensor,
-    light: bool = False,
+    lazy_arrays: int = 0,
 ) -> Tensor:
-    """Operands may be scalars, or have axes of length one. `light` is cheaper than a store."""
+    """Operands may be scalars, or have axes of length one.
+
+    If at most `lazy_arrays` of them are arrays, recomputing the result is cheaper than storing it.
+    """
     shape = kind.shape
+    if builder.is_small(shape) and all(x.shape in (shape, ()) for x in operands):
+        size = math.prod(shape)  # The commonest case by far, and so worth a quicker way.
+        columns = [builder.nodes(x) * (1 if x.shape else size) for x in operands]
+        nodes = list(map(function, *columns))
+        return builder.entries(shape, nodes[0].dtype, nodes)
 
     def reader(operand: Tensor) -> Callable[[Position], Node]:
         if operand.shape == shape:
@@ -149,17 +158,15 @@ def entrywise(
     def entry(position: Position) -> Node:
         return function(*[read(position) for read in readers])
 
+    if builder.is_small(shape):
+        return builder.build(shape, entry)
     cost = 1 + sum(operand.cost for operand in operands)
-    if cost <= _RECOMPUTED_COST and not builder.is_small(shape):
+    if cost <= _RECOMPUTED_COST:
         return Tensor(shape, np.dtype(kind.dtype), entry, cost=cost, settled=True)
     arrays = [t for t in operands if t.size > 1 and not t.is_filled and t.cost > 0]
-    if (
-        light
-        and len(arrays) == 1
-        and arrays[0].pending < _MOST_PENDING
-        and not builder.is_small(shape)
-    ):
-        return Tensor(shape, np.dtype(kind.dtype), entry, pending=arrays[0].pending + 1)
+    pending = 1 + sum(array.pending for array in arrays)
+    if 0 < len(arrays) <= lazy_arrays and pending <= _MOST_PENDING:
+        return Tensor(shape, np.dtype(kind.dtype), entry, pending=pending)
     return builder.build(shape, entry)
 
 
@@ -169,8 +176,10 @@ def _keeps_its_type(equation: JaxprEqn) -> bool:
 
 @rule(*ENTRYWISE, covers=_keeps_its_type)
 def _entrywise(builder: Builder, equation: JaxprEqn, *operands: Tensor) -> Tensor:
-    name = equation.primitive.name
-    return entrywise(builder, result_of(equation), ENTRYWISE[name], *operands, light=name in _LIGHT)
+    name, kind = equation.primitive.name, result_of(equation)
+    is_matrix_sum = name in _SUMS and len(kind.shape) == 2 and kind.shape[0] == kind.shape[1]
+    lazy_arrays = 2 if is_matrix_sum else int(name in _LIGHT)
+    return entrywise(builder, kind, ENTRYWISE[name], *operands, lazy_arrays=lazy_arrays)
 
 
 @rule("div")
@@ -218,7 +227,8 @@ def _polygamma_rule(builder: Builder, equation: JaxprEqn, *operands: Tensor) -> 
 
 @rule("integer_pow")
 def _integer_pow(builder: Builder, equation: JaxprEqn, x: Tensor) -> Tensor:
-    return entrywise(builder, x, partial(_integer_power, y=equation.params["y"]), x)
+    power = equation.params["y"]
+    return entrywise(builder, x, partial(_integer_power, y=power), x, lazy_arrays=int(power == 2))
 
 
 @rule("round")

@@ -14,6 +14,8 @@ from jaxcon.native.tensors import Builder, Tensor
 
 # Rows that share one pass over a column. More would not fit the registers of AVX2.
 _ROWS_AT_A_TIME = 4
+# Up to this size a factorization is written out: its loops would be too short to get going.
+_WRITTEN_OUT = 16
 
 
 @rule("dense_ldl")
@@ -21,7 +23,7 @@ def _dense_ldl(
     builder: Builder, equation: JaxprEqn, matrix: Tensor, diagonal: Tensor
 ) -> list[Tensor]:
     size, dtype = diagonal.size, matrix.dtype
-    sweep = Sweep(builder, builder.is_small(matrix.shape))
+    sweep = Sweep(builder, size <= _WRITTEN_OUT)
     lower, inverses = sweep.array(matrix.shape, dtype), sweep.array((size,), dtype)
     pivots, scaled = sweep.array((size,), dtype), sweep.array((size,), dtype)
 
@@ -64,7 +66,7 @@ def _groups(sweep: Sweep, start: Any, stop: int) -> Any:
 @rule("unit_substitute")
 def _unit_substitute(builder: Builder, equation: JaxprEqn, lower: Tensor, right: Tensor) -> Tensor:
     (size, count), back = right.shape, equation.params["transpose"]
-    sweep = Sweep(builder, builder.is_small(lower.shape) and builder.is_small(right.shape))
+    sweep = Sweep(builder, size <= _WRITTEN_OUT and (count == 1 or builder.is_small(right.shape)))
     work = sweep.array(right.shape, right.dtype)
 
     def nth(step: Index) -> Index:

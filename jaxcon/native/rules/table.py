@@ -40,8 +40,10 @@ def as_tensor(builder: Builder, value: Any, kind: Any = None) -> Tensor:
 
 def run(builder: Builder, code: Code, inputs: Sequence[Any]) -> list[Tensor]:
     def apply(equation: JaxprEqn, values: list[Any]) -> Sequence[Tensor]:
-        pairs = zip(values, equation.invars, strict=True)
-        operands = [as_tensor(builder, value, atom.aval) for value, atom in pairs]
+        operands = [
+            value if type(value) is Tensor else as_tensor(builder, value, atom.aval)
+            for value, atom in zip(values, equation.invars, strict=True)
+        ]
         if all(operand.values is not None for operand in operands):
             known = evaluated(equation, [operand.values for operand in operands])
             if known is not None:
@@ -54,7 +56,9 @@ def run(builder: Builder, code: Code, inputs: Sequence[Any]) -> list[Tensor]:
 
 
 def run_jaxpr(builder: Builder, jaxpr: Any, operands: Sequence[Tensor]) -> list[Tensor]:
-    code, constants = Code.of(jaxpr)
+    if id(jaxpr) not in builder.codes:
+        builder.codes[id(jaxpr)] = jaxpr, *Code.of(jaxpr)
+    _, code, constants = builder.codes[id(jaxpr)]
     return run(builder, code, [*constants, *operands])
 
 

@@ -121,7 +121,7 @@ class LineSearch:
     restoring: Flag
     kept: Mask  # inequality rows that hold strictly and must go on doing so
 
-    def run(self, goal: Goal, progress: Progress, wanted: Flag) -> tuple[Trial, Progress]:
+    def run(self, goal: Goal, progress: Progress, wanted: Any = True) -> tuple[Trial, Progress]:
         """Try a few lengths."""
         point, false = self.system.point, jnp.asarray(False)
         stay = Trial(point, self.h, self.model.fun, jnp.zeros_like(self.unit), false, false)
@@ -149,7 +149,7 @@ class LineSearch:
             unfinished = ~trial.accepted & (trials > 0)
             return _Search(trial, Progress(fraction, trials, correction, slope), unfinished)
 
-        last = lax.while_loop(lambda s: s.goes_on, attempt, _Search(stay, progress, wanted))
+        last = lax.while_loop(lambda s: s.goes_on, attempt, _Search(stay, progress, jnp.asarray(wanted)))
         trial = choose(last.trial.accepted, last.trial, stay._replace(length=last.trial.length))
         return trial, last.progress
 

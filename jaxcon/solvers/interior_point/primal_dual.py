@@ -109,7 +109,7 @@ class PrimalDual(Modes):
     def next_point(
         self, search: LineSearch, goal: Goal, centring: Centring, state: State, usable: Flag
     ) -> tuple[Trial, Progress]:
-        return search.run(goal, state.search, usable)
+        return search.run(goal, state.search)
 
     def step(self, state: State) -> tuple[State, Report]:
         problem, point, restoring = self.problem, state.point, state.restoring

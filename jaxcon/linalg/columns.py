@@ -1,0 +1,50 @@
+"""Dense Jacobians by forward mode, one column at a time where a kernel gains by that.
+
+All columns at once make every intermediate value a matrix, which leaves the cache. One column of a
+short function can be written out, and its values stay in registers.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcon.arrays import PyTree, Vector
+from jaxcon.staging.code import Code, Traced
+from jaxcon.staging.extents import is_straight, work_of
+from jaxcon.staging.routines import routine
+
+# With fewer variables the whole Jacobian is written out, and with more no column is short.
+_FEWEST_COLUMNS, _MOST_COLUMNS = 9, 64
+# Operations in one column. Each takes about 0.1 ms to compile.
+_MOST_WRITTEN_OUT = 6_000
+
+
+def _plain_columns(x: Vector, *constants: Any, code: Code, mapped: int) -> list[Array]:
+    axes = [-1] * mapped + [None] * (len(code.outputs) - mapped)
+    push = jax.vmap(lambda seed: list(map(jnp.asarray, code.run([*constants, x, seed]))), 0, axes)
+    return push(jnp.eye(x.size, dtype=x.dtype))
+
+
+def _shapes(x: Any, *_: Any, code: Code, mapped: int) -> list[tuple[int, ...]]:
+    return [kind.shape + x.shape * (k < mapped) for k, kind in enumerate(code.types)]
+
+
+_by_columns = routine("by_columns", _plain_columns, _shapes)
+
+
+def jacobians(function: Callable[[Vector], tuple[PyTree, PyTree]], x: Vector) -> Any:
+    """`jax.jacfwd(function, has_aux=True)(x)`, where every result has the dtype of `x`."""
+    if not _FEWEST_COLUMNS <= x.size <= _MOST_COLUMNS:
+        return jax.jacfwd(function, has_aux=True)(x)
+    column = Traced.of(lambda x, seed: jax.jvp(function, (x,), (seed,), has_aux=True)[1:], x, x)
+    equations = [equation for equation, _ in column.code.evaluated]
+    is_short = (
+        all(map(is_straight, equations)) and sum(map(work_of, equations)) <= _MOST_WRITTEN_OUT
+    )
+    results = (_by_columns.bind if is_short else _plain_columns)(
+        x, *column.constants, code=column.code, mapped=len(jax.tree.leaves(column.result[0]))
+    )
+    return column.structure.unflatten(results)

@@ -1,0 +1,40 @@
+"""How much work an operation is."""
+
+import math
+from typing import Any
+
+from jax.extend.core import JaxprEqn
+
+from jaxcon.arrays import Shape
+
+_CONTROL = {"cond", "while", "scan", "by_columns"}
+# These compute nothing themselves.
+VIEWS = {"broadcast_in_dim", "reshape", "squeeze", "transpose", "slice", "split", "concatenate"}
+VIEWS |= {"rev", "iota", "convert_element_type", "stack", "unstack", *_CONTROL}
+FACTORIZATIONS = {"cholesky", "lu", "qr", "eigh", "triangular_solve"}
+FACTORIZATIONS |= {"dense_ldl", "unit_substitute"}
+
+
+def kinds_of(equation: JaxprEqn) -> list[Any]:
+    return [atom.aval for atom in (*equation.invars, *equation.outvars)]
+
+
+def extent_of(equation: JaxprEqn) -> Shape:
+    """The shape of the loops that it takes."""
+    name, kinds = equation.primitive.name, kinds_of(equation)
+    if name == "dot_general":
+        summed = equation.params["dimension_numbers"][0][0]
+        return (*kinds[-1].shape, *(kinds[0].shape[axis] for axis in summed))
+    shape = max((getattr(kind, "shape", ()) for kind in kinds), key=math.prod, default=())
+    return (*shape, max(min(kinds[0].shape[-2:]) // 3, 1)) if name in FACTORIZATIONS else shape
+
+
+def work_of(equation: JaxprEqn) -> int:
+    return 0 if equation.primitive.name in VIEWS else math.prod(extent_of(equation))
+
+
+def is_straight(equation: JaxprEqn) -> bool:
+    """Whether it can be written out as pure arithmetic, with no loop of its own."""
+    name = equation.primitive.name
+    loops = name in _CONTROL or name in FACTORIZATIONS or name in ("sort", "top_k", "polygamma")
+    return not (loops or equation.effects)

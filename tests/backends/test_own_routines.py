@@ -1,0 +1,48 @@
+"""jaxcon's own primitives, on both routes."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxcon as jc
+from jaxcon.batching.pool import pooled_call
+from jaxcon.linalg.columns import jacobians
+from jaxcon.linalg.dense import DenseFactor
+from tests.backends.harness import assert_same
+
+ROUTES = pytest.mark.parametrize("route", ["native", "xla"])
+
+
+def on_route(route, function, *batches):
+    with jc.backend(route):
+        return jax.jit(jax.vmap(lambda *args: pooled_call(lambda: function(*args))))(*batches)
+
+
+@ROUTES
+@pytest.mark.parametrize("size", [3, 16, 19])
+def test_dense_factors_solve(route, size):
+    rng = np.random.default_rng(size)
+    roots, right = rng.normal(size=(11, size, size)), rng.normal(size=(11, size))
+    matrices = roots @ roots.mT
+    found = on_route(
+        route, lambda m, b: DenseFactor.of(m, jnp.ones(size)).solve(b), matrices, right
+    )
+    expected = np.linalg.solve(matrices + np.eye(size), right[..., None])[..., 0]
+    assert_same(found, expected, roundings=1e4, floor=1)
+
+
+@ROUTES
+def test_a_jacobian_by_columns_is_that_of_jacfwd(route):
+    def function(x, order):
+        moved = jnp.cumsum(jnp.sin(x)) * x[order]
+        return (moved, None, x @ x), (jnp.tanh(x), x.at[order].add(moved), x[:0])
+
+    def by_columns(x, order):
+        return jacobians(lambda x: function(x, order), x)
+
+    rng = np.random.default_rng(0)
+    x, order = rng.normal(size=(11, 14)), rng.integers(0, 14, (11, 14))
+    assert "by_columns" in str(jax.make_jaxpr(by_columns)(x[0], order[0]))
+    expected = jax.jit(jax.vmap(jax.jacfwd(function, has_aux=True)))(x, order)
+    assert_same(on_route(route, by_columns, x, order), expected, floor=100)

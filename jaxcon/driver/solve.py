@@ -64,7 +64,9 @@ def solve(
     return replace(solution, aux=implicit.only_where(solution.success, aux))
 
 
-def _in_one_call(choice: str, _: Problem, stages: Stages, arguments: Any) -> Solution:
+def _in_one_call(
+    choice: str, _: Problem, stages: Stages, arguments: tuple[Problem, Any]
+) -> Solution:
     """The loop also arranges the `Solution`, which leaves XLA nothing to compile or to run."""
 
     def arranged(outcome: Outcome) -> Solution:
@@ -83,7 +85,7 @@ def _differentiable(
     has_barrier: bool,
     problem: Problem,
     stages: Stages,
-    arguments: Any,
+    arguments: tuple[Problem, Any],
 ) -> Solution:
     program = Program(*frozen(arguments), prepare=False)
     outcome, smooth = pooled(frozen(stages), choice), problem

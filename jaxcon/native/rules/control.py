@@ -122,7 +122,7 @@ def _by_columns(
 ) -> list[Tensor]:
     """The code is written out, so that all that does not depend on the seed leaves the loop."""
     graph, mapped = builder.graph, equation.params["mapped"]
-    kinds = [variable.aval for variable in equation.outvars]
+    kinds: list[Any] = [variable.aval for variable in equation.outvars]
     buffers = [graph.buffer(x.dtype, kind.size) for kind in kinds]
     seeds, depth, shared = builder.constant(np.eye(x.size, dtype=x.dtype)), graph.block.depth, {}
     with builder.writing_out():

@@ -149,7 +149,9 @@ class LineSearch:
             unfinished = ~trial.accepted & (trials > 0)
             return _Search(trial, Progress(fraction, trials, correction, slope), unfinished)
 
-        last = lax.while_loop(lambda s: s.goes_on, attempt, _Search(stay, progress, jnp.asarray(wanted)))
+        last = lax.while_loop(
+            lambda s: s.goes_on, attempt, _Search(stay, progress, jnp.asarray(wanted))
+        )
         trial = choose(last.trial.accepted, last.trial, stay._replace(length=last.trial.length))
         return trial, last.progress
 

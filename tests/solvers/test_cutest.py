@@ -20,11 +20,15 @@ def test_reaches_the_best_known_objective(name):
     assert result.is_best and not result.is_false, result
 
 
-def test_an_answer_at_a_cusp_has_no_multipliers_but_is_reached():
+@pytest.mark.parametrize("route", ["native", "xla"])
+def test_an_answer_at_a_cusp_has_no_multipliers_but_is_reached(route):
+    """The routes round differently, which must not let a step trade the objective for nothing."""
     starts = np.random.default_rng(0).uniform(0, 1.5, (100, 2))
-    solutions = jax.lax.map(load("HS13").solve, starts)
-    # Which starts pass the check there is down to rounding.
-    assert solutions.success.mean() >= 0.6
+    with jc.backend(route):
+        solutions = jax.lax.map(load("HS13").solve, starts)
+    close(solutions.x[:, 0], 1, 1e-2)
+    # No multipliers exist there, so some starts stall beside it.
+    assert solutions.success.mean() >= 0.75
     close(solutions.x[solutions.success, 0], 1, 2e-3)
 
 

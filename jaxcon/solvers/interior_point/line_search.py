@@ -166,6 +166,9 @@ class LineSearch:
     def _violation(self, h: Vector) -> Scalar:
         return jnp.sum(jnp.abs(self.weights * h))
 
+    def _rounding(self, rows: Vector) -> Vector:
+        return ROUNDINGS * eps(rows) * (self.verdict.reach + jnp.abs(rows))
+
     def _objective_slope(self, dx: Vector) -> Scalar:
         return self.model.problem.where_varying(self.model.gradient) @ dx
 
@@ -211,7 +214,7 @@ class LineSearch:
 
         # A row that has more room than its slack becomes the slack, which costs nothing.
         room, slack_room = sides.slack_room(rows[first:]), sides.slack_room(slack)
-        noise = ROUNDINGS * eps(x) * (self.verdict.reach + jnp.abs(rows))[first:]
+        noise = self._rounding(rows)[first:]
         inside = (room > 0) & (room >= BOUNDARY * slack_room)
         slack = jnp.where(inside & ((room > slack_room + noise) | self.kept), rows[first:], slack)
         allowed = finite & jnp.all(inside | ~self.kept) & (self.restoring | jnp.isfinite(fun))
@@ -259,6 +262,9 @@ class LineSearch:
         descends = (-length * slope > self.unit * before**2) & nearly_feasible
         lower = change <= noise - _OBJECTIVE_MARGIN * self.unit * before
         closer = after < (1 - _VIOLATION_MARGIN * length) * before
+        # A violation that is only rounding error has nothing to trade.
+        beyond_rounding = jnp.any(jnp.abs(self.h) > self._rounding(self.model.rows))
+        closer &= beyond_rounding | ~self.verdict.feasible
         foreseen = self._objective_slope(x - point.x)
         worth = jnp.maximum(foreseen, 0) + length * (jnp.abs(point.y) @ jnp.abs(self.h))
         priced = (self.verdict.feasible | (self.funnel < _FREE_TRADES)) & ~nearly_feasible

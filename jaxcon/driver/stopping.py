@@ -16,6 +16,8 @@ from jaxcon.verdict import kkt
 _POLISHING_STEPS, _GAINFUL_STEPS = 3, 30
 # A step has changed something if it brings a residual or μ below these shares of the best so far.
 _LOWER_ERROR, _LOWER_VIOLATION = 0.99, 0.999
+# A try that finds no new finite point is not a step, so `max_steps` alone would not end the loop.
+_MOST_RETRIES = 200
 # A solver is at a kink after this many tries that gain less than this share of their promise.
 _BLUNT_TRIES, _BLUNT_SHARE = 2, 0.1
 # With constraints the objective may not show it, but few smooth solves take this many steps.
@@ -31,6 +33,7 @@ class Watch(NamedTuple):
     least_error: Scalar
     least_mu: Scalar
     futile: Array  # steps in a row that changed nothing
+    retries: Array  # tries in a row that were not steps
     answered: Flag  # the last point is an answer
     gain: Scalar  # what was left to gain there
     polish: Array  # spent on answers, in gainful steps
@@ -38,7 +41,8 @@ class Watch(NamedTuple):
 
     @staticmethod
     def fresh(nan: Scalar) -> "Watch":
-        return Watch(nan, nan, jnp.int32(0), jnp.asarray(False), nan, jnp.int32(0), jnp.int32(0))
+        zero = jnp.int32(0)
+        return Watch(nan, nan, zero, zero, jnp.asarray(False), nan, zero, zero)
 
 
 class Judgement(NamedTuple):
@@ -63,6 +67,7 @@ def judge(
         jnp.fmin(verdict.error, watch.least_error),
         jnp.fmin(report.mu, watch.least_mu),
         jnp.where(_has_changed(watch, last, report), 0, watch.futile + report.moved),
+        jnp.where(report.usable & report.moved, 0, watch.retries + 1),
         answered,
         gain,
         jnp.where(answered, watch.polish + cost, 0).astype(jnp.int32),
@@ -70,7 +75,7 @@ def judge(
         if has_kinks
         else watch.blunt,
     )
-    stalled = watch.futile > method.patience
+    stalled = (watch.futile > method.patience) | (watch.retries > _MOST_RETRIES)
     if has_kinks:  # A search over regions follows, and must be left some steps.
         handed_over = steps > max_steps // 2
         if method.has_sharp_steps:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcon.arrays import Flag, Scalar, Vector
+from jaxcon.arrays import Flag, Scalar, Vector, largest, tiny
 
 
 class Truncated(NamedTuple):
@@ -16,6 +16,13 @@ class Truncated(NamedTuple):
     curvature: Scalar  # along it; not positive if that is what ended the iteration
     squared_residual: Scalar
     steps: Array
+
+    def downhill(self) -> Vector:
+        """The solution, with negative curvature followed as if it were positive, up to size one."""
+        further = self.direction * self.squared_residual
+        further /= jnp.abs(self.curvature) + tiny(further)
+        further /= jnp.maximum(1, largest(further))
+        return self.solution + jnp.where(self.curvature <= 0, further, 0)
 
 
 def conjugate_gradient(

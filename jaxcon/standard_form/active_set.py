@@ -30,12 +30,18 @@ def kkt_operator(problem: Program, x: Vector, y: Vector) -> Solve:
     return jax.linearize(gradient, x, y)[1]
 
 
-def active_set_solver(model: Model, y: Vector, free: Mask, active: Mask, sizes: Vector) -> Solve:
-    """By factoring if the model has a Hessian, and otherwise by conjugate gradients."""
+def active_set_solver(
+    model: Model, y: Vector, free: Mask, active: Mask, sizes: Vector, downhill: bool = False
+) -> Solve:
+    """By factoring if the model has a Hessian, and otherwise by conjugate gradients.
+
+    Those stop at negative curvature, unless a step `downhill` is wanted.
+    """
     if isinstance(model, NewtonModel):
         (apply, roughly), rounds = _direct(model, free, active, sizes), _DIRECT_REFINEMENTS
     else:
-        (apply, roughly), rounds = _iterative(model, y, free, active, sizes), _ITERATIVE_REFINEMENTS
+        apply, roughly = _iterative(model, y, free, active, sizes, downhill)
+        rounds = _ITERATIVE_REFINEMENTS
 
     def solve(a: Vector, b: Vector) -> Pair:
         def refine(_: int, pair: Pair) -> Pair:
@@ -74,7 +80,9 @@ def _direct(model: NewtonModel, free: Mask, active: Mask, sizes: Vector) -> tupl
     )
 
 
-def _iterative(model: Model, y: Vector, free: Mask, active: Mask, sizes: Vector) -> tuple[Any, Any]:
+def _iterative(
+    model: Model, y: Vector, free: Mask, active: Mask, sizes: Vector, downhill: bool
+) -> tuple[Any, Any]:
     """Each solve is one step of the method of multipliers."""
     x, scale = model.x, jnp.where(free, sizes, 0)
     apply = kkt_operator(model.problem, x, y)
@@ -86,11 +94,14 @@ def _iterative(model: Model, y: Vector, free: Mask, active: Mask, sizes: Vector)
 
     def condensed(v: Vector) -> Vector:
         dx = scale * v
-        return scale * apply(dx, -penalty * model.push(dx))[0] + 100 * eps(x) * curvature * v
+        return scale * apply(dx, -penalty * model.push(dx))[0] / curvature + 100 * eps(x) * v
 
     def roughly(a: Vector, b: Vector) -> Pair:
         right = scale * (a + model.pull(penalty * b))
-        dx = scale * conjugate_gradient(condensed, right, eps(x) ** 0.25, 4 * x.size + 20).solution
+        # Both sides are scaled to about one, or their squares could overflow.
+        size = _positive(largest(right))
+        found = conjugate_gradient(condensed, right / size, eps(x) ** 0.25, 4 * x.size + 20)
+        dx = size / curvature * scale * (found.downhill() if downhill else found.solution)
         return dx, penalty * (b - model.push(dx))
 
     return apply, roughly

@@ -125,7 +125,7 @@ def check(model: Model, y: Vector) -> Verdict:
     # Beside a pole those last digits change everything, so the scale at the start limits them.
     of_digits = jnp.minimum(
         4 * eps(x) * terms + last_digits,
-        jnp.where(problem.survey.unit > 0, problem.survey.unit, jnp.inf),
+        jnp.where(problem.survey.unit > 0, tol * problem.survey.unit, jnp.inf),
     )
     return Verdict(
         Iterate(x, model.fun, y, z, active, residuals),

@@ -20,7 +20,7 @@ def prospect_at(model: Model, verdict: Verdict) -> Prospect:
     _, _, y, z, active, _ = verdict.iterate
     (free, to_bounds, excess), y = _left_to_close(model, verdict.iterate), jnp.where(active, y, 0)
     reduced = jnp.where(free, model.gradient - model.pull(y), 0)
-    solve = active_set_solver(model, y, free, active, verdict.sizes)
+    solve = active_set_solver(model, y, free, active, verdict.sizes, downhill=True)
     # What is left to the active constraints is within tolerance, so its effect is of first order.
     step = solve(-reduced, jnp.zeros_like(y))[0]
     closing = jnp.abs(z) @ jnp.abs(to_bounds) + jnp.abs(jnp.where(y == 0, 0, y * excess)).sum()

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import jaxcon as jc
+from jaxcon.solvers.projected_newton import Projected, ProjectedNewton
 from tests.support import ALL_SOLVERS, close, converged
 
 
@@ -46,6 +47,49 @@ def test_no_success_without_a_minimum(name, dtype):
     solution = jax.jit(lambda: jax.lax.map(solve, jnp.arange(5)))()
     assert not solution.success.any(), solution
     assert (solution.status[3:] == jc.Status.UNBOUNDED).all(), solution
+
+
+def beside_a_pole(x, which):
+    across, along = (x[1] - 0.3) ** 2, (x[0] - 2) ** 2
+    kinds = [
+        lambda: along - 1 / across,
+        lambda: along + jnp.log(across),
+        lambda: -1 / (across + along),
+        lambda: jnp.log(across + along),
+        lambda: along - across**-0.25,
+    ]
+    return jax.lax.switch(which, kinds)
+
+
+@pytest.mark.parametrize("solver", ["default", "interior", "augmented"])
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_pole_is_no_minimum_even_at_the_last_digit(solver, dtype):
+    def solve(start, which):
+        domain = jc.HalfLine(lower=[0, -np.inf])
+        return jc.minimize(
+            beside_a_pole, start, (which,), domain=domain, solver=ALL_SOLVERS[solver]
+        )
+
+    starts = np.random.default_rng(0).uniform(0.5, 3, (40, 2)).astype(dtype)
+    solutions = jax.jit(jax.vmap(solve))(starts, np.arange(40) % 5)
+    assert not solutions.success.any(), solutions
+
+
+def test_a_retreat_from_overflow_ends_when_no_digit_is_left_to_halve():
+    start = np.array([2.0000396, 0.2999941], np.float32)
+    solution = jc.minimize(beside_a_pole, start, (2,), domain=jc.HalfLine(lower=[0, -np.inf]))
+    assert solution.status == jc.Status.NONFINITE
+
+
+def test_a_solver_that_never_takes_a_step_is_stopped(monkeypatch):
+    step = Projected.step
+    monkeypatch.setattr(
+        Projected,
+        "step",
+        lambda self, state: (state, step(self, state)[1]._replace(moved=jnp.asarray(False))),
+    )
+    solution = jc.minimize(lambda x: jnp.cosh(x - 0.123), 3.0, solver=ProjectedNewton())
+    assert solution.status == jc.Status.STALLED and solution.steps == 0
 
 
 @pytest.mark.parametrize("form", ["domain", "constraints"])

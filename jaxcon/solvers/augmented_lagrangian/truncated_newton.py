@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxcon.arrays import Scalar, Vector, eps, largest, tiny
+from jaxcon.arrays import Scalar, Vector, eps
 from jaxcon.linalg.krylov import conjugate_gradient
 from jaxcon.solvers.augmented_lagrangian.inner import Inner, InnerStep, Merit
 from jaxcon.solvers.shared.descent import Baseline, backtrack, binding, capped
@@ -40,13 +40,9 @@ class TruncatedNewton(Inner):
             jnp.clip(error**0.25, eps(u) ** 0.4, 0.1) if u.size > 100 else eps(u) ** 0.4,
             min(4 * u.size + 10, _MOST_PRODUCTS),
         )
-        # Negative curvature leads downhill: follow it as far as if it were positive.
-        downhill = found.direction * found.squared_residual / (jnp.abs(found.curvature) + tiny(u))
-        downhill /= jnp.maximum(1, largest(downhill))
-        newton = found.solution + jnp.where(found.curvature > 0, 0, downhill)
         # A leap in a map's coordinates can land where it has saturated.
         longest = LONGEST_STEP if chart.problem.is_box else _LONGEST_MAPPED_STEP
-        direction = jnp.where(held, -base.gradient / metric, scale * newton)
+        direction = jnp.where(held, -base.gradient / metric, scale * found.downhill())
         direction = capped(direction, lengths, longest)
         search = backtrack(
             merit,

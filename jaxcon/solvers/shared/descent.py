@@ -138,7 +138,8 @@ def backtrack(
 
 def retreat(x: Vector, last: Vector, lengths: Vector, usable: Flag) -> tuple[Vector, Flag]:
     """Halfway back to the last finite point, and whether there is nowhere left to go."""
-    return (x + last) / 2, ~usable & ~(largest((x - last) / lengths) > ROUNDINGS * eps(x))
+    distance = largest((x - last) / jnp.maximum(lengths, jnp.abs(x)))
+    return (x + last) / 2, ~usable & ~(distance > ROUNDINGS * eps(x))
 
 
 def binding(base: Baseline, lower: Vector, upper: Vector, lengths: Vector, metric: Vector) -> Mask:

@@ -121,11 +121,10 @@ def check(model: Model, y: Vector) -> Verdict:
     if has_bounds and not problem.structure.has_quadratic_objective:
         passed &= ~_plunges(model, to_bounds, sizes)
     residuals = Residuals(stationarity, feasibility, complementarity)
-    last_digits = jnp.abs(model.own_curvature(sizes)) @ problem.where_varying(2 * eps(x) * x) ** 2
-    # Beside a pole those last digits change everything, so the scale at the start limits them.
+    curvature = model.own_curvature(sizes)
+    last_digits = jnp.abs(curvature) @ problem.where_varying(2 * eps(x) * x) ** 2
     of_digits = jnp.minimum(
-        4 * eps(x) * terms + last_digits,
-        jnp.where(problem.survey.unit > 0, tol * problem.survey.unit, jnp.inf),
+        4 * eps(x) * terms + last_digits, _most_of_digits(problem, curvature, inverse_sizes)
     )
     return Verdict(
         Iterate(x, model.fun, y, z, active, residuals),
@@ -140,6 +139,16 @@ def check(model: Model, y: Vector) -> Verdict:
         pressure,
         4 * eps(x) * jnp.abs(model.fun) + of_digits,
     )
+
+
+def _most_of_digits(problem: Program, curvature: Vector, inverse_sizes: Vector) -> Scalar:
+    """Beside a pole the last digits of `x` change everything, so the first scale limits them.
+
+    That is the change over a stride. At a sharp minimum those digits are a large share of one.
+    """
+    unit, shortest = problem.survey.unit, jnp.min(problem.survey.stride * inverse_sizes, initial=1)
+    shortest = jnp.where(jnp.all(problem.where_varying(curvature) >= 0), shortest, 1)
+    return jnp.where(unit > 0, unit * jnp.fmin(problem.tol / shortest, 1), jnp.inf)
 
 
 def _gradient_scale(model: Model, y: Vector, slopes: Vector, shared: Vector) -> Vector:

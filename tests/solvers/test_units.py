@@ -32,6 +32,14 @@ def test_one_tiny_variable(by_residuals):
         close(converged(solve(*bounds)).x / np.array([2e-12, 1.3]), 1)
 
 
+@pytest.mark.parametrize("by_residuals", [True, False], ids=["least_squares", "minimize"])
+def test_a_start_at_an_exact_fit_is_an_answer(by_residuals):
+    minimize, fun = (jc.least_squares, diode) if by_residuals else (jc.minimize, squares(diode))
+    offsets = np.array([0, 1e-15, 1e-13, 1e-11, 1e-9])[:, None]
+    solutions = jax.vmap(lambda start: minimize(fun, start))(np.array([2e-12, 1.3]) * (1 + offsets))
+    close(converged(solutions).x / np.array([2e-12, 1.3]), 1)
+
+
 def test_check_kkt_sees_what_is_left_to_gain_along_a_valley():
     satisfied = jax.jit(lambda p: jc.check_kkt(squares(diode), p).satisfied)
     shape = np.expm1(VOLTS / (0.02585 * 1.2))

@@ -36,6 +36,8 @@ class Survey(NamedTuple):
     origin: Vector
     is_given: Mask  # the size is that of a cold start's own entry
     unit: Scalar  # about how much the objective changes over those lengths
+    whole: Scalar  # and over the sizes
+    cancelled: Scalar  # how much of it the rounding of terms that cancel may hide
     hessian: Any = None  # of the objective, if it is constant
     jacobian: Any = None  # likewise
 

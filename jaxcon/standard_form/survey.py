@@ -15,10 +15,12 @@ from jaxcon.arrays import (
     eps,
     largest,
     probe,
+    tiny,
     zeros_like_tree,
 )
 from jaxcon.staging.code import Traced
-from jaxcon.standard_form.models import JacobianModel, Model, NewtonModel
+from jaxcon.standard_form.bowl import hidden_by_cancelling
+from jaxcon.standard_form.models import JacobianModel, Model, NewtonModel, finite_or_zero
 from jaxcon.standard_form.program import Program, Survey
 from jaxcon.standard_form.sizes import ratio, typical_sizes
 
@@ -34,7 +36,8 @@ class Findings(NamedTuple):
     fault: Array  # twice the row at fault, counting the objective as row 0, plus one for a slope
 
 
-def _strides(model: Model, sizes: Vector, is_answer: Any) -> Vector:
+def _strides(model: Model, sizes: Vector, is_answer: Any) -> tuple[Vector, Scalar]:
+    """And all that is at stake."""
     problem, curvature = model.problem, model.own_curvature(sizes)
     # At an answer, negative curvature is that of a bound's singularity, not of a feature.
     curvature = jnp.maximum(curvature, jnp.where(is_answer, 0, -curvature))
@@ -46,7 +49,8 @@ def _strides(model: Model, sizes: Vector, is_answer: Any) -> Vector:
         stake += jnp.minimum(shortfall, 1) ** 2 * largest(curvature * sizes**2)
     strides = _STRIDE * jnp.sqrt(ratio(stake, curvature))
     # With nothing at stake, or no curvature, there is no narrow feature to see.
-    return jnp.where(strides > 0, jnp.maximum(strides, _STRIDE * eps(sizes) * sizes), jnp.inf)
+    shortest = _STRIDE * eps(sizes) * sizes
+    return jnp.where(strides > 0, jnp.maximum(strides, shortest), jnp.inf), stake
 
 
 def objective_unit(model: Model, lengths: Vector) -> tuple[Vector, Scalar]:
@@ -94,19 +98,24 @@ def take_survey(
         may_nudge: Whether to try nearby.
         typical: The sizes, if an earlier survey has found them.
     """
-    given = jnp.abs(x) if scale is None else jnp.where(scale > 0, scale, jnp.abs(x))
+    # An answer of zero may be so exact that its square underflows, and that is no size.
+    given = jnp.where(x * x < tiny(x), 0, jnp.abs(x))
+    if scale is not None:
+        given = jnp.where(scale > 0, scale, given)
 
     def at(point: Vector) -> Findings:
         model = model_at(problem, point)
         sizes = typical_sizes(model, given, is_answer) if typical is None else typical
-        stride = jnp.full_like(x, jnp.inf)
+        whole = finite_or_zero(objective_unit(model, sizes)[1])
+        stride, cancelled = jnp.full_like(x, jnp.inf), jnp.zeros_like(whole)
         if isinstance(model, NewtonModel):
-            stride = _strides(model, sizes, is_answer)
+            stride, stake = _strides(model, sizes, is_answer)
+            cancelled = hidden_by_cancelling(model, sizes, stake, whole)
         if scale is not None:
             stride = jnp.where(scale > 0, scale, stride)
         unit = objective_unit(model, jnp.minimum(sizes, stride))[1]
         is_given = (point != 0) & jnp.logical_not(is_answer)
-        survey = Survey(sizes, stride, point, is_given, jnp.where(jnp.isfinite(unit), unit, 0))
+        survey = Survey(sizes, stride, point, is_given, finite_or_zero(unit), whole, cancelled)
         if isinstance(model, JacobianModel) and problem.structure.has_linear_rows:
             survey = survey._replace(jacobian=model.jacobian)
         if isinstance(model, NewtonModel) and problem.structure.has_quadratic_objective:

@@ -103,7 +103,7 @@ def _report(
         y = sign * program.places.unpack(given, program.dtype, "`multipliers`")[1]
     model = model_at(program, inside, y)
     verdict = kkt.check(model, y)
-    satisfied = kkt.is_final(verdict, prospect_at(model, verdict), program)
+    satisfied = kkt.is_final(verdict, prospect_at(model, verdict), program, can_step=False)
     found, outside = verdict.iterate, jnp.abs(x - inside)
     in_domain = jnp.all(outside <= jnp.maximum(program.tol, 64 * eps(x)) * verdict.sizes)
 

@@ -22,6 +22,8 @@ _SHARED_SCALE = 1e-2
 _MOST_EXCUSED = 1e4
 # A step is negligible within this many times the tolerance.
 _NEGLIGIBLE = 10
+# Rounding in the slopes may keep Newton's method this many roundings of `x` from a minimum.
+_JITTER = 1e3
 
 
 class Iterate(NamedTuple):
@@ -47,6 +49,8 @@ class Verdict(NamedTuple):
     reach: Vector  # about how much each row changes over `sizes`
     lengths: Vector
     unit: Scalar  # about how much the objective changes over `lengths`
+    whole: Scalar  # and over `sizes`
+    cancelled: Scalar  # how much of it the rounding of terms that cancel may hide
     pressure: Scalar  # how much it changes if every active constraint gives way by its own scale
     rounding: (
         Scalar  # how much it changes with the last digits of its value, of `x` and of the rows
@@ -69,15 +73,18 @@ class _Part(NamedTuple):
     to_bounds: Vector  # a step onto the bounds that are near
 
 
-def is_final(verdict: Verdict, prospect: Prospect, problem: Program) -> Flag:
+def is_final(verdict: Verdict, prospect: Prospect, problem: Program, can_step: bool = True) -> Flag:
     """Whether the point is an answer.
 
     The objective's scale at the start limits what is forgiven, since beside a pole any gain is
-    small compared with the slope.
+    small compared with the slope. Low in a bowl that scale is too small. There a point may be `tol`
+    from the bottom, or, if a solver `can_step` on from it, as far as rounding explains.
     """
     tol, first = problem.tol, problem.survey.unit
     forgiven = tol * (jnp.abs(verdict.iterate.fun) + jnp.minimum(verdict.pressure, first))
     forgiven += tol**2 * jnp.minimum(verdict.unit, first)
+    distance = jnp.minimum(tol, _JITTER * eps(tol)) if can_step else tol
+    forgiven += jnp.minimum(distance**2 * verdict.whole, verdict.cancelled)
     small = jnp.all(jnp.abs(prospect.step) <= jnp.sqrt(tol) * verdict.sizes)
     return verdict.passed & (prospect.gain <= verdict.rounding + jnp.where(small, forgiven, 0))
 
@@ -121,11 +128,12 @@ def check(model: Model, y: Vector) -> Verdict:
     if has_bounds and not problem.structure.has_quadratic_objective:
         passed &= ~_plunges(model, to_bounds, sizes)
     residuals = Residuals(stationarity, feasibility, complementarity)
-    curvature = model.own_curvature(sizes)
-    last_digits = jnp.abs(curvature) @ problem.where_varying(2 * eps(x) * x) ** 2
-    of_digits = jnp.minimum(
-        4 * eps(x) * terms + last_digits, _most_of_digits(problem, curvature, inverse_sizes)
-    )
+    curvature, first = jnp.abs(model.own_curvature(sizes)), problem.survey.unit
+    last_digits = 4 * eps(x) * terms + curvature @ problem.where_varying(2 * eps(x) * x) ** 2
+    # A steep bowl at the start says nothing of flatter ground beyond it.
+    cancelled = problem.survey.cancelled * jnp.fmin(whole / problem.survey.whole, 1)
+    # Beside a pole the last digits of `x` change everything, so the first scale limits them.
+    most = jnp.where(first > 0, tol * first + cancelled, jnp.inf)
     return Verdict(
         Iterate(x, model.fun, y, z, active, residuals),
         passed,
@@ -136,19 +144,11 @@ def check(model: Model, y: Vector) -> Verdict:
         reach,
         lengths,
         objective_unit(model, lengths)[1],
+        whole,
+        cancelled,
         pressure,
-        4 * eps(x) * jnp.abs(model.fun) + of_digits,
+        4 * eps(x) * jnp.abs(model.fun) + jnp.minimum(last_digits, most),
     )
-
-
-def _most_of_digits(problem: Program, curvature: Vector, inverse_sizes: Vector) -> Scalar:
-    """Beside a pole the last digits of `x` change everything, so the first scale limits them.
-
-    That is the change over a stride. At a sharp minimum those digits are a large share of one.
-    """
-    unit, shortest = problem.survey.unit, jnp.min(problem.survey.stride * inverse_sizes, initial=1)
-    shortest = jnp.where(jnp.all(problem.where_varying(curvature) >= 0), shortest, 1)
-    return jnp.where(unit > 0, unit * jnp.fmin(problem.tol / shortest, 1), jnp.inf)
 
 
 def _gradient_scale(model: Model, y: Vector, slopes: Vector, shared: Vector) -> Vector:

@@ -75,6 +75,16 @@ def test_a_pole_is_no_minimum_even_at_the_last_digit(solver, dtype):
     assert not solutions.success.any(), solutions
 
 
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_start_a_few_digits_from_a_wall_goes_on_to_the_minimum(dtype):
+    def solve(start, power):
+        return jc.minimize(lambda x: (x - 1) ** -power / power + x, start)
+
+    starts = 1 + np.finfo(dtype).eps * np.repeat([2, 4, 8, 30], 2).astype(dtype)
+    solutions = jax.vmap(solve)(starts, np.tile([1, 2], 4).astype(dtype))
+    close(converged(solutions).x, 2, 1e-3)
+
+
 def test_a_retreat_from_overflow_ends_when_no_digit_is_left_to_halve():
     start = np.array([2.0000396, 0.2999941], np.float32)
     solution = jc.minimize(beside_a_pole, start, (2,), domain=jc.HalfLine(lower=[0, -np.inf]))

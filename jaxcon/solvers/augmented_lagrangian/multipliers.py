@@ -17,7 +17,7 @@ from jax import Array, lax
 
 from jaxcon.arrays import Flag, Scalar, Vector, choose, eps, largest, tiny, when
 from jaxcon.solvers.augmented_lagrangian.inner import Inner, Merit
-from jaxcon.solvers.shared.descent import SHORTEST_ESCAPE, Baseline, retreat, roughness_of
+from jaxcon.solvers.shared.descent import SHORTEST_ESCAPE, Baseline, retreat
 from jaxcon.solvers.shared.method import START_MARGIN, Method, Report, Start
 from jaxcon.standard_form.models import Model, first_order, second_order
 from jaxcon.standard_form.program import Program
@@ -157,8 +157,8 @@ class MultiplierMethod(Method):
 
             y, added = self._estimates(model.rows, outer)
             gradient = in_chart(model.gradient - model.pull(y))
-            return merit, Baseline(
-                u, model.fun + added, gradient, unit + added, roughness_of(problem)
+            return merit, Baseline.of(model, verdict)._replace(
+                x=u, value=model.fun + added, gradient=gradient, unit=unit + added
             )
 
         merit, base = subproblem(outer)

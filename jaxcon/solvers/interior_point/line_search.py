@@ -28,14 +28,7 @@ from jaxcon.arrays import (
     tiny,
 )
 from jaxcon.solvers.interior_point.newton_system import NewtonSystem, Point, powered
-from jaxcon.solvers.shared.descent import (
-    ARMIJO,
-    SHORTEST_ESCAPE,
-    TRIALS_AT_A_TIME,
-    VALUE_ROUNDINGS,
-    Baseline,
-    roughness_of,
-)
+from jaxcon.solvers.shared.descent import ARMIJO, SHORTEST_ESCAPE, TRIALS_AT_A_TIME, Baseline
 from jaxcon.solvers.shared.method import LONGEST_STEP
 from jaxcon.standard_form.models import NewtonModel
 from jaxcon.verdict.kkt import Verdict
@@ -47,8 +40,6 @@ FIRST_FUNNEL, _FREE_TRADES = 100.0, 40.0
 _NEARLY_FEASIBLE, _DUAL_SPREAD, _OBJECTIVE_MARGIN, _VIOLATION_MARGIN = 1e-4, 1e10, 1e-8, 1e-5
 # The most of a gap that a step leaves, and what an escape from a saddle leaves.
 BOUNDARY, _ESCAPE_BOUNDARY = 0.01, 0.1
-# The share of its curvature that an escape must realize.
-_ESCAPE_SHARE = 0.05
 # A step that is cut to this fraction is in trouble, and is cut faster from there.
 DEEP_CUT = 0.1
 # Off curved constraints the objective may fall without limit, so steps there are shorter.
@@ -254,8 +245,13 @@ class LineSearch:
             if (inverse := self.system.inverse) is not None:
                 rise = jnp.where(inverse.on, inverse.weights @ (1 / gaps - 1 / point.gaps), rise)
             change += goal.mu * rise
-        scale = jnp.where(self.restoring, jnp.sqrt(self.unit), self.unit)
-        noise = Baseline(x, value, x, scale, roughness_of(self.model.problem)).noise(slope)
+        base = Baseline.of(self.model, self.verdict)
+        base = base._replace(
+            value=value,
+            unit=jnp.where(self.restoring, jnp.sqrt(self.unit), self.unit),
+            cancelled=jnp.where(self.restoring, 0, base.cancelled),
+        )
+        noise = base.noise(slope)
 
         armijo = change <= ARMIJO * length * jnp.minimum(slope, 0) + noise
         nearly_feasible = before <= _NEARLY_FEASIBLE
@@ -273,10 +269,7 @@ class LineSearch:
         filtered = in_funnel & jnp.where(descends, armijo, lower | closer)
         # Along a curved constraint only the Lagrangian shows the fall that curvature promises.
         lagrangian = change - jnp.where(self.restoring, 0, point.y @ (h - self.h))
-        escaped = lagrangian < _ESCAPE_SHARE * goal.curvature * length**2 - VALUE_ROUNDINGS * eps(
-            value
-        ) * jnp.abs(value)
-        escaped &= length >= SHORTEST_ESCAPE
+        escaped = base.escapes(lagrangian, goal.curvature, length) & (length >= SHORTEST_ESCAPE)
         accepted = jnp.where(
             goal.curvature < 0, escaped, jnp.where(self.restoring, armijo, filtered)
         )

@@ -153,7 +153,8 @@ class PrimalDual(Modes):
         )
         failure = first_status((~usable, Status.NONFINITE), (True, failure))
         # At a symmetric point a barrier that is still strong could hide negative curvature.
-        saddle |= (largest(point.z * point.gaps) > problem.tol**0.75 * unit) & ~gave_up
+        weak = problem.tol**0.75 * unit + jnp.minimum(verdict.rounding, verdict.cancelled)
+        saddle |= (largest(point.z * point.gaps) > weak) & ~gave_up
         dx = centring.affine.x
         prospect = kkt.Prospect(dx, jnp.abs(problem.where_varying(model.gradient) @ dx))
         verdict = self._with_active_set(verdict, system, model, centring.affine)

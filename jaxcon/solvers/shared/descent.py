@@ -6,23 +6,31 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcon.arrays import ROUNDINGS, Flag, Mask, Scalar, Vector, eps, largest, tiny, when
+from jaxcon.arrays import (
+    ROUNDINGS,
+    VALUE_ROUNDINGS,
+    Flag,
+    Mask,
+    Scalar,
+    Vector,
+    eps,
+    largest,
+    tiny,
+    when,
+)
 from jaxcon.linalg.matrices import AnyMatrix, masked
 from jaxcon.linalg.saddle import Saddle, System, factor_saddle, negative_curvature
 from jaxcon.solvers.shared.method import LONGEST_STEP
 from jaxcon.standard_form.models import Model, NewtonModel
-from jaxcon.standard_form.program import Program
 from jaxcon.verdict.kkt import Verdict
 
 # The share of its predicted fall that a step must achieve.
 ARMIJO = 1e-4
-# How many roundings an objective's value may be off by.
-VALUE_ROUNDINGS = 10
 # In a batch every lane waits for the longest search, so a long one is continued next time round.
 TRIALS_AT_A_TIME = 4
 # An escape from a saddle must go this share of the variables' lengths, and realize this share of
 # the curvature.
-SHORTEST_ESCAPE, _ESCAPE_SHARE = 1e-3, 0.01
+SHORTEST_ESCAPE, _ESCAPE_SHARE = 1e-3, 0.05
 _ESCAPE_TRIALS = 10
 # Negative curvature is looked for once the KKT error is this small.
 NEARLY_STATIONARY = 1e-4
@@ -39,12 +47,20 @@ class Baseline(NamedTuple):
     value: Scalar
     gradient: Vector
     unit: Scalar  # how much the objective changes over the variables' lengths
-    roughness: float = 0.0  # the relative noise in the objective, beyond rounding
+    roughness: Any  # the relative noise in the objective, beyond rounding
+    cancelled: Scalar  # as in `Verdict`
+    enough: Scalar  # with no more than this left to gain, the point is an answer already
 
     @staticmethod
     def of(model: Model, verdict: Verdict) -> "Baseline":
-        gradient = model.problem.where_varying(model.gradient)
-        return Baseline(model.x, model.fun, gradient, verdict.unit, roughness_of(model.problem))
+        problem, gradient = model.problem, model.problem.where_varying(model.gradient)
+        # An adaptive integrator's values and gradients disagree by about its own tolerance.
+        roughness = jnp.sqrt(problem.tol) if problem.structure.is_noisy else 0.0
+        is_resolved = jnp.abs(model.fun) > verdict.cancelled
+        enough = jnp.where(verdict.passed & is_resolved, problem.tol * jnp.abs(model.fun), 0)
+        return Baseline(
+            model.x, model.fun, gradient, verdict.unit, roughness, verdict.cancelled, enough
+        )
 
     def noise(self, predicted: Scalar) -> Scalar:
         """The rise in the objective that may be noise alone, for a step of the `predicted` fall.
@@ -54,12 +70,14 @@ class Baseline(NamedTuple):
         """
         rounding = VALUE_ROUNDINGS * eps(self.value)
         hidden = rounding * self.unit + self.roughness * jnp.abs(self.value)
+        # This is only a bound, so a true rise may pass for it. That must not spoil an answer.
+        hidden += jnp.where(jnp.abs(predicted) >= self.enough, self.cancelled, 0)
         return rounding * jnp.abs(self.value) + jnp.where(jnp.abs(predicted) <= hidden, hidden, 0)
 
-
-def roughness_of(problem: Program) -> Any:
-    """An adaptive integrator's values and gradients disagree by about its own tolerance."""
-    return jnp.sqrt(problem.tol) if problem.structure.is_noisy else 0.0
+    def escapes(self, change: Scalar, curvature: Scalar, length: Scalar) -> Flag:
+        """Whether a step along negative curvature has realized enough of it."""
+        rounding = VALUE_ROUNDINGS * eps(self.value) * jnp.abs(self.value)
+        return change < _ESCAPE_SHARE * curvature * length**2 - rounding
 
 
 class Search(NamedTuple):
@@ -117,13 +135,9 @@ def backtrack(
         x = arc(search.length)
         slope = base.gradient @ (x - base.x)
         change = objective(x) - base.value
-        wanted = jnp.where(
-            curvature < 0,
-            _ESCAPE_SHARE * curvature * search.length**2
-            - VALUE_ROUNDINGS * eps(x) * jnp.abs(base.value),
-            ARMIJO * jnp.minimum(slope, 0) + base.noise(slope / search.length),
-        )
-        accepted = jnp.isfinite(change) & (change <= wanted)
+        armijo = change <= ARMIJO * jnp.minimum(slope, 0) + base.noise(slope / search.length)
+        escaped = base.escapes(change, curvature, search.length)
+        accepted = jnp.isfinite(change) & jnp.where(curvature < 0, escaped, armijo)
         # The minimum of the parabola through what is known, kept within reason.
         ratio = slope / (2 * (slope - change))
         shorter = search.length * jnp.where(

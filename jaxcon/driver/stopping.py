@@ -60,6 +60,7 @@ def judge(
     answered = kkt.is_final(verdict, report.prospect, problem) & report.usable & ~report.saddle
     found_better = report.saddle | (change < -10 * (watch.gain + verdict.rounding))
     keep_last = watch.answered & ~answered & ~(report.usable & found_better)
+    strayed = watch.answered & _is_worse(verdict, last)
 
     matters = gain > problem.tol * jnp.abs(verdict.iterate.fun) + verdict.rounding
     cost = jnp.where(matters & (gain < watch.gain / 2), 1, _GAINFUL_STEPS // _POLISHING_STEPS)
@@ -88,6 +89,8 @@ def judge(
         jnp.maximum(verdict.iterate.residuals.feasibility, verdict.plain_error / 10)
         <= 10 * problem.tol
     )
+    # Along a flat valley the last of the polishing steps may have left the floor.
+    keep_last |= answered & strayed & ~exact & (watch.polish > _GAINFUL_STEPS)
     polished = (
         (exact & jnp.logical_not(report.undecided))
         | (watch.polish > _GAINFUL_STEPS)
@@ -101,6 +104,12 @@ def judge(
         (out_of_steps, Status.MAX_STEPS),
     )
     return Judgement(watch, status, keep_last)
+
+
+def _is_worse(verdict: kkt.Verdict, last: kkt.Iterate) -> Flag:
+    now = verdict.iterate
+    no_nearer = jnp.all(jnp.stack(now.residuals) >= jnp.stack(last.residuals))
+    return no_nearer & (now.fun >= last.fun - verdict.rounding)
 
 
 def _has_changed(watch: Watch, last: kkt.Iterate, report: Report) -> Flag:

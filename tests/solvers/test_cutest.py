@@ -20,6 +20,16 @@ def test_reaches_the_best_known_objective(name):
     assert result.is_best and not result.is_false, result
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["PALMER2", "PALMER7E", "PALMER8E"])
+def test_polishing_along_a_flat_valley_ends_on_its_floor(name):
+    case = load(name)
+    values = cutest.derivatives(case)
+    start = cutest.perturbed(case.start, 1) if name == "PALMER2" else converged(case.solve()).x
+    solution = converged(case.solve(start))
+    assert not cutest.judge(name, case, solution, values(solution.x)).is_false
+
+
 @pytest.mark.parametrize("route", ["native", "xla"])
 def test_an_answer_at_a_cusp_has_no_multipliers_but_is_reached(route):
     """The routes round differently, which must not let a step trade the objective for nothing."""

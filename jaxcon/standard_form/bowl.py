@@ -68,8 +68,8 @@ def hidden_by_cancelling(model: Model, sizes: Vector, stake: Scalar, whole: Scal
     curvature = jnp.where(curvature > 0, curvature, whole / sizes**2)
     # The model must hold past the bottom, however low the rise that is tried.
     nearest = jnp.fmin(2 * jnp.abs(model.gradient) / curvature, sizes)
-    # An integrator may take forever far from the start.
-    farthest = sizes if problem.structure.is_noisy else jnp.inf
+    # An integrator may take forever far from the start, and no function should be given infinity.
+    farthest = sizes if problem.structure.is_noisy else tiny(sizes) ** -0.5
 
     def climb(last: _Climb) -> _Climb:
         mismatch = _mismatch(model, jnp.clip(jnp.sqrt(last.rise / curvature), nearest, farthest))

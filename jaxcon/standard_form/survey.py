@@ -37,7 +37,7 @@ class Findings(NamedTuple):
 
 
 def _strides(model: Model, sizes: Vector, is_answer: Any) -> tuple[Vector, Scalar]:
-    """And all that is at stake."""
+    """Each variable's stride, and how much of the objective is at stake."""
     problem, curvature = model.problem, model.own_curvature(sizes)
     # At an answer, negative curvature is that of a bound's singularity, not of a feature.
     curvature = jnp.maximum(curvature, jnp.where(is_answer, 0, -curvature))

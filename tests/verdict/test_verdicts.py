@@ -7,6 +7,7 @@ import pytest
 
 import jaxcon as jc
 from jaxcon.solvers.projected_newton import Projected, ProjectedNewton
+from jaxcon.solvers.shared.descent import retreat
 from tests.support import ALL_SOLVERS, close, converged
 
 
@@ -86,9 +87,10 @@ def test_a_start_a_few_digits_from_a_wall_goes_on_to_the_minimum(dtype):
 
 
 def test_a_retreat_from_overflow_ends_when_no_digit_is_left_to_halve():
-    start = np.array([2.0000396, 0.2999941], np.float32)
-    solution = jc.minimize(beside_a_pole, start, (2,), domain=jc.HalfLine(lower=[0, -np.inf]))
-    assert solution.status == jc.Status.NONFINITE
+    last = jnp.float32([2.0, 0.3])
+    lengths, unusable = 1e-6 * last, jnp.asarray(False)
+    assert retreat(jnp.nextafter(last, 3), last, lengths, unusable)[1]
+    assert not retreat(1.001 * last, last, lengths, unusable)[1]
 
 
 def test_a_solver_that_never_takes_a_step_is_stopped(monkeypatch):

@@ -1,4 +1,4 @@
-"""Follows dependence through traced code. An operation with no rule here mixes all its inputs."""
+"""Follows dependence through traced code. What no rule here covers mixes all its inputs."""
 
 from collections.abc import Callable, Sequence
 from functools import reduce
@@ -26,6 +26,7 @@ from jaxcon.sparsity.dependence import (
 from jaxcon.staging.calls import CALLS, called, cpu_branch, scan_counts
 from jaxcon.staging.code import Code, bind
 from jaxcon.staging.constants import evaluated
+from jaxcon.staging.parameters import COMBINING_SCATTERS, has_known_parameters
 
 _SUMS = {"add", "add_any", "sub", "neg", "copy", "convert_element_type", "reduce_precision"}
 _ENTRYWISE = {"div", "rem", "pow", "integer_pow", "square", "sqrt", "rsqrt", "cbrt", "abs", "max"}
@@ -65,13 +66,16 @@ class Propagation:
             return self.run(*called(equation, parts))
         if name == "platform_index":
             return [Known.constant(np.int32(cpu_branch(params["platforms"])))]
-        if name in rearranging.MOVES:
+        is_known = has_known_parameters(equation)
+        if name in rearranging.MOVES and is_known:
             return rearranging.moved(equation, parts)
         if all(part.values is not None for part in parts) and not equation.effects:
             return _evaluate(equation, [part.values for part in parts], kinds)
         if name in ("cond", "scan"):
             return (self._cond if name == "cond" else self._scan)(equation, parts)
-        family = "scatter" if name.startswith("scatter") else name
+        if not is_known:
+            return _all_mixed(equation, parts, kinds)
+        family = "scatter" if name in COMBINING_SCATTERS else name
         if family in _INDEXED:
             indices = parts[2:] if family == "dynamic_update_slice" else parts[1:]
             indices = indices[:1] if family == "scatter" else indices

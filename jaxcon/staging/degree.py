@@ -4,10 +4,12 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 from jax.extend.core import JaxprEqn
 
 from jaxcon.staging.calls import called, scan_counts
 from jaxcon.staging.code import Code
+from jaxcon.staging.parameters import has_known_parameters
 
 _LINEAR = {"add", "add_any", "sub", "neg", "reduce_sum", "cumsum", "concatenate", "stack", "pad"}
 _LINEAR |= {"broadcast_in_dim", "reshape", "squeeze", "transpose", "slice", "rev", "split", "copy"}
@@ -22,7 +24,7 @@ def degrees(code: Code, inputs: Sequence[float]) -> list[float]:
 
 
 def _number(degree: Any) -> float:
-    return degree if isinstance(degree, int | float) else 0  # An empty array comes as itself.
+    return 0 if isinstance(degree, np.ndarray) else degree  # An empty array comes as itself.
 
 
 def _of_jaxpr(jaxpr: Any, inputs: Sequence[float]) -> list[float]:
@@ -39,13 +41,15 @@ def _apply(equation: JaxprEqn, operands: list[Any]) -> list[float]:
         return _of_jaxpr(*called(equation, inputs))
     if name == "scan":
         return _of_scan(equation, inputs)
+    if not has_known_parameters(equation):
+        return [math.inf] * len(kinds)
     degree = math.inf
     if name in _LINEAR or (name == "div" and not inputs[1]):
         degree = max(inputs)
     elif name in _PRODUCTS:
         degree = sum(inputs)
     elif name == "square" or (name == "integer_pow" and equation.params["y"] > 0):
-        degree = inputs[0] * equation.params.get("y", 2)
+        degree = inputs[0] * int(equation.params.get("y", 2))
     # An index or a flag that depends on the inputs makes whatever uses it no polynomial.
     return [degree if kind.dtype.kind == "f" else math.inf for kind in kinds]
 

@@ -305,17 +305,20 @@ def test_factorizations(shape):
     compare(factored, matrices(shape, special=False), roundings=1e5, floor=1)
 
 
-def test_factorizations_of_nan_are_nan():
-    def ends(m):
+def test_a_factorization_keeps_a_nan_wherever_it_is():
+    def has_nan(m):
         parts = (
             jnp.linalg.cholesky(m),
             jnp.linalg.solve(m, m),
-            jnp.linalg.qr(m)[1],
+            *jnp.linalg.qr(m),
             *jnp.linalg.eigh(m),
         )
-        return jnp.stack([part.ravel()[-1] for part in parts])
+        return jnp.stack([jnp.isnan(part).any() for part in (parts[:2] + parts[3:5])])
 
-    assert np.isnan(natively(ends, np.full((5, 3, 3), np.nan))).all()
+    spoilt = np.where(np.eye(9).reshape(9, 3, 3) > 0, np.nan, np.eye(3) + 1)
+    assert natively(has_nan, spoilt).all()
+    corner = natively(lambda m: jnp.linalg.qr(m)[1][0, 1], spoilt)
+    assert np.isnan(corner).tolist() == 3 * [True, True, False]
 
 
 @SHAPES

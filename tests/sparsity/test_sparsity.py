@@ -181,3 +181,14 @@ def test_speeds_that_start_at_zero_get_the_size_of_the_planned_motion():
     # IPOPT's objective, with a Runge-Kutta step of fourth order in place of the midpoint rule.
     close(converged(solution).fun, 0.54025, 1e-3)
     assert solution.steps <= 15
+
+
+def test_a_function_applied_in_place_keeps_its_rows_in_the_pattern():
+    def solve(level):
+        def rows(x):
+            return x[1:] * jnp.zeros(SIZE - 1).at[np.arange(SIZE - 1)].apply(jnp.cos) - level
+
+        start = np.ones(SIZE)
+        return jc.minimize(lambda x: jnp.sum((x - 3) ** 2), start, constraints=jc.Equality(rows)).x
+
+    close(jax.jit(jax.jacfwd(solve))(2.0)[1:], 1)

@@ -43,11 +43,11 @@ def qr(matrix: Matrix, full: bool) -> tuple[Matrix, Matrix]:
     def reflect(state: tuple[Matrix, Array], _: None) -> tuple[tuple, Vector]:
         a, k = state
         tail, head = jnp.where(rows > k, a[:, k], 0), a[k, k]
-        peak = jnp.maximum(jnp.abs(tail).max(), jnp.abs(head))
+        is_done, peak = jnp.all(tail == 0), jnp.maximum(jnp.abs(tail).max(), jnp.abs(head))
         tail, head = tail / peak, head / peak
         norm = jnp.sqrt(tail @ tail + head**2)
         mirror = jnp.where(rows == k, head + jnp.where(head < 0, -norm, norm), tail)
-        mirror = jnp.where(tail @ tail > 0, mirror * lax.rsqrt(norm * (norm + jnp.abs(head))), 0)
+        mirror = jnp.where(is_done, 0, mirror * lax.rsqrt(norm * (norm + jnp.abs(head))))
         return (a - mirror[:, None] * (mirror @ a), k + 1), mirror
 
     (upper, _), mirrors = lax.scan(reflect, (matrix, jnp.int32(0)), length=rank)

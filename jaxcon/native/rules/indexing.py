@@ -14,6 +14,7 @@ from jaxcon.native.mutable import Sweep
 from jaxcon.native.rules.elementwise import ENTRYWISE
 from jaxcon.native.rules.table import result_of, rule
 from jaxcon.native.tensors import Builder, Tensor
+from jaxcon.staging.parameters import COMBINING_SCATTERS
 
 # From a position among the slices, the position in the array and whether no clamping was needed.
 Locate = Callable[[Position], tuple[Position, Node]]
@@ -120,10 +121,7 @@ def _is_plain(equation: JaxprEqn) -> bool:
     return equation.primitive.name != "scatter" or equation.params["update_jaxpr"] is None
 
 
-_SCATTERS = [f"scatter{mark}{op}" for mark in "-_" for op in ("add", "sub", "mul", "min", "max")]
-
-
-@rule("scatter", *_SCATTERS, covers=_is_plain)
+@rule("scatter", *COMBINING_SCATTERS, covers=_is_plain)
 def _scatter(
     builder: Builder, equation: JaxprEqn, x: Tensor, indices: Tensor, updates: Tensor
 ) -> Tensor:

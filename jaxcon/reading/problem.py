@@ -14,6 +14,7 @@ from jaxcon.reading.constraints import Equality, Inequality
 from jaxcon.reading.derivatives import Room, with_all_modes
 from jaxcon.reading.losses import robust
 from jaxcon.reading.variables import Layout, checked_sets, is_list_of_numbers, is_set_or_none
+from jaxcon.reading.zeros import with_zeros_guarded
 from jaxcon.sets import Set
 from jaxcon.sets.base import check_fits
 from jaxcon.sets.ranges import as_sides
@@ -153,7 +154,7 @@ def _as_real(value: PyTree, layout: Layout, name: str) -> PyTree:
 
 def _trace(function: Callable[[PyTree], PyTree], layout: Layout, name: str) -> Traced:
     try:
-        return Traced.of(function, layout.example)
+        return with_zeros_guarded(Traced.of(function, layout.example), layout.example)
     except (TypeError, ValueError) as error:
         if (clearer := explained(error, name)) is error:
             raise

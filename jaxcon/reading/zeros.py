@@ -1,0 +1,109 @@
+"""Derivatives where a datum of zero meets a root, a power or a logarithm.
+
+With `t = 0`, `(t / x) ** b` is zero whatever `x` and `b` are, but the chain rule makes its
+derivative `0 * inf`. So the entries that such a factor holds at zero or infinity are followed
+through the code. From the first operation that is singular there, they pass no derivative.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import reduce
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.extend.core import JaxprEqn
+
+from jaxcon.arrays import is_traced
+from jaxcon.staging.calls import called
+from jaxcon.staging.code import Code, Traced, bind, nested_equations
+
+_SINGULAR = {"pow", "sqrt", "rsqrt", "cbrt", "log", "log2"}
+# Their first operand alone decides the result if it is zero or infinite.
+_FUNCTIONS = {"neg", "abs", "square", "integer_pow", "exp", "expm1", "log1p", "tanh", "logistic"}
+_FUNCTIONS |= {"erf", "erfc", "atan", *_SINGULAR}
+_RESHAPES = {"broadcast_in_dim", "reshape", "squeeze", "transpose", "slice"}
+
+
+@dataclass(frozen=True)
+class _Varying:
+    """A value that depends on the variables."""
+
+    value: Any
+    stuck: Any = None  # the entries that do not, being zero or infinite; None if there are none
+    is_guarded: bool = False  # it comes from a singular operation
+
+
+def _is_extreme(value: Any) -> Any:
+    if is_traced(value):
+        return (value == 0) | jnp.isinf(value)
+    extreme = np.isin(np.abs(np.asarray(value)), [0, np.inf])
+    return extreme if extreme.any() else None
+
+
+def _decides(name: str, place: int, operand: Any) -> Any:
+    """Where this operand alone decides the result, or None."""
+    is_product = name in ("mul", "div")
+    if not isinstance(operand, _Varying):
+        return _is_extreme(operand) if is_product else None
+    if operand.stuck is not None and name in ("add", "sub"):
+        return operand.stuck & jnp.isinf(operand.value)
+    return operand.stuck if is_product or (name in _FUNCTIONS and place == 0) else None
+
+
+def _held(where: Any, value: Any) -> Any:
+    return jnp.where(where, lax.stop_gradient(value), value)
+
+
+class _Guard:
+    def __init__(self) -> None:
+        self.was_needed = False
+
+    def apply(self, equation: JaxprEqn, operands: list[Any]) -> Sequence[Any]:
+        name, varying = equation.primitive.name, [v for v in operands if isinstance(v, _Varying)]
+        values = [v.value if isinstance(v, _Varying) else v for v in operands]
+        if not varying:
+            return bind(equation, values)
+        if name == "jit":
+            jaxpr, inputs = called(equation, operands)
+            code, constants = Code.of(jaxpr)
+            return code.run([*constants, *inputs], self.apply)
+        if name in _RESHAPES and varying[0].stuck is not None:
+            value, stuck = (bind(equation, [part])[0] for part in (values[0], varying[0].stuck))
+            return [_Varying(value, stuck, varying[0].is_guarded)]
+        is_guarded = name in _SINGULAR or any(operand.is_guarded for operand in varying)
+        # A factor that is zero may be a parameter, whose derivative a guard must leave alone.
+        deciding = [(k, v) for k, v in enumerate(operands) if isinstance(v, _Varying)]
+        if not is_guarded:
+            deciding = list(enumerate(operands))
+        found = (_decides(name, place, operand) for place, operand in deciding)
+        if not (masks := [mask for mask in found if mask is not None]):
+            return list(map(_Varying, bind(equation, values)))
+        decided = reduce(jnp.logical_or, masks)
+        if is_guarded:
+            self.was_needed = True
+            # Holding the operands stops a NaN in reverse mode, and the result in forward mode.
+            values = [_held(decided, value) for value in values]
+        elif name == "div":
+            values[0] = _held(decided & (values[1] == 0), values[0])
+        (result,) = bind(equation, values)
+        stuck = decided & ((result == 0) | jnp.isinf(result))
+        return [_Varying(_held(decided, result) if is_guarded else result, stuck, is_guarded)]
+
+
+def with_zeros_guarded(traced: Traced, example: Any) -> Traced:
+    """`traced` itself if no such entry can reach a singular operation."""
+    if not any(e.primitive.name in _SINGULAR for e in nested_equations(traced.code.equations)):
+        return traced
+    guard = _Guard()
+
+    def guarded(x: Any) -> Any:
+        inputs = [*traced.constants, *map(_Varying, jax.tree.leaves(x))]
+        results = traced.code.run(inputs, guard.apply)
+        values = (r.value if isinstance(r, _Varying) else r for r in results)
+        return traced.structure.unflatten([jnp.asarray(value) for value in values])
+
+    rewritten = Traced.of(guarded, example)
+    return rewritten if guard.was_needed else traced

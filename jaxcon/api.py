@@ -8,17 +8,17 @@ import jax
 import jax.numpy as jnp
 
 from jaxcon.arrays import PyTree
+from jaxcon.batching.cache import call_compiled
 from jaxcon.driver.loop import Settings
 from jaxcon.driver.progress import Progress
 from jaxcon.driver.solve import Warm, solve
-from jaxcon.kinks.regions import with_regions
+from jaxcon.kinks.regions import noting_kinks, with_regions
 from jaxcon.reading.losses import check_loss
 from jaxcon.reading.options import read_scale, read_tolerance
 from jaxcon.reading.problem import build_problem
 from jaxcon.reading.variables import Layout, read_variables
 from jaxcon.solution import Solution
 from jaxcon.solvers.shared.method import Solver
-from jaxcon.staging.cache import call_compiled
 from jaxcon.standard_form.structure import with_structure
 
 
@@ -55,7 +55,7 @@ def minimize(
         history: Keep every iterate, in `Solution.history`.
         has_aux: `fun` returns `(value, aux)`, and `aux` at the answer goes in `Solution.aux`.
         scale: Each variable's typical size, as a pytree that is a prefix of `x0`. It overrides the
-            size that is read from the start and the derivatives, and is never needed.
+            size that is read from the start and the derivatives.
         verbose: Print a line for each step.
         callback: Called with a `Progress` at the start and after each step. If it returns True,
             the solve ends with `Status.STOPPED`.
@@ -167,7 +167,7 @@ def _solve(
     _check_settings(settings)
     x0, layout = read_variables(x0)
     problem = build_problem(fun, x0, layout, args, domain, constraints, **kind)
-    problem = with_structure(problem, getattr(settings.solver, "_factors", None))
+    problem = noting_kinks(with_structure(problem, getattr(settings.solver, "_factors", None)))
     if settings.solver is None:
         problem = with_regions(problem)
     warm = None if warm_start is None else _read_warm_start(warm_start, layout)

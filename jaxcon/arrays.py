@@ -23,8 +23,6 @@ T = TypeVar("T")
 
 # How many roundings of a sum's terms its value may be off by.
 ROUNDINGS = 16
-# How many roundings an objective's value may be off by.
-VALUE_ROUNDINGS = 10
 
 
 @contextmanager

@@ -131,7 +131,7 @@ def region(
     with library_settings():
         problem = Program(build_problem(fun, answer, layout, args, domain, constraints))
 
-        def survey(x: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+        def sample(x: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
             inside, rows, first = problem.confine(x), problem.rows(x), problem.equalities
             value = jnp.where(jnp.allclose(x, inside), problem.value(inside), jnp.nan)
             room = jnp.minimum(rows - problem.row_lower, problem.row_upper - rows)[first:]
@@ -139,7 +139,7 @@ def region(
             return value, jnp.minimum(room.min(), 1), (rows - problem.row_lower)[:first]
 
         grid = jnp.asarray(np.stack([across, up], -1), layout.dtype)
-        values, room, equalities = map(np.asarray, jax.jit(jax.vmap(jax.vmap(survey)))(grid))
+        values, room, equalities = map(np.asarray, jax.jit(jax.vmap(jax.vmap(sample)))(grid))
 
     ax = _axes(ax)
     if (room < 0).any():

@@ -22,6 +22,16 @@ class Status(IntEnum):
 
 # The status of a problem inside the loop. It never reaches a Solution.
 RUNNING = -1
+NO_FAULT = -1
+
+
+class Obstacle(IntEnum):
+    """What kept the last point from being an answer. These share a field with the faults."""
+
+    PLATEAU = -2
+    RUNAWAY = -3
+    SADDLE = -4
+    KINK = -5
 
 
 def first_status(*cases: tuple[Any, Any]) -> Array:
@@ -36,8 +46,8 @@ ADVICE = {
     Status.CONVERGED: "The KKT conditions hold to tolerance.",
     Status.MAX_STEPS: "The step limit came first. Raise max_steps, or continue with warm_start.",
     Status.INFEASIBLE: (
-        "No nearby point meets the constraints; x is the least infeasible one found. "
-        "Check them, or start elsewhere if they are nonlinear."
+        "No nearby point meets the constraints; x is the least infeasible one found. Check them. "
+        "If they are linear, the multipliers show which conflict; if not, start elsewhere."
     ),
     Status.UNBOUNDED: (
         "The objective keeps improving without limit. Check its sign, or add the missing bound."
@@ -55,4 +65,22 @@ ADVICE = {
         "a negative radius or a wrong rank."
     ),
     Status.STOPPED: "The callback asked to stop.",
+}
+EXPLANATIONS = {
+    Obstacle.PLATEAU: (
+        "x is on a plateau: a variable has no slope here, but changes the objective farther away. "
+        "Start nearer the answer, or bound that variable."
+    ),
+    Obstacle.RUNAWAY: (
+        "A variable has grown far beyond its start while the objective levels off, so there may be "
+        "no finite answer. Bound it, simplify the model, or give its true size with `scale`."
+    ),
+    Obstacle.SADDLE: (
+        "The KKT conditions hold, but x may be a saddle or a pole, and no step leads lower. "
+        "Start a little way off, or use float64."
+    ),
+    Obstacle.KINK: (
+        "x is near a kink or a jump, and the pieces that meet there do not prove it a minimum. "
+        "Write the kink as smooth constraints on an extra variable, or loosen tol."
+    ),
 }

@@ -8,16 +8,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcon.arrays import Flag, PyTree, Vector, all_finite, choose
+from jaxcon.arrays import Flag, PyTree, Scalar, Vector, all_finite, choose, when
+from jaxcon.driver.noise import measure_noise
 from jaxcon.driver.progress import Observer
-from jaxcon.driver.stopping import Watch, judge
+from jaxcon.driver.stopping import Watch, judge, with_evidence
 from jaxcon.solution import History, Residuals
-from jaxcon.solvers.shared.method import Method, Solver, Start
+from jaxcon.solvers.shared.method import Method, Report, Solver, Start
 from jaxcon.staging.stages import Stages
-from jaxcon.standard_form.program import Program, Survey
-from jaxcon.standard_form.survey import NO_FAULT, take_survey
-from jaxcon.status import RUNNING, Status
+from jaxcon.standard_form.program import ConstantDerivatives, Program, Scaling
+from jaxcon.standard_form.scaling import examine_start, learnt
+from jaxcon.status import NO_FAULT, RUNNING, Status
 from jaxcon.verdict.kkt import Iterate
+from jaxcon.verdict.plateau import Plateau
 
 
 class Settings(NamedTuple):
@@ -35,14 +37,15 @@ class Outcome(NamedTuple):
     status: Array
     steps: Array
     history: History | None
-    typical: Vector  # as in `Survey`
-    fault: Array
+    floor: Vector  # as in `Scaling`
+    fault: Array  # as in `Examined`, or else an `Obstacle`
     undecided: Flag  # as in `Report`
 
 
 class _Carry(NamedTuple):
     outcome: Outcome
-    survey: Survey
+    scaling: Scaling
+    constants: ConstantDerivatives
     watch: Watch
     state: PyTree
 
@@ -53,16 +56,14 @@ def stages(program: Program, settings: Settings, start: Start, checked: bool = F
     solver, max_steps = settings.solver, settings.max_steps
     assert solver is not None and max_steps is not None
 
-    def restated(survey: Survey | None) -> Method:
-        return solver._method(program.restated(survey), start.warm is not None)
+    def restated(*known: Any) -> Method:
+        return solver._method(program.restated(*known), start.warm is not None)
 
     def begin() -> _Carry:
-        method = restated(None)
-        x, is_warm = method.problem.confine(start.x), start.if_warm(True, False)
-        survey, fault = take_survey(
-            method.problem, method.model_at, x, start.scale, is_warm, typical=start.typical
-        )
-        method, zeros = restated(survey), jnp.zeros(program.row_count, program.dtype)
+        method = restated()
+        x = method.problem.confine(start.x)
+        scaling, constants, fault = examine_start(method.problem, method.model_at, x, start.scale)
+        method, zeros = restated(scaling, constants), jnp.zeros(program.row_count, program.dtype)
         blank = Iterate(
             start.x, nan, zeros, jnp.zeros_like(x), zeros != 0, Residuals(nan, nan, nan)
         )
@@ -71,34 +72,71 @@ def stages(program: Program, settings: Settings, start: Start, checked: bool = F
         history = padded if settings.history else None
         status = jnp.int32(RUNNING) if checked else _input_status(method.problem, start)
         outcome = Outcome(
-            blank, status, jnp.int32(-1), history, survey.typical, fault, jnp.asarray(False)
+            blank, status, jnp.int32(-1), history, scaling.floor, fault, jnp.asarray(False)
         )
-        return _Carry(
-            outcome, survey, Watch.fresh(nan), method.init(start._replace(x=survey.origin))
-        )
+        state = method.init(start._replace(x=scaling.origin))
+        return _Carry(outcome, scaling, constants, Watch.fresh(blank), state)
 
     def advance(carry: _Carry) -> _Carry:
-        method, last = restated(carry.survey), carry.outcome
+        method, last = restated(carry.scaling, carry.constants), carry.outcome
         state, report = method.step(carry.state)
         first = last.steps < 0
         steps = last.steps + (first | (report.usable & report.moved))
-        watch, verdict, keep_last = judge(
+        watch, status, keep_last, plateau, obstacle = judge(
             method, carry.watch, last.iterate, report, steps, max_steps
         )
         steps = jnp.where(keep_last, last.steps, steps)
         iterate = choose((first | report.usable) & ~keep_last, report.verdict.iterate, last.iterate)
-        outcome = record(program, settings, last, iterate, steps, verdict, report.mu)
-        outcome = outcome._replace(undecided=jnp.where(keep_last, last.undecided, report.undecided))
-        return _Carry(outcome, carry.survey, watch, state)
+        outcome = record(program, settings, last, iterate, steps, status, report.mu)._replace(
+            fault=jnp.where(last.fault < 0, obstacle, last.fault),
+            undecided=jnp.where(keep_last, last.undecided, report.undecided),
+        )
+        noise = carry.scaling.noise
+        is_stale = jnp.abs(iterate.fun - last.iterate.fun) > noise
+        scaling = carry.scaling._replace(noise=jnp.where(is_stale, 0, noise))
+        if method.learns_sizes:
+            scaling = choose(report.usable & report.moved, learnt(scaling, iterate.x), scaling)
+        return _second_try(
+            method, report, plateau, _Carry(outcome, scaling, carry.constants, watch, state)
+        )
 
     def finish(carry: _Carry) -> Outcome:
         outcome = carry.outcome
+        gave_up = jnp.isin(outcome.status, np.array([Status.STALLED, Status.MAX_STEPS], np.int32))
+        is_explained = jnp.where(
+            outcome.fault < 0, gave_up, outcome.status == int(Status.NONFINITE)
+        )
         return outcome._replace(
+            iterate=with_evidence(outcome.iterate, outcome.status, carry.watch),
             steps=jnp.maximum(outcome.steps, 0),
-            fault=jnp.where(outcome.status == int(Status.NONFINITE), outcome.fault, NO_FAULT),
+            fault=jnp.where(is_explained, outcome.fault, NO_FAULT),
         )
 
     return Stages.of(begin, lambda carry: carry.outcome.status == RUNNING, advance, finish)
+
+
+def _second_try(method: Method, report: Report, plateau: Plateau, carry: _Carry) -> _Carry:
+    """After a try that gained nothing, allow for any noise, or go on from beyond a plateau."""
+    status, known = carry.outcome.status, carry.scaling.noise
+    stalled = status == int(Status.STALLED)
+    in_vain = ~report.moved | (carry.watch.progress.futile > 0) | plateau.falls
+
+    def look() -> tuple[Scalar, Flag, PyTree]:
+        noise = measure_noise(report)
+        if not method.can_resume:
+            return jnp.maximum(noise, known), jnp.asarray(False), None
+        again = (noise > 2 * known) | plateau.falls
+        start = Start.cold(method.problem, plateau.lower)._replace(warm=again)
+        return jnp.maximum(noise, known), again, choose(again, method.init(start), carry.state)
+
+    wanted = report.usable & (stalled | (in_vain & (status == RUNNING)))
+    unchanged = known, jnp.asarray(False), carry.state if method.can_resume else None
+    noise, again, state = when(wanted, look, unchanged)
+    return carry._replace(
+        outcome=carry.outcome._replace(status=jnp.where(again, RUNNING, status)),
+        scaling=carry.scaling._replace(noise=noise),
+        state=state if method.can_resume else carry.state,
+    )
 
 
 def _input_status(problem: Program, start: Start) -> Array:

@@ -17,7 +17,7 @@ from jaxcon.driver.rounds import search_regions
 from jaxcon.reading.problem import Problem
 from jaxcon.sensitivity import implicit
 from jaxcon.solution import History, Multipliers, Solution
-from jaxcon.solvers.choice import can_factor, default_solver
+from jaxcon.solvers.choice import default_solver
 from jaxcon.solvers.shared.method import Start
 from jaxcon.staging.shortcut import with_shortcut
 from jaxcon.staging.stages import Stages
@@ -50,7 +50,7 @@ def solve(
     max_steps = method.default_steps if settings.max_steps is None else settings.max_steps
     settings = settings._replace(solver=solver, max_steps=max_steps)
     stages = loop.stages(program, settings, start)
-    choice, factor = noted_choice(stages), solver._factors or can_factor(program)
+    choice, factor = noted_choice(stages), solver._factors or program.can_factor
     in_full = partial(_differentiable, settings, choice, factor, method.has_barrier)
     if stages.has_effects or problem.structure.on_regions is not None:
         solution = in_full(problem, stages, program.arguments)
@@ -95,7 +95,7 @@ def _differentiable(
         own_rows = np.flatnonzero(~is_switch)
     found, success = outcome.iterate, outcome.status == int(Status.CONVERGED)
     undecided = outcome.undecided & success if has_barrier and smooth is problem else None
-    basis = implicit.Basis(found, program.sizes(found.x, outcome.typical), success, undecided)
+    basis = implicit.Basis(found, program.sizes(found.x, outcome.floor), success, undecided)
     answer = implicit.differentiable(smooth, basis, factor)
     return _solution(program, outcome, answer._replace(y=answer.y[own_rows]))
 

@@ -5,128 +5,213 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcon.arrays import Flag, Scalar, eps, largest
+from jaxcon.arrays import ROUNDINGS, Flag, Scalar, Vector, choose, eps, largest, when
 from jaxcon.solvers.shared.method import Method, Report
-from jaxcon.standard_form.program import Program
-from jaxcon.status import RUNNING, Status, first_status
+from jaxcon.status import NO_FAULT, RUNNING, Obstacle, Status, first_status
 from jaxcon.verdict import kkt
+from jaxcon.verdict.certificates import falls_without_limit, is_clearly_feasible, is_farkas_vector
+from jaxcon.verdict.plateau import Plateau, find_plateau
 
-# An answer gets a few more steps if its next would still change it. They cost a tenth as much
-# while they keep gaining digits of the objective, since the start may have been far too large.
+# An answer gets a few more steps if its next would still change it, and many more while they keep
+# gaining digits of the objective, since the start may have been far too large.
 _POLISHING_STEPS, _GAINFUL_STEPS = 3, 30
-# A step has changed something if it brings a residual or μ below these shares of the best so far.
-_LOWER_ERROR, _LOWER_VIOLATION = 0.99, 0.999
+# A step has changed something if it brings a residual or μ below this share of the best so far.
+_PROGRESS = 0.99
 # A try that finds no new finite point is not a step, so `max_steps` alone would not end the loop.
 _MOST_RETRIES = 200
-# A solver is at a kink after this many tries that gain less than this share of their promise.
-_BLUNT_TRIES, _BLUNT_SHARE = 2, 0.1
+# A solver is at a kink after two tries that gain less than this share of their promise.
+_BLUNT_SHARE = 0.1
 # With constraints the objective may not show it, but few smooth solves take this many steps.
 _STEPS_BEFORE_REGIONS = 50
-# A problem is unbounded once `x` or the objective has grown this much, while still gaining this
-# share at each step. Much further and they would overflow.
-_FAR, _DEEP, _STILL_GAINING = {8: 1e20, 4: 1e12}, {8: 1e100, 4: 1e25}, 1e-3
+
+
+class _Progress(NamedTuple):
+    least_error: Scalar
+    least_mu: Scalar
+    futile: Array  # steps in a row that changed nothing
+    retries: Array  # tries in a row that were not steps
+    blunt: Array  # tries in a row that gained almost nothing of what they promised
+
+
+class _LastPoint(NamedTuple):
+    is_answer: Flag
+    gain: Scalar  # what was left to gain there
+    length: Scalar  # of Newton's step, over the variables' sizes
+    polish: Array  # spent on answers, in gainful steps
+
+
+class _Evidence(NamedTuple):
+    """What a verdict of UNBOUNDED or INFEASIBLE comes with."""
+
+    feasible: Vector  # the latest feasible point
+    value: Scalar  # there; NaN if there has been none
+    violation: Scalar
+    farkas: Vector  # the latest, or zeros
 
 
 class Watch(NamedTuple):
     """What the stopping test remembers."""
 
-    least_error: Scalar
-    least_mu: Scalar
-    futile: Array  # steps in a row that changed nothing
-    retries: Array  # tries in a row that were not steps
-    answered: Flag  # the last point is an answer
-    gain: Scalar  # what was left to gain there
-    polish: Array  # spent on answers, in gainful steps
-    blunt: Array  # tries in a row that gained almost nothing of what they promised
+    progress: _Progress
+    last: _LastPoint
+    evidence: _Evidence
 
     @staticmethod
-    def fresh(nan: Scalar) -> "Watch":
-        zero = jnp.int32(0)
-        return Watch(nan, nan, zero, zero, jnp.asarray(False), nan, zero, zero)
+    def fresh(blank: kkt.Iterate) -> "Watch":
+        zero, nan = jnp.int32(0), blank.fun
+        return Watch(
+            _Progress(nan, nan, zero, zero, zero),
+            _LastPoint(jnp.asarray(False), nan, nan, zero),
+            _Evidence(blank.x, nan, nan, blank.y),
+        )
 
 
 class Judgement(NamedTuple):
     watch: Watch
     status: Array
     keep_last: Flag  # the step from an answer spoilt it
+    plateau: Plateau
+    obstacle: Array  # what kept this point from being an answer, if that is known
 
 
 def judge(
     method: Method, watch: Watch, last: kkt.Iterate, report: Report, steps: Array, max_steps: int
 ) -> Judgement:
-    problem, verdict, gain = method.problem, report.verdict, report.prospect.gain
-    has_kinks, out_of_steps = problem.structure.on_regions is not None, steps >= max_steps
-    change = verdict.iterate.fun - last.fun
-    answered = kkt.is_final(verdict, report.prospect, problem) & report.usable & ~report.saddle
-    found_better = report.saddle | (change < -10 * (watch.gain + verdict.rounding))
-    keep_last = watch.answered & ~answered & ~(report.usable & found_better)
-    strayed = watch.answered & _is_worse(verdict, last)
-
-    matters = gain > problem.tol * jnp.abs(verdict.iterate.fun) + verdict.rounding
-    cost = jnp.where(matters & (gain < watch.gain / 2), 1, _GAINFUL_STEPS // _POLISHING_STEPS)
-    watch = Watch(
-        jnp.fmin(verdict.error, watch.least_error),
-        jnp.fmin(report.mu, watch.least_mu),
-        jnp.where(_has_changed(watch, last, report), 0, watch.futile + report.moved),
-        jnp.where(report.usable & report.moved, 0, watch.retries + 1),
-        answered,
-        gain,
-        jnp.where(answered, watch.polish + cost, 0).astype(jnp.int32),
-        jnp.where(jnp.abs(change) < _BLUNT_SHARE * watch.gain, watch.blunt + 1, 0)
-        if has_kinks
-        else watch.blunt,
-    )
-    stalled = (watch.futile > method.patience) | (watch.retries > _MOST_RETRIES)
-    if has_kinks:  # A search over regions follows, and must be left some steps.
-        handed_over = steps > max_steps // 2
-        if method.has_sharp_steps:
-            handed_over |= (watch.blunt >= _BLUNT_TRIES) | (steps >= _STEPS_BEFORE_REGIONS)
-        stalled |= handed_over & ~out_of_steps
+    verdict, change = report.verdict, report.verdict.iterate.fun - last.fun
+    progress = _progress(method, watch, last, report)
+    out_of_steps, stalled = steps >= max_steps, _has_stalled(method, progress, steps, max_steps)
     must_stop = stalled | out_of_steps | (report.failure != RUNNING)
-    exact = kkt.is_negligible(report.prospect.step, verdict.sizes, problem.tol) & ~matters
-    # These two depend on units, so they decide no verdict. But they are what a user looks at.
-    exact &= (
-        jnp.maximum(verdict.iterate.residuals.feasibility, verdict.plain_error / 10)
-        <= 10 * problem.tol
-    )
+
+    point, plateau, is_exact = _examine(watch.last, report, must_stop)
+    is_polished = point.polish > _GAINFUL_STEPS
+    rounding = kkt.rounding(verdict)
+    found_better = report.saddle | (change < -kkt.NEGLIGIBLE * (watch.last.gain + rounding))
+    spoilt = ~point.is_answer & ~(report.usable & (found_better | plateau.found))
     # Along a flat valley the last of the polishing steps may have left the floor.
-    keep_last |= answered & strayed & ~exact & (watch.polish > _GAINFUL_STEPS)
-    polished = (
-        (exact & jnp.logical_not(report.undecided))
-        | (watch.polish > _GAINFUL_STEPS)
-        | (not method.polishes)
-    )
+    strayed = point.is_answer & is_polished & ~is_exact & (change >= -rounding)
+    strayed &= jnp.all(jnp.stack(verdict.iterate.residuals) >= jnp.stack(last.residuals))
+    keep_last = watch.last.is_answer & (spoilt | strayed)
+    is_done = (is_exact & jnp.logical_not(report.undecided)) | is_polished | must_stop
+
+    evidence = _evidence(watch.evidence, report)
+    is_unbounded = falls_without_limit(verdict, change) & _has_feasible_point(method, evidence)
     status = first_status(
-        (keep_last | (answered & (polished | must_stop)), Status.CONVERGED),
-        (report.usable & _is_unbounded(problem, verdict, change), Status.UNBOUNDED),
-        (report.failure != RUNNING, report.failure),
+        (keep_last | (point.is_answer & (is_done | (not method.polishes))), Status.CONVERGED),
+        (report.usable & is_unbounded, Status.UNBOUNDED),
+        (must_stop & jnp.any(evidence.farkas != 0), Status.INFEASIBLE),
+        (report.failure != RUNNING, _backed_failure(method, report.failure)),
         (stalled, Status.STALLED),
         (out_of_steps, Status.MAX_STEPS),
     )
-    return Judgement(watch, status, keep_last)
+    obstacle = first_status(
+        (plateau.found, Obstacle.PLATEAU),
+        (~verdict.feasible, NO_FAULT),
+        (report.saddle & verdict.passed, Obstacle.SADDLE),
+        (kkt.runs_away(verdict, report.newton), Obstacle.RUNAWAY),
+        (True, NO_FAULT),
+    )
+    return Judgement(Watch(progress, point, evidence), status, keep_last, plateau, obstacle)
 
 
-def _is_worse(verdict: kkt.Verdict, last: kkt.Iterate) -> Flag:
-    now = verdict.iterate
-    no_nearer = jnp.all(jnp.stack(now.residuals) >= jnp.stack(last.residuals))
-    return no_nearer & (now.fun >= last.fun - verdict.rounding)
+def _examine(last: _LastPoint, report: Report, must_stop: Flag) -> tuple[_LastPoint, Plateau, Flag]:
+    """Whether the point is an answer, and whether so exact a one that no step could improve it."""
+    verdict, newton, found = report.verdict, report.newton, report.verdict.iterate
+    problem, gain = verdict.model.problem, kkt.left_to_gain(verdict, newton)
+    length, resolution = (
+        largest(newton.step * (1 / verdict.sizes)),
+        problem.tol * jnp.abs(found.fun),
+    )
+    # Beside a steep wall Newton's steps are as short as at a minimum of value zero, but they grow.
+    contracts = (gain <= resolution) | (length <= last.length) | must_stop
+    is_answer = kkt.is_final(verdict, newton) & contracts & report.usable & ~report.saddle
+    plateau = find_plateau(verdict, newton, is_answer)
+    is_answer &= ~plateau.found
+
+    matters = gain > resolution + kkt.rounding(verdict)
+    # These depend on units, so they decide no verdict. But they are what a user looks at.
+    gradient = verdict.model.gradient
+    unbalanced = largest(gradient - verdict.model.pull(found.y) - found.z)
+    plain_sizes = jnp.minimum(verdict.sizes, jnp.maximum(jnp.abs(found.x), 1))
+    is_exact = kkt.is_negligible(newton.step, plain_sizes, problem.tol) & ~matters
+    is_exact &= found.residuals.feasibility <= kkt.NEGLIGIBLE * problem.tol
+    is_exact &= unbalanced <= kkt.NEGLIGIBLE**2 * problem.tol * jnp.maximum(largest(gradient), 1)
+    cost = jnp.where(matters & (gain < last.gain / 2), 1, _GAINFUL_STEPS // _POLISHING_STEPS)
+    polish = jnp.where(is_answer, last.polish + cost, 0).astype(jnp.int32)
+    return _LastPoint(is_answer, gain, length, polish), plateau, is_exact
 
 
-def _has_changed(watch: Watch, last: kkt.Iterate, report: Report) -> Flag:
-    now = report.verdict.iterate
-    return (
-        (jnp.abs(now.fun - last.fun) > 100 * eps(now.x) * jnp.abs(now.fun))
-        | (report.verdict.error < _LOWER_ERROR * watch.least_error)
-        | (now.residuals.feasibility < _LOWER_VIOLATION * last.residuals.feasibility)
-        | (report.mu < _LOWER_ERROR * watch.least_mu)
+def _progress(method: Method, watch: Watch, last: kkt.Iterate, report: Report) -> _Progress:
+    before, now, error = watch.progress, report.verdict.iterate, report.verdict.error
+    change = jnp.abs(now.fun - last.fun)
+    has_changed = (
+        (change > ROUNDINGS * eps(now.x) * jnp.abs(now.fun))
+        | jnp.isnan(before.least_error)
+        | (error < _PROGRESS * before.least_error)
+        | (now.residuals.feasibility < _PROGRESS * last.residuals.feasibility)
+        | (report.mu < _PROGRESS * before.least_mu)
+    )
+    blunt = before.blunt
+    if method.problem.structure.on_regions is not None:
+        blunt = jnp.where(change < _BLUNT_SHARE * watch.last.gain, blunt + 1, 0)
+    return _Progress(
+        jnp.fmin(error, before.least_error),
+        jnp.fmin(report.mu, before.least_mu),
+        jnp.where(has_changed, 0, before.futile + report.moved),
+        jnp.where(report.usable & report.moved, 0, before.retries + 1),
+        blunt,
     )
 
 
-def _is_unbounded(problem: Program, verdict: kkt.Verdict, change: Scalar) -> Flag:
-    survey, now, precision = problem.survey, verdict.iterate, problem.dtype.itemsize
-    open_ahead = jnp.isinf(jnp.where(now.x > survey.origin, problem.upper, problem.lower))
-    distance = jnp.where(open_ahead, jnp.abs(now.x - survey.origin), 0)
-    far = jnp.any(distance > _FAR[precision] * survey.typical)
-    deep = (largest(distance) > 0) & (now.fun < -_DEEP[precision] * survey.unit) & (survey.unit > 0)
-    gaining = change < -_STILL_GAINING * jnp.maximum(jnp.abs(now.fun), survey.unit)
-    return verdict.feasible & gaining & (far | deep)
+def _has_stalled(method: Method, progress: _Progress, steps: Array, max_steps: int) -> Flag:
+    stalled = (progress.futile > method.patience) | (progress.retries > _MOST_RETRIES)
+    if method.problem.structure.on_regions is None:
+        return stalled
+    at_a_kink = steps > max_steps // 2  # A search over regions follows, and needs steps too.
+    if method.has_sharp_steps:
+        at_a_kink |= (progress.blunt >= 2) | (steps >= _STEPS_BEFORE_REGIONS)
+    return stalled | (at_a_kink & (steps < max_steps))
+
+
+def _evidence(last: _Evidence, report: Report) -> _Evidence:
+    verdict, found = report.verdict, report.verdict.iterate
+    if not found.y.size:
+        return last
+    feasible = _Evidence(found.x, found.fun, found.residuals.feasibility, last.farkas)
+    last = choose(report.usable & is_clearly_feasible(verdict), feasible, last)
+    if not verdict.model.problem.structure.has_linear_rows:
+        return last
+
+    def certified() -> Vector:
+        y = found.y if report.multipliers is None else report.multipliers
+        return jnp.where(is_farkas_vector(verdict, y), y, last.farkas)
+
+    return last._replace(farkas=when(jnp.isnan(last.value), certified, last.farkas))
+
+
+def _has_feasible_point(method: Method, evidence: _Evidence) -> Flag:
+    """Linear rows leave a ray from it. Curved ones must still hold far down."""
+    problem = method.problem
+    if not problem.row_count:
+        return jnp.asarray(True)
+    if problem.structure.has_linear_rows:
+        return ~jnp.isnan(evidence.value)
+    return evidence.value < -problem.scaling.first_value
+
+
+def _backed_failure(method: Method, failure: Array) -> Array:
+    """Linear rows are not INFEASIBLE on a solver's word."""
+    if not method.problem.structure.has_linear_rows:
+        return failure
+    return jnp.where(failure == int(Status.INFEASIBLE), int(Status.STALLED), failure)
+
+
+def with_evidence(iterate: kkt.Iterate, status: Array, watch: Watch) -> kkt.Iterate:
+    """The feasible point of an UNBOUNDED problem, or the Farkas vector of an INFEASIBLE one."""
+    evidence = watch.evidence
+    if not iterate.y.size:
+        return iterate
+    residuals = iterate.residuals._replace(feasibility=evidence.violation)
+    feasible = iterate._replace(x=evidence.feasible, fun=evidence.value, residuals=residuals)
+    is_proved = (status == int(Status.INFEASIBLE)) & jnp.any(evidence.farkas != 0)
+    y = jnp.where(is_proved, evidence.farkas / largest(evidence.farkas), iterate.y)
+    return choose(status == int(Status.UNBOUNDED), feasible, iterate._replace(y=y))

@@ -20,6 +20,7 @@ from jaxcon.arrays import (
     join,
     library_settings,
 )
+from jaxcon.batching.cache import call_compiled
 from jaxcon.fitting.uncertainty import from_jacobian
 from jaxcon.linalg.matrices import diagonal_of
 from jaxcon.reading.calling import as_arrays, call_with_data
@@ -29,7 +30,6 @@ from jaxcon.reading.variables import is_list_of_numbers, read_variables
 from jaxcon.reporting import text
 from jaxcon.sensitivity.implicit import only_where
 from jaxcon.solution import Solution, taken_from
-from jaxcon.staging.cache import call_compiled
 from jaxcon.standard_form.program import Program
 
 

@@ -13,13 +13,13 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcon.arrays import Flag, Mask, Matrix, PyTree, Scalar, Vector, eps, frozen, library_settings
+from jaxcon.batching.cache import call_compiled
 from jaxcon.linalg.least_squares import Triangular
 from jaxcon.linalg.matrices import diagonal_of
 from jaxcon.reading.problem import Problem, build_problem
 from jaxcon.reading.variables import read_variables
 from jaxcon.sensitivity.implicit import only_where
 from jaxcon.solution import Solution
-from jaxcon.staging.cache import call_compiled
 from jaxcon.standard_form.program import Program
 
 # The Hessian at an answer is as uncertain as its gradient, so a pivot counts as zero below this

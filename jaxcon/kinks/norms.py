@@ -55,16 +55,16 @@ def tips_among(decisions: Any) -> list[Array]:
     return [item.length for item in jax.tree.leaves(decisions, _is_tip) if _is_tip(item)]
 
 
-def with_radii(decisions: Any, afar: Any, share: Scalar) -> Any:
+def with_radii(decisions: Any, distant: Any, share: Scalar) -> Any:
     """Each radius is this share of the norm's value at a distant point."""
 
     def radius(here: Any, there: Any) -> Any:
         return Tip(share * jnp.nan_to_num(there.length)) if _is_tip(here) else here
 
-    return jax.tree.map(radius, decisions, afar, is_leaf=_is_tip)
+    return jax.tree.map(radius, decisions, distant, is_leaf=_is_tip)
 
 
-def nearest_tip(decisions: Any, afar: Any, dtype: Any) -> Scalar:
+def nearest_tip(decisions: Any, distant: Any, dtype: Any) -> Scalar:
     """The least of the norms, each over its value at the distant point."""
-    here, there = (join(tips_among(some), dtype) for some in (decisions, afar))
+    here, there = (join(tips_among(some), dtype) for some in (decisions, distant))
     return jnp.min(jnp.where(there > 0, here / there, jnp.inf), initial=jnp.inf)

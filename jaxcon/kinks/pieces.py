@@ -5,11 +5,12 @@ A replayed function is smooth: it is the piece that holds at the first point, co
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.extend.core import JaxprEqn
+from jax.extend.core import JaxprEqn, Literal
 
 from jaxcon.kinks.choices import CHOICES, STEPWISE, is_choice
 from jaxcon.kinks.norms import Tip, gives_squares, is_root, lifted
@@ -43,18 +44,53 @@ def _is_transparent(equation: JaxprEqn) -> bool:
     return all(inner.primitive.name in _PIECEWISE_LINEAR for inner in body)
 
 
-def may_have_kinks(equations: Sequence[JaxprEqn]) -> bool:
+def _compares(equation: JaxprEqn, values: Sequence[Any]) -> bool:
+    """Whether it tests one of these against a constant."""
+    operands = equation.invars
+    is_test = equation.primitive.name == "lt" and isinstance(operands[1], Literal)
+    return is_test and any(operands[0] is value for value in values)
+
+
+def _cannot_kink(code: Code) -> set[int]:
+    """The ids of the operations in which `logsumexp`, `softmax` and their kin only seem to choose.
+
+    One kind feeds nothing but `stop_gradient`, like the maximum that guards against overflow. The
+    other is the sign of a value inside `log(abs(·))`, which changes only where that is infinite.
+    """
+    read = {
+        id(atom): register
+        for equation, operands in zip(code.equations, code.operands, strict=True)
+        for atom, register in zip(equation.invars, operands, strict=True)
+    }
+    found, live = set(), set(code.outputs)
+    logged: set[int] = set()
+    for equation, operands in zip(code.equations[::-1], code.operands[::-1], strict=True):
+        name, results = equation.primitive.name, [read.get(id(var)) for var in equation.outvars]
+        if None not in results and live.isdisjoint(results):
+            found.add(id(equation))
+        elif name != "stop_gradient":
+            live.update(operands)
+        if name == "log" or (name == "abs" and results[0] in logged):
+            logged.update(operands)
+        if name in ("abs", "sign") and operands[0] in logged:
+            found.add(id(equation))
+            signs = equation.outvars if name == "sign" else []
+            found.update(id(e) for e in code.equations if _compares(e, signs))
+    return found
+
+
+def may_have_kinks(code: Code) -> bool:
     """A quick look, which does not ask what depends on the variables."""
-    for equation in equations:
-        if _is_transparent(equation):
-            found = may_have_kinks(called(equation, equation.invars)[0].eqns)
-        elif equation.primitive.name == "scan":
-            found = may_have_kinks(equation.params["jaxpr"].eqns)
-        else:
-            found = is_choice(equation) or is_root(equation)
-        if found:
-            return True
-    return False
+    smooth = _cannot_kink(code)
+    return any(_may_choose(equation) for equation in code.equations if id(equation) not in smooth)
+
+
+def _may_choose(equation: JaxprEqn) -> bool:
+    if _is_transparent(equation):
+        return may_have_kinks(Code.of(called(equation, equation.invars)[0])[0])
+    if equation.primitive.name == "scan":
+        return may_have_kinks(Code.of(equation.params["jaxpr"])[0])
+    return is_choice(equation) or is_root(equation)
 
 
 class Pass:
@@ -66,7 +102,7 @@ class Pass:
         self.switches: list[Array] = []
 
     def run(self, code: Code, constants: Sequence[Any], variables: Sequence[Array]) -> list[Any]:
-        results = code.run([*constants, *map(_Moving, variables)], self._apply)
+        results = self._run(code, [*constants, *map(_Moving, variables)])
         return [self._used(item) for item in results]
 
     def _note(self, *switches: Array) -> None:
@@ -87,12 +123,18 @@ class Pass:
 
     def _call(self, jaxpr: Any, operands: Sequence[Any]) -> list[Any]:
         code, constants = Code.of(jaxpr)
-        return code.run([*constants, *operands], self._apply)
+        return self._run(code, [*constants, *operands])
 
-    def _apply(self, equation: JaxprEqn, operands: list[Any]) -> Sequence[Any]:
+    def _run(self, code: Code, inputs: Sequence[Any]) -> list[Any]:
+        return code.run(inputs, partial(self._apply, _cannot_kink(code)))
+
+    def _apply(self, smooth: set[int], equation: JaxprEqn, operands: list[Any]) -> Sequence[Any]:
         name, moving = equation.primitive.name, [isinstance(item, _Moving) for item in operands]
         if name == "stop_gradient" or not any(moving):
             return bind(equation, [self._used(item) for item in operands])
+        if id(equation) in smooth:
+            results = bind(equation, [self._used(item) for item in operands])
+            return results if name in STEPWISE else list(map(_moving, results))
         if _is_transparent(equation):
             return self._call(*called(equation, operands))
         if is_choice(equation):
@@ -100,7 +142,7 @@ class Pass:
             return results if name in STEPWISE else list(map(_moving, results))
         values = [self._used(item) for item in operands]
         squares = [getattr(item, "is_squares", False) for item in operands]
-        if name == "scan" and may_have_kinks([equation]):
+        if name == "scan" and _may_choose(equation):
             return list(map(_moving, self._scan(equation, operands)))
         if squares[0] and is_root(equation):
             tip = self._decided(lambda: Tip(jnp.sqrt(values[0])))

@@ -84,11 +84,14 @@ def on_region(problem: Problem, region: Region) -> Problem:
     )
 
 
+def noting_kinks(problem: Problem) -> Problem:
+    kinked = any(may_have_kinks(f.code) for f in _functions(problem))
+    return replace(problem, structure=replace(problem.structure, may_have_kinks=kinked))
+
+
 def with_regions(problem: Problem) -> Problem:
     """With the structure that it has on any region, unless it has no kinks or too many."""
-    if problem.structure.is_noisy or not any(
-        may_have_kinks(f.code.equations) for f in _functions(problem)
-    ):
+    if problem.structure.is_noisy or not problem.structure.may_have_kinks:
         return problem
     found: list[Any] = []
 
@@ -96,6 +99,7 @@ def with_regions(problem: Problem) -> Problem:
         region, size = region_at(problem, x), problem.layout.size
         if region.live.size or tips_among(region.decisions):
             structure = with_structure(on_region(problem, region), factors=True).structure
+            structure = replace(structure, may_have_kinks=True)
             small = size <= _MOST_DENSE_VARIABLES and size * region.live.size <= _MOST_DENSE_ENTRIES
             found.append(structure if small or structure.sparsity is not None else None)
 

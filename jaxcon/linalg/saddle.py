@@ -232,21 +232,21 @@ def negative_curvature(saddle: Saddle, lengths: Vector, wanted: Flag) -> tuple[V
 
     That is zero unless it is `wanted` and clearly negative.
     """
-    metric, no_rows = saddle.system.metric, jnp.zeros_like(saddle.system.compliance)
+    system = saddle.system
+    metric, no_rows = system.metric, jnp.zeros_like(system.compliance)
 
-    def iterate(state: tuple[Array, Vector, Scalar]) -> tuple[Array, Vector, Scalar]:
-        pushed = metric * state[1]
-        image = saddle.solve_roughly(pushed, no_rows)[0]
-        size = largest(image / lengths)
-        image /= size
-        return state[0] + 1, image, image @ pushed / size
+    def iterate(state: tuple[Array, Vector]) -> tuple[Array, Vector]:
+        image = saddle.solve_roughly(metric * state[1], no_rows)[0]
+        return state[0] + 1, image / largest(image / lengths)
 
-    start = jnp.int32(0), lengths * probe(lengths.size, lengths.dtype), jnp.zeros_like(saddle.shift)
-    _, direction, shifted = lax.while_loop(
-        lambda state: wanted & (state[0] < _INVERSE_ITERATIONS), iterate, start
-    )
+    start = jnp.int32(0), lengths * probe(lengths.size, lengths.dtype)
+    direction = lax.while_loop(lambda s: wanted & (s[0] < _INVERSE_ITERATIONS), iterate, start)[1]
+    # From the matrices themselves, since rounding in the factors can feign negative curvature.
+    curvature = direction @ (system.hessian @ direction) + system.diagonal @ direction**2
+    if no_rows.size:
+        give = system.compliance + eps(metric) ** 0.5 * system.softness
+        curvature += jnp.sum((system.jacobian @ direction) ** 2 / give)
     weight = metric @ direction**2
-    curvature = shifted - saddle.shift * weight
     return direction, jnp.where(
         wanted & (curvature < -(eps(metric) ** 0.45) * weight), curvature, 0
     )

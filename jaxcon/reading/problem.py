@@ -41,6 +41,7 @@ class Structure:
     has_quadratic_objective: bool = False
     may_fix_variables: bool = True
     is_noisy: bool = False  # a function lacks a mode, as adaptive integrators do, so may be rough
+    may_have_kinks: bool = False
     sparsity: Any = None
     on_regions: "Structure | None" = (
         None  # if it has kinks: that of the smooth problem between them

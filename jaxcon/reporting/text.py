@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 from jaxcon.arrays import PyTree, is_traced
-from jaxcon.status import ADVICE, Status
+from jaxcon.status import ADVICE, EXPLANATIONS, Obstacle, Status
 
 Rows = list[tuple[str, str]]
 _MOST_ROWS, _MOST_PARAMETERS, _MOST_INDICES = 12, 50, 5
@@ -31,6 +31,8 @@ def _count(number: int, noun: str) -> str:
 
 def _advice(solution: Any) -> str:
     fault = -1 if solution._fault is None else int(solution._fault)
+    if fault in EXPLANATIONS:
+        return EXPLANATIONS[Obstacle(fault)]
     if fault < 0:
         return ADVICE[Status(int(solution.status))]
     name = f"constraints[{fault // 2 - 1}]" if fault > 1 else "fun"

@@ -36,8 +36,8 @@ from jaxcon.staging.shortcut import as_array
 from jaxcon.standard_form.active_set import active_set_solver, kkt_operator
 from jaxcon.standard_form.models import first_order, second_order
 from jaxcon.standard_form.program import Program
+from jaxcon.verdict.decrement import with_active_set_corrected
 from jaxcon.verdict.kkt import Iterate
-from jaxcon.verdict.prospect import with_active_set_corrected
 
 
 class Answer(NamedTuple):

@@ -12,55 +12,47 @@ from typing import Any
 import jax.numpy as jnp
 
 from jaxcon.arrays import Flag, Scalar, Vector, choose, largest, tiny
-from jaxcon.solvers.interior_point.line_search import Goal
 from jaxcon.solvers.interior_point.newton_system import InverseBarrier, NewtonSystem, powered
+from jaxcon.solvers.interior_point.phases import WARM_MU, State
 from jaxcon.solvers.interior_point.primal_dual import Centring, PrimalDual
-from jaxcon.solvers.interior_point.restoration import State
-from jaxcon.solvers.shared.method import Method, Report, Solver, Start
+from jaxcon.solvers.shared.descent import Baseline
+from jaxcon.solvers.shared.method import Method, Report, Solver
 from jaxcon.standard_form.program import Program
-from jaxcon.verdict.kkt import Verdict, is_negligible
+from jaxcon.verdict.kkt import is_negligible
 
 _POWERS = {"log": 1, "inverse": 2}
 # A first μ far below the objective's scale would have Newton crawl along the boundary.
 _LEAST_FIRST_MU = 1e-4
-_WARM_MU = 1e-6
 # Unlike the logarithm, `1 / h` has units, and no one μ suits variables of very different sizes.
 _ORDINARY_SIZE = 1e2
 
 
 class _Sequence(PrimalDual):
     default_steps = 1000
-    anchoring = 1.0  # At a fixed μ the anchor never fades, and more would slow Newton down.
+    proximal_weight = 1.0  # At a fixed μ it never fades, and more would slow Newton down.
+    learns_sizes = False  # A variable that passes zero would be held there by that term.
+    escape_mu = _LEAST_FIRST_MU
 
     def __init__(self, problem: Program, settings: "Barrier") -> None:
         super().__init__(problem)
         self.settings, self.power = settings, _POWERS[settings.kind]
 
-    def _cold_mu(self, unit: Scalar) -> Scalar:
+    def cold_mu(self, unit: Scalar) -> Scalar:
         mu0, shrink = self.settings.mu0, self.settings.shrink
         earlier = jnp.ceil(jnp.log(_LEAST_FIRST_MU * unit / mu0) / -math.log(shrink))
         return mu0 / shrink ** jnp.maximum(earlier, 0)
 
-    def first_mu(self, unit: Scalar, start: Start) -> Scalar:
-        return start.if_warm(unit * _WARM_MU**self.power, self._cold_mu(unit))
+    def warm_mu(self, unit: Scalar) -> Scalar:
+        return unit * WARM_MU**self.power
 
-    def mu_after_restart(self, state: State) -> Scalar:
-        """After a jam, a strong barrier would only lead back along the same path."""
-        cold = self._cold_mu(state.unit)
-        weak = jnp.minimum(cold, state.unit * _LEAST_FIRST_MU**self.power)
-        return jnp.where(state.restoring, cold, weak)
-
-    def scale_of(self, verdict: Verdict, state: State) -> Scalar:
+    def unit_of(self, base: Baseline, state: State) -> Scalar:
         """The user's μ may dwarf the objective."""
-        return jnp.maximum(verdict.unit, largest(state.point.z * state.point.gaps))
-
-    def mu_after_escape(self, goal: Goal) -> Scalar:
-        return jnp.maximum(goal.mu, -_LEAST_FIRST_MU * goal.curvature)
+        return jnp.maximum(base.unit, largest(state.point.z * state.point.gaps))
 
     def inverse_barrier(self, restoring: Flag) -> InverseBarrier | None:
         if self.power == 1:
             return None
-        sizes = self.problem.survey.typical
+        sizes = self.problem.scaling.floor
         ordinary = largest(jnp.maximum(sizes, 1 / sizes)) <= _ORDINARY_SIZE
         ones = jnp.ones_like(self.sides.slack_lower)
         return InverseBarrier(~restoring, self.sides.gather(jnp.where(ordinary, 1, sizes), ones))
@@ -73,29 +65,27 @@ class _Sequence(PrimalDual):
             self.kept_rows() & ~(self.sides.slack_room(rows[self.problem.equalities :]) > 0)
         )
 
-    def centre(
-        self, system: NewtonSystem, h: Vector, state: State, verdict: Verdict, unit: Scalar
-    ) -> Centring:
-        point, tol = system.point, self.problem.tol
+    def centre(self, system: NewtonSystem, h: Vector, state: State, base: Baseline) -> Centring:
+        point, tol, unit = system.point, self.problem.tol, base.unit
         central = state.mu / powered(point.gaps, system.inverse)
         probe = system.direction(central, h)
-        unbalanced = (system.reduced - self.sides.scatter(point.z)[0]) * verdict.lengths
+        unbalanced = (system.reduced - self.sides.scatter(point.z)[0]) * base.lengths
         balanced = largest(unbalanced) <= tol * unit
-        balanced &= largest(state.weights * h) <= tol
+        balanced &= largest(state.scales.weights * h) <= tol
         off_centre = largest(jnp.where(self.sides.present, point.z / central - 1, 0))
-        still = is_negligible(10 * probe.x, verdict.lengths, tol)
+        still = is_negligible(10 * probe.x, base.lengths, tol)
         solved = (balanced & (off_centre <= tol)) | (still & (off_centre <= 0.1))
         mu = jnp.maximum(jnp.where(solved, self.settings.shrink * state.mu, state.mu), tiny(unit))
         # The first phase has no path to follow, so it takes the quickest way.
-        quickest = super().centre(system, h, state, verdict, unit)
+        quickest = super().centre(system, h, state, base)
         return choose(
-            state.restoring, quickest, Centring(mu, jnp.zeros_like(point.z), quickest.affine)
+            state.phase.restoring, quickest, Centring(mu, 0 * point.z, 0 * h, quickest.affine)
         )
 
     def step(self, state: State) -> tuple[State, Report]:
         advanced, report = super().step(state)
         return advanced, report._replace(
-            mu=jnp.where(state.restoring, self._cold_mu(state.unit), state.mu)
+            mu=jnp.where(state.phase.restoring, self.cold_mu(state.scales.unit), state.mu)
         )
 
 

@@ -8,14 +8,6 @@ from jaxcon.solvers.newton import Newton
 from jaxcon.solvers.shared.method import Solver
 from jaxcon.standard_form.program import Program
 
-# Variables plus rows, up to which dense matrices beat matrix-free iterations.
-DENSE_BY_DEFAULT = 1_500
-
-
-def can_factor(problem: Program) -> bool:
-    is_sparse = problem.structure.sparsity is not None
-    return is_sparse or problem.size + problem.row_count <= DENSE_BY_DEFAULT
-
 
 def _has_only_a_map(region: Set | None) -> bool:
     described = ("bounds", "equations", "inequalities")
@@ -25,7 +17,7 @@ def _has_only_a_map(region: Set | None) -> bool:
 
 
 def default_solver(problem: Program) -> Solver:
-    if not can_factor(problem):
+    if not problem.can_factor:
         return AugmentedLagrangian()
     if not problem.has_constraints and any(map(_has_only_a_map, problem.domain)):
         return Newton()

@@ -108,6 +108,7 @@ def _within_radius(system: Triangular, radius: Scalar) -> Triangular:
 
 class _TrustRegion(Method):
     has_sharp_steps = False
+    can_resume = True
 
     def init(self, start: Start) -> _State:
         x, fallback = self.start_and_fallback(start)
@@ -132,8 +133,9 @@ class _TrustRegion(Method):
         problem, x = self.problem, state.x
         model, residuals, jacobian, bending = self._expand(x)
         verdict = kkt.check(model, x[:0])
-        base, lengths = Baseline.of(model, verdict), verdict.lengths
-        metric = newton_metric(model.hessian, base.gradient, lengths, verdict.unit)
+        base = Baseline.of(model)
+        lengths = base.lengths
+        metric = newton_metric(model.hessian, base.gradient, lengths, base.unit)
         usable = all_finite(model.fun, metric)
         held = binding(base, problem.lower, problem.upper, lengths, metric)
 
@@ -161,10 +163,10 @@ class _TrustRegion(Method):
         )
         back, lost = retreat(x, state.last, lengths, usable)
         failure = first_status((lost, Status.NONFINITE), (trial.stuck & ~saddle, Status.STALLED))
-        prospect = kkt.Prospect(
+        promised = kkt.NewtonStep(
             local.newton * inverse + to_bounds, local.newton_gain - base.gradient @ to_bounds
         )
-        report = Report(verdict, prospect, usable, state.moved, saddle, failure, self.scalar(0))
+        report = Report(verdict, promised, usable, state.moved, saddle, failure, self.scalar(0))
         return choose(usable, advanced, state._replace(x=problem.clip(back))), report
 
     def _accelerated(self, local: _Local, damped: Triangular, velocity: Vector) -> Vector:

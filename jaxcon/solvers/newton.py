@@ -19,6 +19,7 @@ from jaxcon.solvers.interior_point.sides import Sides
 from jaxcon.solvers.levenberg_marquardt import for_bounds
 from jaxcon.solvers.shared.chart import Chart
 from jaxcon.solvers.shared.descent import (
+    MOST_TRIALS,
     NEARLY_STATIONARY,
     Baseline,
     backtrack,
@@ -26,9 +27,10 @@ from jaxcon.solvers.shared.descent import (
     newton_metric,
     resumed_shift,
 )
-from jaxcon.solvers.shared.method import START_MARGIN, Method, Report, Solver, Start
+from jaxcon.solvers.shared.method import Method, Report, Solver, Start
 from jaxcon.standard_form.models import second_order
 from jaxcon.standard_form.program import Program
+from jaxcon.standard_form.scaling import START_MARGIN
 from jaxcon.status import first_status
 from jaxcon.verdict import kkt
 from jaxcon.verdict.multipliers import estimate_multipliers
@@ -36,7 +38,6 @@ from jaxcon.verdict.multipliers import estimate_multipliers
 # The iterate is heading for the boundary once a gap has shrunk to this fraction of the start's.
 _NEAR_BOUNDARY = 0.05
 _MOST_MAPPED_STEPS = 30
-_TRIALS = 20
 
 
 class _Mapped(NamedTuple):
@@ -103,14 +104,14 @@ class _ThroughTheMap(Method):
         slopes = jax.jacfwd(chart.to_x)(u)
         bending = jax.hessian(lambda u: model.gradient @ chart.to_x(u))(u)
         hessian = slopes.T @ model.curvature(verdict.error) @ slopes + bending
-        base = Baseline.of(model, verdict)._replace(x=u, gradient=model.gradient @ slopes)
+        base = Baseline.of(model)._replace(x=u, gradient=model.gradient @ slopes)
         lengths, least_shift = chart.lengths(u), 4 * eps(u)
-        metric = newton_metric(hessian, base.gradient, lengths, verdict.unit)
+        metric = newton_metric(hessian, base.gradient, lengths, base.unit)
         unconstrained = System.unconstrained(hessian, jnp.zeros_like(u), metric, hessian[:0], None)
         system = factor_saddle(unconstrained, least_shift, resumed_shift(verdict, state.shift))
         newton = system.solve(-base.gradient, u[:0])[0]
-        prospect, direction = (
-            kkt.Prospect(slopes @ newton, -base.gradient @ newton),
+        promised, direction = (
+            kkt.NewtonStep(slopes @ newton, -base.gradient @ newton),
             capped(newton, lengths),
         )
         search = backtrack(
@@ -118,11 +119,11 @@ class _ThroughTheMap(Method):
             lambda length: u + length * direction,
             base,
             self.scalar(1),
-            trials=_TRIALS,
+            trials=MOST_TRIALS,
         )
 
         usable, indefinite = all_finite(model.fun, metric), system.shift > least_shift
-        settled = kkt.is_negligible(prospect.step, verdict.lengths, problem.tol)
+        settled = kkt.is_negligible(promised.step, base.lengths, problem.tol)
         trapped = ~search.accepted | settled | (indefinite & (verdict.error <= NEARLY_STATIONARY))
         near = jnp.any(self._gaps(chart.to_x(search.x)) < _NEAR_BOUNDARY * state.first_gaps)
         # A negligible step still deserves to be taken if it is what the check is waiting for.
@@ -130,8 +131,10 @@ class _ThroughTheMap(Method):
         done = trapped | near | ~usable | (state.steps >= _MOST_MAPPED_STEPS)
         shift = jnp.where(indefinite, system.shift, state.shift)
         report = Report(
-            verdict, prospect, usable, jnp.asarray(True), indefinite, first_status(), self.scalar(0)
+            verdict, promised, usable, jnp.asarray(True), indefinite, first_status(), self.scalar(0)
         )
+        if problem.row_count:
+            report = report._replace(multipliers=verdict.iterate.y)
         return _Mapped(search.x, state.first_gaps, shift, state.steps + 1, done), report
 
 

@@ -41,6 +41,8 @@ class _State(NamedTuple):
 class Projected(Method):
     """Bertsekas's projected Newton method. Active bounds hold exactly."""
 
+    can_resume = True
+
     def init(self, start: Start) -> _State:
         x, fallback = self.start_and_fallback(start)
         return _State(x, fallback, self.scalar(1), self.scalar(0), jnp.asarray(True))
@@ -52,9 +54,10 @@ class Projected(Method):
         problem, x = self.problem, state.x
         model = second_order(problem, x, None)
         verdict = kkt.check(model, x[:0])
-        base, lengths = Baseline.of(model, verdict), verdict.lengths
+        base = Baseline.of(model)
+        lengths = base.lengths
         hessian = masked(model.curvature(verdict.error), problem.varying, problem.varying)
-        metric = newton_metric(hessian, base.gradient, lengths, verdict.unit)
+        metric = newton_metric(hessian, base.gradient, lengths, base.unit)
         usable = all_finite(model.fun, metric)
 
         held = binding(base, problem.lower, problem.upper, lengths, metric)
@@ -62,7 +65,7 @@ class Projected(Method):
         indefinite = saddle.shift > 4 * eps(x)
         newton = saddle.solve(-base.gradient, x[:0])[0]
         step = jnp.where(held, problem.clip(x + newton) - x, newton)
-        prospect = kkt.Prospect(step, -base.gradient @ step)
+        promised = kkt.NewtonStep(step, -base.gradient @ step)
 
         longest = jnp.where(indefinite, self.scalar(_LONGEST_SHIFTED_STEP), LONGEST_STEP)
         direction = capped(newton, lengths, longest)
@@ -91,7 +94,7 @@ class Projected(Method):
         failure = first_status(
             (lost, Status.NONFINITE), (usable & stuck & ~on_saddle, Status.STALLED)
         )
-        report = Report(verdict, prospect, usable, state.moved, on_saddle, failure, self.scalar(0))
+        report = Report(verdict, promised, usable, state.moved, on_saddle, failure, self.scalar(0))
         return choose(usable, advanced, state._replace(x=problem.confine(back))), report
 
 

@@ -1,7 +1,7 @@
 """The problem's derivatives at one point, as matrices or as products."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import reduce
 from typing import Any
 
@@ -18,19 +18,20 @@ from jaxcon.standard_form.program import Program
 _DENSE_JACOBIAN_ENTRIES, _DENSE_JACOBIAN_ROWS = 40_000, 4
 _PROBES = 4
 # Gauss-Newton gives way to the exact Hessian once the KKT error is this small.
+# Until then it is damped by as much.
 _EXACT_CURVATURE_ERROR = 1e-3
-_GAUSS_NEWTON_DAMPING = 1e-3
 
 
 def finite_or_zero(values: Vector) -> Vector:
     return jnp.where(jnp.isfinite(values), values, 0)
 
 
+@jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Model:
     """First derivatives. The Jacobian `J` of the rows is known only by its products."""
 
-    problem: Program
+    problem: Program = field(metadata={"static": True})
     x: Vector
     fun: Scalar
     gradient: Vector
@@ -84,6 +85,7 @@ class Model:
         return all_finite(self.fun, self.gradient, self.rows)
 
 
+@jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class JacobianModel(Model):
     jacobian: AnyMatrix
@@ -107,6 +109,7 @@ class JacobianModel(Model):
         return rows.astype(self.x.dtype) @ self.jacobian**2
 
 
+@jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class NewtonModel(JacobianModel):
     hessian: AnyMatrix  # of the Lagrangian
@@ -134,7 +137,7 @@ class NewtonModel(JacobianModel):
         weighted = jax.grad(lambda x: problem.residuals(x) @ residuals)
         (bending,), _, _ = _derivatives(problem, lambda x: ((weighted(x),), None, ()), self.x)
         squares = diagonal_of(self.objective_hessian - bending)
-        damping = _GAUSS_NEWTON_DAMPING * jnp.minimum(error, 1) * squares
+        damping = _EXACT_CURVATURE_ERROR * jnp.minimum(error, 1) * squares
         gauss_newton = plus_diagonal(self.hessian - bending, damping)
         return choose((error > _EXACT_CURVATURE_ERROR) & objective_on, gauss_newton, self.hessian)
 
@@ -165,8 +168,8 @@ def first_order(problem: Program, x: Vector) -> Model:
 
 def with_jacobian(problem: Program, x: Vector) -> JacobianModel:
     fun, gradient = jax.value_and_grad(problem.value)(x)
-    if problem.survey is not None and problem.survey.jacobian is not None:
-        rows, jacobian = problem.rows(x), problem.survey.jacobian
+    if problem.constants.jacobian is not None:
+        rows, jacobian = problem.rows(x), problem.constants.jacobian
     elif problem.structure.sparsity is not None:
         _, jacobian, rows = _derivatives(problem, lambda x: ((), *[problem.rows(x)] * 2), x)
     else:
@@ -182,8 +185,8 @@ def second_order(
 
     Where `objective_on` is false the objective's derivatives are zero, even if it is NaN.
     """
-    survey, bends = problem.survey, y is not None and not problem.structure.has_linear_rows
-    own, jacobian = (None, None) if survey is None else (survey.hessian, survey.jacobian)
+    bends = y is not None and not problem.structure.has_linear_rows
+    own, jacobian = problem.constants
 
     def slopes(x: Vector) -> tuple[Any, Any, Any]:
         fun, gradient = jax.value_and_grad(problem.value)(x)

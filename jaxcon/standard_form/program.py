@@ -23,30 +23,44 @@ from jaxcon.sets.ranges import is_ordered
 from jaxcon.standard_form.blocks import Block, Places, blocks_at, in_row_order, side_of
 from jaxcon.status import Status, first_status
 
+# Variables plus rows, up to which dense matrices beat matrix-free iterations.
+DENSE_BY_DEFAULT = 1_500
+
 
 def _cast(regions: list[Set | None], dtype: Any) -> list[Set | None]:
     return [region and region.astype(dtype) for region in regions]
 
 
-class Survey(NamedTuple):
-    """What is learnt at the start, and holds for the whole solve."""
+class Scaling(NamedTuple):
+    """The verdict reads the first four, which the start fixes. Only solvers read the others."""
 
-    typical: Vector  # each variable's size
-    stride: Vector  # how far it can go before its curvature changes the objective entirely
     origin: Vector
-    is_given: Mask  # the size is that of a cold start's own entry
-    unit: Scalar  # about how much the objective changes over those lengths
-    whole: Scalar  # and over the sizes
-    cancelled: Scalar  # how much of it the rounding of terms that cancel may hide
-    hessian: Any = None  # of the objective, if it is constant
-    jacobian: Any = None  # likewise
+    floor: Vector  # each variable's size there; if that is a guess, at most one
+    ceiling: Vector  # the same; if a guess, at least one
+    first_value: Scalar  # the size of the objective there
+    typical: Vector  # each variable's size lately
+    unit: Scalar  # about how much the objective changes over the first sizes
+    noise: Scalar  # in the objective's values, if any has been measured here
+
+
+class ConstantDerivatives(NamedTuple):
+    """None for one that is not constant."""
+
+    hessian: Any = None  # of the objective
+    jacobian: Any = None
 
 
 class Program:
     def __init__(
-        self, problem: Problem, tol: Any = 0.0, prepare: bool = True, survey: Any = None
+        self,
+        problem: Problem,
+        tol: Any = 0.0,
+        prepare: bool = True,
+        scaling: Any = None,
+        constants: ConstantDerivatives | None = None,
     ) -> None:
-        self.structure, self.survey = problem.structure, survey
+        self.structure, self.scaling = problem.structure, scaling
+        self.constants = constants or ConstantDerivatives()
         self.layout, self.size, self.dtype = (
             problem.layout,
             problem.layout.size,
@@ -116,9 +130,13 @@ class Program:
         self.has_pivots = any(block.region and block.region._needs_interior for block in rows)
         self.has_constraints = not self.in_domain.all()
 
-    def restated(self, survey: Survey | None = None) -> "Program":
+    def restated(self, scaling: Scaling | None = None, constants: Any = None) -> "Program":
         """A copy for code that is being traced, in which concrete bounds are then constants."""
-        return Program(*self.arguments, prepare=False, survey=survey)
+        return Program(*self.arguments, prepare=False, scaling=scaling, constants=constants)
+
+    @property
+    def can_factor(self) -> bool:
+        return self.structure.sparsity is not None or self.size + self.row_count <= DENSE_BY_DEFAULT
 
     @property
     def varying(self) -> Mask | None:
@@ -148,15 +166,14 @@ class Program:
         by_row = self.places.pack(jnp.zeros_like(x), self.violations(self.rows(x)))
         return tuple(largest(join(jax.tree.leaves(c), self.dtype)) for c in by_row.constraints)
 
-    def sizes(self, x: Vector, typical: Vector | None = None) -> Vector:
-        """What each variable's error is measured against."""
-        typical = self.survey.typical if typical is None else typical
-        return jnp.minimum(jnp.maximum(jnp.abs(x), typical), self.width)
+    def sizes(self, x: Vector, floor: Vector | None = None) -> Vector:
+        """What the verdict measures each variable's error against."""
+        floor = self.scaling.floor if floor is None else floor
+        return jnp.minimum(jnp.maximum(jnp.abs(x), floor), self.width)
 
     def lengths(self, x: Vector) -> Vector:
-        """The distance that counts as large: on a narrow feature, far less than the size."""
-        travelled = jnp.abs(x - self.survey.origin)
-        return jnp.minimum(self.sizes(x), jnp.maximum(self.survey.stride, travelled))
+        """The distance that a solver takes to be large."""
+        return self.sizes(x, self.scaling.typical)
 
     def _each_leaf(
         self, regions: list[Set | None], move: Callable[..., Array], *vectors: Vector

@@ -8,21 +8,22 @@ import numpy as np
 from jax import Array
 
 from jaxcon.arrays import PyTree, Vector, eps, frozen, largest, library_settings
+from jaxcon.batching.cache import call_compiled
 from jaxcon.batching.pool import pooled_call
+from jaxcon.kinks.regions import noting_kinks
 from jaxcon.reading.options import read_scale, read_tolerance
 from jaxcon.reading.problem import Problem, build_problem
 from jaxcon.reading.variables import read_variables
 from jaxcon.solution import Multipliers, Residuals
-from jaxcon.solvers.choice import can_factor
-from jaxcon.staging.cache import call_compiled
 from jaxcon.standard_form.models import Model, first_order, second_order
 from jaxcon.standard_form.program import Program
+from jaxcon.standard_form.scaling import examine_start
 from jaxcon.standard_form.structure import with_structure
-from jaxcon.standard_form.survey import take_survey
 from jaxcon.status import RUNNING
 from jaxcon.verdict import kkt
+from jaxcon.verdict.decrement import newton_step
 from jaxcon.verdict.multipliers import estimate_multipliers
-from jaxcon.verdict.prospect import prospect_at
+from jaxcon.verdict.plateau import find_plateau
 
 _PASSES = 20
 
@@ -31,7 +32,8 @@ class KKTReport(NamedTuple):
     """What `check_kkt` found.
 
     Attributes:
-        satisfied: Whether the KKT conditions hold to `tol`, and Newton's step would gain nothing.
+        satisfied: Whether the KKT conditions hold to `tol`, Newton's step would gain nothing,
+            and the point is on no plateau.
         residuals: As in a `Solution`; feasibility includes the domain.
         multipliers: Those given, or else the ones that fit best.
         active: Shaped like `multipliers`; true where a constraint sits on a bound.
@@ -71,7 +73,7 @@ def check_kkt(
     x, layout = read_variables(x, "x")
     problem = build_problem(fun, x, layout, args, domain, constraints, sign=-1 if maximize else 1)
     inputs = (
-        with_structure(problem),
+        noting_kinks(with_structure(problem)),
         x,
         multipliers,
         read_tolerance(tol, layout),
@@ -93,9 +95,9 @@ def _report(
     inside = program.confine(x)
 
     def model_at(program: Program, x: Vector, y: Vector | None = None) -> Model:
-        return second_order(program, x, y) if can_factor(program) else first_order(program, x)
+        return second_order(program, x, y) if program.can_factor else first_order(program, x)
 
-    program = program.restated(take_survey(program, model_at, inside, scale, True, False).survey)
+    program = program.restated(*examine_start(program, model_at, inside, scale, False)[:2])
     if given is None:
         unknown, model = np.ones(program.row_count, bool), model_at(program, inside)
         y = estimate_multipliers(model, jnp.zeros_like(model.rows), unknown, _PASSES)
@@ -103,7 +105,9 @@ def _report(
         y = sign * program.places.unpack(given, program.dtype, "`multipliers`")[1]
     model = model_at(program, inside, y)
     verdict = kkt.check(model, y)
-    satisfied = kkt.is_final(verdict, prospect_at(model, verdict), program, can_step=False)
+    newton = newton_step(verdict)
+    satisfied = kkt.is_final(verdict, newton)
+    satisfied &= ~find_plateau(verdict, newton, satisfied).found
     found, outside = verdict.iterate, jnp.abs(x - inside)
     in_domain = jnp.all(outside <= jnp.maximum(program.tol, 64 * eps(x)) * verdict.sizes)
 

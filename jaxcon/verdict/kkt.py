@@ -1,12 +1,12 @@
-"""The one test of an answer, in the user's coordinates.
+"""The one test of an answer, from the problem, the point and the multipliers.
 
-It has two parts. The residuals of the KKT conditions must be small beside the terms that they are
-sums of. And Newton's step on the active constraints must show that nothing is left to gain, since
-small residuals alone say little in a narrow valley. Neither part depends on the units of the
-objective or of any variable.
+The residuals of the KKT conditions must be small beside the terms that they are sums of. And since
+small residuals say little in a narrow valley, the duality gap and Newton's decrement must show that
+nothing is left to gain. Nothing here depends on the solver's scaling. Of the start it uses the
+variables' sizes, since a variable that is zero at the answer has no size of its own.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 
@@ -14,16 +14,14 @@ from jaxcon.arrays import ROUNDINGS, Flag, Mask, Scalar, Vector, eps, largest, t
 from jaxcon.solution import Residuals
 from jaxcon.standard_form.models import Model, NewtonModel
 from jaxcon.standard_form.program import Program
-from jaxcon.standard_form.survey import objective_unit
+from jaxcon.standard_form.scaling import objective_slopes
 
-# Each variable is allowed this fraction of the largest one's scale, since errors spread.
+# Where its own terms vanish, a sum is measured against this share of the largest term of its kind.
 _SHARED_SCALE = 1e-2
-# Rounding excuses at most this many times the objective's scale.
+# The rounding of large multipliers excuses at most this many times the objective's scale.
 _MOST_EXCUSED = 1e4
-# A step is negligible within this many times the tolerance.
-_NEGLIGIBLE = 10
-# Rounding in the slopes may keep Newton's method this many roundings of `x` from a minimum.
-_JITTER = 1e3
+# What is within this many times the tolerance is negligible.
+NEGLIGIBLE = 10
 
 
 class Iterate(NamedTuple):
@@ -44,21 +42,16 @@ class Verdict(NamedTuple):
     passed: Flag
     feasible: Flag
     error: Scalar  # the worst relative residual
-    plain_error: Scalar  # stationarity as a user would compute it, over `max(1, |gradient|)`
+    model: Model
     sizes: Vector
-    reach: Vector  # about how much each row changes over `sizes`
-    lengths: Vector
-    unit: Scalar  # about how much the objective changes over `lengths`
-    whole: Scalar  # and over `sizes`
-    cancelled: Scalar  # how much of it the rounding of terms that cancel may hide
-    pressure: Scalar  # how much it changes if every active constraint gives way by its own scale
-    rounding: (
-        Scalar  # how much it changes with the last digits of its value, of `x` and of the rows
-    )
+    unit: Scalar  # about how much the objective changes over `sizes`
+    reach: Vector  # and how much each row does
+    gap: Scalar  # the duality gap
+    row_terms: Scalar  # the size of the terms that the active rows add to the Lagrangian
 
 
-class Prospect(NamedTuple):
-    """Newton's step on the active constraints."""
+class NewtonStep(NamedTuple):
+    """On the active constraints."""
 
     step: Vector
     gain: Scalar  # the change in the objective that it predicts: the squared Newton decrement
@@ -69,86 +62,111 @@ class _Part(NamedTuple):
 
     complementarity: Scalar
     error: Scalar
-    active: Mask
+    gap: Scalar
     to_bounds: Vector  # a step onto the bounds that are near
 
 
-def is_final(verdict: Verdict, prospect: Prospect, problem: Program, can_step: bool = True) -> Flag:
-    """Whether the point is an answer.
+def rounding(verdict: Verdict) -> Scalar:
+    """How much the objective changes with the last digits of its value, of `x` and of the rows."""
+    model = verdict.model
+    problem, x, spacing = model.problem, model.problem.where_varying(model.x), 2 * eps(model.x)
+    curvature = problem.where_varying(jnp.abs(model.own_curvature(verdict.sizes)))
+    terms = jnp.abs(problem.where_varying(model.gradient) * x).sum() + verdict.row_terms
+    last_digits = 2 * spacing * terms + curvature @ (spacing * x) ** 2
+    return 2 * spacing * jnp.abs(model.fun) + _within_first_scale(last_digits, problem.tol, problem)
 
-    The objective's scale at the start limits what is forgiven, since beside a pole any gain is
-    small compared with the slope. Low in a bowl that scale is too small. There a point may be `tol`
-    from the bottom, or, if a solver `can_step` on from it, as far as rounding explains.
+
+def _within_first_scale(allowance: Scalar, share: Scalar, problem: Program) -> Scalar:
+    """Far away, or beside a pole, the terms are so large that they would excuse anything."""
+    first = problem.scaling.first_value
+    return jnp.where(first > 0, jnp.minimum(allowance, share * first), allowance)
+
+
+def left_to_gain(verdict: Verdict, newton: NewtonStep) -> Scalar:
+    return jnp.maximum(newton.gain, verdict.gap)
+
+
+def long_entries(verdict: Verdict, newton: NewtonStep) -> Mask:
+    """The variables that Newton's step would still move."""
+    return ~(jnp.abs(newton.step) <= jnp.sqrt(verdict.model.problem.tol) * verdict.sizes)
+
+
+def runs_away(verdict: Verdict, newton: NewtonStep) -> Flag:
+    """Whether a variable has outgrown its start and is still not pinned down.
+
+    Either Newton's step would still move it, or it is so large that rounding hides the slopes. A
+    quadratic program that is bounded has a minimizer (Frank and Wolfe, 1956), so there a long step
+    is only one along a face of answers.
     """
-    tol, first = problem.tol, problem.survey.unit
-    forgiven = tol * (jnp.abs(verdict.iterate.fun) + jnp.minimum(verdict.pressure, first))
-    forgiven += tol**2 * jnp.minimum(verdict.unit, first)
-    distance = jnp.minimum(tol, _JITTER * eps(tol)) if can_step else tol
-    forgiven += jnp.minimum(distance**2 * verdict.whole, verdict.cancelled)
-    small = jnp.all(jnp.abs(prospect.step) <= jnp.sqrt(tol) * verdict.sizes)
-    return verdict.passed & (prospect.gain <= verdict.rounding + jnp.where(small, forgiven, 0))
+    model = verdict.model
+    problem, x = model.problem, model.x
+    grown = jnp.abs(x) > eps(x) ** -0.25 * problem.scaling.ceiling
+    hidden = eps(x) * jnp.abs(model.own_curvature(verdict.sizes)) * x**2
+    scale = jnp.abs(model.fun) + problem.scaling.first_value
+    loose = (hidden > jnp.sqrt(problem.tol) * scale) & (problem.scaling.first_value > 0)
+    if not problem.structure.is_quadratic:
+        loose |= long_entries(verdict, newton)
+    return jnp.any(grown & loose)
+
+
+def is_final(verdict: Verdict, newton: NewtonStep) -> Flag:
+    """Whether the residuals are small and nothing is left to gain."""
+    model = verdict.model
+    problem, x, tol = model.problem, model.x, model.problem.tol
+    # An objective that is zero at its minimum is measured by its terms. In those, only a variable
+    # that is heading for zero takes its size from the start.
+    vanishes = NEGLIGIBLE * jnp.abs(newton.step) + tol * verdict.sizes > jnp.abs(x)
+    own = jnp.where(vanishes, verdict.sizes, jnp.abs(x))
+    slopes = problem.where_varying(jnp.abs(model.gradient))
+    curvature = problem.where_varying(jnp.abs(model.own_curvature(verdict.sizes)))
+    by_terms = tol * _SHARED_SCALE * (slopes @ jnp.abs(x) + verdict.row_terms)
+    by_terms += tol**2 * ((slopes + curvature * own) @ own)
+    allowed = tol * jnp.abs(model.fun) + _within_first_scale(by_terms, tol * _SHARED_SCALE, problem)
+    allowed = jnp.where(long_entries(verdict, newton).any(), 0, allowed) + rounding(verdict)
+    return verdict.passed & (left_to_gain(verdict, newton) <= allowed) & ~runs_away(verdict, newton)
 
 
 def is_negligible(step: Vector, sizes: Vector, tol: Scalar) -> Flag:
-    return jnp.all(jnp.abs(step) <= jnp.maximum(_NEGLIGIBLE * tol, ROUNDINGS * eps(step)) * sizes)
+    return jnp.all(jnp.abs(step) <= jnp.maximum(NEGLIGIBLE * tol, ROUNDINGS * eps(step)) * sizes)
 
 
 def check(model: Model, y: Vector) -> Verdict:
     problem, x = model.problem, model.x
-    tol, sizes, lengths = problem.tol, problem.sizes(x), problem.lengths(x)
+    tol, sizes = problem.tol, problem.sizes(x)
     if y.size:
         # A flat objective needs no multipliers, and only exact zeros could certify it.
         y = jnp.where(jnp.all(problem.where_varying(model.gradient) == 0), 0, y)
     reduced, inverse_sizes = model.gradient - model.pull(y), 1 / sizes
-    slopes, whole = objective_unit(model, sizes)
-    inverse_scale = 1 / _gradient_scale(model, y, slopes, whole * inverse_sizes)
+    slopes = objective_slopes(model, sizes)
+    unit = largest(problem.where_varying(slopes * sizes))
+    inverse_scale = 1 / _gradient_scale(
+        model, y, slopes, unit / problem.sizes(x, problem.scaling.ceiling)
+    )
     relative = problem.where_varying(jnp.abs(reduced) * inverse_scale)
 
-    near, bounds = _bounds(model, reduced, relative, inverse_sizes)
+    near, z, bounds = _bounds(model, reduced, relative, inverse_sizes)
     stationarity = largest(jnp.where(near, 0, relative))
-    z = jnp.where(bounds.active, reduced, 0)
-    pressure, terms = jnp.abs(z) @ lengths, jnp.abs(problem.where_varying(model.gradient * x)).sum()
-    complementarity, error, to_bounds = bounds.complementarity, bounds.error, bounds.to_bounds
-    reach, active, feasibility, feasible = y, y != 0, jnp.zeros_like(whole), jnp.asarray(True)
+    complementarity, error, gap, to_bounds = bounds
+    reach, active, feasible = y, y != 0, jnp.asarray(True)
+    feasibility = row_terms = jnp.zeros_like(unit)
     if y.size:
-        reach, row_terms = model.reach(sizes), model.reach(jnp.abs(x)) + jnp.abs(model.rows)
+        reach, terms = model.reach(sizes), model.reach(jnp.abs(x)) + jnp.abs(model.rows)
         violations = problem.violations(model.rows)
         feasibility = largest(violations)
-        feasible = jnp.all(violations <= _allowed_violations(reach, row_terms, tol))
-        rows = _rows(model, y, reach, sizes, whole, inverse_scale)
-        active, to_bounds = rows.active, to_bounds + rows.to_bounds
+        feasible = jnp.all(violations <= allowed_violations(reach, terms, tol))
+        active, rows = _rows(model, y, reach, sizes, unit, inverse_scale)
         complementarity = jnp.maximum(complementarity, rows.complementarity)
-        error = jnp.maximum(error, rows.error)
-        held = jnp.where(active, jnp.abs(y), 0)
-        pressure, terms = pressure + held @ jnp.minimum(reach, 1), terms + held @ row_terms
+        error, gap = jnp.maximum(error, rows.error), gap + rows.gap
+        row_terms, to_bounds = jnp.where(active, jnp.abs(y), 0) @ terms, to_bounds + rows.to_bounds
 
     passed = feasible & (stationarity <= tol) & (complementarity <= tol)
-    passed &= jnp.isfinite(model.fun + whole + reduced.sum())
+    passed &= jnp.isfinite(model.fun + unit + reduced.sum())
     has_bounds = problem.has_lower or problem.has_upper or problem.equalities < y.size
     if has_bounds and not problem.structure.has_quadratic_objective:
-        passed &= ~_plunges(model, to_bounds, sizes)
+        passed &= ~_falls_like_a_logarithm(model, to_bounds, sizes)
     residuals = Residuals(stationarity, feasibility, complementarity)
-    curvature, first = jnp.abs(model.own_curvature(sizes)), problem.survey.unit
-    last_digits = 4 * eps(x) * terms + curvature @ problem.where_varying(2 * eps(x) * x) ** 2
-    # A steep bowl at the start says nothing of flatter ground beyond it.
-    cancelled = problem.survey.cancelled * jnp.fmin(whole / problem.survey.whole, 1)
-    # Beside a pole the last digits of `x` change everything, so the first scale limits them.
-    most = jnp.where(first > 0, tol * first + cancelled, jnp.inf)
-    return Verdict(
-        Iterate(x, model.fun, y, z, active, residuals),
-        passed,
-        feasible,
-        error,
-        largest(reduced - z) / jnp.maximum(largest(model.gradient), 1),
-        sizes,
-        reach,
-        lengths,
-        objective_unit(model, lengths)[1],
-        whole,
-        cancelled,
-        pressure,
-        4 * eps(x) * jnp.abs(model.fun) + jnp.minimum(last_digits, most),
-    )
+    iterate = Iterate(x, model.fun, y, z, active, residuals)
+    return Verdict(iterate, passed, feasible, error, model, sizes, unit, reach, gap, row_terms)
 
 
 def _gradient_scale(model: Model, y: Vector, slopes: Vector, shared: Vector) -> Vector:
@@ -164,70 +182,75 @@ def _gradient_scale(model: Model, y: Vector, slopes: Vector, shared: Vector) -> 
     return scale + jnp.minimum(force, shared) + jnp.minimum(excused, _MOST_EXCUSED * shared)
 
 
-def _gap(values: Vector, lower: Vector, upper: Vector, multipliers: Vector) -> Vector:
-    """The distance to the bound that a multiplier of this sign belongs to, less rounding."""
+def _distance(values: Vector, lower: Vector, upper: Vector, multipliers: Vector) -> Vector:
+    """To the bound that a multiplier of this sign belongs to, less rounding."""
     distance = jnp.where(multipliers > 0, values - lower, upper - values)
     return jnp.maximum(distance - 4 * eps(values) * jnp.abs(values), 0)
 
 
 def _bounds(
     model: Model, reduced: Vector, relative: Vector, inverse_sizes: Vector
-) -> tuple[Any, _Part]:
-    """Which variables are near the bound that their slope points to, and complementarity there."""
+) -> tuple[Mask, Vector, _Part]:
+    """Which variables are near the bound that their slope points to, and their multipliers."""
     problem, x, tol = model.problem, model.x, model.problem.tol
     if not (problem.has_lower or problem.has_upper):
-        none = jnp.zeros(x.size, bool)
-        return none, _Part(jnp.zeros_like(tol), largest(relative), none, jnp.zeros_like(x))
-    share = jnp.minimum(_gap(x, problem.lower, problem.upper, reduced) * inverse_sizes, 1)
+        zero, zeros = jnp.zeros_like(tol), jnp.zeros_like(x)
+        return jnp.zeros(x.size, bool), zeros, _Part(zero, largest(relative), zero, zeros)
+    distance = _distance(x, problem.lower, problem.upper, reduced)
+    share = jnp.minimum(distance * inverse_sizes, 1)
     near = share <= jnp.sqrt(tol)
-    return near, _Part(
+    active = near & (share <= jnp.maximum(relative, _SHARED_SCALE * tol))
+    part = _Part(
         complementarity=largest(jnp.where(near, relative * share, 0)),
         error=largest(relative * share),
-        active=near & (share <= jnp.maximum(relative, _SHARED_SCALE * tol)),
+        gap=problem.where_varying(jnp.where(active, jnp.abs(reduced) * distance, 0)).sum(),
         to_bounds=jnp.where(near, jnp.where(reduced > 0, problem.lower, problem.upper) - x, 0),
     )
+    return near, jnp.where(active, reduced, 0), part
 
 
 def _rows(
     model: Model, y: Vector, reach: Vector, sizes: Vector, unit: Scalar, inverse_scale: Vector
-) -> _Part:
+) -> tuple[Mask, _Part]:
+    """Which rows are active."""
     problem, rows, tol = model.problem, model.rows, model.problem.tol
     inverse_reach, violations = 1 / (reach + tiny(y)), problem.violations(rows)
     infeasibility = jnp.minimum(largest(violations * inverse_reach), 1)
     if problem.equalities == y.size:
-        return _Part(jnp.zeros_like(tol), infeasibility, jnp.ones(y.size, bool), 0 * sizes)
+        zero = jnp.zeros_like(tol)
+        return jnp.ones(y.size, bool), _Part(zero, infeasibility, zero, 0 * sizes)
     equal = problem.row_lower == problem.row_upper
-    gap = jnp.where(equal, 0, _gap(rows, problem.row_lower, problem.row_upper, y))
-    share = jnp.minimum(gap * inverse_reach, 1)
+    distance = jnp.where(equal, 0, _distance(rows, problem.row_lower, problem.row_upper, y))
+    share = jnp.minimum(distance * inverse_reach, 1)
     near = (y != 0) & (share <= jnp.sqrt(tol))
     complementarity = largest(problem.where_varying(model.force(y * share) * inverse_scale))
-    short = jnp.where(
-        near & ~equal, jnp.where(y > 0, problem.row_lower, problem.row_upper) - rows, 0
-    )
-    return _Part(
+    bound = jnp.where(y > 0, problem.row_lower, problem.row_upper)
+    short = jnp.where(near & ~equal, bound - rows, 0)
+    active = equal | (near & ((share <= tol) | (share * unit <= jnp.abs(y) * reach)))
+    return active, _Part(
         complementarity=complementarity,
         error=jnp.maximum(complementarity, infeasibility),
-        active=equal | (near & ((share <= tol) | (share * unit <= jnp.abs(y) * reach))),
+        gap=jnp.where(active, jnp.abs(y) * distance, 0).sum(),
         to_bounds=sizes**2 * model.pull(short / (model.row_norms(sizes) ** 2 + tiny(y))),
     )
 
 
-def _allowed_violations(reach: Vector, terms: Vector, tol: Scalar) -> Vector:
+def allowed_violations(reach: Vector, terms: Vector, tol: Scalar) -> Vector:
     """`tol`, or less for a row of small scale, or else the rounding error of its terms.
 
     A variable near zero may be added to constants of its own size, whose rounding is excused too.
     """
     noise = ROUNDINGS * eps(reach)
-    hidden = jnp.minimum(noise * reach, _NEGLIGIBLE * tol)
+    hidden = jnp.minimum(noise * reach, NEGLIGIBLE * tol)
     return jnp.maximum(tol * jnp.minimum(reach, 1), jnp.maximum(noise * terms, hidden))
 
 
-def _plunges(model: Model, to_bounds: Vector, sizes: Vector) -> Flag:
-    """Whether the objective falls like a logarithm, without limit, over the little way left.
+def _falls_like_a_logarithm(model: Model, to_bounds: Vector, sizes: Vector) -> Flag:
+    """Whether the objective falls without limit over the little way that is left to the bounds.
 
     Its slope then doubles on the way, and is so large that every residual looks small beside it.
     """
     change, slope = model.bend(to_bounds), jnp.abs(model.gradient)
-    steepest = slope * sizes > 0.1 * largest(slope * sizes)
-    doubles = steepest & (jnp.sign(model.gradient) * change > 0.99 * slope)
+    steepest = NEGLIGIBLE * slope * sizes > largest(slope * sizes)
+    doubles = steepest & (jnp.sign(model.gradient) * change > (1 - _SHARED_SCALE) * slope)
     return jnp.any(doubles) & (change @ to_bounds < 0)

@@ -1,5 +1,7 @@
 """Objectives and constraints that are smooth only piece by piece."""
 
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,6 +10,8 @@ import scipy.optimize
 from jax.scipy.interpolate import RegularGridInterpolator
 
 import jaxcon as jc
+from jaxcon.kinks.pieces import may_have_kinks
+from jaxcon.staging.code import Traced
 from tests.support import close, converged
 
 PRECISIONS = pytest.mark.parametrize(
@@ -177,3 +181,43 @@ def test_other_operations_that_have_kinks():
         )
 
     close(converged(jc.minimize(fun, [0, 3, 0, 2])).x, [1.25, 1.25, 1, 0])
+
+
+def test_three_tied_entries_are_certified_only_at_a_minimum():
+    """The sum of the two largest of affine functions is a linear program in the pairs' sums."""
+    rng = np.random.default_rng(0)
+    tables = rng.integers(-4, 5, (60, 6, 3)).astype(float)
+
+    def solve(table):
+        start = np.full(3, 1 / 3)
+        return jc.minimize(lambda w: jnp.sort(table @ w)[-2:].sum(), start, domain=jc.Simplex())
+
+    def by_linprog(table):
+        pairs = np.array([a + b for a, b in itertools.combinations(table, 2)])
+        rows, bounds = np.c_[pairs, -np.ones(len(pairs))], [(0, 1)] * 3 + [(None, None)]
+        return scipy.optimize.linprog(
+            [0, 0, 0, 1], rows, 0 * rows[:, 0], [[1, 1, 1, 0]], 1, bounds
+        ).fun
+
+    solutions = jax.jit(jax.vmap(solve))(tables)
+    solved = np.asarray(solutions.success)
+    assert solved.mean() >= 0.8
+    close(solutions.fun[solved], [by_linprog(table) for table in tables[solved]])
+
+
+@pytest.mark.parametrize(
+    ("function", "is_smooth"),
+    [
+        (jax.nn.logsumexp, True),
+        (lambda x: jax.nn.logsumexp(x, b=np.arange(3.0)), True),
+        (lambda x: jax.nn.softmax(x)[0] + jax.nn.log_softmax(x)[1], True),
+        (
+            lambda x: jnp.logaddexp(x[0], x[1]) + jax.nn.softplus(x[2]) + jax.nn.log_sigmoid(x[0]),
+            True,
+        ),
+        (lambda x: jax.nn.logsumexp(jnp.abs(x)), False),
+        (lambda x: (top := x.max()) + jax.lax.stop_gradient(top), False),
+    ],
+)
+def test_logsumexp_and_its_kin_have_no_kinks(function, is_smooth):
+    assert may_have_kinks(Traced.of(function, np.ones(3)).code) != is_smooth

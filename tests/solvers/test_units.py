@@ -152,7 +152,7 @@ def test_a_start_of_zeros_gets_its_sizes_from_the_derivatives():
     close(converged(jax.jit(jax.vmap(solve))(units)).x / units, np.tile([2, -1, 4], (50, 1)))
 
 
-def test_a_variable_with_no_effect_of_first_order_gets_its_size_by_a_search():
+def test_a_variable_with_no_effect_of_first_order_may_be_in_any_units():
     """At the start the objective is linear, and the row is level in the last variable."""
 
     def solve(units):

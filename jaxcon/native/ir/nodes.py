@@ -6,15 +6,32 @@ statement that needs it. Statements store, loop and branch, in the order of thei
 """
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 import numpy as np
 
-if TYPE_CHECKING:
-    from jaxcon.native.ir.graph import Graph
-
 BOOL, INDEX = np.dtype(bool), np.dtype(np.int64)
+
+
+class Maker(Protocol):
+    """What a node asks of the graph that it belongs to."""
+
+    @property
+    def serials(self) -> Iterator[int]: ...
+
+    def constant(self, value: Any, dtype: np.dtype) -> "Node": ...
+
+    def node(self, op: str, args: tuple["Node", ...], dtype: np.dtype, data: Any, /) -> "Node": ...
+
+    def apply(self, op: str, *args: "Node") -> "Node": ...
+
+    def any(self, flag: "Node") -> "Node": ...
+
+    def select(self, flag: "Node", chosen: "Node", otherwise: "Node") -> "Node": ...
+
+    def convert(self, op: str, value: "Node", dtype: np.dtype) -> "Node": ...
 
 
 def _operator(name: str, reflected: bool = False) -> Any:
@@ -86,7 +103,7 @@ class Node:
 class Block:
     """Statements that run in order. `floor` is the innermost branch, out of which nothing moves."""
 
-    def __init__(self, graph: "Graph", parent: "Block | None", is_branch: bool = False) -> None:
+    def __init__(self, graph: Maker, parent: "Block | None", is_branch: bool = False) -> None:
         self.graph, self.parent = graph, parent
         self.depth: int = parent.depth + 1 if parent else 0
         self.floor: Block = parent.floor if parent and not is_branch else self

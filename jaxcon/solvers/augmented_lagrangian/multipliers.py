@@ -18,13 +18,14 @@ from jax import Array, lax
 from jaxcon.arrays import Flag, Scalar, Vector, choose, eps, largest, tiny, when
 from jaxcon.solvers.augmented_lagrangian.inner import Inner, Merit
 from jaxcon.solvers.shared.descent import SHORTEST_ESCAPE, Baseline, retreat
-from jaxcon.solvers.shared.method import START_MARGIN, Method, Report, Start
+from jaxcon.solvers.shared.method import Method, Report, Start
 from jaxcon.standard_form.models import Model, first_order, second_order
 from jaxcon.standard_form.program import Program
+from jaxcon.standard_form.scaling import START_MARGIN
 from jaxcon.status import RUNNING, Status, first_status
 from jaxcon.verdict import kkt
+from jaxcon.verdict.decrement import newton_step
 from jaxcon.verdict.multipliers import estimate_multipliers
-from jaxcon.verdict.prospect import prospect_at
 
 # A large penalty makes the subproblems hard, so it starts low and grows only on slow progress.
 _FIRST_PENALTY, _PENALTY_GROWTH, _WANTED_PROGRESS = 0.1, 4.0, 0.25
@@ -36,9 +37,9 @@ _FORCING = 0.1
 # error exceeds the objective's scale.
 _NO_PROGRESS, _EXHAUSTED = 0.9, 1e4
 # Up to this many variables plus rows, one Hessian for their sizes costs little.
-_SURVEYED_EXACTLY = 100
-# Starting over: the violation that calls for it, over the first, how much stiffer, and how often.
-_RUNAWAY, _STIFFER, _MOST_TRIES = 100.0, 30.0, 3
+_SCALED_EXACTLY = 100
+# Starting over: the violation that calls for it, over the first, and how much stiffer.
+_RUNAWAY, _STIFFER = 100.0, 30.0
 
 
 class _Outer(NamedTuple):
@@ -77,7 +78,7 @@ class MultiplierMethod(Method):
         self.polishes = inner.uses_curvature
 
     def model_at(self, problem: Program, x: Vector) -> Model:
-        if self.inner.uses_curvature and problem.size + problem.row_count <= _SURVEYED_EXACTLY:
+        if self.inner.uses_curvature and problem.size + problem.row_count <= _SCALED_EXACTLY:
             return second_order(problem, x, None)
         return first_order(problem, x)
 
@@ -93,13 +94,13 @@ class MultiplierMethod(Method):
         origin = None
         if problem.has_constraints:
             model = first_order(problem, self.chart.to_x(u))
-            verdict = kkt.check(model, start.y)
+            base = Baseline.of(model)
             sizes = jnp.maximum(
-                model.row_norms(verdict.lengths),
+                model.row_norms(base.lengths),
                 0.1 * problem.violations(model.rows) / problem.size**0.5,
             )
             outer = outer._replace(
-                penalty=_FIRST_PENALTY * jnp.where(verdict.unit > 0, verdict.unit, 1),
+                penalty=_FIRST_PENALTY * jnp.where(base.unit > 0, base.unit, 1),
                 weights=1 / jnp.where(sizes > tiny(u) ** 0.4, sizes, 1),
             )
             violation = self._violation(model.rows, outer)
@@ -136,8 +137,9 @@ class MultiplierMethod(Method):
         x, through_chart = jax.vjp(chart.to_x, u)
         model = first_order(problem, x)
         y, _ = self._estimates(model.rows, state.outer)
-        verdict = kkt.check(model, estimate_multipliers(model, y, problem.in_domain))
-        usable, unit = model.is_finite(), verdict.unit + tiny(u)
+        fitted = estimate_multipliers(model, y, problem.in_domain)
+        verdict = kkt.check(model, fitted)
+        usable, plain = model.is_finite(), Baseline.of(model)
 
         def in_chart(gradient: Vector) -> Vector:
             return through_chart(jnp.where(problem.fixed, 0, gradient))[0]
@@ -147,7 +149,7 @@ class MultiplierMethod(Method):
 
         outer, updated, failure = state.outer, jnp.asarray(False), first_status()
         if problem.has_constraints:
-            outer, updated, failure = self._update(state, model, verdict, y, size)
+            outer, updated, failure = self._update(state, verdict, plain, y, size)
 
         def subproblem(outer: _Outer) -> tuple[Merit, Baseline]:
             def merit(u: Vector) -> Scalar:
@@ -157,8 +159,8 @@ class MultiplierMethod(Method):
 
             y, added = self._estimates(model.rows, outer)
             gradient = in_chart(model.gradient - model.pull(y))
-            return merit, Baseline.of(model, verdict)._replace(
-                x=u, value=model.fun + added, gradient=gradient, unit=unit + added
+            return merit, plain._replace(
+                x=u, value=model.fun + added, gradient=gradient, unit=plain.unit + tiny(u) + added
             )
 
         merit, base = subproblem(outer)
@@ -174,8 +176,8 @@ class MultiplierMethod(Method):
         escaped, saddle = when(
             look, lambda: self.inner.escape(*subproblem(certified)), (u, jnp.asarray(False))
         )
-        unknown = kkt.Prospect(x, self.scalar(jnp.inf))
-        prospect = when(verdict.passed & usable, lambda: prospect_at(model, verdict), unknown)
+        unknown = kkt.NewtonStep(x, self.scalar(jnp.inf))
+        newton = when(verdict.passed & usable, lambda: newton_step(verdict), unknown)
         # Where the map is flat the inner method sees no slope, so it starts again further in.
         stationarity, _, complementarity = verdict.iterate.residuals
         own_error = jnp.maximum(stationarity, jnp.where(verdict.feasible, complementarity, 0))
@@ -205,16 +207,16 @@ class MultiplierMethod(Method):
         )
         if state.origin is not None:
             advanced, failure = self._start_over(advanced, state.origin, model.rows, failure)
-        return advanced, Report(
-            verdict, prospect, usable, jnp.asarray(True), saddle, failure, self.scalar(0)
-        )
+        moved, no_barrier = jnp.asarray(True), self.scalar(0)
+        report = Report(verdict, newton, usable, moved, saddle, failure, no_barrier)
+        return advanced, report._replace(multipliers=jnp.where(problem.in_domain, fitted, y))
 
     def _start_over(
         self, state: _State, origin: _Origin, rows: Vector, failure: Array
     ) -> tuple[_State, Array]:
         """A weak penalty can let the objective drag `x` off to infinity, or into a corner."""
         runs_away = self._violation(rows, origin.outer) > origin.most_violation
-        again = (runs_away | (failure == int(Status.INFEASIBLE))) & (origin.tries < _MOST_TRIES)
+        again = (runs_away | (failure == int(Status.INFEASIBLE))) & (origin.tries < _MOST_RESTARTS)
         outer = origin.outer._replace(penalty=_STIFFER * origin.outer.penalty)
         fresh = self._fresh(origin.u, outer, origin._replace(outer=outer, tries=origin.tries + 1))
         return choose(again, fresh, state), jnp.where(again, RUNNING, failure)
@@ -222,21 +224,21 @@ class MultiplierMethod(Method):
     def _update(
         self,
         state: _State,
-        model: Model,
         verdict: kkt.Verdict,
+        base: Baseline,
         y: Vector,
         size: Callable[[Vector], Scalar],
     ) -> tuple[_Outer, Flag, Array]:
         """Move the multipliers once the inner residual is small beside the effect of that."""
-        problem, outer = self.problem, state.outer
+        problem, outer, model = self.problem, state.outer, verdict.model
         change = jnp.where(problem.in_domain, 0, y - outer.y)
         violation = jnp.linalg.norm(change / outer.weights) / outer.penalty
         residual, effect = (
             size(model.gradient - model.pull(y)),
-            largest(model.pull(change) * verdict.lengths),
+            largest(model.pull(change) * base.lengths),
         )
         solved = residual <= _FORCING * jnp.minimum(
-            effect, _FORCING * jnp.maximum(verdict.unit, _FORCING**3 * effect)
+            effect, _FORCING * jnp.maximum(base.unit, _FORCING**3 * effect)
         )
         due = (
             (solved & (outer.inner_steps > 0))
@@ -252,9 +254,7 @@ class MultiplierMethod(Method):
         )
         cornered = size(model.pull(outer.weights * beyond)) <= eps(y) ** 0.35 * (beyond @ beyond)
         hopeless = due & slow & (violation > _NO_PROGRESS * outer.violation)
-        exhausted = outer.penalty * eps(y) > _EXHAUSTED * jnp.where(
-            verdict.unit > 0, verdict.unit, 1
-        )
+        exhausted = outer.penalty * eps(y) > _EXHAUSTED * jnp.where(base.unit > 0, base.unit, 1)
         failure = first_status(
             (hopeless & cornered, Status.INFEASIBLE), (hopeless & exhausted, Status.STALLED)
         )

@@ -8,11 +8,10 @@ import jax.numpy as jnp
 from jaxcon.arrays import Scalar, Vector, eps
 from jaxcon.linalg.krylov import conjugate_gradient
 from jaxcon.solvers.augmented_lagrangian.inner import Inner, InnerStep, Merit
-from jaxcon.solvers.shared.descent import Baseline, backtrack, binding, capped
+from jaxcon.solvers.shared.descent import MOST_TRIALS, Baseline, backtrack, binding, capped
 from jaxcon.solvers.shared.method import LONGEST_STEP
 
 _MOST_PRODUCTS = 2000
-_TRIALS = 30
 _LONGEST_MAPPED_STEP = 2.0
 
 
@@ -49,6 +48,6 @@ class TruncatedNewton(Inner):
             lambda length: chart.clip(u + length * direction),
             base,
             jnp.ones_like(error),
-            trials=_TRIALS,
+            trials=MOST_TRIALS,
         )
         return InnerStep(search.x, state, ~jnp.any(search.x != u))

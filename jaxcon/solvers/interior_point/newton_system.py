@@ -4,8 +4,10 @@ Each inequality row gets a slack that carries its bounds. With `h = rows - slack
 
     ∇f - Jᵀy - (z on x) = 0,    y - (z on the slacks) = 0,    h + R y = 0,    z · gapᵖ = μ.
 
-`p` is 1 for the log barrier and 2 for the inverse one. `R` is zero, except in restoration: there
-`f = 0`, and `R = 1 / w²` makes these the equations for the least weighted violation.
+`p` is 1 for the log barrier and 2 for the inverse one. `R` makes the rows elastic, as a quadratic
+penalty does. It is proportional to μ (Armand and Omheni, 2017), which keeps the multipliers bounded
+where rows are dependent or leave no interior. In restoration `f = 0`, and `R = 1 / w²` makes these
+the equations for the least weighted violation.
 """
 
 from typing import Any, NamedTuple
@@ -42,6 +44,11 @@ class InverseBarrier(NamedTuple):
     weights: Vector
 
 
+def residual(rows: Vector, slack: Vector, row_lower: Vector) -> Vector:
+    """`h`: each row less its slack, which for an equality is its bound."""
+    return rows - jnp.concatenate([row_lower[: row_lower.size - slack.size], slack])
+
+
 def powered(gaps: Vector, inverse: InverseBarrier | None) -> Vector:
     """`gapsᵖ`, over any weights."""
     return gaps if inverse is None else jnp.where(inverse.on, gaps**2 / inverse.weights, gaps)
@@ -55,12 +62,10 @@ def barrier_weights(point: Point, inverse: InverseBarrier | None) -> Vector:
 
 class Regularization(NamedTuple):
     metric: Vector
-    anchor: Vector  # added to the Hessian's diagonal
-    least_shift: Scalar
+    proximal: Vector  # added to the Hessian's diagonal
     last_shift: Scalar
     compliance: Vector  # R
     softness: Vector  # how far each row moves under a unit multiplier, roughly
-    stabilization: Scalar
 
 
 class NewtonSystem:
@@ -91,10 +96,10 @@ class NewtonSystem:
             sides.slack_fixed, 0, 1 / (on_slacks + tiny(point.x) ** 0.5)
         )
         self.is_stiff = self.slack_compliance < softness[first:]
-        tight = terms.compliance + softness * (precision**_EQUALITY_GIVE + terms.stabilization)
+        tight = terms.compliance + softness * precision**_EQUALITY_GIVE
         system = System(
             hessian=hessian,
-            diagonal=jnp.where(problem.fixed, terms.metric, on_variables + terms.anchor),
+            diagonal=jnp.where(problem.fixed, terms.metric, on_variables + terms.proximal),
             metric=terms.metric,
             jacobian=self.jacobian,
             compliance=jnp.concatenate([tight[:first], self.slack_compliance + self.give]),
@@ -102,14 +107,15 @@ class NewtonSystem:
             tight=first,
             elimination=problem.structure.elimination,
         )
-        self.saddle = factor_saddle(system, terms.least_shift, terms.last_shift)
+        self.saddle = factor_saddle(system, 4 * precision, terms.last_shift)
+        self.is_indefinite = self.saddle.shift > 4 * precision
 
-    def direction(self, pressure: Vector, h: Vector) -> Point:
-        """The step toward `z = pressure` at the present gaps, and toward removing `h`."""
+    def direction(self, pressure: Vector, primal: Vector) -> Point:
+        """The step toward `z = pressure` at the present gaps, and toward removing `h + R y`."""
         sides, point, first = self.sides, self.point, self.first
         pressure = jnp.where(sides.present, pressure, 0)
         on_variables, on_slacks = sides.scatter(pressure)
-        primal, dual = h + self.compliance * point.y, point.y[first:] - on_slacks
+        dual = point.y[first:] - on_slacks
         right = jnp.concatenate([primal[:first], primal[first:] + self.slack_compliance * dual])
         dx, dy = self.saddle.solve(on_variables - self.reduced, -right, self.refine)
         slack = dual

@@ -11,21 +11,12 @@ from jaxcon.arrays import Flag, Scalar, Vector, all_finite, choose, eps, tiny, w
 from jaxcon.linalg.matrices import masked
 from jaxcon.linalg.saddle import is_semidefinite
 from jaxcon.sets.ranges import Range
-from jaxcon.solvers.interior_point.line_search import (
-    BOUNDARY,
-    Goal,
-    LineSearch,
-    Progress,
-    Trial,
-    residual,
-)
-from jaxcon.solvers.interior_point.newton_system import Point
+from jaxcon.solvers.interior_point.line_search import BOUNDARY, LineSearch, Progress, Trial
+from jaxcon.solvers.interior_point.newton_system import Point, residual
+from jaxcon.solvers.interior_point.phases import State
 from jaxcon.solvers.interior_point.primal_dual import Centring, PrimalDual
-from jaxcon.solvers.interior_point.restoration import State
-from jaxcon.solvers.shared.method import Start
+from jaxcon.solvers.shared.method import LONGEST_STEP, Start
 
-# The start moves in by at most this share of a finite range.
-_MOST_OF_WIDTH = 0.25
 # The least gap and μ of Mehrotra's start, in the scales of the variables and the objective.
 _LEAST_MARGIN, _LEAST_MU = 0.1, 1e-3
 
@@ -35,18 +26,22 @@ class PredictorCorrector(PrimalDual):
         problem, state = self.problem, super().init(start)
         if problem.in_domain.any():
             return state  # Those rows must hold at every iterate.
-        hessian = masked(problem.survey.hessian, problem.varying, problem.varying)
+        hessian = masked(problem.constants.hessian, problem.varying, problem.varying)
         lengths = problem.lengths(state.point.x)
         convex = is_semidefinite(
-            hessian, lengths, problem.survey.jacobian, problem.structure.elimination
+            hessian, lengths, problem.constants.jacobian, problem.structure.elimination
         )
         convex &= start.if_warm(False, True)
+        (weights, unit), phase = state.scales, state.phase._replace(convex=convex)
         point = self._inside(
-            state.point._replace(z=0 * state.point.z),
-            self._scales(state.weights, lengths),
-            state.unit,
+            state.point._replace(z=0 * state.point.z), self._scales(weights, lengths), unit
         )
-        return choose(convex, state._replace(point=point, mu=state.unit, on_path=convex), state)
+        # The first step is to Mehrotra's own start, and is marked by a count of -1.
+        return choose(
+            convex,
+            state._replace(point=point, mu=unit, phase=phase._replace(short_steps=jnp.int32(-1))),
+            state,
+        )
 
     def _scales(self, weights: Vector, lengths: Vector) -> tuple[Vector, Vector]:
         return lengths, 1 / weights[self.problem.equalities :]
@@ -57,28 +52,32 @@ class PredictorCorrector(PrimalDual):
 
         def moved(values: Vector, lower: Vector, upper: Vector, inset: Vector) -> Vector:
             beyond = jnp.maximum(lower - values, values - upper)
-            inset = jnp.minimum(jnp.maximum(inset, beyond), _MOST_OF_WIDTH * (upper - lower))
+            inset = jnp.minimum(jnp.maximum(inset, beyond), (upper - lower) / 4)
             return Range(lower, upper).clip(values, 1, inset, relative=False)
 
         x = moved(point.x, problem.lower, problem.upper, insets[0])
         slack = moved(point.slack, sides.slack_lower, sides.slack_upper, insets[1])
         gaps = sides.first_gaps(x, slack)
-        mu = jnp.maximum(mu, sides.mean(gaps * jnp.abs(point.z)))
+        # A bound that stands for infinity must not set μ.
+        near = jnp.minimum(gaps, LONGEST_STEP * sides.gather(*insets))
+        mu = jnp.maximum(mu, sides.mean(near * jnp.abs(point.z)))
         z = jnp.where(sides.present, jnp.maximum(point.z, mu / gaps), 0)
         return Point(x, slack, gaps, sides.row_multipliers(point.y, z), z)
 
     def _mehrotra_start(self, search: LineSearch, affine: Point) -> Point:
         sides, point = self.sides, search.system.point
         full = Point(*(now + change for now, change in zip(point, affine, strict=True)))
-        scales = self._scales(search.weights, search.verdict.lengths)
-        ratios = jnp.abs(full.gaps) / sides.gather(*scales)
+        scales = self._scales(search.weights, search.base.lengths)
+        ratios = jnp.abs(affine.gaps) / sides.gather(*scales)
         margin = jnp.maximum(sides.mean(ratios), _LEAST_MARGIN)
-        return self._inside(full, (margin * scales[0], margin * scales[1]), _LEAST_MU * search.unit)
+        return self._inside(
+            full, (margin * scales[0], margin * scales[1]), _LEAST_MU * search.base.unit
+        )
 
     def _corrected_step(self, search: LineSearch, centring: Centring) -> tuple[Point, Scalar]:
         system, sides, point = search.system, self.sides, search.system.point
         direction = system.direction(
-            (centring.mu - centring.corrector) * (1 / point.gaps), search.h
+            (centring.mu - centring.corrector) * (1 / point.gaps), search.h + centring.relaxation
         )
         fall = centring.mu / (sides.mean(point.gaps * point.z) + tiny(point.x))
         primal, dual = system.longest(
@@ -95,16 +94,17 @@ class PredictorCorrector(PrimalDual):
         ), primal
 
     def next_point(
-        self, search: LineSearch, goal: Goal, centring: Centring, state: State, usable: Flag
+        self, search: LineSearch, centring: Centring, state: State, usable: Flag
     ) -> tuple[Trial, Progress]:
-        searched, progress = search.run(goal, state.search, usable & ~state.on_path)
+        convex, weights = state.phase.convex, search.weights
+        searched, progress = search.run(state.search, usable & ~convex)
         point, length = self._corrected_step(search, centring)
-        first = jnp.isinf(state.best_violation) & jnp.any(self.sides.present)
+        first = (state.phase.short_steps < 0) & jnp.any(self.sides.present)
         point = when(first, lambda: self._mehrotra_start(search, centring.affine), point)
         h = residual(self.problem.rows(point.x), point.slack, self.problem.row_lower)
         accepted = usable & all_finite(point.x, point.y, point.z)
-        point = choose(accepted, point, state.point)
-        taken = Trial(
-            point, h, search.model.fun, jnp.where(first, 1, length), accepted, jnp.asarray(False)
-        )
-        return choose(state.on_path, taken, searched), progress
+        before, after = (jnp.sum(jnp.abs(weights * part)) for part in (search.h, h))
+        is_short = ~first & ~search.verdict.feasible & (after > (1 - BOUNDARY) * before)
+        point, fun = choose(accepted, point, state.point), search.verdict.model.fun
+        taken = Trial(point, h, fun, length, accepted, jnp.asarray(False), is_short)
+        return choose(convex, taken, searched), progress

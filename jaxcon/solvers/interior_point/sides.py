@@ -9,7 +9,7 @@ from jax import Array
 from jaxcon.arrays import Vector, eps, join, split, tiny
 from jaxcon.standard_form.program import Program
 
-_VARIABLES, _SLACKS = 0, 1
+_VARIABLES, _SLACKS = range(2)
 # A gap can be measured by subtraction down to this many roundings of its bound.
 _RELIABLE = 100
 
@@ -83,6 +83,8 @@ class Sides:
         """The distances to the bounds. Those too small to subtract out are taken from `tracked`."""
         measured = self.signed(x, slack) - self._signed_bounds
         reliable = measured > _RELIABLE * eps(x) * jnp.abs(self._signed_bounds)
+        # A bound that is farther still would make its multiplier underflow.
+        measured = jnp.minimum(measured, tiny(x) ** -0.5)
         return jnp.where(self.present, jnp.where(reliable, measured, tracked), 1)
 
     def first_gaps(self, x: Vector, slack: Vector) -> Vector:

@@ -43,9 +43,11 @@ class Chart:
                 return _in_own_units(region, sizes)
             return BoxChart(region.forward, region.inverse)
 
-        self.problem, survey = problem, problem.survey
+        self.problem = problem
         examples = jax.tree.leaves(problem.layout.example)
-        typical = survey.typical if survey else jnp.ones(problem.size, problem.dtype)
+        typical = (
+            problem.scaling.floor if problem.scaling else jnp.ones(problem.size, problem.dtype)
+        )
         regions = [region or Real() for region in problem.domain]
         self._charts = list(map(of, regions, problem.layout.leaves(typical)))
         self._is_direct = [

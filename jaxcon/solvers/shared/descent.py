@@ -8,7 +8,6 @@ from jax import Array, lax
 
 from jaxcon.arrays import (
     ROUNDINGS,
-    VALUE_ROUNDINGS,
     Flag,
     Mask,
     Scalar,
@@ -22,16 +21,18 @@ from jaxcon.linalg.matrices import AnyMatrix, masked
 from jaxcon.linalg.saddle import Saddle, System, factor_saddle, negative_curvature
 from jaxcon.solvers.shared.method import LONGEST_STEP
 from jaxcon.standard_form.models import Model, NewtonModel
+from jaxcon.standard_form.scaling import objective_unit
 from jaxcon.verdict.kkt import Verdict
 
 # The share of its predicted fall that a step must achieve.
 ARMIJO = 1e-4
 # In a batch every lane waits for the longest search, so a long one is continued next time round.
 TRIALS_AT_A_TIME = 4
+# A search that is not continued ends after this many, each of which at least halves the step.
+MOST_TRIALS = 30
 # An escape from a saddle must go this share of the variables' lengths, and realize this share of
 # the curvature.
 SHORTEST_ESCAPE, _ESCAPE_SHARE = 1e-3, 0.05
-_ESCAPE_TRIALS = 10
 # Negative curvature is looked for once the KKT error is this small.
 NEARLY_STATIONARY = 1e-4
 # A variable with no curvature of its own is given this share of the objective's.
@@ -46,21 +47,19 @@ class Baseline(NamedTuple):
     x: Vector
     value: Scalar
     gradient: Vector
-    unit: Scalar  # how much the objective changes over the variables' lengths
-    roughness: Any  # the relative noise in the objective, beyond rounding
-    cancelled: Scalar  # as in `Verdict`
-    enough: Scalar  # with no more than this left to gain, the point is an answer already
+    lengths: Vector
+    unit: Scalar  # how much the objective changes over those
+    measured_noise: Scalar
 
     @staticmethod
-    def of(model: Model, verdict: Verdict) -> "Baseline":
-        problem, gradient = model.problem, model.problem.where_varying(model.gradient)
-        # An adaptive integrator's values and gradients disagree by about its own tolerance.
-        roughness = jnp.sqrt(problem.tol) if problem.structure.is_noisy else 0.0
-        is_resolved = jnp.abs(model.fun) > verdict.cancelled
-        enough = jnp.where(verdict.passed & is_resolved, problem.tol * jnp.abs(model.fun), 0)
-        return Baseline(
-            model.x, model.fun, gradient, verdict.unit, roughness, verdict.cancelled, enough
-        )
+    def of(model: Model) -> "Baseline":
+        problem, lengths = model.problem, model.problem.lengths(model.x)
+        noise = problem.scaling.noise
+        if problem.structure.is_noisy:
+            # An adaptive integrator's values and gradients disagree by about its own tolerance.
+            noise += jnp.sqrt(problem.tol) * jnp.abs(model.fun)
+        gradient, unit = problem.where_varying(model.gradient), objective_unit(model, lengths)
+        return Baseline(model.x, model.fun, gradient, lengths, unit, noise)
 
     def noise(self, predicted: Scalar) -> Scalar:
         """The rise in the objective that may be noise alone, for a step of the `predicted` fall.
@@ -68,15 +67,14 @@ class Baseline(NamedTuple):
         Without this allowance Newton's last steps, which gain less than rounding, would be refused.
         Only they get the part that depends on the objective's scale.
         """
-        rounding = VALUE_ROUNDINGS * eps(self.value)
-        hidden = rounding * self.unit + self.roughness * jnp.abs(self.value)
-        # This is only a bound, so a true rise may pass for it. That must not spoil an answer.
-        hidden += jnp.where(jnp.abs(predicted) >= self.enough, self.cancelled, 0)
+        rounding = ROUNDINGS * eps(self.value)
+        terms = ROUNDINGS**2 * jnp.abs(self.value) + jnp.abs(self.gradient) @ jnp.abs(self.x)
+        hidden = rounding * jnp.minimum(self.unit, terms) + self.measured_noise
         return rounding * jnp.abs(self.value) + jnp.where(jnp.abs(predicted) <= hidden, hidden, 0)
 
     def escapes(self, change: Scalar, curvature: Scalar, length: Scalar) -> Flag:
         """Whether a step along negative curvature has realized enough of it."""
-        rounding = VALUE_ROUNDINGS * eps(self.value) * jnp.abs(self.value)
+        rounding = ROUNDINGS * eps(self.value) * jnp.abs(self.value)
         return change < _ESCAPE_SHARE * curvature * length**2 - rounding
 
 
@@ -181,7 +179,7 @@ def follow_curvature(
     curvature: Scalar,
 ) -> tuple[Vector, Flag]:
     """A lower point along `direction` if `curvature` is negative, and whether one was found."""
-    trials = jnp.where(curvature < 0, _ESCAPE_TRIALS, 0)
+    trials = jnp.where(curvature < 0, MOST_TRIALS, 0)
     search = backtrack(
         objective,
         lambda t: clip(base.x + t * direction),

@@ -12,12 +12,11 @@ from jaxcon.arrays import Flag, Scalar, Vector
 from jaxcon.standard_form.models import Model, second_order
 from jaxcon.standard_form.patterns import MOST_FACTOR_ENTRIES, MOST_SPARSE
 from jaxcon.standard_form.program import Program
-from jaxcon.verdict.kkt import Prospect, Verdict
+from jaxcon.standard_form.scaling import START_MARGIN
+from jaxcon.verdict.kkt import NewtonStep, Verdict
 
 # Variables plus rows. Beyond this a dense solver's matrices take gigabytes.
 DENSE_LIMIT = 5_000
-# How far inside the domain a cold start is moved, as a fraction of its size.
-START_MARGIN = 1e-2
 # No step is longer than this many times the variables' own size.
 LONGEST_STEP = 1e3
 
@@ -27,8 +26,7 @@ class Start(NamedTuple):
     y: Vector
     z: Vector
     warm: Flag | None  # whether these come from an earlier answer; None if none was given
-    scale: Vector | None = None  # the sizes that the user gave, and zero for the others
-    typical: Vector | None = None  # those of an earlier survey, in place of the start's own
+    scale: Vector | None = None  # the sizes that are known, and zero for the others
 
     @staticmethod
     def cold(problem: Program, x: Vector) -> "Start":
@@ -43,13 +41,14 @@ class Report(NamedTuple):
     """What one step tells the loop about the point it stepped from."""
 
     verdict: Verdict
-    prospect: Prospect
+    newton: NewtonStep
     usable: Flag  # false if its values or derivatives are not finite
     moved: Flag  # false if it is the previous point again
-    saddle: Flag  # there is negative curvature still to try
+    saddle: Flag  # there is negative curvature, or there may be
     failure: Array  # a status, or RUNNING
     mu: Scalar  # the barrier parameter that led to it, if there is one
     undecided: Any = False  # it is not yet clear which constraints are active
+    multipliers: Any = None  # the solver's own, which may prove that the rows conflict
 
 
 class Method(ABC):
@@ -59,6 +58,8 @@ class Method(ABC):
     patience = 25  # steps in a row without any change before it has stalled
     has_barrier = False
     has_sharp_steps = True  # on a smooth function, a step gains much of what it promises
+    can_resume = False  # `init` is so cheap that it may be used to go on from another point
+    learns_sizes = True  # its lengths follow the iterates
     polishes = True  # it converges so fast that steps beyond the tolerance are worth taking
 
     def __init__(self, problem: Program) -> None:

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jaxcon.arrays import Mask, Vector, all_finite, choose
 from jaxcon.standard_form.active_set import active_set_solver, kkt_operator
 from jaxcon.standard_form.models import Model
-from jaxcon.verdict.kkt import Iterate, Prospect, Verdict
+from jaxcon.verdict.kkt import Iterate, NewtonStep, Verdict
 
 
 def _left_to_close(model: Model, found: Iterate) -> tuple[Mask, Vector, Vector]:
@@ -16,15 +16,15 @@ def _left_to_close(model: Model, found: Iterate) -> tuple[Mask, Vector, Vector]:
     return (z == 0) & ~problem.fixed, to_bounds, excess
 
 
-def prospect_at(model: Model, verdict: Verdict) -> Prospect:
-    _, _, y, z, active, _ = verdict.iterate
+def newton_step(verdict: Verdict) -> NewtonStep:
+    model, (_, _, y, z, active, _) = verdict.model, verdict.iterate
     (free, to_bounds, excess), y = _left_to_close(model, verdict.iterate), jnp.where(active, y, 0)
     reduced = jnp.where(free, model.gradient - model.pull(y), 0)
     solve = active_set_solver(model, y, free, active, verdict.sizes, downhill=True)
     # What is left to the active constraints is within tolerance, so its effect is of first order.
     step = solve(-reduced, jnp.zeros_like(y))[0]
     closing = jnp.abs(z) @ jnp.abs(to_bounds) + jnp.abs(jnp.where(y == 0, 0, y * excess)).sum()
-    return Prospect(step + to_bounds, jnp.abs(reduced @ step) + closing)
+    return NewtonStep(step + to_bounds, jnp.abs(reduced @ step) + closing)
 
 
 def with_active_set_corrected(model: Model, found: Iterate, sizes: Vector) -> Iterate:

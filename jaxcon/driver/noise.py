@@ -1,0 +1,46 @@
+"""The noise in an objective whose terms cancel.
+
+`1 - cos(x)` near zero, or a deviance near its fit, is tiny, but has the rounding error of far
+larger terms. A line search then sees no gain in a good step. The slopes are more accurate, so the
+noise is what the values differ by from the integral of the slopes (Hager and Zhang, 2005).
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxcon.arrays import ROUNDINGS, Scalar, Vector, eps
+from jaxcon.solvers.shared.method import Report
+
+# Over this share of a step, values that are not noise agree with the slope.
+_SHORT = 1 / 64
+# Slopes are smooth if they lie on a line to this share. Noise is its inverse times a true change.
+_MISMATCH = 0.1
+
+
+def measure_noise(report: Report) -> Scalar:
+    """Along Newton's step, or zero if the values are sound."""
+    model = report.verdict.model
+    problem = model.problem
+    step = problem.confine(model.x + jnp.nan_to_num(report.newton.step)) - model.x
+
+    def at(length: Vector) -> tuple[Scalar, Scalar]:
+        return jax.jvp(problem.value, (problem.confine(model.x + length * step),), (step,))
+
+    values, (_, halfway, last) = lax.map(at, jnp.array([_SHORT, 0.5, 1], step.dtype))
+    first, changes = problem.where_varying(model.gradient) @ step, values - model.fun
+    near, far = jnp.abs(changes[0] / _SHORT - first), jnp.abs(changes[2] - (first + last) / 2)
+    # Where the slopes bend, the error over the whole step may be a true rise.
+    is_smooth = jnp.abs(first - 2 * halfway + last) <= _MISMATCH * jnp.abs(first)
+    terms = jnp.abs(problem.where_varying(model.gradient)) @ jnp.abs(step)
+    is_noise = (changes[0] == 0) | (_MISMATCH * near > terms)
+    is_noise |= is_smooth & (far <= ROUNDINGS * eps(far) * report.verdict.unit)
+    # With rows or kinks, a step may cross so sharp a bend that even its first part seems noisy.
+    otherwise = (
+        0 if problem.structure.may_have_kinks or problem.row_count else jnp.minimum(near, far)
+    )
+    return jnp.where(
+        is_noise & jnp.isfinite(far),
+        4 * jnp.where(is_smooth, jnp.maximum(far, -first), otherwise),
+        0,
+    )

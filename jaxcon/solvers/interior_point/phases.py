@@ -1,0 +1,224 @@
+"""How an interior-point method starts, and moves between optimizing and restoring feasibility.
+
+Restoration is a phase of the same step, with the objective switched off and every row but the
+domain's made elastic. So a batch pays nothing extra when some of its problems are restoring.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcon.arrays import Flag, Scalar, Vector, all_finite, choose, eps, largest, tiny, when
+from jaxcon.linalg.matrices import masked, row_maxima
+from jaxcon.linalg.saddle import solve_nearest
+from jaxcon.sets.ranges import Range
+from jaxcon.solvers.interior_point.line_search import Progress, Trial
+from jaxcon.solvers.interior_point.newton_system import InverseBarrier, Point, powered, residual
+from jaxcon.solvers.interior_point.sides import Sides
+from jaxcon.solvers.shared.method import Method, Start
+from jaxcon.standard_form.models import JacobianModel, with_jacobian
+from jaxcon.standard_form.program import Program
+from jaxcon.standard_form.scaling import START_MARGIN
+from jaxcon.status import Status, first_status
+from jaxcon.verdict.kkt import Verdict
+
+# The first barrier parameter over the objective's scale, from a cold start and from a warm one.
+_FIRST_MU, WARM_MU = 0.1, 1e-7
+# The most that a bound's multiplier starts at, over the objective's slope.
+_FIRST_MULTIPLIER = 0.3
+# How far inside its bounds a warm start is moved, as a share of its size.
+_WARM_MARGIN = 1e-5
+# The first funnel, over the first violation.
+_FIRST_FUNNEL = 100.0
+# Restoration begins after this many short steps in a row, and ends at this share of the violation.
+_SHORT_STEPS, _RESTORED = 5, 0.1
+# Multipliers of up to this many times the objective's scale are plausible: IPOPT's λ_max.
+_LARGEST_MULTIPLIER = 1e3
+
+
+class Scales(NamedTuple):
+    """They follow the iterates, except in restoration, whose objective is made from them."""
+
+    weights: Vector  # make the rows comparable
+    unit: Scalar  # the objective's last scale that was not zero
+
+
+class Phase(NamedTuple):
+    restoring: Flag
+    convex: Flag  # a convex quadratic program is taking Mehrotra's steps, with no line search
+    funnel: Scalar  # the most violation allowed; in restoration, that at which it ends
+    short_steps: Array
+
+
+class State(NamedTuple):
+    point: Point
+    mu: Scalar
+    shift: Scalar  # the last inertia correction
+    scales: Scales
+    phase: Phase
+    search: Progress
+    moved: Flag
+
+
+class Phases(Method):
+    has_barrier = True
+
+    def __init__(self, problem: Program) -> None:
+        super().__init__(problem)
+        self.sides = Sides(problem)
+
+    def cold_mu(self, unit: Scalar) -> Scalar:
+        return _FIRST_MU * unit
+
+    def warm_mu(self, unit: Scalar) -> Scalar:
+        return WARM_MU * unit
+
+    def inverse_barrier(self, restoring: Flag) -> InverseBarrier | None:
+        return None
+
+    def kept_rows(self) -> Any:
+        """The inequality rows that must stay strictly feasible once they are."""
+        return self.problem.needs_interior[self.problem.equalities :]
+
+    def needs_restoration(self, rows: Vector) -> Flag:
+        """Whether the method cannot work from a point with these rows, however nearly feasible."""
+        return jnp.asarray(False)
+
+    def init(self, start: Start) -> State:
+        problem, sides, false = self.problem, self.sides, jnp.asarray(False)
+        margin = start.if_warm(self.scalar(_WARM_MARGIN), START_MARGIN)
+        model = with_jacobian(problem, problem.move_inside(start.x, margin))
+        unit, lengths = problem.scaling.unit, problem.lengths(model.x)
+        scales = Scales(row_weights(model, lengths), jnp.where(unit > 0, unit, 1))
+        mu = start.if_warm(self.warm_mu(scales.unit), self.cold_mu(scales.unit))
+        point = self._centred(model.x, model.rows, scales.weights, margin, mu, false)
+        z = jnp.maximum(
+            self._moderated(point.z, model.x, scales),
+            sides.signed(start.z, start.y[problem.equalities :]),
+        )
+        y = start.if_warm(start.y, self._fit_multipliers(model, z, scales, lengths))
+        point = point._replace(z=z, y=sides.row_multipliers(y, z))
+        phase = Phase(false, false, self._funnel(model.rows, point, scales), jnp.int32(0))
+        state = State(point, mu, self.scalar(0), scales, phase, Progress.none(y), ~false)
+        if not problem.row_count:
+            return state
+        # The objective may be undefined until the constraints hold.
+        undefined = ~all_finite(model.fun, model.gradient)
+        restore = undefined & (largest(problem.violations(model.rows)) > 0)
+        restore |= self.needs_restoration(model.rows)
+        return choose(restore, self._enter(state, model.x, model.rows, ~false, margin), state)
+
+    def _funnel(self, rows: Vector, point: Point, scales: Scales) -> Scalar:
+        h = residual(rows, point.slack, self.problem.row_lower)
+        return _FIRST_FUNNEL * jnp.maximum(jnp.sum(jnp.abs(scales.weights * h)), 1)
+
+    def _moderated(self, z: Vector, x: Vector, scales: Scales) -> Vector:
+        """A multiplier below the central path's lets a tiny gap open in one step."""
+        sizes = self.sides.gather(
+            self.problem.lengths(x), 1 / scales.weights[self.problem.equalities :]
+        )
+        return jnp.minimum(z, _FIRST_MULTIPLIER * scales.unit / sizes)
+
+    def _centred(
+        self, x: Vector, rows: Vector, weights: Vector, margin: Any, mu: Scalar, restoring: Flag
+    ) -> Point:
+        """A point with slacks well inside their bounds, and multipliers on the central path."""
+        sides, first = self.sides, self.problem.equalities
+        values, ranges = rows[first:], Range(sides.slack_lower, sides.slack_upper)
+        pushed = ranges.clip(values, margin, 1 / weights[first:], relative=False)
+        kept = self.kept_rows() | self.problem.in_domain[first:]
+        slack = jnp.where(kept & (sides.slack_room(values) > 0), values, pushed)
+        gaps = sides.first_gaps(x, slack)
+        z = jnp.where(sides.present, mu / powered(gaps, self.inverse_barrier(restoring)), 0)
+        return Point(x, slack, gaps, sides.row_multipliers(jnp.zeros_like(rows), z), z)
+
+    def _fit_multipliers(
+        self, model: JacobianModel, z: Vector, scales: Scales, lengths: Vector
+    ) -> Vector:
+        """Least squares for the equalities, so that the first Hessian has their curvature."""
+        problem, (on_variables, on_slacks) = self.problem, self.sides.scatter(z)
+        known = jnp.concatenate([jnp.zeros(problem.equalities, z.dtype), on_slacks])
+        has_ranges = problem.rows_have_lower and problem.rows_have_upper
+        count = problem.row_count if has_ranges else problem.equalities
+        if not count:
+            return known
+        is_equality = problem.row_lower == problem.row_upper
+        y = solve_nearest(
+            masked(model.jacobian, is_equality),
+            model.gradient - on_variables - model.pull(known),
+            problem.where_varying(lengths),
+            eps(z) ** 0.6 / scales.weights**2,
+            count,
+            problem.structure.elimination,
+        )
+        y = jnp.pad(y[:count], (0, known.size - count))
+        plausible = largest(y / scales.weights) < _LARGEST_MULTIPLIER * scales.unit
+        return jnp.where(is_equality & plausible, y, known)
+
+    def _enter(self, state: State, x: Vector, rows: Vector, restoring: Flag, margin: Any) -> State:
+        """Begin afresh from `x`, either restoring feasibility or optimizing."""
+        problem, (weights, unit) = self.problem, state.scales
+        point = self._centred(x, rows, weights, margin, self.scalar(1), restoring)
+        h = residual(rows, point.slack, problem.row_lower)
+        unit = jnp.where(restoring, jnp.sum((weights * h) ** 2) + tiny(x), unit)
+        mu = jnp.where(restoring, _FIRST_MU**2 * unit, self.cold_mu(unit))
+        z = self._moderated(mu * point.z, x, Scales(weights, unit))
+        y = self.sides.row_multipliers(point.y, z)
+        point = point._replace(
+            z=z, y=jnp.where(restoring & ~problem.in_domain, -(weights**2) * h, y)
+        )
+        violation = jnp.sum(weights * problem.violations(rows))
+        funnel = jnp.where(
+            restoring, _RESTORED * violation, self._funnel(rows, point, state.scales)
+        )
+        phase = Phase(restoring, jnp.asarray(False), funnel, jnp.int32(0))
+        return state._replace(
+            point=point, mu=mu, phase=phase, search=Progress.none(y), moved=jnp.asarray(True)
+        )
+
+    def change_phase(
+        self, state: State, trial: Trial, verdict: Verdict, gave_up: Flag, promise: Scalar
+    ) -> tuple[State, Array]:
+        """Enter or leave restoration, or give up.
+
+        Args:
+            state: After the trial.
+            trial: What the line search found.
+            verdict: On the point before it.
+            gave_up: No step is left to try.
+            promise: The share of its violation that restoration still expects to remove.
+        """
+        problem, phase, point = self.problem, state.phase, state.point
+        rows = trial.h - residual(jnp.zeros_like(trial.h), point.slack, problem.row_lower)
+        violation = jnp.sum(state.scales.weights * problem.violations(rows))
+        feasible = verdict.feasible | (violation <= problem.tol)
+        jammed = gave_up | (phase.short_steps >= _SHORT_STEPS)
+        enter = ~phase.restoring & jammed & ~feasible
+        ready = (violation <= phase.funnel) & jnp.isfinite(trial.fun)
+        leave = phase.restoring & ((ready & ~self.needs_restoration(rows)) | (gave_up & feasible))
+
+        def restart() -> State:
+            margin = jnp.clip(jnp.where(enter, violation, 0), START_MARGIN**2, START_MARGIN)
+            x = problem.move_inside(point.x, margin) if problem.in_domain.any() else point.x
+            return self._enter(state, x, problem.rows(x), enter, margin)
+
+        ends = gave_up & ~enter & ~leave
+        failure = first_status(
+            (ends & phase.restoring & (promise <= _RESTORED**2), Status.INFEASIBLE),
+            (ends, Status.STALLED),
+        )
+        return when(enter | leave, restart, state), failure
+
+
+def row_weights(model: JacobianModel, lengths: Vector) -> Vector:
+    """One over how much each row changes across the variables' lengths.
+
+    A row that is flat here takes its scale from the way to its bound. If it holds, that counts up
+    to one only, since the bound may stand for infinity.
+    """
+    problem, rows = model.problem, model.rows
+    change = row_maxima(masked(model.jacobian, None, problem.varying), lengths)
+    room = jnp.minimum(rows - problem.row_lower, problem.row_upper - rows)
+    size = jnp.maximum(change, _RESTORED * jnp.abs(jnp.minimum(room, 1)))
+    return 1 / jnp.where(size > tiny(size) ** 0.4, size, 1)

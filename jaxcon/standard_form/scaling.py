@@ -1,0 +1,136 @@
+"""The scales of the variables and the objective: read at the start, then learnt from iterates."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcon.arrays import (
+    ROUNDINGS,
+    Flag,
+    Scalar,
+    Vector,
+    choose,
+    eps,
+    largest,
+    probe,
+    tiny,
+    zeros_like_tree,
+)
+from jaxcon.staging.code import Traced
+from jaxcon.standard_form.models import JacobianModel, Model, NewtonModel, finite_or_zero
+from jaxcon.standard_form.program import ConstantDerivatives, Program, Scaling
+from jaxcon.standard_form.sizes import UNCERTAINTY, first_sizes
+from jaxcon.status import NO_FAULT
+
+# How far a start is moved into the domain, or off a singularity, as a share of its size.
+START_MARGIN = 1e-2
+# With each step, a variable's typical size forgets this share of what it was.
+_FORGETTING = 0.5
+
+
+class Examined(NamedTuple):
+    """What the start shows."""
+
+    scaling: Scaling
+    constants: ConstantDerivatives
+    fault: Array  # twice the row at fault, counting the objective as row 0, plus one for a slope
+
+
+def objective_slopes(model: Model, lengths: Vector) -> Vector:
+    """The size of each slope of the objective within `lengths`."""
+    problem, x = model.problem, model.x
+    if problem.has_lower or problem.has_upper:
+        # Near a bound curvature counts only over the room there is, since it may be a singularity.
+        room = jnp.minimum(x - problem.lower, problem.upper - x)
+        lengths = jnp.minimum(lengths, room + ROUNDINGS * eps(x) / problem.tol * jnp.abs(x))
+    return jnp.abs(model.gradient) + model.stiffness(problem.where_varying(lengths))
+
+
+def objective_unit(model: Model, lengths: Vector) -> Scalar:
+    """About how much the objective changes within `lengths`."""
+    return largest(model.problem.where_varying(objective_slopes(model, lengths) * lengths))
+
+
+def _fault(model: Model) -> Array:
+    problem, ones = model.problem, jnp.ones_like(model.x)
+    slopes = problem.where_varying(model.gradient)
+    if isinstance(model, NewtonModel):
+        slopes += problem.where_varying(model.objective_hessian @ problem.where_varying(ones))
+    values = jnp.concatenate([model.fun[None], model.rows])
+    slopes = jnp.concatenate([slopes.sum()[None], model.push(ones)])
+    broken = ~jnp.isfinite(jnp.concatenate([values, slopes]))
+    first = jnp.argmax(broken).astype(jnp.int32)
+    code = jnp.where(first < values.size, 2 * first, 2 * (first - values.size) + 1)
+    return jnp.where(broken.any(), code, NO_FAULT)
+
+
+def examine_start(
+    problem: Program,
+    model_at: Callable[[Program, Vector], Model],
+    x: Vector,
+    scale: Vector | None,
+    may_nudge: bool = True,
+) -> Examined:
+    """At `x`, or nearby if the functions or their derivatives are not finite there.
+
+    Args:
+        problem: With no scaling yet.
+        model_at: Gives the derivatives that the solver can afford.
+        x: In the domain.
+        scale: The sizes that are known, and zero for the others.
+        may_nudge: Whether to try nearby.
+    """
+    # An answer of zero may be so exact that its square underflows, and that is no size.
+    given = jnp.where(x * x < tiny(x), 0, jnp.abs(x))
+    if scale is not None:
+        given = jnp.where(scale > 0, scale, given)
+
+    def at(point: Vector) -> Examined:
+        model, structure = model_at(problem, point), problem.structure
+        sizes = first_sizes(model, given)
+        if scale is not None:
+            sizes = jnp.where(scale > 0, scale, sizes)
+        unit = finite_or_zero(objective_unit(model, sizes))
+        constants = ConstantDerivatives()
+        if isinstance(model, JacobianModel) and structure.has_linear_rows:
+            constants = constants._replace(jacobian=model.jacobian)
+        if isinstance(model, NewtonModel) and structure.has_quadratic_objective:
+            constants = constants._replace(hessian=model.objective_hessian)
+        # The verdict takes a guess or one, whichever is the stricter in each of its tests.
+        is_guess = sizes > given
+        floor = jnp.where(is_guess, jnp.minimum(sizes, 1), sizes)
+        ceiling = jnp.where(is_guess, jnp.maximum(sizes, 1), sizes)
+        first = finite_or_zero(objective_unit(model, floor) + jnp.abs(model.fun))
+        scaling = Scaling(point, floor, ceiling, first, sizes, unit, jnp.zeros_like(unit))
+        return Examined(scaling, constants, _fault(model))
+
+    if not may_nudge or problem.structure.is_quadratic:
+        return at(x)
+
+    traced = Traced.of(at, x)  # once, for its types and for its code
+
+    def attempt(state: tuple[Array, Examined]) -> tuple[Array, Examined]:
+        count, last = state
+        sizes = last.scaling.typical
+        offset = jnp.where(count == 1, 1, -1) * START_MARGIN * jnp.abs(probe(x.size, x.dtype))
+        nudged = problem.move_inside(x + offset * sizes, START_MARGIN, sizes)
+        found = traced(jnp.where(count == 0, x, nudged))
+        return count + 1, choose((count == 0) | (found.fault == NO_FAULT), found, last)
+
+    def goes_on(state: tuple[Array, Examined]) -> Flag:
+        return (state[0] == 0) | ((state[0] <= 2) & (state[1].fault != NO_FAULT))
+
+    return lax.while_loop(goes_on, attempt, (jnp.int32(0), zeros_like_tree(traced.result)))[1]
+
+
+def learnt(scaling: Scaling, x: Vector) -> Scaling:
+    """After a step to `x`. Sizes rise with the iterates at once, and fall back slowly."""
+    # A small size that was guessed has been moved toward one, and may go back.
+    was_raised = scaling.floor < jnp.minimum(scaling.ceiling, 1)
+    least = jnp.minimum(scaling.floor, 1) * jnp.where(
+        was_raised, eps(x) ** -UNCERTAINTY, jnp.ones_like(x)
+    )
+    typical = jnp.maximum(jnp.abs(x), (1 - _FORGETTING) * scaling.typical)
+    return scaling._replace(typical=jnp.fmax(typical, least))

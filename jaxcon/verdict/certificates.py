@@ -1,0 +1,71 @@
+"""The evidence that a problem has no answer."""
+
+import jax.numpy as jnp
+
+from jaxcon.arrays import Flag, Scalar, Vector, eps, largest, tiny
+from jaxcon.standard_form.program import Program
+from jaxcon.verdict.kkt import NEGLIGIBLE, Verdict, allowed_violations
+
+# A problem is unbounded once `x` or the objective has grown this much, by the bytes in a number.
+# Much further and they would overflow.
+_FAR, _DEEP = {8: 1e20, 4: 1e12}, {8: 1e100, 4: 1e25}
+# And only if the last step still gained this share of the objective.
+_STILL_GAINING = 1e-3
+# A point is near the start while within this many times the first sizes.
+_NEARBY = 1e3
+
+
+def _first_sizes(problem: Program) -> Vector:
+    return jnp.where(problem.scaling.ceiling > 1, problem.scaling.ceiling, problem.scaling.floor)
+
+
+def is_farkas_vector(verdict: Verdict, y: Vector) -> Flag:
+    """Whether `y` proves that linear rows cannot all hold within the bounds.
+
+    Wherever they hold, `y · rows` is at least `y` times their bounds. So they hold nowhere if the
+    variables' bounds keep `y · rows` below that. Slopes that cancel to the tolerance count as zero.
+    """
+    model = verdict.model
+    problem, x, tol = model.problem, model.x, NEGLIGIBLE * model.problem.tol
+    reach = verdict.reach + tiny(y)
+    bounds = jnp.where(y > 0, problem.row_lower, problem.row_upper)
+    y = jnp.where(jnp.isfinite(bounds), y, 0)
+    weight = largest(y * reach)
+    slopes = model.pull(y)
+    cancels = jnp.abs(slopes) <= tol * model.force(jnp.abs(y) + weight / reach)
+    noise = 4 * eps(x) * model.force(y)
+    room = jnp.where(slopes > 0, problem.upper - x, x - problem.lower)
+    # Such a slope must still be too weak to matter far beyond the variable's size.
+    far = problem.sizes(x, _first_sizes(problem)) * eps(x) ** -0.25
+    room = jnp.where(cancels, jnp.minimum(room, far), room)
+    shortfall = jnp.where(y == 0, 0, y * (bounds - model.rows)).sum()
+    allowed = allowed_violations(reach, reach + jnp.abs(model.rows), problem.tol)
+    return shortfall > jnp.maximum(jnp.abs(slopes) - noise, 0) @ room + jnp.abs(y) @ allowed
+
+
+def is_clearly_feasible(verdict: Verdict) -> Flag:
+    """Far from the start rounding excuses any violation, so here only that near it does."""
+    model = verdict.model
+    problem = model.problem
+    reach = model.reach(_NEARBY * _first_sizes(problem))
+    allowed = allowed_violations(verdict.reach, reach, problem.tol)
+    room = jnp.minimum(model.rows - problem.row_lower, problem.row_upper - model.rows)
+    return jnp.all(room + allowed >= 2 * eps(room) * model.reach(jnp.abs(model.x)))
+
+
+def falls_without_limit(verdict: Verdict, change: Scalar) -> Flag:
+    """Whether the last step's `change` is part of a fall that nothing ahead can stop."""
+    problem, now = verdict.model.problem, verdict.iterate
+    origin, first, precision = problem.scaling.origin, problem.scaling.first_value, now.x.itemsize
+    open_ahead = jnp.isinf(jnp.where(now.x > origin, problem.upper, problem.lower))
+    distance = jnp.where(open_ahead, jnp.abs(now.x - origin), 0)
+    far = jnp.any(distance > _FAR[precision] * problem.scaling.ceiling)
+    deep = (largest(distance) > 0) & (now.fun < -_DEEP[precision] * first) & (first > 0)
+    gaining = change < -_STILL_GAINING * jnp.maximum(jnp.abs(now.fun), problem.scaling.unit)
+    # Along a level direction the objective is all rounding by then, and may seem to fall.
+    curvature = jnp.abs(verdict.model.own_curvature(verdict.sizes))
+    terms = (
+        jnp.abs(verdict.model.gradient * now.x) + eps(change) ** 0.5 * (curvature * now.x) * now.x
+    )
+    is_real = -change > eps(change) ** 0.5 * problem.where_varying(terms).sum()
+    return verdict.feasible & gaining & is_real & (far | deep)

@@ -1,0 +1,110 @@
+"""Where the derivatives say nothing about a variable, the objective's values decide.
+
+A variable that is unused, one at a flat minimum and one on a plateau all have no slope and no
+curvature. They differ farther away. The objective never changes with the first, and rises on both
+sides of the second. On a plateau it falls somewhere, or rises on one side only.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcon.arrays import ROUNDINGS, Flag, Mask, Scalar, Vector, eps, tiny, when
+from jaxcon.verdict.kkt import NewtonStep, Verdict, long_entries
+
+# Each point of the search is this many times as far as the last.
+_EXPANSION = 4.0
+# So many variables are moved alone, and any others together.
+_MOST_ALONE = 8
+
+
+class Plateau(NamedTuple):
+    found: Flag
+    falls: Flag
+    lower: Vector  # a better point, if it `falls`
+
+
+class _Walk(NamedTuple):
+    side: Array  # 0 is back toward the start, and 1 is onward
+    length: Scalar
+    lowest: Vector
+    value: Scalar  # there
+    rises: Array  # the sides on which the objective rose
+    level: Array  # those on which there was room, but no change
+
+
+def _undetermined(verdict: Verdict, newton: NewtonStep) -> Mask:
+    """The variables that neither the objective's derivatives nor an active row hold in place."""
+    model, found = verdict.model, verdict.iterate
+    negligible = ROUNDINGS * eps(found.x) * verdict.unit + tiny(found.x)
+    slopes = jnp.abs(model.gradient) + jnp.abs(model.own_curvature(verdict.sizes)) * verdict.sizes
+    loose = (slopes * verdict.sizes <= negligible) | long_entries(verdict, newton)
+    if found.y.size:
+        loose &= model.force(found.active.astype(found.y.dtype)) == 0
+    return loose & ~model.problem.fixed
+
+
+def find_plateau(verdict: Verdict, newton: NewtonStep, wanted: Flag) -> Plateau:
+    problem, false = verdict.model.problem, jnp.asarray(False)
+    none = Plateau(false, false, verdict.iterate.x)
+    if problem.structure.has_quadratic_objective:
+        return none
+    loose = _undetermined(verdict, newton)
+
+    def search(state: tuple[Array, Mask, Plateau]) -> tuple[Array, Mask, Plateau]:
+        count, left, _ = state
+        moved = left & ((jnp.arange(left.size) == jnp.argmax(left)) | (count >= _MOST_ALONE))
+        return count + 1, left & ~moved, _search(verdict, moved)
+
+    def search_all() -> Plateau:
+        first = jnp.int32(0), loose, none
+        return lax.while_loop(lambda state: state[1].any() & ~state[2].found, search, first)[2]
+
+    return when(wanted & loose.any(), search_all, none)
+
+
+def _search(verdict: Verdict, loose: Mask) -> Plateau:
+    problem, found, sizes = verdict.model.problem, verdict.iterate, verdict.sizes
+    # What is left of the gap to an active bound could give a variable an effect that it lacks.
+    bound = jnp.where(found.z > 0, problem.lower, problem.upper)
+    x = jnp.where((found.z == 0) | loose, found.x, bound)
+    travelled = x - problem.scaling.origin
+    onward = jnp.where(loose, jnp.where(travelled == 0, jnp.where(x == 0, sizes, x), travelled), 0)
+    held = jnp.where(found.active, found.y, 0)
+
+    def lagrangian(x: Vector) -> Scalar:
+        return problem.value(x) - held @ problem.rows(x) if held.size else problem.value(x)
+
+    here = lagrangian(problem.confine(x))
+    visible = ROUNDINGS * eps(x) * (verdict.unit + jnp.abs(here)) + tiny(x)
+    # An integrator may take forever far from the start.
+    farthest = 1 if problem.structure.is_noisy else 1 / problem.tol
+    # A whole power, so that one point of the way back is the start itself.
+    nearest = jnp.asarray(_EXPANSION ** round(math.log(eps(x), _EXPANSION) * 2 / 3), x.dtype)
+
+    def advance(walk: _Walk) -> _Walk:
+        there = problem.confine(x + jnp.where(walk.side == 0, -walk.length, walk.length) * onward)
+        value = lagrangian(there)
+        falls, rises = value < walk.value - visible, value > walk.value + visible
+        has_room = jnp.any(jnp.abs(there - x) > jnp.sqrt(problem.tol) * sizes)
+        ends = rises | ~(walk.length < farthest)
+        return _Walk(
+            walk.side + ends,
+            jnp.where(ends, nearest, _EXPANSION * walk.length),
+            jnp.where(falls, there, walk.lowest),
+            jnp.where(falls, value, walk.value),
+            walk.rises + rises,
+            walk.level + (ends & ~rises & has_room),
+        )
+
+    def goes_on(walk: _Walk) -> Flag:
+        return (walk.side == 0) | ((walk.side == 1) & ~((walk.value < here) & (walk.rises > 0)))
+
+    zero = jnp.int32(0)
+    walk = lax.while_loop(goes_on, advance, _Walk(zero, nearest, x, here, zero, zero))
+    falls = walk.value < here
+    # Beyond a kink a function may be truly level, as a hinge loss is.
+    one_sided = (walk.rises > 0) & (walk.level > 0) & (not problem.structure.may_have_kinks)
+    return Plateau(falls | one_sided, falls, walk.lowest)

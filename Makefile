@@ -5,7 +5,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 
 .PHONY: help demo test test-all test-solvers lint bench bench-scaling bench-derivatives bench-large \
-	bench-sparse bench-fits cutest nist qp reference
+	bench-sparse bench-fits cutest globallib nist power-flow qp reference
 
 help: ## list these commands
 	@sed -n 's/^\([a-z-]*\):.*## /\1|/p' Makefile | awk -F'|' '{printf "make %-18s %s\n", $$1, $$2}'
@@ -67,6 +67,12 @@ nist: $(VENV)/.core ## NIST's regressions, from DATA=folder
 
 qp: $(VENV)/.bench ## the Maros-Meszaros QPs, from DATA=folder
 	$(BIN)/python -m benchmarks.qp $(DATA) $(ARGS)
+
+power-flow: $(VENV)/.bench ## PGLib's power grids beside IPOPT, from DATA=folder
+	$(BIN)/python -m benchmarks.power_flow $(DATA) $(ARGS)
+
+globallib: $(VENV)/.core ## GLOBALLib's models, from DATA=folder
+	$(BIN)/python -m benchmarks.globallib $(DATA) $(ARGS)
 
 cutest: $(VENV)/.dev ## the CUTEst problems
 	$(BIN)/python -m benchmarks.cutest $(ARGS)

@@ -28,7 +28,7 @@ from jaxcon.solvers.shared.method import Method, Start
 from jaxcon.staging.stages import Stages
 from jaxcon.standard_form.models import Model, with_jacobian
 from jaxcon.standard_form.program import Program
-from jaxcon.standard_form.scaling import objective_unit
+from jaxcon.standard_form.scaling import objective_slopes, objective_unit
 from jaxcon.status import NO_FAULT, RUNNING, Obstacle, Status, first_status
 from jaxcon.verdict.kkt import NEGLIGIBLE, Iterate
 
@@ -246,6 +246,9 @@ def _compare(search: _Search, this: _Round) -> tuple[Flag, Flag]:
     stayed = jnp.all(jnp.abs(now.x - last.x) <= _BEYOND * NEGLIGIBLE * tol * this.sizes)
     # A jump is a change far larger than the slope explains over the distance to a kink.
     same = jnp.abs(change) <= tol * (jnp.abs(now.fun) + jnp.where(stayed, NEGLIGIBLE**3, 1) * scale)
+    # Sizes that are far too large must not make different values the same.
+    terms = jnp.abs(now.fun) + jnp.abs(program.where_varying(this.model.gradient) * now.x).sum()
+    same &= jnp.abs(change) <= NEGLIGIBLE**2 * tol * (terms + tol * scale)
     nearer = (violation < last.residuals.feasibility) | ((change < 0) & (violation <= tol))
     is_near = jnp.all(jnp.abs(now.x - last.x) <= jnp.sqrt(tol) * this.sizes)
     return this.solved & search.is_answer & same & is_near, jnp.where(
@@ -262,6 +265,12 @@ def _verdict(
     balanced = largest(search.forces.nearest) <= NEGLIGIBLE * tol * jnp.maximum(
         largest(this.force), unit
     )
+    # Nor may one variable's large slopes hide another's that do not cancel.
+    own = (
+        jnp.abs(search.forces.corners).max(0)
+        + objective_slopes(this.model, this.sizes) * this.sizes
+    )
+    balanced &= jnp.all(jnp.abs(search.forces.nearest) <= jnp.sqrt(tol) * own + eps(tol) * unit)
     # Among three tied entries the rows change, and two regions no longer hold every edge.
     mismatch = largest(search.crossed + this.crossing.normals)
     is_opposite = this.crossing.is_regular & (mismatch < eps(tol) ** 0.25 * largest(search.crossed))

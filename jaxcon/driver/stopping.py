@@ -82,8 +82,7 @@ def judge(
     out_of_steps, stalled = steps >= max_steps, _has_stalled(method, progress, steps, max_steps)
     must_stop = stalled | out_of_steps | (report.failure != RUNNING)
 
-    point, plateau, is_exact = _examine(watch.last, report, must_stop)
-    is_polished = point.polish > _GAINFUL_STEPS
+    point, plateau, is_exact, is_polished = _examine(watch.last, report, must_stop)
     rounding = kkt.rounding(verdict)
     found_better = report.saddle | (change < -kkt.NEGLIGIBLE * (watch.last.gain + rounding))
     spoilt = ~point.is_answer & ~(report.usable & (found_better | plateau.found))
@@ -113,8 +112,10 @@ def judge(
     return Judgement(Watch(progress, point, evidence), status, keep_last, plateau, obstacle)
 
 
-def _examine(last: _LastPoint, report: Report, must_stop: Flag) -> tuple[_LastPoint, Plateau, Flag]:
-    """Whether the point is an answer, and whether so exact a one that no step could improve it."""
+def _examine(
+    last: _LastPoint, report: Report, must_stop: Flag
+) -> tuple[_LastPoint, Plateau, Flag, Flag]:
+    """Also whether no step could improve the point, and whether enough have been spent on it."""
     verdict, newton, found = report.verdict, report.newton, report.verdict.iterate
     problem, gain = verdict.model.problem, kkt.left_to_gain(verdict, newton)
     length, resolution = (
@@ -133,11 +134,12 @@ def _examine(last: _LastPoint, report: Report, must_stop: Flag) -> tuple[_LastPo
     unbalanced = largest(gradient - verdict.model.pull(found.y) - found.z)
     plain_sizes = jnp.minimum(verdict.sizes, jnp.maximum(jnp.abs(found.x), 1))
     is_exact = kkt.is_negligible(newton.step, plain_sizes, problem.tol) & ~matters
-    is_exact &= found.residuals.feasibility <= kkt.NEGLIGIBLE * problem.tol
-    is_exact &= unbalanced <= kkt.NEGLIGIBLE**2 * problem.tol * jnp.maximum(largest(gradient), 1)
+    is_tidy = found.residuals.feasibility <= kkt.NEGLIGIBLE * problem.tol
+    is_tidy &= unbalanced <= kkt.NEGLIGIBLE**2 * problem.tol * jnp.maximum(largest(gradient), 1)
     cost = jnp.where(matters & (gain < last.gain / 2), 1, _GAINFUL_STEPS // _POLISHING_STEPS)
     polish = jnp.where(is_answer, last.polish + cost, 0).astype(jnp.int32)
-    return _LastPoint(is_answer, gain, length, polish), plateau, is_exact
+    is_polished = polish > jnp.where(is_tidy, 1, 2) * _GAINFUL_STEPS
+    return _LastPoint(is_answer, gain, length, polish), plateau, is_exact & is_tidy, is_polished
 
 
 def _progress(method: Method, watch: Watch, last: kkt.Iterate, report: Report) -> _Progress:

@@ -9,7 +9,7 @@ from jaxcon.arrays import ROUNDINGS, Flag, Scalar, Vector, choose, eps, largest,
 from jaxcon.solvers.shared.method import Method, Report
 from jaxcon.status import NO_FAULT, RUNNING, Obstacle, Status, first_status
 from jaxcon.verdict import kkt
-from jaxcon.verdict.certificates import falls_without_limit, is_clearly_feasible, is_farkas_vector
+from jaxcon.verdict.certificates import falls_without_limit, farkas_vector, is_clearly_feasible
 from jaxcon.verdict.plateau import Plateau, find_plateau
 
 # An answer gets a few more steps if its next would still change it, and many more while they keep
@@ -185,7 +185,8 @@ def _evidence(last: _Evidence, report: Report) -> _Evidence:
 
     def certified() -> Vector:
         y = found.y if report.multipliers is None else report.multipliers
-        return jnp.where(is_farkas_vector(verdict, y), y, last.farkas)
+        y, proves = farkas_vector(verdict, y)
+        return jnp.where(proves, y, last.farkas)
 
     return last._replace(farkas=when(jnp.isnan(last.value), certified, last.farkas))
 

@@ -19,8 +19,8 @@ def _first_sizes(problem: Program) -> Vector:
     return jnp.where(problem.scaling.ceiling > 1, problem.scaling.ceiling, problem.scaling.floor)
 
 
-def is_farkas_vector(verdict: Verdict, y: Vector) -> Flag:
-    """Whether `y` proves that linear rows cannot all hold within the bounds.
+def farkas_vector(verdict: Verdict, y: Vector) -> tuple[Vector, Flag]:
+    """`y` less its wrong signs, and whether it proves that linear rows cannot all hold.
 
     Wherever they hold, `y · rows` is at least `y` times their bounds. So they hold nowhere if the
     variables' bounds keep `y · rows` below that. Slopes that cancel to the tolerance count as zero.
@@ -40,7 +40,7 @@ def is_farkas_vector(verdict: Verdict, y: Vector) -> Flag:
     room = jnp.where(cancels, jnp.minimum(room, far), room)
     shortfall = jnp.where(y == 0, 0, y * (bounds - model.rows)).sum()
     allowed = allowed_violations(reach, reach + jnp.abs(model.rows), problem.tol)
-    return shortfall > jnp.maximum(jnp.abs(slopes) - noise, 0) @ room + jnp.abs(y) @ allowed
+    return y, shortfall > jnp.maximum(jnp.abs(slopes) - noise, 0) @ room + jnp.abs(y) @ allowed
 
 
 def is_clearly_feasible(verdict: Verdict) -> Flag:

@@ -1,7 +1,8 @@
 """A batch of tasks in plain JAX, with `vmap`'s own semantics."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,12 +10,14 @@ from jax import Array, lax
 
 from jaxcon.arrays import PyTree, choose
 from jaxcon.staging.code import nested_equations
-from jaxcon.staging.stages import Stages, Task
+from jaxcon.staging.stages import Chain, Stages, Task
 
 # For each platform: the entries in the pool's largest array, and the most lanes.
 _CPU_POOL, _ACCELERATOR_POOL = (2**16, 512), (2**26, 2**17)
 # The pool is refilled once this share of its lanes is idle.
 _IDLE_SHARE = 0.25
+# A first try leaves few problems, so those get a pool that is this many times smaller.
+_FEW_LEFT = 8
 # Batched inside a loop, these calls to LAPACK can hang XLA's CPU runtime.
 _LAPACK = {"cholesky", "triangular_solve", "lu", "qr", "eigh", "svd", "eig", "geqrf"}
 
@@ -35,21 +38,29 @@ def plain_call(
     task: Task, batched: Sequence[bool], size: int | None, on_cpu: bool
 ) -> Callable[..., list[Array]]:
     def call(*values: Array) -> list[Array]:
-        def with_rows(rows: Sequence[Array]) -> Stages:
+        def with_rows(rows: Sequence[Array]) -> Chain:
             own = iter(rows)
-            return task.stages(
-                [next(own) if b else v for v, b in zip(values, batched, strict=True)]
-            )
+            return task.chain([next(own) if b else v for v, b in zip(values, batched, strict=True)])
+
+        def link(number: int, rows: Sequence[Array]) -> Stages:
+            return with_rows(rows).links[number]
 
         rows, outline = [v for v, b in zip(values, batched, strict=True) if b], task.outline
         if size is None:
             return jax.tree.leaves(with_rows([])())
-        lanes = _lane_count(outline, on_cpu)
+        lanes, first = min(_lane_count(link, on_cpu) for link in outline.links), outline.links[0]
         if lanes == 1:
             return jax.tree.leaves(lax.map(lambda row: with_rows(row)(), rows))
-        if size <= lanes or outline.advance is None:
-            return jax.tree.leaves(_in_chunks(lambda row: with_rows(row)(), rows, size, lanes))
-        return _refilled(with_rows, rows, size, lanes, outline)
+        if size <= lanes or first.advance is None:
+            results = jax.tree.leaves(_in_chunks(lambda row: link(0, row)(), rows, size, lanes))
+        else:
+            results = [jnp.zeros(kind.shape, kind.dtype) for kind in task.results(size)]
+            everything = jnp.ones(size, bool)
+            results = _refilled(partial(link, 0), first, rows, lanes, everything, results)
+        for number, stages in enumerate(outline.links[1:], 1):
+            wanted, fewer = results[outline.status_leaf] != 0, -(-min(lanes, size) // _FEW_LEFT)
+            results = _refilled(partial(link, number), stages, rows, fewer, wanted, results)
+        return results
 
     return call
 
@@ -72,14 +83,21 @@ class _Pool(NamedTuple):
 
 
 def _refilled(
-    with_rows: Callable[..., Any], rows: list[Array], size: int, lanes: int, outline: Stages
+    with_rows: Callable[..., Stages],
+    outline: Stages,
+    rows: list[Array],
+    lanes: int,
+    wanted: Array,
+    results: list[Array],
 ) -> list[Array]:
-    select = jax.vmap(choose)
+    """The results, with those of the `wanted` problems replaced."""
+    select, size = jax.vmap(choose), wanted.sum(dtype=jnp.int32)
+    queue = jnp.flatnonzero(wanted, size=wanted.size).astype(jnp.int32)
 
     def serve(pool: _Pool) -> _Pool:
         tickets = pool.admitted + jnp.cumsum(~pool.busy, dtype=jnp.int32) - 1
         entering = ~pool.busy & (tickets < size)
-        owners = jnp.where(entering, tickets, pool.owners)
+        owners = jnp.where(entering, queue[tickets], pool.owners)
         admitted, occupied = jnp.minimum(tickets[-1] + 1, size), pool.busy | entering
         own = [row[owners] for row in rows]
 
@@ -96,19 +114,18 @@ def _refilled(
         busy, state = lax.while_loop(
             lambda carry: carry[0].sum() > fewest, step, (occupied & each("running", state), state)
         )
-        done = jnp.where(occupied & ~busy, owners, size)
+        done = jnp.where(occupied & ~busy, owners, wanted.size)
         pairs = zip(pool.results, jax.tree.leaves(each("finish", state)), strict=True)
         results = [whole.at[done].set(new, mode="drop") for whole, new in pairs]
         return _Pool(admitted, owners, busy, state, results)
-
-    def blank(count: int, kind: Any) -> Array:
-        return jnp.zeros((count, *kind.shape), kind.dtype)
 
     empty = _Pool(
         admitted=jnp.int32(0),
         owners=jnp.zeros(lanes, jnp.int32),
         busy=jnp.zeros(lanes, bool),
-        state=jax.tree.map(lambda kind: blank(lanes, kind), outline.begin.result),
-        results=[blank(size, kind) for kind in outline.last.outputs],
+        state=jax.tree.map(
+            lambda kind: jnp.zeros((lanes, *kind.shape), kind.dtype), outline.begin.result
+        ),
+        results=results,
     )
     return lax.while_loop(lambda p: (p.admitted < size) | p.busy.any(), serve, empty).results

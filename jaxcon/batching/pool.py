@@ -21,7 +21,7 @@ from jaxcon.batching.plain import plain_call
 from jaxcon.batching.routes import Route, choose_route, current_choice, fall_back
 from jaxcon.native.call import native_call
 from jaxcon.staging.code import split_tracers
-from jaxcon.staging.stages import Stages, Task
+from jaxcon.staging.stages import Chain, Stages, Task
 
 _pooled = Primitive("jaxcon_pooled")
 _pooled.multiple_results = True
@@ -54,20 +54,21 @@ def routes(fn: Callable[..., Any], *args: PyTree, **kwargs: PyTree) -> list[Rout
 _fresh_traces = jax.make_user_context(None)
 
 
-def noted_choice(stages: Stages) -> str:
+def noted_choice(chain: Chain, method: str = "") -> str:
     """The backend that they will be lowered with. Each call adds one entry to `routes`."""
-    route, noted = choose_route(stages), _noted_routes.get()
+    route, noted = choose_route(chain), _noted_routes.get()
     if noted is not None:
-        noted.append(route)
+        noted.append(route._replace(reason=route.reason + (method and f"; {method}")))
     return current_choice() if route.name == "native" else "xla"
 
 
-def pooled(stages: Stages, choice: str | None = None) -> PyTree:
+def pooled(stages: Stages | Chain, choice: str | None = None) -> PyTree:
     """`stages()`. It cannot be differentiated."""
-    choice = choice or noted_choice(stages)
-    if stages.has_effects:
-        return stages()  # JAX must see callbacks and collectives, to order and batch them.
-    tracers, rebuild = split_tracers(stages)
+    chain = stages if isinstance(stages, Chain) else Chain((stages,))
+    choice = choice or noted_choice(chain)
+    if chain.has_effects:
+        return chain()  # JAX must see callbacks and collectives, to order and batch them.
+    tracers, rebuild = split_tracers(chain)
     results = _pooled.bind(
         *tracers,
         task=Task(rebuild, tuple(map(jax.typeof, tracers))),
@@ -75,7 +76,7 @@ def pooled(stages: Stages, choice: str | None = None) -> PyTree:
         size=None,
         choice=choice,
     )
-    return stages.last.structure.unflatten(results)
+    return chain.last.structure.unflatten(results)
 
 
 @_pooled.def_impl
@@ -86,8 +87,7 @@ def _eagerly(*values: Array, **params: Any) -> list[Array]:
 
 @_pooled.def_abstract_eval
 def _result_types(*_: Any, task: Task, size: int | None, **__: Any) -> list[Any]:
-    leading = () if size is None else (size,)
-    return [jax.core.ShapedArray((*leading, *k.shape), k.dtype) for k in task.outline.last.outputs]
+    return [jax.core.ShapedArray(kind.shape, kind.dtype) for kind in task.results(size)]
 
 
 def _merge_axes(

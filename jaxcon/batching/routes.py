@@ -10,7 +10,7 @@ import jax
 
 from jaxcon.native.planning import better_left_to_xla, missing_rule
 from jaxcon.native.runtime import runtime
-from jaxcon.staging.stages import Stages
+from jaxcon.staging.stages import Chain
 
 _CHOICES = ("auto", "native", "xla")
 _first_time = iter([True])
@@ -66,17 +66,17 @@ def current_choice() -> str:
     return _checked(_choice.value, "JAXCON_BACKEND")
 
 
-def choose_route(stages: Stages) -> Route:
+def choose_route(chain: Chain) -> Route:
     """The route on a CPU. Other platforms and `jax.export` always take XLA."""
     choice = current_choice()
     if choice == "xla":
         return Route("xla", "that backend was chosen")
-    obstacle = missing_rule(stages)
+    obstacle = next(filter(None, map(missing_rule, chain.links)), None)
     if choice == "native" and obstacle:
         raise NotImplementedError(
             f'The native route was asked for, but {obstacle}. Use jc.backend("auto").'
         )
-    if reason := obstacle or (choice == "auto" and better_left_to_xla(stages)):
+    if reason := obstacle or (choice == "auto" and better_left_to_xla(chain.links[0])):
         return Route("xla", reason)
     try:
         runtime()

@@ -27,6 +27,8 @@ _ACCELERATOR_CHUNK = (2**20, 2**30)
 # around a solve, such as a fit's errors, can take a hundred times the inputs.
 _PREFERRED_BYTES, _ENOUGH_PROBLEMS = 2**21, 1024
 _ALIGNMENT = 64
+# Results of up to this size share one allocation, which then gets the system's large pages.
+_SHARED_BYTES = 2**25
 
 
 def batch(
@@ -131,12 +133,17 @@ def _rows(array: Any, first: int, count: int) -> Any:
     return array[np.arange(first, first + count) % len(array)]
 
 
-def _aligned_empty(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+def _aligned_empty(kinds: Sequence[Any], rows: int) -> list[np.ndarray]:
     """Host memory that JAX can adopt without a copy."""
-    size = math.prod(shape) * np.dtype(dtype).itemsize
-    memory = np.empty(size + _ALIGNMENT, np.uint8)
-    offset = -memory.ctypes.data % _ALIGNMENT
-    return memory[offset : offset + size].view(dtype).reshape(shape)
+    sizes = [rows * math.prod(kind.shape[1:]) * kind.dtype.itemsize for kind in kinds]
+    if sum(sizes) > _SHARED_BYTES and len(kinds) > 1:
+        return [array for kind in kinds for array in _aligned_empty([kind], rows)]
+    memory, arrays = np.empty(sum(sizes) + len(sizes) * _ALIGNMENT, np.uint8), []
+    for kind, size in zip(kinds, sizes, strict=True):
+        memory = memory[-memory.ctypes.data % _ALIGNMENT :]
+        arrays.append(memory[:size].view(kind.dtype).reshape(rows, *kind.shape[1:]))
+        memory = memory[size:]
+    return arrays
 
 
 class _Program:
@@ -213,7 +220,7 @@ class _Program:
         shapes, structure = jax.tree.flatten(lowered.out_info)
         weak = [kind.weak_type for kind in traced.jaxpr.out_avals]
         stored = [jax.eval_shape(jax.random.key_data, s) if _is_key(s) else s for s in shapes]
-        outputs = [_aligned_empty((size, *s.shape[1:]), s.dtype) for s in stored]
+        outputs = _aligned_empty(stored, size)
         x64, bar_lock = jax.config.jax_enable_x64, threading.Lock()  # type: ignore[attr-defined]
 
         with tqdm(total=size, unit=" problems", disable=not progress) as bar:
@@ -230,7 +237,7 @@ class _Program:
 
             _run_in_threads(solve_chunk, range(0, size, count), workers)
 
-        arrays = [jax.device_put(output, may_alias=True) for output in outputs]
+        arrays = jax.device_put(outputs, may_alias=True)
         return structure.unflatten(map(_restore, arrays, shapes, weak))
 
 

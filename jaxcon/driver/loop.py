@@ -70,7 +70,7 @@ def stages(program: Program, settings: Settings, start: Start, checked: bool = F
         rows = _history_row(blank, nan if method.has_barrier else None)
         padded = jax.tree.map(lambda row: jnp.full((max_steps + 1, *row.shape), nan), rows)
         history = padded if settings.history else None
-        status = jnp.int32(RUNNING) if checked else _input_status(method.problem, start)
+        status = jnp.int32(RUNNING) if checked else input_status(method.problem, start)
         outcome = Outcome(
             blank, status, jnp.int32(-1), history, scaling.floor, fault, jnp.asarray(False)
         )
@@ -139,7 +139,7 @@ def _second_try(method: Method, report: Report, plateau: Plateau, carry: _Carry)
     )
 
 
-def _input_status(problem: Program, start: Start) -> Array:
+def input_status(problem: Program, start: Start) -> Array:
     sensible, status = all_finite(start.x), problem.input_status()
     if start.scale is not None:
         sensible &= all_finite(start.scale) & jnp.all(start.scale >= 0)

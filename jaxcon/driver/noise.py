@@ -36,11 +36,7 @@ def measure_noise(report: Report) -> Scalar:
     is_noise = (changes[0] == 0) | (_MISMATCH * near > terms)
     is_noise |= is_smooth & (far <= ROUNDINGS * eps(far) * report.verdict.unit)
     # With rows or kinks, a step may cross so sharp a bend that even its first part seems noisy.
-    otherwise = (
-        0 if problem.structure.may_have_kinks or problem.row_count else jnp.minimum(near, far)
-    )
-    return jnp.where(
-        is_noise & jnp.isfinite(far),
-        4 * jnp.where(is_smooth, jnp.maximum(far, -first), otherwise),
-        0,
-    )
+    may_bend = problem.structure.may_have_kinks or problem.row_count
+    otherwise = 0 if may_bend else jnp.minimum(near, far)
+    noise = 4 * jnp.where(is_smooth, jnp.maximum(far, -first), otherwise)
+    return jnp.where(is_noise & jnp.isfinite(far), noise, 0)

@@ -169,17 +169,12 @@ class _Rounds:
         now, program, radius = this.outcome.iterate, this.model.problem, search.following.radius
         confirms, improves = _compare(search, this)
         missed = search.is_answer & ~improves
-        is_sharp, at_a_tip = (
-            self._is_sharp(search.following, this),
-            self._is_at_a_tip(now.x, radius),
-        )
+        is_sharp = self._is_sharp(search.following, this)
+        at_a_tip = self._is_at_a_tip(now.x, radius)
         infeasible = this.outcome.status == int(Status.INFEASIBLE)
+        afresh = Hull.of(this.force, search.forces.weights.size)
         counted = search._replace(
-            forces=choose(
-                confirms,
-                search.forces.with_corner(this.force),
-                Hull.of(this.force, search.forces.weights.size),
-            ),
+            forces=choose(confirms, search.forces.with_corner(this.force), afresh),
             idle=jnp.where(confirms, search.idle + 1, 0),
             failed=jnp.where(this.solved | (improves & infeasible), 0, search.failed + 1),
             misses=search.misses + missed,
@@ -196,15 +191,10 @@ class _Rounds:
             jnp.where(sharper > 2 * program.tol, sharper, program.tol),
         )
         # At a tip the answer moves in proportion to the radius, and Newton's steps overshoot.
-        trend = jnp.where(
-            search.site.radius > radius,
-            (radius - following.radius) / (search.site.radius - radius),
-            0,
-        )
+        trend = (radius - following.radius) / (search.site.radius - radius)
+        trend = jnp.where(this.solved & (search.site.radius > radius), trend, 0)
         return counted._replace(
-            start=jnp.where(
-                kept, now.x + jnp.where(this.solved, trend, 0) * (now.x - last.x), last.x
-            ),
+            start=jnp.where(kept, now.x + trend * (now.x - last.x), last.x),
             outcome=self._recorded(search.outcome, choose(kept, now, last), status),
             site=choose(kept, search.following, search.site),
             following=choose(missed, search.site, following),
@@ -251,9 +241,8 @@ def _compare(search: _Search, this: _Round) -> tuple[Flag, Flag]:
     same &= jnp.abs(change) <= NEGLIGIBLE**2 * tol * (terms + tol * scale)
     nearer = (violation < last.residuals.feasibility) | ((change < 0) & (violation <= tol))
     is_near = jnp.all(jnp.abs(now.x - last.x) <= jnp.sqrt(tol) * this.sizes)
-    return this.solved & search.is_answer & same & is_near, jnp.where(
-        search.is_answer, this.solved & (same | (change < 0)), this.solved | nearer
-    )
+    is_kept = jnp.where(search.is_answer, this.solved & (same | (change < 0)), this.solved | nearer)
+    return this.solved & search.is_answer & same & is_near, is_kept
 
 
 def _verdict(
@@ -262,22 +251,18 @@ def _verdict(
     """`search` has counted this round, but is otherwise as before it."""
     status, is_inside = this.outcome.status, ~this.crossing.near.any()
     tol, unit = this.model.problem.tol, objective_unit(this.model, this.sizes)
-    balanced = largest(search.forces.nearest) <= NEGLIGIBLE * tol * jnp.maximum(
-        largest(this.force), unit
-    )
+    allowed = NEGLIGIBLE * tol * jnp.maximum(largest(this.force), unit)
+    balanced = largest(search.forces.nearest) <= allowed
     # Nor may one variable's large slopes hide another's that do not cancel.
-    own = (
-        jnp.abs(search.forces.corners).max(0)
-        + objective_slopes(this.model, this.sizes) * this.sizes
-    )
+    slopes = objective_slopes(this.model, this.sizes)
+    own = jnp.abs(search.forces.corners).max(0) + slopes * this.sizes
     balanced &= jnp.all(jnp.abs(search.forces.nearest) <= jnp.sqrt(tol) * own + eps(tol) * unit)
     # Among three tied entries the rows change, and two regions no longer hold every edge.
     mismatch = largest(search.crossed + this.crossing.normals)
     is_opposite = this.crossing.is_regular & (mismatch < eps(tol) ** 0.25 * largest(search.crossed))
     is_unproved = (status == int(Status.INFEASIBLE)) & ~(is_exact & is_inside)
-    unproved = jnp.where(
-        is_unproved | (status == int(Status.MAX_STEPS)), int(Status.STALLED), status
-    )
+    is_unproved |= status == int(Status.MAX_STEPS)
+    unproved = jnp.where(is_unproved, int(Status.STALLED), status)
     return first_status(
         (this.solved & improves & is_inside & is_sharp, Status.CONVERGED),
         (confirms & (is_opposite | balanced), Status.CONVERGED),

@@ -11,16 +11,18 @@ from jax import Array
 
 from jaxcon.arrays import PyTree, Vector, all_finite, frozen, join, library_settings
 from jaxcon.batching.pool import noted_choice, pooled
-from jaxcon.driver import loop
+from jaxcon.driver import first_try, loop
 from jaxcon.driver.loop import Outcome, Settings
 from jaxcon.driver.rounds import search_regions
 from jaxcon.reading.problem import Problem
 from jaxcon.sensitivity import implicit
 from jaxcon.solution import History, Multipliers, Solution
 from jaxcon.solvers.choice import default_solver
+from jaxcon.solvers.first_try.choice import attempt_for
 from jaxcon.solvers.shared.method import Start
+from jaxcon.staging.code import without_collection
 from jaxcon.staging.shortcut import with_shortcut
-from jaxcon.staging.stages import Stages
+from jaxcon.staging.stages import Chain
 from jaxcon.standard_form.program import Program
 from jaxcon.status import Status
 
@@ -34,6 +36,7 @@ class Warm(NamedTuple):
 
 
 @library_settings()
+@without_collection()
 def solve(
     settings: Settings,
     problem: Problem,
@@ -48,9 +51,14 @@ def solve(
     method = solver._method(program, warm is not None)
     start = _start(program, problem.layout.ravel(x0), warm)._replace(scale=scale)
     max_steps = method.default_steps if settings.max_steps is None else settings.max_steps
+    is_plain = settings._replace(max_steps=None) == Settings(None, None, False) and max_steps > 0
     settings = settings._replace(solver=solver, max_steps=max_steps)
-    stages = loop.stages(program, settings, start)
-    choice, factor = noted_choice(stages), solver._factors or program.can_factor
+    stages, methods = Chain((loop.stages(program, settings, start),)), type(solver).__name__
+    if is_plain and not stages.has_effects and (attempt := attempt_for(program)):
+        stages = Chain((first_try.stages(program, attempt, start, max_steps), *stages.links))
+        methods = f"{attempt.purpose}, and {methods} where that fails"
+    choice = noted_choice(stages, f"the method is {methods}")
+    factor = solver._factors or program.can_factor
     in_full = partial(_differentiable, settings, choice, factor, method.has_barrier)
     if stages.has_effects or problem.structure.on_regions is not None:
         solution = in_full(problem, stages, program.arguments)
@@ -65,7 +73,7 @@ def solve(
 
 
 def _in_one_call(
-    choice: str, _: Problem, stages: Stages, arguments: tuple[Problem, Any]
+    choice: str, _: Problem, stages: Chain, arguments: tuple[Problem, Any]
 ) -> Solution:
     """The loop also arranges the `Solution`, which leaves XLA nothing to compile or to run."""
 
@@ -84,7 +92,7 @@ def _differentiable(
     factor: bool,
     has_barrier: bool,
     problem: Problem,
-    stages: Stages,
+    stages: Chain,
     arguments: tuple[Problem, Any],
 ) -> Solution:
     program = Program(*frozen(arguments), prepare=False)

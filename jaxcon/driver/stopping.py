@@ -10,7 +10,7 @@ from jaxcon.solvers.shared.method import Method, Report
 from jaxcon.status import NO_FAULT, RUNNING, Obstacle, Status, first_status
 from jaxcon.verdict import kkt
 from jaxcon.verdict.certificates import falls_without_limit, farkas_vector, is_clearly_feasible
-from jaxcon.verdict.plateau import Plateau, find_plateau
+from jaxcon.verdict.plateau import Plateau, find_plateau, undetermined
 
 # An answer gets a few more steps if its next would still change it, and many more while they keep
 # gaining digits of the objective, since the start may have been far too large.
@@ -112,34 +112,65 @@ def judge(
     return Judgement(Watch(progress, point, evidence), status, keep_last, plateau, obstacle)
 
 
+class _Standing(NamedTuple):
+    """What one point shows by itself."""
+
+    gain: Scalar
+    length: Scalar  # of Newton's step, over the variables' sizes
+    matters: Flag  # that gain would show in the objective's digits
+    is_still: Flag  # that step would not show in `x`
+    is_tidy: Flag  # the plain residuals are small too
+
+    @staticmethod
+    def of(verdict: kkt.Verdict, newton: kkt.NewtonStep) -> "_Standing":
+        found, gradient, tol = verdict.iterate, verdict.model.gradient, verdict.model.problem.tol
+        gain = kkt.left_to_gain(verdict, newton)
+        # The last two depend on units, so they decide no verdict. But they are what a user sees.
+        unbalanced = largest(gradient - verdict.model.pull(found.y) - found.z)
+        plain_sizes = jnp.minimum(verdict.sizes, jnp.maximum(jnp.abs(found.x), 1))
+        is_tidy = found.residuals.feasibility <= kkt.NEGLIGIBLE * tol
+        return _Standing(
+            gain,
+            largest(newton.step * (1 / verdict.sizes)),
+            gain > tol * jnp.abs(found.fun) + kkt.rounding(verdict),
+            kkt.is_negligible(newton.step, plain_sizes, tol),
+            is_tidy & (unbalanced <= kkt.NEGLIGIBLE**2 * tol * jnp.maximum(largest(gradient), 1)),
+        )
+
+    def contracts(self, verdict: kkt.Verdict, last_length: Scalar) -> Flag:
+        """Beside a steep wall Newton's steps are as short as at a minimum of zero, but grow."""
+        resolution = verdict.model.problem.tol * jnp.abs(verdict.iterate.fun)
+        return (self.gain <= resolution) | (self.length <= last_length)
+
+
+def is_beyond_doubt(verdict: kkt.Verdict, newton: kkt.NewtonStep, last_length: Scalar) -> Flag:
+    """Whether a point is an answer that needs neither polishing nor a search for a plateau."""
+    problem, point = verdict.model.problem, _Standing.of(verdict, newton)
+    is_exact = ~point.matters | kkt.is_negligible(
+        newton.step, jnp.abs(verdict.model.x), problem.tol
+    )
+    is_answer = kkt.is_final(verdict, newton) & point.contracts(verdict, last_length)
+    if not problem.structure.has_quadratic_objective:
+        is_answer &= ~undetermined(verdict, newton).any()
+    return is_answer & is_exact & point.is_still & point.is_tidy
+
+
 def _examine(
     last: _LastPoint, report: Report, must_stop: Flag
 ) -> tuple[_LastPoint, Plateau, Flag, Flag]:
     """Also whether no step could improve the point, and whether enough have been spent on it."""
-    verdict, newton, found = report.verdict, report.newton, report.verdict.iterate
-    problem, gain = verdict.model.problem, kkt.left_to_gain(verdict, newton)
-    length, resolution = (
-        largest(newton.step * (1 / verdict.sizes)),
-        problem.tol * jnp.abs(found.fun),
-    )
-    # Beside a steep wall Newton's steps are as short as at a minimum of value zero, but they grow.
-    contracts = (gain <= resolution) | (length <= last.length) | must_stop
-    is_answer = kkt.is_final(verdict, newton) & contracts & report.usable & ~report.saddle
+    verdict, newton, point = report.verdict, report.newton, _Standing.of(*report[:2])
+    is_answer = kkt.is_final(verdict, newton) & report.usable & ~report.saddle
+    is_answer &= point.contracts(verdict, last.length) | must_stop
     plateau = find_plateau(verdict, newton, is_answer)
     is_answer &= ~plateau.found
 
-    matters = gain > resolution + kkt.rounding(verdict)
-    # These depend on units, so they decide no verdict. But they are what a user looks at.
-    gradient = verdict.model.gradient
-    unbalanced = largest(gradient - verdict.model.pull(found.y) - found.z)
-    plain_sizes = jnp.minimum(verdict.sizes, jnp.maximum(jnp.abs(found.x), 1))
-    is_exact = kkt.is_negligible(newton.step, plain_sizes, problem.tol) & ~matters
-    is_tidy = found.residuals.feasibility <= kkt.NEGLIGIBLE * problem.tol
-    is_tidy &= unbalanced <= kkt.NEGLIGIBLE**2 * problem.tol * jnp.maximum(largest(gradient), 1)
-    cost = jnp.where(matters & (gain < last.gain / 2), 1, _GAINFUL_STEPS // _POLISHING_STEPS)
+    is_gainful = point.matters & (point.gain < last.gain / 2)
+    cost = jnp.where(is_gainful, 1, _GAINFUL_STEPS // _POLISHING_STEPS)
     polish = jnp.where(is_answer, last.polish + cost, 0).astype(jnp.int32)
-    is_polished = polish > jnp.where(is_tidy, 1, 2) * _GAINFUL_STEPS
-    return _LastPoint(is_answer, gain, length, polish), plateau, is_exact & is_tidy, is_polished
+    is_polished = polish > jnp.where(point.is_tidy, 1, 2) * _GAINFUL_STEPS
+    is_exact = point.is_still & ~point.matters & point.is_tidy
+    return _LastPoint(is_answer, point.gain, point.length, polish), plateau, is_exact, is_polished
 
 
 def _progress(method: Method, watch: Watch, last: kkt.Iterate, report: Report) -> _Progress:
@@ -184,8 +215,7 @@ def _evidence(last: _Evidence, report: Report) -> _Evidence:
         return last
 
     def certified() -> Vector:
-        y = found.y if report.multipliers is None else report.multipliers
-        y, proves = farkas_vector(verdict, y)
+        y, proves = farkas_vector(verdict)
         return jnp.where(proves, y, last.farkas)
 
     return last._replace(farkas=when(jnp.isnan(last.value), certified, last.farkas))

@@ -10,7 +10,6 @@ from jaxcon.linalg.krylov import conjugate_gradient
 from jaxcon.standard_form.models import Model
 from jaxcon.standard_form.scaling import objective_unit
 
-_MOST_PRODUCTS = 200
 # A multiplier counts if it is this share of what curvature alone would put across the gap.
 _WEAK = 1e-2
 
@@ -43,10 +42,8 @@ def find_crossing(
     """`active` marks the other rows that hold with equality."""
     problem, x = model.problem, model.x
     scale = problem.where_varying(sizes)
-    on_lower, on_upper = (
-        x - problem.lower <= distance * sizes,
-        problem.upper - x <= distance * sizes,
-    )
+    on_lower = x - problem.lower <= distance * sizes
+    on_upper = problem.upper - x <= distance * sizes
     # A kink that lies along the bounds has no other side.
     blocked = model.push(jnp.where(on_lower, scale, jnp.where(on_upper, -scale, 0)))
     near &= blocked < (1 - jnp.sqrt(eps(x))) * model.reach(scale)
@@ -63,7 +60,6 @@ def find_crossing(
             lambda v: free * model.pull(weights**2 * model.push(free * v)),
             -free * model.pull(weights * targets),
             eps(x) ** 0.5,
-            min(2 * x.size + 2, _MOST_PRODUCTS),
         )
         return free * found.solution
 

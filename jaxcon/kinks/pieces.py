@@ -21,6 +21,8 @@ _PLAIN_CALLS = {"jit", "closed_call", "remat2", "checkpoint", "call_hi_primitive
 # A custom derivative usually marks a function that is smooth but computed in cases, like softplus.
 # One that is made of only these, like relu, has real kinks.
 _PIECEWISE_LINEAR = {*CHOICES, "jit", "select_n", "add", "sub", "neg", "broadcast_in_dim"}
+# These choose their algorithm by the size of their argument, which does not change the result.
+_SMOOTH_ROUTINES = {"expm", "expm_frechet"}
 
 
 @dataclass(eq=False)
@@ -38,6 +40,8 @@ def _moving(value: Any, is_squares: bool = False) -> Any:
 
 
 def _is_transparent(equation: JaxprEqn) -> bool:
+    if equation.params.get("name") in _SMOOTH_ROUTINES:
+        return False
     if equation.primitive.name != "custom_jvp_call":
         return equation.primitive.name in _PLAIN_CALLS
     body = nested_equations(equation.params["call_jaxpr"].eqns)

@@ -9,9 +9,9 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from jaxcon.arrays import PyTree, Vector
+from jaxcon.arrays import Matrix, PyTree, Vector
 from jaxcon.staging.code import Code, Traced
 from jaxcon.staging.extents import is_straight, work_of
 from jaxcon.staging.routines import routine
@@ -35,10 +35,28 @@ def _shapes(x: Any, *_: Any, code: Code, mapped: int) -> list[tuple[int, ...]]:
 _by_columns = routine("by_columns", _plain_columns, _shapes)
 
 
+_seeds = routine(
+    "unit_seeds", lambda x: [jnp.eye(x.size, dtype=x.dtype)], lambda x: [(x.size, x.size)]
+)
+
+
+def unit_seeds(x: Vector) -> Matrix:
+    """The identity. A kernel leaves out every product with its zeros, as sparse derivatives do."""
+    return _seeds.bind(lax.full(x.shape, 0, x.dtype))[0]
+
+
+def symmetric(matrix: Matrix) -> Matrix:
+    """If it is written out, from its lower triangle, so that the rest is never computed."""
+    if len(matrix) >= _FEWEST_COLUMNS:
+        return matrix
+    return jnp.where(jnp.tri(len(matrix), dtype=bool), matrix, matrix.T)
+
+
 def jacobians(function: Callable[[Vector], tuple[PyTree, PyTree]], x: Vector) -> Any:
     """`jax.jacfwd(function, has_aux=True)(x)`, where every result has the dtype of `x`."""
     if not _FEWEST_COLUMNS <= x.size <= _MOST_COLUMNS:
-        return jax.jacfwd(function, has_aux=True)(x)
+        push = jax.vmap(lambda v: jax.jvp(function, (x,), (v,), has_aux=True)[1:], 0, (-1, None))
+        return push(unit_seeds(x))
     column = Traced.of(lambda x, seed: jax.jvp(function, (x,), (seed,), has_aux=True)[1:], x, x)
     equations = [equation for equation, _ in column.code.evaluated]
     is_short = (

@@ -1,12 +1,17 @@
 """Conjugate gradients that report negative curvature instead of breaking on it."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcon.arrays import Flag, Scalar, Vector, largest, tiny
+from jaxcon.arrays import Flag, Mask, Scalar, Vector, eps, largest, probe, tiny
+
+# It would end in as many steps as unknowns, but for rounding. A large system gets this many.
+_MOST_PRODUCTS = 2000
+# A search for negative curvature gets this many.
+_CURVATURE_STEPS = 200
 
 
 class Truncated(NamedTuple):
@@ -26,10 +31,10 @@ class Truncated(NamedTuple):
 
 
 def conjugate_gradient(
-    apply: Callable[[Vector], Vector], right: Vector, tolerance: Scalar | float, max_steps: int
+    apply: Callable[[Vector], Vector], right: Vector, tolerance: Any, limit: int = _MOST_PRODUCTS
 ) -> Truncated:
     """Solve `apply(x) = right` until the residual has shrunk by the factor `tolerance`."""
-    initial = right @ right
+    initial, max_steps = right @ right, min(4 * right.size + 10, limit)
 
     def go_on(state: Truncated) -> Flag:
         unsolved = state.squared_residual > tolerance**2 * initial
@@ -55,3 +60,9 @@ def conjugate_gradient(
         jnp.zeros_like(right), right, right, jnp.ones_like(initial), initial, jnp.int32(0)
     )
     return lax.while_loop(go_on, step, start)
+
+
+def search_for_curvature(apply: Callable[[Vector], Vector], free: Mask, x: Vector) -> Truncated:
+    """An irregular right-hand side cannot be solved for without meeting any negative curvature."""
+    right = jnp.where(free, probe(x.size, x.dtype), 0)
+    return conjugate_gradient(apply, right, eps(x) ** 0.5, _CURVATURE_STEPS)

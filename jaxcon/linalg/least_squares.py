@@ -5,11 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcon.arrays import Matrix, Scalar, Vector, eps
+from jaxcon.arrays import ROUNDINGS, Matrix, Scalar, Vector, eps
 from jaxcon.linalg.dense import DenseFactor
-
-# A column depends on those before it if no more than this many roundings of it are left.
-_DEPENDENT = 32
 
 
 class Triangular(NamedTuple):
@@ -26,19 +23,16 @@ class Triangular(NamedTuple):
         `columns` is `Aᵀ`.
         """
         size, numbers = len(columns), jnp.arange(len(columns) + 1, dtype=jnp.int32)
-        floors = (_DEPENDENT * eps(b)) ** 2 * jnp.sum(columns**2, axis=1)
+        floors = (ROUNDINGS * eps(b)) ** 2 * jnp.sum(columns**2, axis=1)
 
         def project_out(rest: Matrix, own: tuple[Array, Scalar]) -> tuple[Matrix, tuple]:
             k, floor = own
             column = lax.dynamic_index_in_dim(rest, k, keepdims=False, allow_negative_indices=False)
             pivot = column @ column
-            inverse = jnp.where(pivot > floor, 1 / jnp.where(pivot > floor, pivot, 1), 0)
+            counts = pivot > floor  # or else the column depends on those before it
+            inverse = jnp.where(counts, 1 / jnp.where(counts, pivot, 1), 0)
             shares = jnp.where(numbers > k, (rest @ column) * inverse, 0)
-            return rest - shares[:, None] * column, (
-                shares,
-                jnp.where(pivot > floor, pivot, 0),
-                inverse,
-            )
+            return rest - shares[:, None] * column, (shares, jnp.where(counts, pivot, 0), inverse)
 
         both = jnp.concatenate([columns, b[None]])
         _, (shares, pivots, inverses) = lax.scan(project_out, both, (numbers[:-1], floors))

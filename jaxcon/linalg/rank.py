@@ -7,10 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcon.arrays import Flag, Matrix, as_parameter, eps, is_traced
-
-# A singular value counts as zero below this many roundings of the Frobenius norm.
-_ZERO = 10
+from jaxcon.arrays import ROUNDINGS, Flag, Matrix, as_parameter, eps, is_traced
 
 
 @dataclass(frozen=True)
@@ -51,7 +48,7 @@ def concrete_rank(matrix: np.ndarray, precision: float) -> int:
         return 0
     scaled = matrix.astype(float) / row_norms(matrix)[:, None]
     singular = np.linalg.svd(scaled, compute_uv=False)
-    return int(np.sum(singular > _ZERO * precision * np.linalg.norm(scaled)))
+    return int(np.sum(singular > ROUNDINGS * precision * np.linalg.norm(scaled)))
 
 
 def analyze_rows(A: Any, b: Any = 0.0) -> RowReport:
@@ -71,7 +68,7 @@ def analyze_rows(A: Any, b: Any = 0.0) -> RowReport:
     point = np.linalg.lstsq(scaled[kept], right[kept])[0]
     weights = np.linalg.lstsq(scaled[kept].T, scaled.T)[0].T
     size = np.abs(right) + np.abs(weights).sum(axis=1) * np.linalg.norm(point)
-    agrees = np.abs(weights @ right[kept] - right) <= 10 * _ZERO * precision * size
+    agrees = np.abs(weights @ right[kept] - right) <= 10 * ROUNDINGS * precision * size
     dropped = [row for row in range(len(matrix)) if row not in kept]
     return RowReport(
         tuple(kept),
@@ -102,7 +99,7 @@ def find_pivots(matrix: Matrix, rank: int) -> Pivots:
     norms = row_norms(matrix)
     scaled = matrix / norms[:, None]
     left, singular, right = jnp.linalg.svd(scaled, full_matrices=False)
-    found = jnp.sum(singular > _ZERO * eps(matrix) * jnp.linalg.norm(scaled))
+    found = jnp.sum(singular > ROUNDINGS * eps(matrix) * jnp.linalg.norm(scaled))
     left, singular, right = left[:, :rank], singular[:rank], right[:rank].T
     rows, order = lax.linalg.lu(left)[2], lax.linalg.lu(right)[2]
     columns = jnp.concatenate([order[:rank], jnp.sort(order[rank:])])

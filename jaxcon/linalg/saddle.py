@@ -21,6 +21,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcon.arrays import (
+    ROUNDINGS,
     Flag,
     Matrix,
     Scalar,
@@ -30,22 +31,21 @@ from jaxcon.arrays import (
     largest,
     probe,
     tiny,
-    zeros_like_tree,
 )
 from jaxcon.linalg.dense import DenseFactor
 from jaxcon.linalg.elimination import Elimination
-from jaxcon.linalg.matrices import AnyMatrix, diagonal_of, masked
+from jaxcon.linalg.matrices import AnyMatrix, diagonal_of
 from jaxcon.linalg.sparse import SparseFactor
 
 Pair = tuple[Vector, Vector]
 
 # The search for a shift, with the constants of Wächter and Biegler's inertia correction.
-_FIRST_SHIFT, _SHIFT_GROWTH, _SHIFT_DECAY, _LARGEST_SHIFT = 1e-4, 8.0, 0.25, 1e8
+_FIRST_SHIFT, _SHIFT_GROWTH, _SHIFT_DECAY = 1e-4, 8.0, 0.25
 # Powers of the rounding unit: the dense form's ρ, and the least E of the sparse form. To D that
 # adds a few roundings of what eliminating the rows adds, so that no pivot can change its sign.
 _STIFFNESS, _STATIC_COMPLIANCE, _STATIC_ROUNDINGS = -0.38, 0.5, 2
-# Refinement ends at this power of the rounding unit, or once a round gains less than this factor.
-_REFINED, _REFINEMENT_GAIN, _MOST_REFINEMENTS = 0.7, 0.5, 10
+# Refinement ends at rounding, once a round gains nothing, or after this many.
+_MOST_REFINEMENTS = 10
 # The shift is within `_SHIFT_GROWTH` of the least eigenvalue, so each gains at least an eighth.
 _INVERSE_ITERATIONS = 40
 
@@ -93,10 +93,10 @@ def factor_saddle(system: System, least_shift: Any, last_shift: Any = 0.0) -> Sa
     def attempt(state: tuple[Flag, Scalar, Scalar, Any]) -> tuple[Flag, Scalar, Scalar, Any]:
         shift = state[1]
         factors = factor(system.diagonal + shift * system.metric)
-        again = ~is_right(factors) & (shift < _LARGEST_SHIFT) & finite
+        again = ~is_right(factors) & (shift < 1 / eps(shift)) & finite
         return again, jnp.maximum(_SHIFT_GROWTH * shift, resumed), shift, factors
 
-    blank = zeros_like_tree(jax.eval_shape(factor, system.metric))
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(factor, system.metric))
     first = jnp.asarray(True), least, least, blank
     _, _, shift, factors = lax.while_loop(lambda s: s[0], attempt, first)
     diagonal = system.diagonal + shift * system.metric
@@ -120,22 +120,6 @@ def is_semidefinite(hessian: AnyMatrix, lengths: Vector, jacobian: AnyMatrix, pl
     diagonal = jnp.concatenate([lift, -jnp.ones(jacobian.pattern.shape[0], lift.dtype)])
     factors = SparseFactor.of(plan, hessian.values, jnp.zeros_like(jacobian.values), diagonal)
     return factors.has_inertia(lift.size)
-
-
-def solve_nearest(
-    jacobian: AnyMatrix, target: Vector, lengths: Vector, damping: Vector, count: int, plan: Any
-) -> Vector:
-    """The `y` with the least `|lengths (target - Jᵀy)|² + damping · y²`.
-
-    The rows of `J` after the first `count` must be zero.
-    """
-    if plan is None:
-        rows = jacobian[:count] * lengths
-        return gram_factor(rows @ rows.T, damping[:count]).solve(rows @ (target * lengths))
-    diagonal = jnp.concatenate([jnp.where(lengths > 0, lengths**-2, 1), -damping])
-    entries = masked(jacobian, None, lengths > 0).values
-    factors = SparseFactor.of(plan, None, entries, diagonal)
-    return factors.solve(jnp.concatenate([target, jnp.zeros_like(damping)]))[target.size :]
 
 
 def _dense(system: System) -> tuple[Any, Any, Any]:
@@ -171,11 +155,7 @@ def _dense(system: System) -> tuple[Any, Any, Any]:
 def _sparse(system: System) -> tuple[Any, Any, Any]:
     size, precision = system.metric.size, eps(system.metric)
     compliance = jnp.maximum(system.compliance, precision**_STATIC_COMPLIANCE * system.softness)
-    static = (
-        _STATIC_ROUNDINGS * precision * ((1 / compliance) @ system.jacobian**2)
-        if compliance.size
-        else 0
-    )
+    static = _STATIC_ROUNDINGS * precision * ((1 / compliance) @ system.jacobian**2)
 
     def factor(diagonal: Vector) -> SparseFactor:
         assert system.elimination is not None
@@ -208,7 +188,7 @@ def _refined(saddle: Saddle, a: Vector, b: Vector) -> Pair:
     def size(pair: Pair) -> Scalar:
         return jnp.maximum(largest(weights[0] * pair[0]), largest(weights[1] * pair[1]))
 
-    enough = eps(a) ** _REFINED * size((a, b))
+    enough = ROUNDINGS * eps(a) * size((a, b))
 
     def improve(last: _Refinement) -> _Refinement:
         x, y = jax.tree.map(jnp.add, last.best, saddle.solve_roughly(*last.residual))
@@ -216,7 +196,7 @@ def _refined(saddle: Saddle, a: Vector, b: Vector) -> Pair:
         residual = top + y @ system.jacobian, b - system.jacobian @ x - system.compliance * y
         error = size(residual)
         better = (error < last.error) | (last.rounds == 0)
-        goes_on = (error < _REFINEMENT_GAIN * last.error) & (error > enough)
+        goes_on = better & (error > enough)
         best = jax.tree.map(lambda new, old: jnp.where(better, new, old), (x, y), last.best)
         return _Refinement(
             best, residual, error, goes_on & (last.rounds < _MOST_REFINEMENTS), last.rounds + 1

@@ -85,11 +85,9 @@ class SparseFactor:
 
     @staticmethod
     def of(
-        plan: Elimination, hessian: Vector | None, jacobian: Vector, diagonal: Vector
+        plan: Elimination, hessian: Vector, jacobian: Vector, diagonal: Vector
     ) -> "SparseFactor":
-        kept = plan.hessian_entries
-        half = jnp.zeros(kept.size, diagonal.dtype) if hessian is None else take(hessian, kept)
-        given = jnp.concatenate([half, jacobian, diagonal])
+        given = jnp.concatenate([take(hessian, plan.hessian_entries), jacobian, diagonal])
         entries = accumulate(given, plan.places, plan.rows.size + plan.size)
         return SparseFactor(_factor.bind(entries, plan=plan)[0], plan)
 

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from functools import lru_cache
 
 import jax
@@ -10,15 +11,19 @@ from jax import Array
 
 from jaxcon.native import machine
 from jaxcon.native.ir.schedule import ALIGNMENT
-from jaxcon.native.kernel import build_kernel
-from jaxcon.native.planning import make_plan
+from jaxcon.native.kernel import Kernel, build_kernel
+from jaxcon.native.planning import Plan, make_plan
 from jaxcon.native.runtime import TARGET, attribute, runtime
+from jaxcon.staging.code import without_collection
 from jaxcon.staging.stages import Task
 
 # Waking a thread costs about as much as this many operations in each step of a solve.
 _WORK_FOR_A_THREAD = 50_000
 # A thread claims a small share of the problems at a time, so that all finish together.
 _RUNS_FOR_A_THREAD, _LONGEST_RUN = 32, 512
+
+# From the operands and the last link's results, which it changes in place, to its own.
+Launch = Callable[[Sequence[Array], list[Array]], list[Array]]
 
 _compiled = lru_cache(maxsize=8)(machine.compile_text)
 
@@ -27,23 +32,44 @@ def core_count() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+@without_collection()
 def native_call(
     task: Task, batched: Sequence[bool], size: int | None
 ) -> Callable[..., list[Array]]:
     """Compile now, and return the function to trace."""
-    problems, processor, outline = size or 1, machine.host(), task.outline
-    plan = make_plan(outline, problems, processor.vector_bytes)
-    module, constants = build_kernel(task, batched, plan)
+    problems, processor, built = size or 1, machine.host(), []
+    # LLVM releases the interpreter's lock, so it compiles one link while the next is built.
+    with ThreadPoolExecutor(1) as compiler:
+        for link, stages in enumerate(task.outline.links):
+            plan = make_plan(stages, problems, processor.vector_bytes)
+            kernel = build_kernel(task, link, batched, plan)
+            built.append((plan, kernel, compiler.submit(_compiled, kernel.module.text, processor)))
+    launches = [_launch(task, size, plan, kernel, code.result()) for plan, kernel, code in built]
+
+    def call(*operands: Array) -> list[Array]:
+        results: list[Array] = []
+        for launch in launches:
+            results = launch(operands, results)
+        return results
+
+    return call
+
+
+def _launch(task: Task, size: int | None, plan: Plan, kernel: Kernel, code: bytes) -> Launch:
+    problems, scratch_bytes = size or 1, kernel.module.scratch_bytes
     vectors = -(-problems // plan.width)
     workers = max(1, min(core_count(), vectors, vectors * plan.work // _WORK_FOR_A_THREAD))
     run = max(plan.width, min(_LONGEST_RUN, problems // (workers * _RUNS_FOR_A_THREAD)))
-    code = _compiled(module.text, processor)
-    kernel = attribute(code, problems, run, workers, module.scratch_bytes)
-    runtime().load(kernel)
+    carried = attribute(code, problems, run, workers, scratch_bytes)
+    runtime().load(carried)
     runtime().watch_for_interrupts()
+    scratch = jax.ShapeDtypeStruct((workers * scratch_bytes + ALIGNMENT,), np.uint8)
 
-    leading = () if size is None else (size,)
-    results = [jax.ShapeDtypeStruct((*leading, *k.shape), k.dtype) for k in outline.last.outputs]
-    scratch = jax.ShapeDtypeStruct((workers * module.scratch_bytes + ALIGNMENT,), np.uint8)
-    call = jax.ffi.ffi_call(TARGET, [*results, scratch])
-    return lambda *operands: list(call(*operands, *constants, kernel=kernel))[:-1]
+    def launch(operands: Sequence[Array], earlier: list[Array]) -> list[Array]:
+        inputs = [*operands, *kernel.constants]
+        aliases = {len(inputs) + number: number for number in range(len(earlier))}
+        kinds = [*task.results(size), scratch]
+        call = jax.ffi.ffi_call(TARGET, kinds, input_output_aliases=aliases)
+        return list(call(*inputs, *earlier, kernel=carried))[:-1]
+
+    return launch

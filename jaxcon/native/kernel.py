@@ -13,7 +13,7 @@ from jaxcon.native.mutable import Variable, update
 from jaxcon.native.planning import Plan
 from jaxcon.native.rules.control import interrupted, masked
 from jaxcon.native.rules.table import run
-from jaxcon.native.tensors import Builder, Tensor, from_flat
+from jaxcon.native.tensors import Builder, Tensor, from_flat, stored_type
 from jaxcon.staging.code import Traced
 from jaxcon.staging.stages import Stages, Task
 
@@ -27,10 +27,11 @@ class Kernel(NamedTuple):
     constants: list[np.ndarray]  # operands to pass after the task's own
 
 
-def build_kernel(task: Task, batched: Sequence[bool], plan: Plan) -> Kernel:
+def build_kernel(task: Task, link: int, batched: Sequence[bool], plan: Plan) -> Kernel:
+    """A link after the first passes over the problems whose results say that they are settled."""
     builder = Builder(Graph(plan.width), plan.unrolling, len(task.inputs))
     with np.errstate(all="ignore"):
-        _Pool(builder, task, batched, plan).write()
+        _Pool(builder, task, link, batched, plan).write()
     return Kernel(write_module(builder.graph), builder.constants)
 
 
@@ -49,9 +50,11 @@ class _Cell:
 
 
 class _Pool:
-    def __init__(self, builder: Builder, task: Task, batched: Sequence[bool], plan: Plan) -> None:
+    def __init__(
+        self, builder: Builder, task: Task, link: int, batched: Sequence[bool], plan: Plan
+    ) -> None:
         self.builder, self.graph, self.plan = builder, builder.graph, plan
-        self.task, self.batched = task, batched
+        self.task, self.link, self.batched = task, link, batched
         graph, zero = self.graph, builder.integer(0)
         self.size = self._job(PROBLEMS)
         self.next, self.end = _Cell(graph, zero, False), _Cell(graph, zero, False)
@@ -66,16 +69,14 @@ class _Pool:
         return self.graph.bits(flags).apply("ctpop")
 
     def write(self) -> None:
-        graph, outline = self.graph, self.task.outline
+        graph, outline = self.graph, self.task.outline.links[self.link]
         state = [Variable(self.builder, kind) for kind in outline.begin.outputs]
         with graph.repeat():
             idle = ~self.busy.get()
-            tickets = self._take_tickets(idle)
-            entering = idle & (tickets < self.size)
-            busy, owner = ~idle | entering, entering.where(tickets, self.owner.get())
+            entering = self._admit(idle)
+            busy, owner = ~idle | entering, self.owner.get()
             graph.leave_if(~graph.any(busy) | interrupted(self.builder))
-            self.owner.set(owner)
-            stages = self.task.stages(self._inputs(owner))
+            stages = self.task.chain(self._inputs(owner)).links[self.link]
             if stages.advance is None:
                 self._deliver(self._call(stages.begin, [], entering), owner, entering)
                 return
@@ -89,6 +90,26 @@ class _Pool:
             live = busy & self._call(stages.running, now, busy)[0].at(())
             self._deliver(self._call(stages.finish, now, busy & ~live), owner, busy & ~live)
             self.busy.set(live)
+
+    def _admit(self, idle: Node) -> Node:
+        """Give problems to idle lanes, and return which got one."""
+        graph = self.graph
+        if not self.link:
+            tickets = self._take_tickets(idle)
+            entering = graph.pinned(idle & (tickets < self.size))
+            self.owner.set(entering.where(tickets, self.owner.get()))
+            return entering
+        leaf, waiting = self.task.outline.status_leaf, _Cell(graph, idle, True)
+        status = Buffer(np.dtype(np.int32), 0, False, graph.root, ("results", leaf))
+        with graph.repeat():
+            lanes = waiting.get()
+            tickets = self._take_tickets(lanes)
+            exists = lanes & (tickets < self.size)
+            wanted = exists & graph.load(graph.contents(status), exists.where(tickets, 0), 0).ne(0)
+            self.owner.set(wanted.where(tickets, self.owner.get()))
+            waiting.set(lanes & ~wanted)
+            graph.leave_if(~graph.any(exists & ~wanted))
+        return idle & ~waiting.get()
 
     def _take_tickets(self, idle: Node) -> Node:
         """A problem's number for each idle lane. Threads claim runs of them, so seldom meet."""
@@ -106,7 +127,7 @@ class _Pool:
     def _inputs(self, owner: Node) -> list[Tensor]:
         builder, inputs = self.builder, []
         for number, (kind, batched) in enumerate(zip(self.task.inputs, self.batched, strict=True)):
-            contents = builder.operand(number, np.dtype(kind.dtype))
+            contents = builder.operand(number, stored_type(kind))
             if not batched:
                 inputs.append(builder.stored(contents, kind.shape))
                 continue

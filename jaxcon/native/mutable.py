@@ -8,14 +8,14 @@ import numpy as np
 from jaxcon.arrays import Shape
 from jaxcon.native.ir.index import Affine, Index, Position, address, raveled
 from jaxcon.native.ir.nodes import INDEX, Node
-from jaxcon.native.tensors import Builder, Tensor
+from jaxcon.native.tensors import Builder, Tensor, stored_type
 
 
 class Variable:
     """Each entry of a small one has a buffer to itself, so that an unused entry costs nothing."""
 
     def __init__(self, builder: Builder, kind: Any) -> None:
-        self.builder, self.shape, self.dtype = builder, kind.shape, np.dtype(kind.dtype)
+        self.builder, self.shape, self.dtype = builder, kind.shape, stored_type(kind)
         self.is_small = builder.is_small(self.shape)
         sizes = [1] * kind.size if self.is_small else [kind.size]
         self.buffers = [builder.graph.buffer(self.dtype, size) for size in sizes]

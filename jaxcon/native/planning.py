@@ -11,7 +11,7 @@ from jax.extend.core import JaxprEqn
 from jaxcon.arrays import Shape
 from jaxcon.native import rules  # noqa: F401
 from jaxcon.native.rules.table import COVERS, RULES
-from jaxcon.native.tensors import Unrolling
+from jaxcon.native.tensors import Unrolling, stored_type
 from jaxcon.staging.code import Traced
 from jaxcon.staging.extents import FACTORIZATIONS, VIEWS, extent_of, kinds_of
 from jaxcon.staging.stages import Stages
@@ -25,6 +25,7 @@ _UNROLLINGS = [Unrolling(*pair) for pair in ((12, 64), (8, 36), (6, 16), (4, 8),
 _UNROLLED_ENTRIES = 25_000
 # XLA's threaded BLAS and vector loops overtake a kernel beyond this much work in one operation.
 _MOST_PRODUCTS, _MOST_ENTRIES = 30_000_000, 1_000_000
+_SHORT_AXIS = 12
 # Below this many problems most lanes would idle, and above these bytes an array leaves the cache.
 _FEWEST_PROBLEMS, _LARGEST_VECTOR_ARRAY = 3, 2**24
 # A step of so few operations mostly waits for its own results, so a large batch takes two vectors.
@@ -55,7 +56,7 @@ def missing_rule(stages: Stages) -> str | None:
         if name in COVERS and not COVERS[name](equation):
             return f"the operation `{name}` has no native rule as it is used here"
         for kind in kinds_of(equation):
-            if getattr(kind, "dtype", None) not in _DTYPES:
+            if stored_type(kind) not in _DTYPES:
                 return f"the operation `{name}` works on {kind.str_short()}, which is not supported"
     return None
 
@@ -64,8 +65,15 @@ def better_left_to_xla(stages: Stages) -> str | None:
     equations = [equation for equation, _ in _evaluated(stages)]
     if any(equation.primitive.name == "sparse_ldl" for equation in equations):
         return None
+    unknowns = max(kind.size for kind in stages.begin.outputs)
     for equation in equations:
-        name = equation.primitive.name
+        name, long_axes = (
+            equation.primitive.name,
+            [n for n in extent_of(equation) if n > _SHORT_AXIS],
+        )
+        # A kernel sums over tall data in one pass, where XLA would store every intermediate array.
+        if stages.advance and len(long_axes) == 1 and long_axes[0] > unknowns:
+            continue
         is_dense_algebra = name in FACTORIZATIONS or name == "dot_general"
         if math.prod(extent_of(equation)) > (_MOST_PRODUCTS if is_dense_algebra else _MOST_ENTRIES):
             return f"the operation `{name}` is so large that XLA runs it faster"
@@ -101,7 +109,7 @@ def _width(stages: Stages, problems: int, vector_bytes: int, step: int) -> int:
     kinds = [kind for equation in stages.equations() for kind in kinds_of(equation)]
     if max((kind.size for kind in kinds), default=1) * vector_bytes > _LARGEST_VECTOR_ARRAY:
         return 1
-    floats = [kind for kind in kinds if kind.dtype.kind == "f" and kind.shape]
+    floats = [kind for kind in kinds if stored_type(kind).kind == "f" and kind.shape]
     itemsize = max((kind.dtype.itemsize for kind in floats), default=8)
     vectors = 2 if step <= _SHORT_STEP and problems >= _MANY_PROBLEMS else 1
     return vectors * vector_bytes // itemsize

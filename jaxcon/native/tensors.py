@@ -27,6 +27,13 @@ Nodes = Sequence[Node]
 _TILE = 4
 
 
+def stored_type(kind: Any) -> Any:
+    """A random key of JAX's default kind is one integer."""
+    dtype = getattr(kind, "dtype", None)
+    is_key = not isinstance(dtype, np.dtype) and str(dtype) == "key<fry>"
+    return np.dtype(np.uint64) if is_key else dtype
+
+
 @dataclass(eq=False, slots=True)
 class Tensor:
     shape: Shape
@@ -252,7 +259,8 @@ class Builder:
             for position, node in zip(positions, nodes, strict=True):
                 flat = raveled(position, shape)
                 self.graph.store(buffer, *address(flat), node)
-                fresh[_key(flat)] = node
+                if not tiled:  # A lone tile's positions are constants, which outlive its loop.
+                    fresh[_key(flat)] = node
             after = loops[0].position + 1
             contents = Node("contents", (), dtype, buffer.varying, home, after, buffer)
 

@@ -19,6 +19,7 @@ from jaxcon.sets import Set
 from jaxcon.sets.base import check_fits
 from jaxcon.sets.ranges import as_sides
 from jaxcon.staging.code import Traced
+from jaxcon.staging.pairs import in_real_arithmetic
 
 _STATIC = {"static": True}
 
@@ -155,7 +156,8 @@ def _as_real(value: PyTree, layout: Layout, name: str) -> PyTree:
 
 def _trace(function: Callable[[PyTree], PyTree], layout: Layout, name: str) -> Traced:
     try:
-        return with_zeros_guarded(Traced.of(function, layout.example), layout.example)
+        traced = in_real_arithmetic(Traced.of(function, layout.example), layout.example)
+        return with_zeros_guarded(traced, layout.example)
     except (TypeError, ValueError) as error:
         if (clearer := explained(error, name)) is error:
             raise

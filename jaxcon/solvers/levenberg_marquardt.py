@@ -153,14 +153,9 @@ class _TrustRegion(Method):
             local, jnp.where(jnp.isinf(state.radius), first_radius, state.radius), usable
         )
         suspect = usable & ~local.is_convex & (verdict.error <= NEARLY_STATIONARY)
-        escaped, saddle = leave_saddle(model, model.hessian, base, metric, lengths, suspect)
-        advanced = _State(
-            jnp.where(saddle, escaped, trial.x),
-            x,
-            seen,
-            jnp.where(saddle, jnp.inf, trial.radius),
-            saddle | trial.accepted,
-        )
+        escaped, saddle = leave_saddle(model, model.hessian, base, metric, suspect)
+        ahead, radius = choose(saddle, escaped, trial.x), jnp.where(saddle, jnp.inf, trial.radius)
+        advanced = _State(ahead, x, seen, radius, saddle | trial.accepted)
         back, lost = retreat(x, state.last, lengths, usable)
         failure = first_status((lost, Status.NONFINITE), (trial.stuck & ~saddle, Status.STALLED))
         promised = kkt.NewtonStep(

@@ -19,7 +19,6 @@ from jaxcon.solvers.interior_point.sides import Sides
 from jaxcon.solvers.levenberg_marquardt import for_bounds
 from jaxcon.solvers.shared.chart import Chart
 from jaxcon.solvers.shared.descent import (
-    MOST_TRIALS,
     NEARLY_STATIONARY,
     Baseline,
     backtrack,
@@ -57,11 +56,8 @@ class _State(NamedTuple):
 class _ThroughTheMap(Method):
     def __init__(self, problem: Program, direct: Method) -> None:
         super().__init__(problem)
-        self.direct, self.chart, self.sides = (
-            direct,
-            Chart(problem, False, scaled=True),
-            Sides(problem),
-        )
+        self.direct, self.sides = direct, Sides(problem)
+        self.chart = Chart(problem, False, scaled=True)
 
     def _gaps(self, x: Vector) -> Vector:
         slack = self.problem.rows(x)[self.problem.equalities :]
@@ -96,9 +92,8 @@ class _ThroughTheMap(Method):
         problem, chart, u = self.problem, self.chart, state.u
         x, no_multipliers = chart.to_x(u), jnp.zeros(problem.row_count, u.dtype)
         model = second_order(problem, x, None)
-        verdict = kkt.check(
-            model, estimate_multipliers(model, no_multipliers, problem.in_domain, 1)
-        )
+        fitted = estimate_multipliers(model, no_multipliers, problem.in_domain, 1)
+        verdict = kkt.check(model, fitted)
 
         # The chain rule: the objective's curvature seen through the map, plus the map's own.
         slopes = jax.jacfwd(chart.to_x)(u)
@@ -110,16 +105,10 @@ class _ThroughTheMap(Method):
         unconstrained = System.unconstrained(hessian, jnp.zeros_like(u), metric, hessian[:0], None)
         system = factor_saddle(unconstrained, least_shift, resumed_shift(verdict, state.shift))
         newton = system.solve(-base.gradient, u[:0])[0]
-        promised, direction = (
-            kkt.NewtonStep(slopes @ newton, -base.gradient @ newton),
-            capped(newton, lengths),
-        )
+        promised = kkt.NewtonStep(slopes @ newton, -base.gradient @ newton)
+        direction = capped(newton, lengths)
         search = backtrack(
-            lambda u: problem.value(chart.to_x(u)),
-            lambda length: u + length * direction,
-            base,
-            self.scalar(1),
-            trials=MOST_TRIALS,
+            lambda u: problem.value(chart.to_x(u)), lambda t: u + t * direction, base
         )
 
         usable, indefinite = all_finite(model.fun, metric), system.shift > least_shift
@@ -133,8 +122,6 @@ class _ThroughTheMap(Method):
         report = Report(
             verdict, promised, usable, jnp.asarray(True), indefinite, first_status(), self.scalar(0)
         )
-        if problem.row_count:
-            report = report._replace(multipliers=verdict.iterate.y)
         return _Mapped(search.x, state.first_gaps, shift, state.steps + 1, done), report
 
 

@@ -27,7 +27,7 @@ from jaxcon.status import Status, first_status
 from jaxcon.verdict import kkt
 
 # A shifted Hessian says little about how far to go, and a leap may land in another valley.
-_LONGEST_SHIFTED_STEP = 0.5
+LONGEST_SHIFTED_STEP = 0.5
 
 
 class _State(NamedTuple):
@@ -67,17 +67,14 @@ class Projected(Method):
         step = jnp.where(held, problem.clip(x + newton) - x, newton)
         promised = kkt.NewtonStep(step, -base.gradient @ step)
 
-        longest = jnp.where(indefinite, self.scalar(_LONGEST_SHIFTED_STEP), LONGEST_STEP)
+        longest = jnp.where(indefinite, self.scalar(LONGEST_SHIFTED_STEP), LONGEST_STEP)
         direction = capped(newton, lengths, longest)
+        trials = jnp.where(usable, TRIALS_AT_A_TIME, 0)
         search = backtrack(
-            problem.value,
-            lambda length: self.arc(x, length * direction),
-            base,
-            state.length,
-            trials=jnp.where(usable, TRIALS_AT_A_TIME, 0),
+            problem.value, lambda t: self.arc(x, t * direction), base, state.length, trials=trials
         )
         suspect = usable & indefinite & (verdict.error <= NEARLY_STATIONARY)
-        escaped, on_saddle = leave_saddle(model, hessian, base, metric, lengths, suspect)
+        escaped, on_saddle = leave_saddle(model, hessian, base, metric, suspect)
         stuck = jnp.where(search.accepted, jnp.all(search.x == x), search.length < eps(x) ** 0.8)
         # A shift shortens the step by an unknown factor, so under one success lengthens it.
         bolder = jnp.where(

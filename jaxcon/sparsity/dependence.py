@@ -9,8 +9,9 @@ import scipy.sparse as sp
 
 from jaxcon.arrays import Shape
 
-# Beyond this many entries in one intermediate pattern, the problem counts as dense.
-MOST_ENTRIES = 30_000_000
+# Beyond this many entries in one intermediate pattern, or operations to find it, the problem counts
+# as dense.
+MOST_ENTRIES, _MOST_WORK = 30_000_000, 1_000_000_000
 
 
 class TooDense(Exception):
@@ -54,8 +55,8 @@ def links(targets: np.ndarray, sources: np.ndarray, shape: tuple[int, int]) -> A
 
 def through(mapping: Any, inputs: Any) -> Any:
     """`mapping @ inputs`, after a look at how large that may be."""
-    counts = np.minimum(mapping @ np.diff(inputs.indptr).astype(np.int64), inputs.shape[1])
-    if counts.sum() > MOST_ENTRIES:
+    counts = mapping @ np.diff(inputs.indptr).astype(np.int64)
+    if np.minimum(counts, inputs.shape[1]).sum() > MOST_ENTRIES or counts.sum() > _MOST_WORK:
         raise TooDense
     return mapping @ inputs
 

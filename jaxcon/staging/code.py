@@ -1,6 +1,8 @@
 """A function as a list of primitive operations, with every captured value made explicit."""
 
+import gc
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -14,6 +16,18 @@ from jaxcon.staging.calls import evaluated_equations
 from jaxcon.staging.fingerprint import fingerprint
 
 Apply = Callable[[core.JaxprEqn, list[Any]], Sequence[Any]]
+
+
+@contextmanager
+def without_collection() -> Iterator[None]:
+    """Compiling makes millions of lasting objects, and scanning them takes a fifth of it."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 def bind(equation: core.JaxprEqn, operands: Sequence[Any]) -> Sequence[Any]:

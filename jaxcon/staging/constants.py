@@ -42,6 +42,8 @@ def evaluated(equation: JaxprEqn, operands: Sequence[Any]) -> np.ndarray | None:
     if len(equation.outvars) != 1:
         return None
     kind: Any = equation.outvars[0].aval
+    if not isinstance(kind.dtype, np.dtype):
+        return None
     if name == "broadcast_in_dim":
         return broadcast_in_dim(operands[0], kind.shape, params["broadcast_dimensions"])
     if name == "squeeze" or (name == "reshape" and params["dimensions"] is None):

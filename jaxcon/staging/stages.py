@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import jax
 from jax import lax
 from jax.extend.core import JaxprEqn
 
@@ -46,17 +47,50 @@ class Stages(NamedTuple):
         return self.last(lax.while_loop(self.running, self.advance, self.begin()))
 
 
+class Chain(NamedTuple):
+    """Ways to the same result. Each is taken only if the last left a `status` that is not zero."""
+
+    links: tuple[Stages, ...]
+
+    @property
+    def last(self) -> Traced:
+        return self.links[-1].last
+
+    @property
+    def status_leaf(self) -> int:
+        return self.last.structure.unflatten(range(len(self.last.outputs))).status
+
+    @property
+    def has_effects(self) -> bool:
+        return any(link.has_effects for link in self.links)
+
+    def then(self, function: Callable[[PyTree], PyTree]) -> "Chain":
+        return Chain(tuple(link.then(function) for link in self.links))
+
+    def __call__(self) -> PyTree:
+        result = self.links[0]()
+        for link in self.links[1:]:
+            result = lax.cond(result.status == 0, lambda r: r, lambda _, go=link: go(), result)
+        return result
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Task:
-    """Stages with holes for the traced values that they closed over."""
+    """A chain with holes for the traced values that it closed over."""
 
-    stages: Callable[[Sequence[Any]], Stages]
+    chain: Callable[[Sequence[Any]], Chain]
     inputs: tuple[Any, ...]  # the type of each hole, for one problem
 
     @property
-    def outline(self) -> Stages:
+    def outline(self) -> Chain:
         """For reading the code and the types, not for running."""
-        return self.stages(self.inputs)
+        return self.chain(self.inputs)
+
+    def results(self, size: Any) -> list[jax.ShapeDtypeStruct]:
+        """Their types, for a batch of this size or for None."""
+        leading = () if size is None else (size,)
+        kinds = self.outline.last.outputs
+        return [jax.ShapeDtypeStruct((*leading, *kind.shape), kind.dtype) for kind in kinds]
 
     def __repr__(self) -> str:
-        return f"Task({sum(1 for _ in self.outline.equations())} operations)"
+        return f"Task({sum(1 for link in self.outline.links for _ in link.equations())} operations)"

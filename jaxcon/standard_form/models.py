@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxcon.arrays import Flag, Mask, Scalar, Vector, all_finite, choose, probe
-from jaxcon.linalg.columns import jacobians
+from jaxcon.linalg.columns import jacobians, symmetric, unit_seeds
 from jaxcon.linalg.matrices import AnyMatrix, diagonal_of, only_if, plus_diagonal
 from jaxcon.standard_form.program import Program
 
@@ -155,7 +155,7 @@ def _derivatives(problem: Program, function: Callable[[Vector], Any], x: Vector)
         return (gradients, rows), rest
 
     (hessians, jacobian), rest = jacobians(with_aux, x)
-    return hessians, jacobian, rest
+    return jax.tree.map(symmetric, hessians), jacobian, rest
 
 
 def first_order(problem: Program, x: Vector) -> Model:
@@ -174,8 +174,19 @@ def with_jacobian(problem: Program, x: Vector) -> JacobianModel:
         _, jacobian, rows = _derivatives(problem, lambda x: ((), *[problem.rows(x)] * 2), x)
     else:
         rows, pull = jax.vjp(problem.rows, x)
-        jacobian = jax.vmap(pull)(jnp.eye(rows.size, dtype=x.dtype))[0]
+        jacobian = jax.vmap(pull)(unit_seeds(rows))[0]
     return JacobianModel(problem, x, fun, gradient, rows, jacobian)
+
+
+def of_lagrangian(problem: Program, x: Vector, y: Vector) -> NewtonModel:
+    """With one Hessian in place of two, and so not for the verdict."""
+
+    def slopes(x: Vector) -> tuple[Any, Any, Any]:
+        (fun, rows), pull = jax.vjp(lambda x: (problem.value(x), problem.rows(x)), x)
+        return pull((jnp.ones_like(fun), -y)), rows, (fun, jax.grad(problem.value)(x), rows)
+
+    (hessian,), jacobian, (fun, gradient, rows) = _derivatives(problem, slopes, x)
+    return NewtonModel(problem, x, fun, gradient, rows, jacobian, hessian, None)
 
 
 def second_order(
@@ -196,10 +207,8 @@ def second_order(
 
     if own is None or jacobian is None:
         (new_own, of_rows), new_jacobian, (fun, gradient, rows) = _derivatives(problem, slopes, x)
-        own, jacobian = (
-            new_own if own is None else own,
-            new_jacobian if jacobian is None else jacobian,
-        )
+        own = new_own if own is None else own
+        jacobian = new_jacobian if jacobian is None else jacobian
     else:
         of_rows, (fun, gradient, rows) = None, slopes(x)[2]
     gradient, own = only_if(objective_on, (gradient, own))

@@ -101,16 +101,16 @@ def _analyse(question: _Question, must_factor: bool) -> tuple[Sparsity | None, b
         hessian, jacobian = _patterns(question, propagation)
         (rows, size), entries = jacobian.shape, hessian.rows.size + jacobian.rows.size
         dense_cost = size**3 / 6 + rows * size**2 + _ENTRY_COST / 10 * size * (size + rows)
-        if _ENTRY_COST * entries > dense_cost:
+        fewest_products = hessian.rows.size**2 / (8 * size)  # if every column were as short
+        if _PRODUCT_COST * fewest_products + _ENTRY_COST * entries > dense_cost:
             raise TooDense
         elimination = plan_elimination(hessian, jacobian, MOST_FACTOR_ENTRIES)
     except (TooDense, TooMuchFill):
         return None, propagation.met_unknown_index
     pays = _PRODUCT_COST * elimination.products + _ENTRY_COST * entries < dense_cost
     pays &= must_factor or elimination.products <= _MOST_PRODUCTS
-    return Sparsity.of(
-        hessian, jacobian, elimination
-    ) if pays else None, propagation.met_unknown_index
+    sparsity = Sparsity.of(hessian, jacobian, elimination) if pays else None
+    return sparsity, propagation.met_unknown_index
 
 
 def find_sparsity(problem: Problem, unknowns: int, must_factor: bool) -> Sparsity | None:

@@ -35,12 +35,20 @@ class Scaling(NamedTuple):
     """The verdict reads the first four, which the start fixes. Only solvers read the others."""
 
     origin: Vector
-    floor: Vector  # each variable's size there; if that is a guess, at most one
-    ceiling: Vector  # the same; if a guess, at least one
+    first_sizes: Vector
+    is_guess: Mask  # of those; the verdict then takes the guess or one, whichever is stricter
     first_value: Scalar  # the size of the objective there
     typical: Vector  # each variable's size lately
     unit: Scalar  # about how much the objective changes over the first sizes
     noise: Scalar  # in the objective's values, if any has been measured here
+
+    @property
+    def floor(self) -> Vector:
+        return jnp.where(self.is_guess, jnp.minimum(self.first_sizes, 1), self.first_sizes)
+
+    @property
+    def ceiling(self) -> Vector:
+        return jnp.where(self.is_guess, jnp.maximum(self.first_sizes, 1), self.first_sizes)
 
 
 class ConstantDerivatives(NamedTuple):
@@ -61,11 +69,8 @@ class Program:
     ) -> None:
         self.structure, self.scaling = problem.structure, scaling
         self.constants = constants or ConstantDerivatives()
-        self.layout, self.size, self.dtype = (
-            problem.layout,
-            problem.layout.size,
-            problem.layout.dtype,
-        )
+        self.layout, self.size = problem.layout, problem.layout.size
+        self.dtype = problem.layout.dtype
         self.tol = jnp.asarray(tol, self.dtype)
         domain = _cast(problem.domain, self.dtype)
         self.domain = [region and region._prepared() for region in domain] if prepare else domain
@@ -100,27 +105,18 @@ class Program:
         blocks = blocks_at(self.source, origin, evaluate=False)
         rows, of_domain = in_row_order(blocks), jax.tree.leaves(blocks.domain)
         self.places = Places(self.source, blocks)
-        self.row_lower, self.row_upper = (
-            side_of(rows, side, self.dtype) for side in ("lower", "upper")
-        )
-        self.rows_have_lower, self.rows_have_upper = _has_sides(
-            [b for b in rows if not b.is_equality]
-        )
+        self.row_lower = side_of(rows, "lower", self.dtype)
+        self.row_upper = side_of(rows, "upper", self.dtype)
+        inequalities = [block for block in rows if not block.is_equality]
+        self.rows_have_lower, self.rows_have_upper = _has_sides(inequalities)
 
         def mask(holds: Callable[[Block], Any]) -> np.ndarray:
-            return (
-                np.repeat([bool(holds(b)) for b in rows], [b.values.size for b in rows]).astype(
-                    bool
-                )
-                if rows
-                else np.zeros(0, bool)
-            )
+            sizes = np.array([block.values.size for block in rows], int)
+            return np.repeat(np.array([bool(holds(block)) for block in rows], bool), sizes)
 
         self.in_domain = mask(lambda block: block in of_domain)
-        self.row_count, self.equalities = (
-            self.in_domain.size,
-            int(mask(lambda b: b.is_equality).sum()),
-        )
+        self.row_count = self.in_domain.size
+        self.equalities = int(mask(lambda block: block.is_equality).sum())
         self.curved = self.in_domain & mask(
             lambda b: b.region and b.region._curved and not b.is_equality
         )
@@ -202,11 +198,11 @@ class Program:
         if self.is_box:
             return self.clip(x)
         others = [None if isinstance(region, Box) else region for region in self.domain]
-        return self.clip(
-            self._each_leaf(
-                others, lambda r, leaf: r.move_inside(leaf, curved_margin if r._curved else 0.0), x
-            )
-        )
+
+        def move(region: Set, leaf: Array) -> Array:
+            return region.move_inside(leaf, curved_margin if region._curved else 0.0)
+
+        return self.clip(self._each_leaf(others, move, x))
 
     def input_status(self) -> Array:
         """RUNNING, unless a traced parameter makes no sense or leaves the domain empty."""

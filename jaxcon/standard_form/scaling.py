@@ -3,21 +3,11 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcon.arrays import (
-    ROUNDINGS,
-    Flag,
-    Scalar,
-    Vector,
-    choose,
-    eps,
-    largest,
-    probe,
-    tiny,
-    zeros_like_tree,
-)
+from jaxcon.arrays import ROUNDINGS, Flag, Scalar, Vector, choose, eps, largest, probe, tiny
 from jaxcon.staging.code import Traced
 from jaxcon.standard_form.models import JacobianModel, Model, NewtonModel, finite_or_zero
 from jaxcon.standard_form.program import ConstantDerivatives, Program, Scaling
@@ -26,8 +16,6 @@ from jaxcon.status import NO_FAULT
 
 # How far a start is moved into the domain, or off a singularity, as a share of its size.
 START_MARGIN = 1e-2
-# With each step, a variable's typical size forgets this share of what it was.
-_FORGETTING = 0.5
 
 
 class Examined(NamedTuple):
@@ -98,13 +86,9 @@ def examine_start(
             constants = constants._replace(jacobian=model.jacobian)
         if isinstance(model, NewtonModel) and structure.has_quadratic_objective:
             constants = constants._replace(hessian=model.objective_hessian)
-        # The verdict takes a guess or one, whichever is the stricter in each of its tests.
-        is_guess = sizes > given
-        floor = jnp.where(is_guess, jnp.minimum(sizes, 1), sizes)
-        ceiling = jnp.where(is_guess, jnp.maximum(sizes, 1), sizes)
-        first = finite_or_zero(objective_unit(model, floor) + jnp.abs(model.fun))
-        scaling = Scaling(point, floor, ceiling, first, sizes, unit, jnp.zeros_like(unit))
-        return Examined(scaling, constants, _fault(model))
+        scaling = Scaling(point, sizes, sizes > given, unit, sizes, unit, jnp.zeros_like(unit))
+        first = finite_or_zero(objective_unit(model, scaling.floor) + jnp.abs(model.fun))
+        return Examined(scaling._replace(first_value=first), constants, _fault(model))
 
     if not may_nudge or problem.structure.is_quadratic:
         return at(x)
@@ -122,15 +106,14 @@ def examine_start(
     def goes_on(state: tuple[Array, Examined]) -> Flag:
         return (state[0] == 0) | ((state[0] <= 2) & (state[1].fault != NO_FAULT))
 
-    return lax.while_loop(goes_on, attempt, (jnp.int32(0), zeros_like_tree(traced.result)))[1]
+    blank = jax.tree.map(jnp.zeros_like, traced.result)
+    return lax.while_loop(goes_on, attempt, (jnp.int32(0), blank))[1]
 
 
 def learnt(scaling: Scaling, x: Vector) -> Scaling:
-    """After a step to `x`. Sizes rise with the iterates at once, and fall back slowly."""
+    """After a step to `x`. Sizes rise with the iterates at once, and fall by half at most."""
     # A small size that was guessed has been moved toward one, and may go back.
-    was_raised = scaling.floor < jnp.minimum(scaling.ceiling, 1)
-    least = jnp.minimum(scaling.floor, 1) * jnp.where(
-        was_raised, eps(x) ** -UNCERTAINTY, jnp.ones_like(x)
-    )
-    typical = jnp.maximum(jnp.abs(x), (1 - _FORGETTING) * scaling.typical)
+    least = jnp.minimum(scaling.first_sizes, 1)
+    least = jnp.where(scaling.is_guess & (least < 1), eps(x) ** -UNCERTAINTY * least, least)
+    typical = jnp.maximum(jnp.abs(x), scaling.typical / 2)
     return scaling._replace(typical=jnp.fmax(typical, least))

@@ -44,11 +44,8 @@ def _is_polyhedron(region: Set | None) -> bool:
 
 def _may_fix(region: Set | None, dtype: Any) -> bool:
     if _is_custom(region) or not isinstance(region, Box):
-        return (
-            region is not None
-            and type(region).bounds is not Set.bounds
-            and not isinstance(region, Simplex)
-        )
+        has_bounds = region is not None and type(region).bounds is not Set.bounds
+        return has_bounds and not isinstance(region, Simplex)
     sides = region.lower, region.upper
     if sides[0] is None or sides[1] is None:
         return False

@@ -2,8 +2,7 @@
 
 import jax.numpy as jnp
 
-from jaxcon.arrays import Flag, Scalar, Vector, eps, largest, tiny
-from jaxcon.standard_form.program import Program
+from jaxcon.arrays import ROUNDINGS, Flag, Scalar, Vector, eps, largest, tiny
 from jaxcon.verdict.kkt import NEGLIGIBLE, Verdict, allowed_violations
 
 # A problem is unbounded once `x` or the objective has grown this much, by the bytes in a number.
@@ -15,17 +14,13 @@ _STILL_GAINING = 1e-3
 _NEARBY = 1e3
 
 
-def _first_sizes(problem: Program) -> Vector:
-    return jnp.where(problem.scaling.ceiling > 1, problem.scaling.ceiling, problem.scaling.floor)
-
-
-def farkas_vector(verdict: Verdict, y: Vector) -> tuple[Vector, Flag]:
-    """`y` less its wrong signs, and whether it proves that linear rows cannot all hold.
+def farkas_vector(verdict: Verdict) -> tuple[Vector, Flag]:
+    """The multipliers less their wrong signs, and whether they prove that linear rows conflict.
 
     Wherever they hold, `y · rows` is at least `y` times their bounds. So they hold nowhere if the
     variables' bounds keep `y · rows` below that. Slopes that cancel to the tolerance count as zero.
     """
-    model = verdict.model
+    model, y = verdict.model, verdict.given
     problem, x, tol = model.problem, model.x, NEGLIGIBLE * model.problem.tol
     reach = verdict.reach + tiny(y)
     bounds = jnp.where(y > 0, problem.row_lower, problem.row_upper)
@@ -36,7 +31,7 @@ def farkas_vector(verdict: Verdict, y: Vector) -> tuple[Vector, Flag]:
     noise = 4 * eps(x) * model.force(y)
     room = jnp.where(slopes > 0, problem.upper - x, x - problem.lower)
     # Such a slope must still be too weak to matter far beyond the variable's size.
-    far = problem.sizes(x, _first_sizes(problem)) * eps(x) ** -0.25
+    far = problem.sizes(x, problem.scaling.first_sizes) * eps(x) ** -0.25
     room = jnp.where(cancels, jnp.minimum(room, far), room)
     shortfall = jnp.where(y == 0, 0, y * (bounds - model.rows)).sum()
     allowed = allowed_violations(reach, reach + jnp.abs(model.rows), problem.tol)
@@ -47,7 +42,7 @@ def is_clearly_feasible(verdict: Verdict) -> Flag:
     """Far from the start rounding excuses any violation, so here only that near it does."""
     model = verdict.model
     problem = model.problem
-    reach = model.reach(_NEARBY * _first_sizes(problem))
+    reach = model.reach(_NEARBY * problem.scaling.first_sizes)
     allowed = allowed_violations(verdict.reach, reach, problem.tol)
     room = jnp.minimum(model.rows - problem.row_lower, problem.row_upper - model.rows)
     return jnp.all(room + allowed >= 2 * eps(room) * model.reach(jnp.abs(model.x)))
@@ -64,8 +59,7 @@ def falls_without_limit(verdict: Verdict, change: Scalar) -> Flag:
     gaining = change < -_STILL_GAINING * jnp.maximum(jnp.abs(now.fun), problem.scaling.unit)
     # Along a level direction the objective is all rounding by then, and may seem to fall.
     curvature = jnp.abs(verdict.model.own_curvature(verdict.sizes))
-    terms = (
-        jnp.abs(verdict.model.gradient * now.x) + eps(change) ** 0.5 * (curvature * now.x) * now.x
-    )
+    bends = ROUNDINGS * eps(change) ** 0.5 * (curvature * now.x) * now.x
+    terms = jnp.abs(verdict.model.gradient * now.x) + bends
     is_real = -change > eps(change) ** 0.5 * problem.where_varying(terms).sum()
     return verdict.feasible & gaining & is_real & (far | deep)

@@ -72,13 +72,8 @@ def check_kkt(
     """
     x, layout = read_variables(x, "x")
     problem = build_problem(fun, x, layout, args, domain, constraints, sign=-1 if maximize else 1)
-    inputs = (
-        noting_kinks(with_structure(problem)),
-        x,
-        multipliers,
-        read_tolerance(tol, layout),
-        read_scale(scale, layout),
-    )
+    options = read_tolerance(tol, layout), read_scale(scale, layout)
+    inputs = noting_kinks(with_structure(problem)), x, multipliers, *options
     return call_compiled(_check, None, *frozen(inputs))
 
 
@@ -112,10 +107,8 @@ def _report(
     in_domain = jnp.all(outside <= jnp.maximum(program.tol, 64 * eps(x)) * verdict.sizes)
 
     def on_bound(values: Array, lower: Array, upper: Array, scale: Array) -> Array:
-        return (
-            jnp.minimum(jnp.abs(values - lower), jnp.abs(upper - values))
-            <= 10 * program.tol * scale
-        )
+        distance = jnp.minimum(jnp.abs(values - lower), jnp.abs(upper - values))
+        return distance <= kkt.NEGLIGIBLE * program.tol * scale
 
     return KKTReport(
         satisfied & in_domain & (program.input_status() == RUNNING),

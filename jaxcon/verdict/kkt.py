@@ -48,6 +48,7 @@ class Verdict(NamedTuple):
     reach: Vector  # and how much each row does
     gap: Scalar  # the duality gap
     row_terms: Scalar  # the size of the terms that the active rows add to the Lagrangian
+    given: Vector  # the multipliers as they came, which may prove that the rows conflict
 
 
 class NewtonStep(NamedTuple):
@@ -132,16 +133,14 @@ def is_negligible(step: Vector, sizes: Vector, tol: Scalar) -> Flag:
 
 def check(model: Model, y: Vector) -> Verdict:
     problem, x = model.problem, model.x
-    tol, sizes = problem.tol, problem.sizes(x)
+    tol, sizes, given = problem.tol, problem.sizes(x), y
     if y.size:
         # A flat objective needs no multipliers, and only exact zeros could certify it.
         y = jnp.where(jnp.all(problem.where_varying(model.gradient) == 0), 0, y)
     reduced, inverse_sizes = model.gradient - model.pull(y), 1 / sizes
     slopes = objective_slopes(model, sizes)
     unit = largest(problem.where_varying(slopes * sizes))
-    inverse_scale = 1 / _gradient_scale(
-        model, y, slopes, unit / problem.sizes(x, problem.scaling.ceiling)
-    )
+    inverse_scale = 1 / _gradient_scale(model, y, slopes, unit * inverse_sizes)
     relative = problem.where_varying(jnp.abs(reduced) * inverse_scale)
 
     near, z, bounds = _bounds(model, reduced, relative, inverse_sizes)
@@ -166,7 +165,9 @@ def check(model: Model, y: Vector) -> Verdict:
         passed &= ~_falls_like_a_logarithm(model, to_bounds, sizes)
     residuals = Residuals(stationarity, feasibility, complementarity)
     iterate = Iterate(x, model.fun, y, z, active, residuals)
-    return Verdict(iterate, passed, feasible, error, model, sizes, unit, reach, gap, row_terms)
+    return Verdict(
+        iterate, passed, feasible, error, model, sizes, unit, reach, gap, row_terms, given
+    )
 
 
 def _gradient_scale(model: Model, y: Vector, slopes: Vector, shared: Vector) -> Vector:

@@ -9,8 +9,6 @@ from jaxcon.linalg.krylov import conjugate_gradient
 from jaxcon.linalg.saddle import gram_factor
 from jaxcon.standard_form.models import Model
 
-_MOST_PRODUCTS = 500
-
 
 def estimate_multipliers(
     model: Model, known: Vector, unknown: np.ndarray, passes: int = 3
@@ -46,7 +44,6 @@ def estimate_multipliers(
                 lambda v: select * model.push(weights * model.pull(select * v)) + penalty * v,
                 right,
                 eps(x) ** 0.5,
-                min(2 * y.size, _MOST_PRODUCTS),
             ).solution
         return y + select * change
 

@@ -35,7 +35,7 @@ class _Walk(NamedTuple):
     level: Array  # those on which there was room, but no change
 
 
-def _undetermined(verdict: Verdict, newton: NewtonStep) -> Mask:
+def undetermined(verdict: Verdict, newton: NewtonStep) -> Mask:
     """The variables that neither the objective's derivatives nor an active row hold in place."""
     model, found = verdict.model, verdict.iterate
     negligible = ROUNDINGS * eps(found.x) * verdict.unit + tiny(found.x)
@@ -51,7 +51,7 @@ def find_plateau(verdict: Verdict, newton: NewtonStep, wanted: Flag) -> Plateau:
     none = Plateau(false, false, verdict.iterate.x)
     if problem.structure.has_quadratic_objective:
         return none
-    loose = _undetermined(verdict, newton)
+    loose = undetermined(verdict, newton)
 
     def search(state: tuple[Array, Mask, Plateau]) -> tuple[Array, Mask, Plateau]:
         count, left, _ = state

@@ -10,7 +10,9 @@ import scipy.special
 from jax import lax
 
 from jaxcon.arrays import when
+from jaxcon.native import planning
 from jaxcon.native.rules.table import RULES
+from jaxcon.native.tensors import Unrolling
 from jaxcon.staging.calls import evaluated_equations
 from jaxcon.staging.code import nested_equations
 from tests.backends.harness import assert_same, compare, natively
@@ -338,7 +340,14 @@ def test_every_rule_is_exercised():
     used |= {e.primitive.name for jaxpr in jaxprs for e, _ in evaluated_equations(jaxpr.eqns)}
     # Rules that hand their operands on, and jaxcon's own, which are tested with the factorizations.
     exempt = {name for name, rule in RULES.items() if rule.__name__ in ("_identity", "_call")}
-    exempt |= {name for name, rule in RULES.items() if rule.__module__.endswith("solvers")}
+    exempt |= {
+        name for name, rule in RULES.items() if rule.__module__.endswith(("solvers", "random"))
+    }
     in_this_jax = {name for name in RULES if hasattr(lax, f"{name.replace('-', '_')}_p")}
     spelled_twice = {name for name in RULES if name.startswith("scatter")}
     assert in_this_jax - used - exempt - spelled_twice == set()
+
+
+def test_a_product_of_one_tile_can_be_used_after_its_loop(monkeypatch):
+    monkeypatch.setattr(planning, "_UNROLLINGS", [Unrolling(2, 2)])
+    compare(lambda m: (m @ m[0])[1] + 1, np.random.default_rng(0).normal(size=(5, 3, 9)), floor=1)

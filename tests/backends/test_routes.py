@@ -21,7 +21,9 @@ def nearest(target):
 
 
 def with_fft(target):
-    return jc.minimize(lambda x: jnp.sum((jnp.fft.fft(x).real - target) ** 2) + x @ x, target)
+    return jc.minimize(
+        lambda x: jnp.sum((jnp.fft.fft(x, 512).real[:2] - target) ** 2) + x @ x, target
+    )
 
 
 def test_the_route_can_be_asked_for_and_chosen():
@@ -84,7 +86,7 @@ def test_kernels_compile_for_aarch64(monkeypatch):
         jax.jit(jax.vmap(lambda m: (pooled_call(lambda: everything(m)), nearest(m[0])))).lower(
             np.ones((8, 3, 4))
         )
-    assert [int.from_bytes(code[18:20], "little") for code in objects] == [183, 183]  # EM_AARCH64
+    assert [int.from_bytes(code[18:20], "little") for code in objects] == [183] * 3  # EM_AARCH64
 
 
 def test_threads_with_small_stacks_solve_at_once():

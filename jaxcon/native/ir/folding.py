@@ -40,6 +40,17 @@ def is_magnitude(node: Node) -> bool:
     return node.op in ("abs", "max_magnitude")
 
 
+def is_zero(node: Node) -> bool:
+    return node.op == "constant" and node.detail == 0 and not np.signbit(node.detail)
+
+
+def keeps_zero(op: str, args: tuple[Node, ...], zero: Node) -> bool:
+    """Whether the result is the structural `zero`, which is one of the operands."""
+    if op in ("add", "sub", "neg", "abs"):
+        return all(map(is_zero, args))
+    return op == "mul" or (op == "div" and args[0] is zero)
+
+
 def simplified(op: str, a: Node, b: Node) -> Node | None:
     """`op(a, b)` if it needs no such instruction. `0 * x` stays, since `x` may not be finite."""
     if a is b and op in ("and", "or", "min", "max"):
@@ -49,6 +60,8 @@ def simplified(op: str, a: Node, b: Node) -> Node | None:
     if a.op == "constant" and a.dtype.kind == "f":
         if (op == "lt" and a.detail == np.inf) or np.isnan(a.detail):
             return _of_nan(op, a)
+        if op == "sub" and a is b.block.graph.structural_zero(a.dtype):
+            return -b
         if op == "div" and a.detail == -1:
             return -(1 / b)
     return None

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxcon.native.ir.folding import ON_CONSTANTS, is_magnitude, simplified
+from jaxcon.native.ir.folding import ON_CONSTANTS, is_magnitude, is_zero, keeps_zero, simplified
 from jaxcon.native.ir.nodes import (
     BOOL,
     INDEX,
@@ -37,6 +37,7 @@ class Graph:
         self.width, self.serials = width, itertools.count()
         self.root = self.block = Block(self, None)
         self.results: list[Buffer] = []
+        self._zeros: dict[np.dtype, Node] = {}
 
     # Nodes
 
@@ -46,6 +47,12 @@ class Graph:
         if key not in self.root.known:
             self.root.known[key] = Node("constant", (), dtype, False, self.root, 0, number)
         return self.root.known[key]
+
+    def structural_zero(self, dtype: np.dtype) -> Node:
+        """A zero that stays one whatever it is multiplied by."""
+        if dtype not in self._zeros:
+            self._zeros[dtype] = Node("constant", (), dtype, False, self.root, 0, dtype.type(0))
+        return self._zeros[dtype]
 
     def node(
         self,
@@ -80,6 +87,8 @@ class Graph:
         dtype = BOOL if op in _COMPARISONS else first.dtype
         if first.dtype.kind == "b":
             op = _ON_FLAGS.get(op, op)
+        if (zero := self._zeros.get(dtype)) in args and keeps_zero(op, args, zero):
+            return zero
         if first.op == "constant" and args[-1].op == "constant" and op in ON_CONSTANTS:
             return self.constant(ON_CONSTANTS[op](*(arg.detail for arg in args)), dtype)
         if len(args) == 2:
@@ -106,8 +115,8 @@ class Graph:
             chosen = chosen.args[1]
         if otherwise.op == "select" and otherwise.args[0] is flag:
             otherwise = otherwise.args[2]
-        if chosen is otherwise:
-            return chosen
+        if chosen is otherwise or (is_zero(chosen) and is_zero(otherwise)):
+            return otherwise if otherwise is self._zeros.get(chosen.dtype) else chosen
         if chosen.dtype == BOOL:
             return (flag & chosen) | (~flag & otherwise)
         return self.node("select", (flag, chosen, otherwise), chosen.dtype)

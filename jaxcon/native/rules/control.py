@@ -13,7 +13,7 @@ from jaxcon.native.ir.nodes import Node
 from jaxcon.native.mutable import Variable, update
 from jaxcon.native.rules.shapes import row_of
 from jaxcon.native.rules.table import result_of, rule, run, run_jaxpr
-from jaxcon.native.tensors import Builder, Tensor, positions_in
+from jaxcon.native.tensors import Builder, Tensor, positions_in, stored_type
 from jaxcon.staging.calls import CALLS, called, cpu_branch, scan_counts
 from jaxcon.staging.code import Code
 
@@ -160,7 +160,7 @@ def _scan(builder: Builder, equation: JaxprEqn, *operands: Tensor) -> list[Tenso
     constants, carried = scan_counts(equation)
     firsts, rows = operands[constants : constants + carried], operands[constants + carried :]
     kinds = [result_of(equation, k) for k in range(carried, len(equation.outvars))]
-    buffers = [graph.buffer(np.dtype(kind.dtype), kind.size) for kind in kinds]
+    buffers = [graph.buffer(stored_type(kind), kind.size) for kind in kinds]
     increments = [_increment(body, constants + k, k) for k in range(carried)]
     changing = [k for k, increment in enumerate(increments) if increment is None]
     state = _variables(builder, [firsts[k] for k in changing])

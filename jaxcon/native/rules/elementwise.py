@@ -16,7 +16,7 @@ from jaxcon.native.elementary import library
 from jaxcon.native.ir.index import Position
 from jaxcon.native.ir.nodes import Node
 from jaxcon.native.rules.table import result_of, rule, run_function
-from jaxcon.native.tensors import Builder, Tensor
+from jaxcon.native.tensors import Builder, Tensor, stored_type
 
 # An array that depends on positions alone, like a mask, is recomputed if it takes so few steps.
 _RECOMPUTED_COST = 8
@@ -162,11 +162,11 @@ def entrywise(
         return builder.build(shape, entry)
     cost = 1 + sum(operand.cost for operand in operands)
     if cost <= _RECOMPUTED_COST:
-        return Tensor(shape, np.dtype(kind.dtype), entry, cost=cost, settled=True)
+        return Tensor(shape, stored_type(kind), entry, cost=cost, settled=True)
     arrays = [t for t in operands if t.size > 1 and not t.is_filled and t.cost > 0]
     pending = 1 + sum(array.pending for array in arrays)
     if 0 < len(arrays) <= lazy_arrays and pending <= _MOST_PENDING:
-        return Tensor(shape, np.dtype(kind.dtype), entry, pending=pending)
+        return Tensor(shape, stored_type(kind), entry, pending=pending)
     return builder.build(shape, entry)
 
 

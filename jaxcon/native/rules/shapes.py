@@ -11,7 +11,7 @@ from jaxcon.arrays import Shape
 from jaxcon.native.ir.index import Index, Position, address, clamped, raveled, span, unraveled
 from jaxcon.native.ir.nodes import Node
 from jaxcon.native.rules.table import result_of, rule
-from jaxcon.native.tensors import Builder, Tensor, from_flat
+from jaxcon.native.tensors import Builder, Tensor, from_flat, stored_type
 
 
 def replaced(position: Position, axis: int, index: Index) -> Position:
@@ -46,7 +46,7 @@ def _identity(builder: Builder, equation: JaxprEqn, *operands: Tensor) -> Sequen
 @rule("empty", "empty2")
 def _empty(builder: Builder, equation: JaxprEqn) -> Tensor:
     kind = result_of(equation)
-    return builder.filled(kind.shape, builder.graph.constant(0, np.dtype(kind.dtype)))
+    return builder.filled(kind.shape, builder.graph.constant(0, stored_type(kind)))
 
 
 @rule("iota")
@@ -57,6 +57,16 @@ def _iota(builder: Builder, equation: JaxprEqn) -> Tensor:
         return builder.integer(position[axis]).astype(kind.dtype)
 
     return Tensor(kind.shape, np.dtype(kind.dtype), entry, cost=1, settled=True)
+
+
+@rule("unit_seeds")
+def _unit_seeds(builder: Builder, equation: JaxprEqn, x: Tensor) -> Tensor:
+    one, zero = builder.graph.constant(1, x.dtype), builder.graph.structural_zero(x.dtype)
+
+    def entry(position: Position) -> Node:
+        return builder.integer(position[0] - position[1]).eq(0).where(one, zero)
+
+    return Tensor((x.size, x.size), x.dtype, entry, cost=2, settled=True)
 
 
 @rule("broadcast_in_dim")

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jax.extend.core import JaxprEqn
 
-from jaxcon.native.tensors import Builder, Tensor
+from jaxcon.native.tensors import Builder, Tensor, stored_type
 from jaxcon.staging.code import Code
 from jaxcon.staging.constants import evaluated
 
@@ -35,7 +35,10 @@ def result_of(equation: JaxprEqn, number: int = 0) -> Any:
 def as_tensor(builder: Builder, value: Any, kind: Any = None) -> Tensor:
     if isinstance(value, Tensor):
         return value
-    return builder.constant(np.asarray(value, kind and kind.dtype))
+    if hasattr(value, "dtype") and stored_type(value) != value.dtype:
+        with jax.ensure_compile_time_eval():
+            value = np.array(jax.random.key_data(value), order="C").view(np.uint64)[..., 0]
+    return builder.constant(np.asarray(value, stored_type(kind)))
 
 
 def run(builder: Builder, code: Code, inputs: Sequence[Any]) -> list[Tensor]:

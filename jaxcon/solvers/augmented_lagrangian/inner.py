@@ -7,14 +7,12 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxcon.arrays import Flag, Scalar, Vector, eps, largest, probe, tiny
-from jaxcon.linalg.krylov import conjugate_gradient
+from jaxcon.arrays import Flag, Scalar, Vector, eps, largest, tiny
+from jaxcon.linalg.krylov import search_for_curvature
 from jaxcon.solvers.shared.chart import Chart
 from jaxcon.solvers.shared.descent import Baseline, binding, follow_curvature, inward
 
 Merit = Callable[[Vector], Scalar]
-
-_CURVATURE_STEPS = 200
 
 
 class InnerStep(NamedTuple):
@@ -50,21 +48,13 @@ class Inner(ABC):
         scale = jnp.where(held | (chart.lower == chart.upper), 0, lengths)
         curve = jax.linearize(jax.grad(merit), u)[1]
         allowance = eps(u) ** 0.45 * base.unit
-        found = conjugate_gradient(
-            lambda v: scale * curve(scale * v) + allowance * v,
-            jnp.where(scale > 0, probe(u.size, u.dtype), 0),
-            eps(u) ** 0.5,
-            min(2 * u.size + 10, _CURVATURE_STEPS),
+        found = search_for_curvature(
+            lambda v: scale * curve(scale * v) + allowance * v, scale > 0, u
         )
         size = largest(found.direction) + tiny(u)
         negative = found.curvature < 0
-        direction = inward(
-            jnp.where(negative, scale * found.direction / size, 0),
-            u,
-            chart.lower,
-            chart.upper,
-            lengths,
-        )
+        direction = jnp.where(negative, scale * found.direction / size, 0)
+        direction = inward(direction, u, chart.lower, chart.upper, lengths)
         curvature = jnp.minimum(found.curvature / size**2, 0) - allowance
         return follow_curvature(
             merit, chart.clip, base, direction, jnp.where(negative, curvature, 0)

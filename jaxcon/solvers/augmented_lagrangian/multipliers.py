@@ -33,9 +33,6 @@ _FIRST_PENALTY, _PENALTY_GROWTH, _WANTED_PROGRESS = 0.1, 4.0, 0.25
 _TRAPPED, _MOST_RESTARTS = 1e-3, 3
 # A subproblem is solved once its residual is this share of what the next update will change.
 _FORCING = 0.1
-# Giving up: the share of the violation that an update leaves, and how far the penalty's rounding
-# error exceeds the objective's scale.
-_NO_PROGRESS, _EXHAUSTED = 0.9, 1e4
 # Up to this many variables plus rows, one Hessian for their sizes costs little.
 _SCALED_EXACTLY = 100
 # Starting over: the violation that calls for it, over the first, and how much stiffer.
@@ -120,11 +117,8 @@ class MultiplierMethod(Method):
         shifted = rows - outer.y / stiffness
         bound = jnp.where(shifted < problem.row_lower, problem.row_lower, problem.row_upper)
         beyond = (shifted < problem.row_lower) | (shifted >= problem.row_upper)
-        excess = jnp.where(
-            beyond & ~problem.in_domain,
-            (rows - jnp.where(beyond, bound, 0)) - outer.y / stiffness,
-            0,
-        )
+        excess = (rows - jnp.where(beyond, bound, 0)) - outer.y / stiffness
+        excess = jnp.where(beyond & ~problem.in_domain, excess, 0)
         return -stiffness * excess, stiffness @ excess**2 / 2
 
     def _projected(self, gradient: Vector, u: Vector) -> Scalar:
@@ -208,8 +202,7 @@ class MultiplierMethod(Method):
         if state.origin is not None:
             advanced, failure = self._start_over(advanced, state.origin, model.rows, failure)
         moved, no_barrier = jnp.asarray(True), self.scalar(0)
-        report = Report(verdict, newton, usable, moved, saddle, failure, no_barrier)
-        return advanced, report._replace(multipliers=jnp.where(problem.in_domain, fitted, y))
+        return advanced, Report(verdict, newton, usable, moved, saddle, failure, no_barrier)
 
     def _start_over(
         self, state: _State, origin: _Origin, rows: Vector, failure: Array
@@ -233,18 +226,13 @@ class MultiplierMethod(Method):
         problem, outer, model = self.problem, state.outer, verdict.model
         change = jnp.where(problem.in_domain, 0, y - outer.y)
         violation = jnp.linalg.norm(change / outer.weights) / outer.penalty
-        residual, effect = (
-            size(model.gradient - model.pull(y)),
-            largest(model.pull(change) * base.lengths),
-        )
+        residual = size(model.gradient - model.pull(y))
+        effect = largest(model.pull(change) * base.lengths)
         solved = residual <= _FORCING * jnp.minimum(
             effect, _FORCING * jnp.maximum(base.unit, _FORCING**3 * effect)
         )
-        due = (
-            (solved & (outer.inner_steps > 0))
-            | state.stuck
-            | (outer.inner_steps >= self.inner.steps_for_each_update)
-        )
+        due = (solved & (outer.inner_steps > 0)) | state.stuck
+        due |= outer.inner_steps >= self.inner.steps_for_each_update
         slow = (violation > _WANTED_PROGRESS * outer.violation) & ~verdict.feasible
         penalty = jnp.where(slow & (solved | state.stuck), _PENALTY_GROWTH, 1) * outer.penalty
         updated = _Outer(y, penalty, outer.weights, violation, jnp.int32(1))
@@ -253,9 +241,5 @@ class MultiplierMethod(Method):
             model.rows - jnp.clip(model.rows, problem.row_lower, problem.row_upper)
         )
         cornered = size(model.pull(outer.weights * beyond)) <= eps(y) ** 0.35 * (beyond @ beyond)
-        hopeless = due & slow & (violation > _NO_PROGRESS * outer.violation)
-        exhausted = outer.penalty * eps(y) > _EXHAUSTED * jnp.where(base.unit > 0, base.unit, 1)
-        failure = first_status(
-            (hopeless & cornered, Status.INFEASIBLE), (hopeless & exhausted, Status.STALLED)
-        )
+        failure = first_status((due & slow & cornered, Status.INFEASIBLE))
         return choose(due, updated, outer._replace(inner_steps=outer.inner_steps + 1)), due, failure

@@ -8,10 +8,9 @@ import jax.numpy as jnp
 from jaxcon.arrays import Scalar, Vector, eps
 from jaxcon.linalg.krylov import conjugate_gradient
 from jaxcon.solvers.augmented_lagrangian.inner import Inner, InnerStep, Merit
-from jaxcon.solvers.shared.descent import MOST_TRIALS, Baseline, backtrack, binding, capped
+from jaxcon.solvers.shared.descent import Baseline, backtrack, binding, capped
 from jaxcon.solvers.shared.method import LONGEST_STEP
 
-_MOST_PRODUCTS = 2000
 _LONGEST_MAPPED_STEP = 2.0
 
 
@@ -37,17 +36,10 @@ class TruncatedNewton(Inner):
             lambda v: scale * curve(scale * v) / base.unit + damping * v,
             -scale * base.gradient / base.unit,
             jnp.clip(error**0.25, eps(u) ** 0.4, 0.1) if u.size > 100 else eps(u) ** 0.4,
-            min(4 * u.size + 10, _MOST_PRODUCTS),
         )
         # A leap in a map's coordinates can land where it has saturated.
         longest = LONGEST_STEP if chart.problem.is_box else _LONGEST_MAPPED_STEP
         direction = jnp.where(held, -base.gradient / metric, scale * found.downhill())
         direction = capped(direction, lengths, longest)
-        search = backtrack(
-            merit,
-            lambda length: chart.clip(u + length * direction),
-            base,
-            jnp.ones_like(error),
-            trials=MOST_TRIALS,
-        )
+        search = backtrack(merit, lambda t: chart.clip(u + t * direction), base)
         return InnerStep(search.x, state, ~jnp.any(search.x != u))

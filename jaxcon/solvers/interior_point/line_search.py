@@ -2,8 +2,7 @@
 
 A step is accepted as by Wächter and Biegler's filter: it must lower the barrier objective or the
 violation, and near feasibility it must lower the objective. In place of the filter's list of past
-points stands a funnel, one bound on the violation that narrows whenever the objective is traded
-away (Kiessling, Leyffer and Vanaret). That rules out cycling and does not depend on μ.
+points, a step that trades one for the other must do so at a fair price.
 """
 
 from dataclasses import dataclass
@@ -42,7 +41,6 @@ class Trial(NamedTuple):
     fun: Scalar
     length: Scalar
     accepted: Flag
-    traded: Flag  # it was accepted for its violation alone
     is_short: Flag  # it does next to nothing about the violation
 
 
@@ -80,14 +78,13 @@ class LineSearch:
     goal: Goal
     h: Vector
     weights: Vector
-    funnel: Scalar
     restoring: Flag
     kept: Mask  # inequality rows that hold strictly and must go on doing so
 
     def run(self, progress: Progress, wanted: Any = True) -> tuple[Trial, Progress]:
         """Try a few lengths."""
         point, goal, false = self.system.point, self.goal, jnp.asarray(False)
-        stay = Trial(point, self.h, self.verdict.model.fun, 0 * goal.mu, false, false, false)
+        stay = Trial(point, self.h, self.verdict.model.fun, 0 * goal.mu, false, false)
         primal = self.h + goal.relaxation
 
         def attempt(last: _Search) -> _Search:
@@ -105,13 +102,10 @@ class LineSearch:
             spoilt = self._norm(left) > jnp.maximum(1 - trial.length, 0.5) * self._norm(primal)
             correct = spoilt & ~plain & ~corrected & ~self.restoring & jnp.isfinite(left.sum())
             correction = (left - (1 - trial.length) * primal) * (1 / trial.length)
-            shrink = jnp.where(
-                correct | trial.accepted, 1, jnp.clip(2 * search.fraction, 0.25, 0.5)
-            )
+            shrink = jnp.clip(2 * search.fraction, 0.25, 0.5)
+            fraction = search.fraction * jnp.where(correct | trial.accepted, 1, shrink)
             trials = lax.rem(search.trials + 1, jnp.int32(TRIALS_AT_A_TIME))
-            onward = Progress(
-                search.fraction * shrink, trials, jnp.where(correct, correction, 0), slope
-            )
+            onward = Progress(fraction, trials, jnp.where(correct, correction, 0), slope)
             return _Search(trial, onward, ~trial.accepted & (trials > 0))
 
         first = _Search(stay, progress, jnp.asarray(wanted))
@@ -157,7 +151,7 @@ class LineSearch:
             _PRICE * (self.base.unit + goal.mu) / jnp.minimum(gaps, powered(gaps, system.inverse))
         )
         z = jnp.where(sides.present, jnp.minimum(point.z + dual_length * direction.z, highest), 0)
-        y = sides.row_multipliers(point.y + length * direction.y, z)
+        y = sides.row_multipliers(point.y + dual_length * direction.y, z)
         y = jnp.where(self.restoring & ~problem.in_domain, -(self.weights**2) * h, y)
 
         stretch = length * system.compliance * direction.y
@@ -167,7 +161,7 @@ class LineSearch:
             self.restoring, jnp.sum((self.weights * h) ** 2) / 2 - self.base.value, rise
         )
         change = rise + goal.mu * self._barrier_change(gaps)
-        accepted, traded = self._accepts(length, slope, change, left, point.y + direction.y)
+        accepted = self._accepts(length, slope, change, left, point.y + direction.y)
         # Along a curved constraint only the Lagrangian shows the fall that curvature promises.
         bend = fun - model.fun - point.y @ (rows - model.rows) - system.reduced @ (x - point.x)
         escaped = self.base.escapes(jnp.where(self.restoring, change, bend), goal.curvature, length)
@@ -177,7 +171,7 @@ class LineSearch:
         before = self._norm(self.h)
         removed = length * before - self._norm(length * goal.relaxation + stretch)
         is_short = (removed < BOUNDARY * before) & (before * self.base.unit > goal.mu)
-        return Trial(Point(x, slack, gaps, y, z), h, fun, length, accepted, traded, is_short), left
+        return Trial(Point(x, slack, gaps, y, z), h, fun, length, accepted, is_short), left
 
     def _curved_margin(self, slack: Vector) -> Any:
         """A point goes back into a curved domain by a part of the room that its slack has."""
@@ -207,8 +201,7 @@ class LineSearch:
 
     def _accepts(
         self, length: Scalar, slope: Scalar, change: Scalar, left: Vector, y: Vector
-    ) -> tuple[Flag, Flag]:
-        """Whether the step is accepted, and whether it trades the objective for the violation."""
+    ) -> Flag:
         primal, unit, noise = self.h + self.goal.relaxation, self.base.unit, self.base.noise(slope)
         before, after = self._norm(primal), self._norm(left)
         armijo = change <= ARMIJO * length * jnp.minimum(slope, 0) + noise
@@ -216,9 +209,8 @@ class LineSearch:
         descends = (-length * slope > unit * before**2) & nearly_feasible
         # Off curved rows the objective may fall without limit, so a large violation has a price.
         worst = jnp.maximum(largest(self.weights * primal), FREE_VIOLATION)
-        lower = change <= noise - _PRICE * unit * jnp.maximum(
-            largest(self.weights * left) - worst, 0
-        )
+        price = _PRICE * unit * jnp.maximum(largest(self.weights * left) - worst, 0)
+        lower = change <= noise - price
         closer = after < (1 - ARMIJO * length) * before
         # A violation that is only rounding error has nothing to trade.
         is_real = jnp.any(jnp.abs(primal) > self._rounding(self.verdict.model.rows))
@@ -228,7 +220,4 @@ class LineSearch:
         worth = length * (jnp.maximum(slope, 0) + jnp.abs(y) @ jnp.abs(primal))
         spare = jnp.where(self.verdict.feasible & ~nearly_feasible, noise, _PRICE * unit)
         closer &= change <= 2 * worth + spare
-        filtered = (after <= self.funnel) & jnp.where(descends, armijo, lower | closer)
-        return jnp.where(self.restoring, armijo, filtered), ~(
-            self.restoring | lower | nearly_feasible
-        )
+        return jnp.where(self.restoring | descends, armijo, lower | closer)

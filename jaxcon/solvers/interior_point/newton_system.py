@@ -20,9 +20,9 @@ from jaxcon.linalg.saddle import System, factor_saddle
 from jaxcon.solvers.interior_point.sides import Sides
 from jaxcon.standard_form.models import NewtonModel
 
-# How far a row gives way at the least, as powers of the rounding unit. An active inequality's
+# How far an inequality gives way at the least, as a power of the rounding unit. An active one's
 # weight grows without limit, and would round away the curvature along it.
-_EQUALITY_GIVE, _INEQUALITY_GIVE = 1.5, 0.75
+_GIVE = 0.75
 # Dense quadratic programs with more variables plus rows than this get iterative refinement.
 _REFINED_FROM = 40
 
@@ -91,18 +91,19 @@ class NewtonSystem:
         on_variables, on_slacks = sides.scatter(self.weights, signed=False)
 
         precision, softness = eps(point.x), terms.softness
-        self.give = (terms.compliance + softness * precision**_INEQUALITY_GIVE)[first:]
+        self.give = (terms.compliance + softness * precision**_GIVE)[first:]
         self.slack_compliance = jnp.where(
             sides.slack_fixed, 0, 1 / (on_slacks + tiny(point.x) ** 0.5)
         )
         self.is_stiff = self.slack_compliance < softness[first:]
-        tight = terms.compliance + softness * precision**_EQUALITY_GIVE
         system = System(
             hessian=hessian,
             diagonal=jnp.where(problem.fixed, terms.metric, on_variables + terms.proximal),
             metric=terms.metric,
             jacobian=self.jacobian,
-            compliance=jnp.concatenate([tight[:first], self.slack_compliance + self.give]),
+            compliance=jnp.concatenate(
+                [terms.compliance[:first], self.slack_compliance + self.give]
+            ),
             softness=softness,
             tight=first,
             elimination=problem.structure.elimination,

@@ -9,9 +9,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcon.arrays import Flag, Scalar, Vector, all_finite, choose, eps, largest, tiny, when
+from jaxcon.arrays import Flag, Scalar, Vector, all_finite, choose, largest, tiny, when
 from jaxcon.linalg.matrices import masked, row_maxima
-from jaxcon.linalg.saddle import solve_nearest
 from jaxcon.sets.ranges import Range
 from jaxcon.solvers.interior_point.line_search import Progress, Trial
 from jaxcon.solvers.interior_point.newton_system import InverseBarrier, Point, powered, residual
@@ -29,12 +28,8 @@ _FIRST_MU, WARM_MU = 0.1, 1e-7
 _FIRST_MULTIPLIER = 0.3
 # How far inside its bounds a warm start is moved, as a share of its size.
 _WARM_MARGIN = 1e-5
-# The first funnel, over the first violation.
-_FIRST_FUNNEL = 100.0
 # Restoration begins after this many short steps in a row, and ends at this share of the violation.
 _SHORT_STEPS, _RESTORED = 5, 0.1
-# Multipliers of up to this many times the objective's scale are plausible: IPOPT's λ_max.
-_LARGEST_MULTIPLIER = 1e3
 
 
 class Scales(NamedTuple):
@@ -47,7 +42,7 @@ class Scales(NamedTuple):
 class Phase(NamedTuple):
     restoring: Flag
     convex: Flag  # a convex quadratic program is taking Mehrotra's steps, with no line search
-    funnel: Scalar  # the most violation allowed; in restoration, that at which it ends
+    target: Scalar  # the violation at which restoration ends
     short_steps: Array
 
 
@@ -97,10 +92,9 @@ class Phases(Method):
             self._moderated(point.z, model.x, scales),
             sides.signed(start.z, start.y[problem.equalities :]),
         )
-        y = start.if_warm(start.y, self._fit_multipliers(model, z, scales, lengths))
-        point = point._replace(z=z, y=sides.row_multipliers(y, z))
-        phase = Phase(false, false, self._funnel(model.rows, point, scales), jnp.int32(0))
-        state = State(point, mu, self.scalar(0), scales, phase, Progress.none(y), ~false)
+        point = point._replace(z=z, y=sides.row_multipliers(start.y, z))
+        phase = Phase(false, false, self.scalar(0), jnp.int32(0))
+        state = State(point, mu, self.scalar(0), scales, phase, Progress.none(point.y), ~false)
         if not problem.row_count:
             return state
         # The objective may be undefined until the constraints hold.
@@ -108,10 +102,6 @@ class Phases(Method):
         restore = undefined & (largest(problem.violations(model.rows)) > 0)
         restore |= self.needs_restoration(model.rows)
         return choose(restore, self._enter(state, model.x, model.rows, ~false, margin), state)
-
-    def _funnel(self, rows: Vector, point: Point, scales: Scales) -> Scalar:
-        h = residual(rows, point.slack, self.problem.row_lower)
-        return _FIRST_FUNNEL * jnp.maximum(jnp.sum(jnp.abs(scales.weights * h)), 1)
 
     def _moderated(self, z: Vector, x: Vector, scales: Scales) -> Vector:
         """A multiplier below the central path's lets a tiny gap open in one step."""
@@ -133,29 +123,6 @@ class Phases(Method):
         z = jnp.where(sides.present, mu / powered(gaps, self.inverse_barrier(restoring)), 0)
         return Point(x, slack, gaps, sides.row_multipliers(jnp.zeros_like(rows), z), z)
 
-    def _fit_multipliers(
-        self, model: JacobianModel, z: Vector, scales: Scales, lengths: Vector
-    ) -> Vector:
-        """Least squares for the equalities, so that the first Hessian has their curvature."""
-        problem, (on_variables, on_slacks) = self.problem, self.sides.scatter(z)
-        known = jnp.concatenate([jnp.zeros(problem.equalities, z.dtype), on_slacks])
-        has_ranges = problem.rows_have_lower and problem.rows_have_upper
-        count = problem.row_count if has_ranges else problem.equalities
-        if not count:
-            return known
-        is_equality = problem.row_lower == problem.row_upper
-        y = solve_nearest(
-            masked(model.jacobian, is_equality),
-            model.gradient - on_variables - model.pull(known),
-            problem.where_varying(lengths),
-            eps(z) ** 0.6 / scales.weights**2,
-            count,
-            problem.structure.elimination,
-        )
-        y = jnp.pad(y[:count], (0, known.size - count))
-        plausible = largest(y / scales.weights) < _LARGEST_MULTIPLIER * scales.unit
-        return jnp.where(is_equality & plausible, y, known)
-
     def _enter(self, state: State, x: Vector, rows: Vector, restoring: Flag, margin: Any) -> State:
         """Begin afresh from `x`, either restoring feasibility or optimizing."""
         problem, (weights, unit) = self.problem, state.scales
@@ -169,10 +136,7 @@ class Phases(Method):
             z=z, y=jnp.where(restoring & ~problem.in_domain, -(weights**2) * h, y)
         )
         violation = jnp.sum(weights * problem.violations(rows))
-        funnel = jnp.where(
-            restoring, _RESTORED * violation, self._funnel(rows, point, state.scales)
-        )
-        phase = Phase(restoring, jnp.asarray(False), funnel, jnp.int32(0))
+        phase = Phase(restoring, jnp.asarray(False), _RESTORED * violation, jnp.int32(0))
         return state._replace(
             point=point, mu=mu, phase=phase, search=Progress.none(y), moved=jnp.asarray(True)
         )
@@ -195,13 +159,12 @@ class Phases(Method):
         feasible = verdict.feasible | (violation <= problem.tol)
         jammed = gave_up | (phase.short_steps >= _SHORT_STEPS)
         enter = ~phase.restoring & jammed & ~feasible
-        ready = (violation <= phase.funnel) & jnp.isfinite(trial.fun)
+        ready = (violation <= phase.target) & jnp.isfinite(trial.fun)
         leave = phase.restoring & ((ready & ~self.needs_restoration(rows)) | (gave_up & feasible))
 
         def restart() -> State:
-            margin = jnp.clip(jnp.where(enter, violation, 0), START_MARGIN**2, START_MARGIN)
-            x = problem.move_inside(point.x, margin) if problem.in_domain.any() else point.x
-            return self._enter(state, x, problem.rows(x), enter, margin)
+            x = problem.move_inside(point.x, START_MARGIN) if problem.in_domain.any() else point.x
+            return self._enter(state, x, problem.rows(x), enter, START_MARGIN)
 
         ends = gave_up & ~enter & ~leave
         failure = first_status(

@@ -1,6 +1,6 @@
 """A primal-dual interior-point method, after Wächter and Biegler (2006)."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -33,18 +33,8 @@ from jaxcon.solvers.interior_point.newton_system import (
     barrier_weights,
     residual,
 )
-from jaxcon.solvers.interior_point.phases import (
-    Phases,
-    Scales,
-    State,
-    row_weights,
-)
-from jaxcon.solvers.shared.descent import (
-    NEARLY_STATIONARY,
-    Baseline,
-    newton_metric,
-    resumed_shift,
-)
+from jaxcon.solvers.interior_point.phases import Phases, Scales, State, row_weights
+from jaxcon.solvers.shared.descent import NEARLY_STATIONARY, Baseline, newton_metric, resumed_shift
 from jaxcon.solvers.shared.method import Report
 from jaxcon.standard_form.models import NewtonModel, second_order
 from jaxcon.status import Status, first_status
@@ -55,8 +45,6 @@ from jaxcon.verdict.kkt import Verdict
 _MU_FLOOR = 1e-2
 # Tapia's indicator tends to zero or one. It has not decided while this near one half.
 _UNDECIDED = 0.4
-# A trade leaves this share of the room between the violation and the funnel.
-_NARROWING = 0.9
 # Where rows leave no interior, their multipliers are about this many times the objective's scale.
 _BOUNDED_MULTIPLIER = 1e4
 # Bounds that are this many lengths apart do not keep a variable from drifting.
@@ -70,6 +58,24 @@ class Centring(NamedTuple):
     corrector: Vector
     relaxation: Vector  # as in `Goal`
     affine: Point  # the step toward μ = 0
+
+
+def mehrotra(system: NewtonSystem, affine: Point, is_exact: Any = False) -> tuple[Scalar, Vector]:
+    """μ falls as far as the step toward μ = 0 shows that it can. Also the corrector for that."""
+    sides, point, (primal, dual) = system.sides, system.point, system.longest(affine, 1.0)
+    now = sides.mean(point.gaps * point.z)
+    then = sides.mean((point.gaps + primal * affine.gaps) * (point.z + dual * affine.z))
+    # Where a row is tangent to a bound, a corrector that raised the products would jam them there.
+    second = affine.gaps * affine.z
+    corrector = jnp.where(is_exact, second, jnp.maximum(primal * dual * second, -now))
+    return now * jnp.minimum((then / (now + tiny(now))) ** 3, 1), corrector
+
+
+def least_mu(system: NewtonSystem, lengths: Vector, violation: Scalar, unit: Scalar) -> Scalar:
+    """If μ outruns a nonlinear problem's other residuals, the iterate jams on a bound."""
+    unbalanced = (system.reduced - system.sides.scatter(system.point.z)[0]) * lengths
+    error = jnp.minimum(jnp.maximum(largest(unbalanced) * (1 / unit), violation), 1)
+    return _MU_FLOOR * unit * error * jnp.sqrt(error)
 
 
 class PrimalDual(Phases):
@@ -100,56 +106,44 @@ class PrimalDual(Phases):
         saddle = goal.curvature < 0
         gave_up = ~trial.accepted & (progress.fraction < eps(promise) ** 0.4)
         is_spent = (promise <= eps(promise) ** 0.5) & ~saddle
-        is_spent |= (base.unit <= (problem.tol / kkt.NEGLIGIBLE**2) ** 2) & verdict.feasible
-        advanced = self._advance(state, trial, goal, h, choose(gave_up, Progress.none(h), progress))
+        advanced = self._advance(state, trial, goal, choose(gave_up, Progress.none(h), progress))
         advanced = advanced._replace(
             shift=jnp.where(system.is_indefinite, system.saddle.shift, state.shift)
         )
         ends = gave_up | (restoring & is_spent)
         advanced, failure = self.change_phase(advanced, trial, verdict, ends, promise)
 
-        # At a symmetric point a barrier that is still strong could hide negative curvature.
-        weak = problem.tol**0.75 * base.unit + ROUNDINGS * eps(promise) * verdict.row_terms
         affine = centring.affine
+        verdict, undecided = self.with_active_set(verdict, point, affine)
         return advanced, Report(
-            self._with_active_set(verdict, point, affine),
+            verdict,
             kkt.NewtonStep(affine.x, jnp.abs(base.gradient @ affine.x)),
             usable,
             state.moved,
-            saddle | ((largest(point.z * point.gaps) > weak) & ~gave_up),
+            saddle | ~(self.is_barrier_weak(verdict, point, base.unit) | gave_up),
             first_status((~usable, Status.NONFINITE), (True, failure)),
             state.mu,
-            undecided=jnp.any(jnp.abs(affine.z + point.z / 2) < _UNDECIDED * point.z),
-            multipliers=point.y,
+            undecided,
         )
 
+    def is_barrier_weak(self, verdict: Verdict, point: Point, unit: Scalar) -> Flag:
+        """At a symmetric point a barrier that is still strong could hide negative curvature."""
+        weak = self.problem.tol**0.75 * unit + ROUNDINGS * eps(unit) * verdict.row_terms
+        return largest(point.z * point.gaps) <= weak
+
     def centre(self, system: NewtonSystem, h: Vector, state: State, base: Baseline) -> Centring:
-        """Mehrotra's rule: μ falls as far as the step toward μ = 0 shows that it can."""
-        sides, point, phase, unit = self.sides, system.point, state.phase, base.unit
+        point, phase, unit = system.point, state.phase, base.unit
         stretched = system.compliance * point.y
         lasting = jnp.where(phase.restoring, stretched, self._least_compliance(state) * point.y)
         affine = system.direction(0 * point.z, h + lasting)
-        primal, dual = system.longest(affine, 1.0)
-        now = self._present_mu(state)
-        then = sides.mean((point.gaps + primal * affine.gaps) * (point.z + dual * affine.z))
-        wanted = now * jnp.minimum((then / (now + tiny(now))) ** 3, 1)
-        # If μ outruns a nonlinear problem's other residuals, the iterate jams on a bound.
-        unbalanced = (system.reduced - sides.scatter(point.z)[0]) * base.lengths
+        now, (wanted, corrector) = self._present_mu(state), mehrotra(system, affine, phase.convex)
         violation = jnp.where(phase.restoring, 0, largest(state.scales.weights * h))
-        error = jnp.minimum(jnp.maximum(largest(unbalanced) / unit, violation), 1)
-        floor = jnp.minimum(state.mu, _MU_FLOOR * unit * error * jnp.sqrt(error))
+        floor = jnp.minimum(state.mu, least_mu(system, base.lengths, violation, unit))
         highest = jnp.maximum(state.mu, self.cold_mu(unit))
         mu = jnp.where(phase.convex, wanted, jnp.clip(wanted, floor, highest))
         mu = jnp.maximum(mu, _MU_FLOOR * unit * jnp.maximum(self.problem.tol, eps(mu) ** 0.75) ** 2)
-        # On a nonlinear problem the corrector must not undo the whole fall of a product.
-        second = affine.gaps * affine.z
-        guarded = jnp.maximum(primal * dual * second, -point.gaps * point.z / 4)
-        return Centring(
-            mu,
-            jnp.where(phase.convex, second, guarded),
-            lasting + jnp.minimum(mu / (now + tiny(now)), 1) * (stretched - lasting),
-            affine,
-        )
+        relaxation = lasting + jnp.minimum(mu / (now + tiny(now)), 1) * (stretched - lasting)
+        return Centring(mu, corrector, relaxation, affine)
 
     def unit_of(self, base: Baseline, state: State) -> Scalar:
         """How much the function being minimized changes over the variables' lengths."""
@@ -182,14 +176,12 @@ class PrimalDual(Phases):
             follows &= (wanted > old) | (old * self.problem.violations(model.rows) < FREE_VIOLATION)
         weights = jnp.where(follows & ~phase.restoring, wanted, old)
         unit = jnp.where((unit > 0) & ~phase.restoring, unit, last_unit)
-        room = jnp.where(phase.restoring, 0, 2 * jnp.sum(jnp.abs(weights * h)))
-        phase = phase._replace(funnel=jnp.maximum(phase.funnel, room))
         squares = jnp.sum((weights * h) ** 2) + tiny(h)
         restoring = base._replace(
             value=squares / 2, unit=squares, measured_noise=eps(h) * ROUNDINGS * jnp.sqrt(squares)
         )
         base = choose(phase.restoring, restoring, base._replace(unit=unit))
-        return state._replace(scales=Scales(weights, unit), phase=phase), base
+        return state._replace(scales=Scales(weights, unit)), base
 
     def _newton_system(
         self, model: NewtonModel, state: State, verdict: Verdict, base: Baseline, h: Vector
@@ -208,10 +200,8 @@ class PrimalDual(Phases):
     ) -> Regularization:
         problem, phase, weights = self.problem, state.phase, state.scales.weights
         lengths, unit, mu = base.lengths, base.unit, self._present_mu(state)
-        metric, inverse = (
-            newton_metric(hessian, base.gradient, lengths, unit),
-            self.inverse_barrier(phase.restoring),
-        )
+        metric = newton_metric(hessian, base.gradient, lengths, unit)
+        inverse = self.inverse_barrier(phase.restoring)
         barrier = self.sides.scatter(barrier_weights(state.point, inverse), signed=False)[0]
         flexibility = problem.where_varying(1 / (metric + barrier + unit / lengths**2))
         softness = masked(model.jacobian, None, problem.varying) ** 2 @ flexibility
@@ -220,7 +210,7 @@ class PrimalDual(Phases):
         # Without this a log barrier would push a variable that nothing else holds to infinity.
         proximal = jnp.minimum(mu, state.mu) * self.proximal_weight / lengths**2
         drifts = (problem.upper - problem.lower > _WIDE * lengths) & self.sides.present.any()
-        drifts &= ~phase.convex if inverse is None else ~inverse.on
+        drifts &= ~phase.restoring & (~phase.convex if inverse is None else ~inverse.on)
         return Regularization(
             metric=metric,
             proximal=jnp.where(drifts, proximal, 0),
@@ -248,14 +238,15 @@ class PrimalDual(Phases):
         kept = jnp.where(phase.restoring, self.problem.in_domain[first:], self.kept_rows())
         kept &= self.sides.slack_room(verdict.model.rows[first:]) > 0
         weights = state.scales.weights
-        return LineSearch(
-            system, verdict, base, goal, h, weights, phase.funnel, phase.restoring, kept
-        )
+        return LineSearch(system, verdict, base, goal, h, weights, phase.restoring, kept)
 
-    def _with_active_set(self, verdict: Verdict, point: Point, affine: Point) -> Verdict:
+    def with_active_set(
+        self, verdict: Verdict, point: Point, affine: Point
+    ) -> tuple[Verdict, Flag]:
         """Tapia's indicator: a side is active if the step to μ = 0 keeps most of its multiplier.
 
-        Unlike a comparison of the gap with its multiplier, that is right at any μ.
+        Unlike a comparison of the gap with its multiplier, that is right at any μ. The flag is
+        set if it has not decided yet.
         """
         problem, sides, found, model = self.problem, self.sides, verdict.iterate, verdict.model
         pressed = sides.present & (affine.z > -0.5 * point.z)
@@ -265,7 +256,8 @@ class PrimalDual(Phases):
         held = (on_slacks * found.y[problem.equalities :] > 0) | sides.slack_fixed
         active = jnp.concatenate([jnp.ones(problem.equalities, bool), held])
         found = found._replace(z=jnp.where(verdict.passed, z, found.z), active=active)
-        return verdict._replace(iterate=found)
+        undecided = jnp.any(jnp.abs(affine.z + point.z / 2) < _UNDECIDED * point.z)
+        return verdict._replace(iterate=found), undecided
 
     def _escape(self, system: NewtonSystem, base: Baseline, suspect: Flag) -> tuple[Point, Scalar]:
         """A direction of negative curvature, pointing the way that has more room, and how much."""
@@ -283,16 +275,11 @@ class PrimalDual(Phases):
 
         return when(suspect, look, (jax.tree.map(jnp.zeros_like, point), self.scalar(0)))
 
-    def _advance(
-        self, state: State, trial: Trial, goal: Goal, h: Vector, progress: Progress
-    ) -> State:
+    def _advance(self, state: State, trial: Trial, goal: Goal, progress: Progress) -> State:
         phase, accepted = state.phase, trial.accepted
-        violation = jnp.sum(jnp.abs(state.scales.weights * h))
-        narrowed = violation + _NARROWING * (phase.funnel - violation)
         short_steps = jnp.where(trial.is_short, phase.short_steps + 1, 0)
         phase = phase._replace(
             convex=phase.convex & accepted,
-            funnel=jnp.where(trial.traded, narrowed, phase.funnel),
             short_steps=jnp.where(accepted, short_steps, phase.short_steps),
         )
         mu = jnp.maximum(goal.mu, -self.escape_mu * goal.curvature)
@@ -300,6 +287,6 @@ class PrimalDual(Phases):
             point=trial.point,
             mu=jnp.where(accepted, mu, state.mu),
             phase=phase,
-            search=choose(accepted, Progress.none(h), progress),
+            search=choose(accepted, Progress.none(trial.h), progress),
             moved=accepted,
         )

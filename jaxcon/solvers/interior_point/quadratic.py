@@ -17,8 +17,8 @@ from jaxcon.solvers.interior_point.phases import State
 from jaxcon.solvers.interior_point.primal_dual import Centring, PrimalDual
 from jaxcon.solvers.shared.method import LONGEST_STEP, Start
 
-# The least gap and μ of Mehrotra's start, in the scales of the variables and the objective.
-_LEAST_MARGIN, _LEAST_MU = 0.1, 1e-3
+# The least gap of Mehrotra's start, over the variables' sizes.
+_LEAST_MARGIN = 0.1
 
 
 class PredictorCorrector(PrimalDual):
@@ -37,11 +37,8 @@ class PredictorCorrector(PrimalDual):
             state.point._replace(z=0 * state.point.z), self._scales(weights, lengths), unit
         )
         # The first step is to Mehrotra's own start, and is marked by a count of -1.
-        return choose(
-            convex,
-            state._replace(point=point, mu=unit, phase=phase._replace(short_steps=jnp.int32(-1))),
-            state,
-        )
+        phase = phase._replace(short_steps=jnp.int32(-1))
+        return choose(convex, state._replace(point=point, mu=unit, phase=phase), state)
 
     def _scales(self, weights: Vector, lengths: Vector) -> tuple[Vector, Vector]:
         return lengths, 1 / weights[self.problem.equalities :]
@@ -71,7 +68,7 @@ class PredictorCorrector(PrimalDual):
         ratios = jnp.abs(affine.gaps) / sides.gather(*scales)
         margin = jnp.maximum(sides.mean(ratios), _LEAST_MARGIN)
         return self._inside(
-            full, (margin * scales[0], margin * scales[1]), _LEAST_MU * search.base.unit
+            full, (margin * scales[0], margin * scales[1]), self.scalar(tiny(margin))
         )
 
     def _corrected_step(self, search: LineSearch, centring: Centring) -> tuple[Point, Scalar]:
@@ -83,15 +80,12 @@ class PredictorCorrector(PrimalDual):
         primal, dual = system.longest(
             direction, 1 - jnp.clip(jnp.cbrt(fall), eps(fall) ** 0.5, BOUNDARY)
         )
-        x, slack = (
-            self.problem.clip(point.x + primal * direction.x),
-            point.slack + primal * direction.slack,
-        )
+        x = self.problem.clip(point.x + primal * direction.x)
+        slack = point.slack + primal * direction.slack
         gaps = sides.gaps(x, slack, point.gaps + primal * direction.gaps)
         z = jnp.where(sides.present, point.z + dual * direction.z, 0)
-        return Point(
-            x, slack, gaps, sides.row_multipliers(point.y + dual * direction.y, z), z
-        ), primal
+        y = sides.row_multipliers(point.y + dual * direction.y, z)
+        return Point(x, slack, gaps, y, z), primal
 
     def next_point(
         self, search: LineSearch, centring: Centring, state: State, usable: Flag
@@ -106,5 +100,5 @@ class PredictorCorrector(PrimalDual):
         before, after = (jnp.sum(jnp.abs(weights * part)) for part in (search.h, h))
         is_short = ~first & ~search.verdict.feasible & (after > (1 - BOUNDARY) * before)
         point, fun = choose(accepted, point, state.point), search.verdict.model.fun
-        taken = Trial(point, h, fun, length, accepted, jnp.asarray(False), is_short)
+        taken = Trial(point, h, fun, length, accepted, is_short)
         return choose(convex, taken, searched), progress

@@ -1,17 +1,14 @@
 """The one-sided bounds of the variables and of the inequality rows' slacks, as one vector."""
 
-import copy
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcon.arrays import Vector, eps, join, split, tiny
+from jaxcon.arrays import ROUNDINGS, Vector, eps, join, split, tiny
 from jaxcon.standard_form.program import Program
 
 _VARIABLES, _SLACKS = range(2)
-# A gap can be measured by subtraction down to this many roundings of its bound.
-_RELIABLE = 100
 
 
 class _Side(NamedTuple):
@@ -37,20 +34,10 @@ class Sides:
         ]
         self._sides = [side for exists, side in candidates if exists]
         self._signed_bounds = join([side.sign * side.bound for side in self._sides], self.dtype)
-        self.present = jnp.isfinite(self._signed_bounds) & ~self.gather(
-            problem.fixed, self.slack_fixed
-        )
+        fixed = self.gather(problem.fixed, self.slack_fixed)
+        self.present = jnp.isfinite(self._signed_bounds) & ~fixed
         self.size = self.present.size
         self.count = jnp.maximum(jnp.sum(self.present, dtype=self.dtype), 1)
-
-    def widened(self, room: Vector) -> "Sides":
-        """With each slack's bounds that much further out."""
-        wider = copy.copy(self)
-        wider.slack_lower, wider.slack_upper = self.slack_lower - room, self.slack_upper + room
-        wider._signed_bounds = self._signed_bounds - self.gather(
-            jnp.zeros(self._sizes[0], self.dtype), room
-        )
-        return wider
 
     def gather(self, of_variables: Array, of_slacks: Array) -> Array:
         """For each side, its owner's entry."""
@@ -66,9 +53,8 @@ class Sides:
     def scatter(self, values: Vector, signed: bool = True) -> tuple[Vector, Vector]:
         """The transpose of `signed`, or of `gather`."""
         totals: list[Any] = [jnp.zeros(size, self.dtype) for size in self._sizes]
-        for side, part in zip(
-            self._sides, split(values, [s.bound.shape for s in self._sides]), strict=True
-        ):
+        parts = split(values, [side.bound.shape for side in self._sides])
+        for side, part in zip(self._sides, parts, strict=True):
             totals[side.owner] += side.sign * part if signed else part
         return totals[0], totals[1]
 
@@ -82,7 +68,7 @@ class Sides:
     def gaps(self, x: Vector, slack: Vector, tracked: Vector) -> Vector:
         """The distances to the bounds. Those too small to subtract out are taken from `tracked`."""
         measured = self.signed(x, slack) - self._signed_bounds
-        reliable = measured > _RELIABLE * eps(x) * jnp.abs(self._signed_bounds)
+        reliable = measured > ROUNDINGS * eps(x) * jnp.abs(self._signed_bounds)
         # A bound that is farther still would make its multiplier underflow.
         measured = jnp.minimum(measured, tiny(x) ** -0.5)
         return jnp.where(self.present, jnp.where(reliable, measured, tracked), 1)
@@ -90,11 +76,15 @@ class Sides:
     def first_gaps(self, x: Vector, slack: Vector) -> Vector:
         """With none tracked yet, one that is too small counts as the least that is reliable."""
         return self.gaps(
-            x, slack, _RELIABLE * eps(x) * jnp.abs(self.gather(x, slack)) + tiny(x) ** 0.5
+            x, slack, ROUNDINGS * eps(x) * jnp.abs(self.gather(x, slack)) + tiny(x) ** 0.5
         )
 
     def slack_room(self, slack: Vector) -> Vector:
         return jnp.minimum(slack - self.slack_lower, self.slack_upper - slack)
+
+    def has_more_room(self, rows: Vector, slack: Vector) -> Array:
+        """By more than a gap that is lost in rounding could explain."""
+        return self.slack_room(rows) > self.slack_room(slack) + eps(rows) ** 0.5 * jnp.abs(rows)
 
     def mean(self, values: Vector) -> Array:
         return jnp.sum(jnp.where(self.present, values, 0)) / self.count

@@ -59,11 +59,12 @@ class Chart:
         ]
         self.layout = Layout.of(problem.layout.structure.unflatten(shapes), problem.dtype)
         pairs = list(zip(self._charts, shapes, strict=True))
-        self.lower = join(
-            [jnp.full(s.shape, c.lower, problem.dtype) for c, s in pairs], problem.dtype
-        )
-        self.upper = join(
-            [jnp.full(s.shape, c.upper, problem.dtype) for c, s in pairs], problem.dtype
+        self.lower, self.upper = (
+            join(
+                [jnp.full(s.shape, getattr(c, side), problem.dtype) for c, s in pairs],
+                problem.dtype,
+            )
+            for side in ("lower", "upper")
         )
 
     def to_x(self, u: Vector) -> Vector:
@@ -71,11 +72,8 @@ class Chart:
         return join([chart.forward(leaf) for chart, leaf in pairs], u.dtype)
 
     def from_x(self, x: Vector, margin: Any) -> Vector:
-        pairs = zip(
-            self._charts,
-            self.problem.layout.leaves(self.problem.move_inside(x, margin)),
-            strict=True,
-        )
+        leaves = self.problem.layout.leaves(self.problem.move_inside(x, margin))
+        pairs = zip(self._charts, leaves, strict=True)
         return self.clip(join([chart.inverse(leaf) for chart, leaf in pairs], x.dtype))
 
     def clip(self, u: Vector) -> Vector:

@@ -6,17 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcon.arrays import (
-    ROUNDINGS,
-    Flag,
-    Mask,
-    Scalar,
-    Vector,
-    eps,
-    largest,
-    tiny,
-    when,
-)
+from jaxcon.arrays import ROUNDINGS, Flag, Mask, Scalar, Vector, eps, largest, tiny, when
 from jaxcon.linalg.matrices import AnyMatrix, masked
 from jaxcon.linalg.saddle import Saddle, System, factor_saddle, negative_curvature
 from jaxcon.solvers.shared.method import LONGEST_STEP
@@ -29,10 +19,9 @@ ARMIJO = 1e-4
 # In a batch every lane waits for the longest search, so a long one is continued next time round.
 TRIALS_AT_A_TIME = 4
 # A search that is not continued ends after this many, each of which at least halves the step.
-MOST_TRIALS = 30
-# An escape from a saddle must go this share of the variables' lengths, and realize this share of
-# the curvature.
-SHORTEST_ESCAPE, _ESCAPE_SHARE = 1e-3, 0.05
+_MOST_TRIALS = 30
+# An escape from a saddle must go this share of the variables' lengths.
+SHORTEST_ESCAPE = 1e-3
 # Negative curvature is looked for once the KKT error is this small.
 NEARLY_STATIONARY = 1e-4
 # A variable with no curvature of its own is given this share of the objective's.
@@ -75,7 +64,7 @@ class Baseline(NamedTuple):
     def escapes(self, change: Scalar, curvature: Scalar, length: Scalar) -> Flag:
         """Whether a step along negative curvature has realized enough of it."""
         rounding = ROUNDINGS * eps(self.value) * jnp.abs(self.value)
-        return change < _ESCAPE_SHARE * curvature * length**2 - rounding
+        return change < ARMIJO * curvature * length**2 - rounding
 
 
 class Search(NamedTuple):
@@ -100,13 +89,8 @@ def factor_free(
     model: NewtonModel, hessian: AnyMatrix, free: Mask, metric: Vector, last_shift: Any
 ) -> Saddle:
     """The Hessian on the `free` variables, with the metric for the others."""
-    system = System.unconstrained(
-        masked(hessian, free, free),
-        jnp.where(free, 0, metric),
-        metric,
-        model.jacobian,
-        model.problem.structure.elimination,
-    )
+    hessian, plan = masked(hessian, free, free), model.problem.structure.elimination
+    system = System.unconstrained(hessian, jnp.where(free, 0, metric), metric, model.jacobian, plan)
     return factor_saddle(system, 4 * eps(metric), last_shift)
 
 
@@ -116,13 +100,19 @@ def capped(direction: Vector, lengths: Vector, longest: Any = LONGEST_STEP) -> V
     return jnp.where(jnp.isfinite(size), direction / jnp.maximum(1, size / longest), 0)
 
 
+def shortened(slope: Scalar, change: Scalar) -> Scalar:
+    """The share of a refused step at which its parabola is least, kept within reason."""
+    ratio = slope / (2 * (slope - change))
+    return jnp.where(ratio > 0.1, jnp.minimum(ratio, 0.5), jnp.where(slope < 0, 0.1, 0.5))
+
+
 def backtrack(
     objective: Callable[[Vector], Scalar],
     arc: Callable[[Scalar], Vector],
     base: Baseline,
-    length: Scalar,
+    length: Any = 1.0,
     curvature: Any = 0.0,
-    trials: Any = TRIALS_AT_A_TIME,
+    trials: Any = _MOST_TRIALS,
 ) -> Search:
     """Shorten `length` until `arc(length)` lowers the objective enough. NaN is never enough.
 
@@ -136,14 +126,10 @@ def backtrack(
         armijo = change <= ARMIJO * jnp.minimum(slope, 0) + base.noise(slope / search.length)
         escaped = base.escapes(change, curvature, search.length)
         accepted = jnp.isfinite(change) & jnp.where(curvature < 0, escaped, armijo)
-        # The minimum of the parabola through what is known, kept within reason.
-        ratio = slope / (2 * (slope - change))
-        shorter = search.length * jnp.where(
-            ratio > 0.1, jnp.minimum(ratio, 0.5), jnp.where(slope < 0, 0.1, 0.5)
-        )
+        shorter = search.length * shortened(slope, change)
         return Search(x, jnp.where(accepted, search.length, shorter), accepted, search.trials + 1)
 
-    first = Search(base.x, length, jnp.asarray(False), jnp.int32(0))
+    first = Search(base.x, jnp.asarray(length, base.x.dtype), jnp.asarray(False), jnp.int32(0))
     search = lax.while_loop(lambda s: ~s.accepted & (s.trials < trials), attempt, first)
     return search._replace(x=jnp.where(search.accepted, search.x, base.x))
 
@@ -179,28 +165,18 @@ def follow_curvature(
     curvature: Scalar,
 ) -> tuple[Vector, Flag]:
     """A lower point along `direction` if `curvature` is negative, and whether one was found."""
-    trials = jnp.where(curvature < 0, MOST_TRIALS, 0)
+    trials = jnp.where(curvature < 0, _MOST_TRIALS, 0)
     search = backtrack(
-        objective,
-        lambda t: clip(base.x + t * direction),
-        base,
-        jnp.ones_like(curvature),
-        curvature,
-        trials,
+        objective, lambda t: clip(base.x + t * direction), base, 1, curvature, trials
     )
     return search.x, search.accepted & (search.length >= SHORTEST_ESCAPE)
 
 
 def leave_saddle(
-    model: NewtonModel,
-    hessian: AnyMatrix,
-    base: Baseline,
-    metric: Vector,
-    lengths: Vector,
-    suspect: Flag,
+    model: NewtonModel, hessian: AnyMatrix, base: Baseline, metric: Vector, suspect: Flag
 ) -> tuple[Vector, Flag]:
     """`follow_curvature`, within the bounds, if there is any to follow."""
-    problem, x = model.problem, model.x
+    problem, x, lengths = model.problem, model.x, base.lengths
 
     def search() -> tuple[Vector, Flag]:
         # A bound whose multiplier is zero holds nothing.

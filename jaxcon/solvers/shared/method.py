@@ -48,7 +48,6 @@ class Report(NamedTuple):
     failure: Array  # a status, or RUNNING
     mu: Scalar  # the barrier parameter that led to it, if there is one
     undecided: Any = False  # it is not yet clear which constraints are active
-    multipliers: Any = None  # the solver's own, which may prove that the rows conflict
 
 
 class Method(ABC):

@@ -1,0 +1,1 @@
+"""Plain iterations with no safeguards, which settle most problems of their class cheaply."""

@@ -1,0 +1,34 @@
+"""The first try that suits a problem, by the cost of its steps."""
+
+from jaxcon.solvers.first_try.active_set import ActiveSet
+from jaxcon.solvers.first_try.attempt import Attempt
+from jaxcon.solvers.first_try.bounded import BoundedNewton
+from jaxcon.solvers.first_try.full_steps import FullSteps
+from jaxcon.solvers.first_try.marquardt import Marquardt
+from jaxcon.solvers.first_try.quasi_newton import QuasiNewton
+from jaxcon.staging.extents import work_of
+from jaxcon.standard_form.program import Program
+
+# Variables plus rows. Beyond this the factorization outweighs the safeguards that a try saves.
+_SMALL = 100
+# Newton's method takes about ten Hessians, each of two gradients for each variable. Quasi-Newton
+# steps are cheaper from this many variables on, and that matters from so many operations.
+_MANY_VARIABLES, _DEAR_HESSIAN = 6, 50_000_000
+
+
+def attempt_for(problem: Program) -> type[Attempt] | None:
+    structure, size = problem.structure, problem.size
+    if structure.sparsity is not None or structure.is_noisy or structure.may_have_kinks:
+        return None
+    is_small, has_only_bounds = size + problem.row_count <= _SMALL, problem.is_box
+    has_only_bounds &= not problem.row_count
+    if is_small and structure.is_quadratic:
+        return ActiveSet
+    if problem.source.is_least_squares:
+        return Marquardt if is_small and has_only_bounds else None
+    if not has_only_bounds:
+        return FullSteps if is_small and problem.row_count and not problem.has_pivots else None
+    work = sum(times * work_of(step) for step, times in problem.source.objective.code.evaluated)
+    if size >= _MANY_VARIABLES and size * (2 * work + size**2 / 3) > _DEAR_HESSIAN:
+        return QuasiNewton
+    return BoundedNewton if is_small else None

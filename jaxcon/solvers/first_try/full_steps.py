@@ -1,0 +1,103 @@
+"""The interior-point iteration with full steps: no line search, restoration or new scaling."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+
+from jaxcon.arrays import ROUNDINGS, Scalar, Vector, eps, largest, tiny
+from jaxcon.linalg.matrices import masked
+from jaxcon.solvers.first_try.attempt import LAST_STEP, Attempt, Finding, Stride
+from jaxcon.solvers.interior_point.line_search import BOUNDARY
+from jaxcon.solvers.interior_point.newton_system import (
+    NewtonSystem,
+    Point,
+    Regularization,
+    residual,
+)
+from jaxcon.solvers.interior_point.phases import Scales
+from jaxcon.solvers.interior_point.primal_dual import PrimalDual, least_mu, mehrotra
+from jaxcon.solvers.shared.descent import newton_metric
+from jaxcon.solvers.shared.method import Start
+from jaxcon.standard_form.models import NewtonModel, of_lagrangian, second_order
+from jaxcon.standard_form.program import Program
+from jaxcon.verdict import kkt
+
+
+class _State(NamedTuple):
+    point: Point
+    scales: Scales
+    softness: Vector
+    mu: Scalar
+    shift: Scalar
+    highest: Scalar  # the objective may exceed this only if the violation has fallen
+    violation: Scalar
+
+
+class FullSteps(Attempt):
+    purpose = "full interior-point steps, since it is small"
+
+    def __init__(self, problem: Program) -> None:
+        super().__init__(problem)
+        self.robust = PrimalDual(problem)
+        self.sides = self.robust.sides
+
+    def init(self, start: Start, model: NewtonModel) -> _State:
+        first, far = self.robust.init(start), jnp.full_like(model.fun, jnp.inf)
+        softness = 1 / (first.scales.unit * first.scales.weights**2)
+        return _State(first.point, first.scales, softness, first.mu, first.shift, far, far)
+
+    def _system(self, state: _State, model: NewtonModel) -> tuple[NewtonSystem, Vector]:
+        problem, point = self.problem, state.point
+        hessian = masked(model.hessian, problem.varying, problem.varying)
+        gradient, lengths = problem.where_varying(model.gradient), problem.lengths(point.x)
+        metric = newton_metric(hessian, gradient, lengths, state.scales.unit)
+        none = jnp.zeros_like(point.x), state.shift, jnp.zeros_like(point.y)
+        terms = Regularization(metric, *none, state.softness)
+        system = NewtonSystem(self.sides, model, hessian, point, None, terms)
+        return system, residual(model.rows, point.slack, problem.row_lower)
+
+    def step(self, state: _State) -> Stride:
+        problem, sides, point = self.problem, self.sides, state.point
+        model, (weights, unit) = of_lagrangian(problem, point.x, point.y), state.scales
+        rows = model.rows[problem.equalities :]
+        slack = jnp.where(sides.has_more_room(rows, point.slack), rows, point.slack)
+        moved = sides.signed(jnp.zeros_like(point.x), slack - point.slack)
+        point = point._replace(slack=slack, gaps=point.gaps + moved)
+        state = state._replace(point=point)
+        (system, h), lengths = self._system(state, model), problem.lengths(point.x)
+        violation = largest(weights * h)
+        affine = system.direction(0 * point.z, h)
+        wanted, corrector = mehrotra(system, affine)
+        floor = jnp.minimum(state.mu, least_mu(system, lengths, violation, unit))
+        mu = jnp.maximum(jnp.minimum(wanted, state.mu), jnp.maximum(floor, tiny(unit) ** 0.5))
+
+        direction = system.direction((mu - corrector) * (1 / point.gaps), h)
+        boundary = jnp.clip(mu * (1 / unit), eps(mu) ** 0.5, BOUNDARY)
+        primal, dual = system.longest(direction, 1 - boundary)
+        length = largest(direction.x * (1 / lengths))
+        x = problem.confine(jnp.where(length < jnp.inf, point.x + primal * direction.x, point.x))
+        z = jnp.where(sides.present, point.z + dual * direction.z, 0)
+        y = sides.row_multipliers(point.y + dual * direction.y, z)
+        gaps = point.gaps + primal * direction.gaps
+        ahead = Point(x, point.slack + primal * direction.slack, gaps, y, z)
+
+        # The barrier rises by at least its slope, so this is the most that a filter could allow.
+        spare = mu * primal * jnp.sum(direction.gaps * (1 / point.gaps))
+        highest = model.fun + spare + ROUNDINGS * eps(mu) * (jnp.abs(model.fun) + unit)
+        is_sound = (model.fun <= state.highest) | (violation < state.violation)
+        is_last = (length <= problem.tol**LAST_STEP) & (violation <= problem.tol**LAST_STEP)
+        is_last &= largest(gaps * z) <= problem.tol / kkt.NEGLIGIBLE**2 * unit
+        shift = jnp.where(system.is_indefinite, system.saddle.shift, state.shift)
+        advanced = _State(ahead, state.scales, state.softness, mu, shift, highest, violation)
+        return Stride(advanced, length, is_sound & ~is_last & (length < jnp.inf))
+
+    def finding(self, state: _State) -> Finding:
+        point = state.point
+        model = second_order(self.problem, point.x, point.y)
+        verdict, (system, h) = kkt.check(model, point.y), self._system(state, model)
+        affine = system.direction(0 * point.z, h)
+        verdict, undecided = self.robust.with_active_set(verdict, point, affine)
+        is_weak = self.robust.is_barrier_weak(verdict, point, verdict.unit)
+        gain = jnp.abs(self.problem.where_varying(model.gradient) @ affine.x)
+        is_strict = ~system.is_indefinite & is_weak & ~undecided
+        return Finding(verdict, kkt.NewtonStep(affine.x, gain), is_strict)

@@ -5,7 +5,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 
 .PHONY: help demo test test-all test-solvers lint bench bench-scaling bench-derivatives bench-large \
-	bench-sparse bench-fits cutest globallib nist power-flow qp reference
+	bench-sparse bench-fits bench-gpu check-gpu cutest globallib nist power-flow qp reference
 
 help: ## list these commands
 	@sed -n 's/^\([a-z-]*\):.*## /\1|/p' Makefile | awk -F'|' '{printf "make %-18s %s\n", $$1, $$2}'
@@ -23,6 +23,13 @@ $(VENV)/.dev: $(VENV)/.core
 
 $(VENV)/.bench: $(VENV)/.core
 	$(BIN)/pip install --quiet "$(JAX)" --editable ".[bench]"
+	touch $@
+
+# Apart from the environment, or JAX would look for a GPU in every test.
+$(VENV)/.cuda: $(VENV)/.core
+	version=$$($(BIN)/python -c "import jaxlib.version as v; print(v.__version__)") && \
+	$(BIN)/pip install --quiet --upgrade --target $(VENV)/cuda nvidia-cuda-nvcc \
+		jax-cuda13-plugin==$$version jax-cuda13-pjrt==$$version
 	touch $@
 
 demo: $(VENV)/.core ## solve 100,001 savings problems
@@ -61,6 +68,12 @@ bench-sparse: $(VENV)/.bench ## trajectories, beside IPOPT and fatrop; with DATA
 
 bench-fits: $(VENV)/.core ## 100,000 fits with errors beside SciPy, and the cost of kinks
 	$(BIN)/python -m benchmarks.fits
+
+bench-gpu: $(VENV)/.core ## on a GPU, with JAX="jax[cuda13]": check and time both routes
+	$(BIN)/python -m benchmarks.gpu $(ARGS)
+
+check-gpu: $(VENV)/.cuda ## with no GPU: compile the workloads with ptxas, and with XLA for an A100
+	PYTHONPATH=$(VENV)/cuda $(BIN)/python -m benchmarks.gpu_compile $(ARGS)
 
 nist: $(VENV)/.core ## NIST's regressions, from DATA=folder
 	$(BIN)/python -m benchmarks.nist $(DATA) $(ARGS)

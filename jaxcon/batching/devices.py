@@ -1,12 +1,17 @@
 """Where a chunk of problems runs: on the default device, or split over a mesh."""
 
+import math
 from collections.abc import Callable, Sequence
+from itertools import compress, count
 from typing import Any
 
 import jax
 import numpy as np
 from jax.experimental import multihost_utils
+from jax.experimental.custom_partitioning import custom_partitioning
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from jaxcon.staging.stages import Task
 
 
 class Placement:
@@ -72,3 +77,42 @@ class MeshPlacement(Placement):
         if getattr(array, "is_fully_addressable", True):
             return np.asarray(array)
         return multihost_utils.process_allgather(array, tiled=True)
+
+
+def may_be_sharded(module: Any) -> bool:
+    """Whether XLA will still divide the program that is being lowered among several devices."""
+    return getattr(module.axis_context, "num_devices", 1) > 1
+
+
+def shard_by_shard(
+    solve: Callable[..., Any], batched: Sequence[bool], task: Task, size: int
+) -> Callable[..., Any]:
+    """`solve(*values, size=size)`, where each device solves the problems that it holds."""
+    whole, first = custom_partitioning(lambda *values: solve(*values)), list(batched).index(True)
+
+    def partition(mesh: Mesh, operands: Any, results: Any) -> Any:
+        given = [kind.sharding.spec for kind in (*compress(operands, batched), *results)]
+        axes = next((spec[0] for spec in given if len(spec) and spec[0] is not None), None)
+        if size % math.prod(mesh.shape[name] for name in jax.tree.leaves(axes)):
+            axes = None
+        split, shared = (NamedSharding(mesh, PartitionSpec(*spec)) for spec in ([axes], []))
+        return (
+            mesh,
+            lambda *values: solve(*values, size=len(values[first])),
+            [split] * len(results),
+            tuple(split if is_split else shared for is_split in batched),
+        )
+
+    serials = count()
+
+    def axes_of(kind: Any, is_split: bool) -> str:
+        return " ".join(["problems"] * is_split + [f"own{next(serials)}" for _ in kind.shape])
+
+    inputs = ", ".join(map(axes_of, task.inputs, batched))
+    outputs = ", ".join(axes_of(kind, True) for kind in task.results(None))
+    whole.def_partition(
+        partition,
+        infer_sharding_from_operands=lambda *args: partition(*args)[2],
+        sharding_rule=f"{inputs} -> {outputs}",
+    )
+    return whole

@@ -46,6 +46,8 @@ def plain_call(
             return with_rows(rows).links[number]
 
         rows, outline = [v for v, b in zip(values, batched, strict=True) if b], task.outline
+        # Or XLA would compute, while compiling, whatever depends only on a start that is repeated.
+        rows = lax.optimization_barrier(rows)
         if size is None:
             return jax.tree.leaves(with_rows([])())
         lanes, first = min(_lane_count(link, on_cpu) for link in outline.links), outline.links[0]
@@ -59,7 +61,8 @@ def plain_call(
             results = _refilled(partial(link, 0), first, rows, lanes, everything, results)
         for number, stages in enumerate(outline.links[1:], 1):
             wanted, fewer = results[outline.status_leaf] != 0, -(-min(lanes, size) // _FEW_LEFT)
-            results = _refilled(partial(link, number), stages, rows, fewer, wanted, results)
+            again = partial(_refilled, partial(link, number), stages, rows, fewer, wanted)
+            results = lax.cond(wanted.any(), again, list, results)
         return results
 
     return call

@@ -17,10 +17,13 @@ from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 
 from jaxcon.arrays import PyTree, library_settings
+from jaxcon.batching import trust
+from jaxcon.batching.devices import may_be_sharded, shard_by_shard
 from jaxcon.batching.plain import plain_call
-from jaxcon.batching.routes import Route, choose_route, current_choice, fall_back
+from jaxcon.batching.routes import Route, choose_cuda_route, choose_route, current_choice, fall_back
 from jaxcon.native.call import native_call
-from jaxcon.staging.code import split_tracers
+from jaxcon.native.cuda import cuda_call
+from jaxcon.staging.code import nested_equations, split_tracers
 from jaxcon.staging.stages import Chain, Stages, Task
 
 _pooled = Primitive("jaxcon_pooled")
@@ -35,19 +38,22 @@ def pooled_call(function: Callable[[], PyTree]) -> PyTree:
 def routes(fn: Callable[..., Any], *args: PyTree, **kwargs: PyTree) -> list[Route]:
     """The `Route` of each solve in `fn(*args, **kwargs)`, and of each one's derivative if taken.
 
-    `fn` is only traced, so nothing is compiled or solved.
+    `fn` is only traced, so nothing is compiled or solved, except for a GPU's self-check.
     """
     noted: list[Route] = []
     token = _noted_routes.set(noted)
     try:
         with _fresh_traces(object()):
-            jax.eval_shape(lambda: fn(*args, **kwargs) is None)
+            traced = jax.make_jaxpr(lambda: fn(*args, **kwargs) is None)()
     finally:
         _noted_routes.reset(token)
     platform = jax.default_backend()
-    return (
-        noted if platform == "cpu" else [Route("xla", f"the device is a {platform}")] * len(noted)
-    )
+    if platform == "cpu":
+        return noted
+    calls = [e.params for e in nested_equations(traced.eqns) if e.primitive is _pooled]
+    if not (calls and trust.has_gpu()):
+        return [Route("xla", f"no kernel for this {platform} can run it")] * len(noted)
+    return [choose_cuda_route(p["task"].outline, p["size"] or 1, p["choice"]) for p in calls]
 
 
 # A new value here keeps `jit` from reusing a trace, in which no route would be noted.
@@ -118,27 +124,34 @@ def _merge_axes(
     return shaped, [0] * len(results)
 
 
-def _lower(
-    on_cpu: bool,
-    context: Any,
-    *operands: Any,
-    task: Task,
-    batched: Sequence[bool],
-    size: int | None,
-    choice: str,
-) -> Any:
-    call = plain_call(task, batched, size, on_cpu)
+def _kernel_builder(platform: str, task: Task, size: Any, choice: str, for_export: bool) -> Any:
+    """None for the XLA route."""
+    if choice == "xla" or not isinstance(size, int | None):
+        return None
+    if platform == "cuda" and (choice == "native" or not for_export):
+        route = choose_cuda_route(task.outline, size or 1, choice)
+        return cuda_call if route.name == "native" else None
+    return native_call if platform == "cpu" and not for_export else None
+
+
+def _lower(platform: str, context: Any, *operands: Any, **params: Any) -> Any:
+    task, batched, size, choice = (params[key] for key in ("task", "batched", "size", "choice"))
+    call, module = plain_call(task, batched, size, platform == "cpu"), context.module_context
+    for_export = module.lowering_parameters.for_export
     if size == 0:
         call = lambda *_: [jnp.zeros(kind.shape, kind.dtype) for kind in context.avals_out]  # noqa: E731
-    elif on_cpu and choice != "xla" and not context.module_context.lowering_parameters.for_export:
+    elif size is not None and not for_export and may_be_sharded(module):
+        call = shard_by_shard(partial(_pooled.bind, **params), batched, task, size)
+    elif build := _kernel_builder(platform, task, size, choice, for_export):
         try:
             with library_settings():
-                call = native_call(task, batched, size)
+                call = build(task, batched, size)
         except Exception as error:
             fall_back(error, choice)
     return mlir.lower_fun(library_settings()(call), multiple_results=True)(context, *operands)
 
 
 batching.primitive_batchers[_pooled] = _merge_axes
-mlir.register_lowering(_pooled, partial(_lower, False))
-mlir.register_lowering(_pooled, partial(_lower, True), platform="cpu")
+mlir.register_lowering(_pooled, partial(_lower, "other"))
+for _platform in ("cpu", "cuda"):
+    mlir.register_lowering(_pooled, partial(_lower, _platform), platform=_platform)

@@ -8,12 +8,14 @@ from typing import NamedTuple
 
 import jax
 
+from jaxcon.batching import trust
+from jaxcon.native.cuda import better_left_to_xla_on_device, missing_device_rule
 from jaxcon.native.planning import better_left_to_xla, missing_rule
 from jaxcon.native.runtime import runtime
 from jaxcon.staging.stages import Chain
 
 _CHOICES = ("auto", "native", "xla")
-_first_time = iter([True])
+_warned: set[str] = set()
 
 
 class Route(NamedTuple):
@@ -45,8 +47,9 @@ def backend(name: str) -> Iterator[None]:
     The environment variable `JAXCON_BACKEND` sets the default.
 
     Args:
-        name: `"auto"` takes the native route on a CPU where it can, and otherwise XLA. `"xla"`
-            always takes XLA. `"native"` raises, naming the operation, where it cannot be taken.
+        name: `"auto"` takes the native route on a CPU or a CUDA device where it can and where it
+            pays, and otherwise XLA. `"xla"` always takes XLA. `"native"` raises, naming the
+            operation, where it cannot be taken.
     """
     with _choice(_checked(name, "The backend")):
         yield
@@ -55,9 +58,15 @@ def backend(name: str) -> Iterator[None]:
 def fall_back(error: Exception, choice: str) -> Route:
     """The route to take since LLVM failed."""
     reason = f"llvmlite is missing or failed ({type(error).__name__}: {error})"
+    return _declined("llvmlite", reason, choice, error)
+
+
+def _declined(kind: str, reason: str, choice: str, cause: Exception | None = None) -> Route:
+    """With one warning for each kind of reason."""
     if choice == "native":
-        raise RuntimeError(f"The native route was asked for, but {reason}.") from error
-    for _ in _first_time:
+        raise RuntimeError(f"The native route was asked for, but {reason}.") from cause
+    if kind not in _warned:
+        _warned.add(kind)
         warnings.warn(f"jaxcon compiles with XLA, which is slower, since {reason}.", stacklevel=2)
     return Route("xla", reason)
 
@@ -67,15 +76,12 @@ def current_choice() -> str:
 
 
 def choose_route(chain: Chain) -> Route:
-    """The route on a CPU. Other platforms and `jax.export` always take XLA."""
+    """The route on a CPU. Where that is XLA, so is every other platform's."""
     choice = current_choice()
     if choice == "xla":
         return Route("xla", "that backend was chosen")
     obstacle = next(filter(None, map(missing_rule, chain.links)), None)
-    if choice == "native" and obstacle:
-        raise NotImplementedError(
-            f'The native route was asked for, but {obstacle}. Use jc.backend("auto").'
-        )
+    _refuse_if_asked(obstacle, choice)
     if reason := obstacle or (choice == "auto" and better_left_to_xla(chain.links[0])):
         return Route("xla", reason)
     try:
@@ -83,3 +89,26 @@ def choose_route(chain: Chain) -> Route:
     except Exception as error:
         return fall_back(error, choice)
     return Route("native", "every operation has a native rule")
+
+
+def choose_cuda_route(chain: Chain, problems: int, choice: str) -> Route:
+    if choice == "xla":
+        return Route("xla", "that backend was chosen, or an operation does not suit a kernel")
+    if obstacle := missing_device_rule(chain):
+        _refuse_if_asked(obstacle, choice)
+        return Route("xla", obstacle)
+    if choice == "auto" and (reason := better_left_to_xla_on_device(chain, problems)):
+        return Route("xla", reason)
+    if not trust.has_gpu():
+        if choice == "auto":
+            return Route("xla", "there is no GPU here to check the kernel on")
+    elif doubt := trust.distrust():
+        return _declined("gpu", doubt, choice)
+    return Route("native", "every operation has a native rule, and a thread suits a problem")
+
+
+def _refuse_if_asked(obstacle: str | None, choice: str) -> None:
+    if choice == "native" and obstacle:
+        raise NotImplementedError(
+            f'The native route was asked for, but {obstacle}. Use jc.backend("auto").'
+        )

@@ -4,6 +4,7 @@ import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import lru_cache
+from typing import Any
 
 import jax
 import numpy as np
@@ -44,8 +45,12 @@ def native_call(
             plan = make_plan(stages, problems, processor.vector_bytes)
             kernel = build_kernel(task, link, batched, plan)
             built.append((plan, kernel, compiler.submit(_compiled, kernel.module.text, processor)))
-    launches = [_launch(task, size, plan, kernel, code.result()) for plan, kernel, code in built]
+    return in_turn(
+        [_launch(task, size, plan, kernel, code.result()) for plan, kernel, code in built]
+    )
 
+
+def in_turn(launches: Sequence[Launch]) -> Callable[..., list[Array]]:
     def call(*operands: Array) -> list[Array]:
         results: list[Array] = []
         for launch in launches:
@@ -64,12 +69,18 @@ def _launch(task: Task, size: int | None, plan: Plan, kernel: Kernel, code: byte
     runtime().load(carried)
     runtime().watch_for_interrupts()
     scratch = jax.ShapeDtypeStruct((workers * scratch_bytes + ALIGNMENT,), np.uint8)
+    return launcher(TARGET, [*task.results(size), scratch], kernel, {"kernel": carried})
+
+
+def launcher(
+    target: str, kinds: list[Any], kernel: Kernel, attributes: dict[str, Any], **options: Any
+) -> Launch:
+    """Of a kernel whose last result is its scratch memory."""
 
     def launch(operands: Sequence[Array], earlier: list[Array]) -> list[Array]:
         inputs = [*operands, *kernel.constants]
         aliases = {len(inputs) + number: number for number in range(len(earlier))}
-        kinds = [*task.results(size), scratch]
-        call = jax.ffi.ffi_call(TARGET, kinds, input_output_aliases=aliases)
-        return list(call(*inputs, *earlier, kernel=carried))[:-1]
+        call = jax.ffi.ffi_call(target, kinds, input_output_aliases=aliases, **options)
+        return list(call(*inputs, *earlier, **attributes))[:-1]
 
     return launch

@@ -1,7 +1,7 @@
 """Elementary functions of a vector of lanes, by range reduction and series, to a few ulps.
 
 A value that all lanes share goes to the C library instead, as do the rare arguments for which the
-reduction fails.
+reduction fails. A device has no such library, and does all by series.
 """
 
 import math
@@ -48,6 +48,10 @@ def library(name: str, *args: Node, only_if: Node | None = None) -> Node:
     return result.astype(args[0].dtype)
 
 
+def _suits_library(*args: Node) -> bool:
+    return args[0].block.graph.has_library and not any(arg.varying for arg in args)
+
+
 def _parts(value: Fraction, bits: int, count: int) -> list[float]:
     parts = []
     for _ in range(count - 1):
@@ -57,7 +61,7 @@ def _parts(value: Fraction, bits: int, count: int) -> list[float]:
     return [*parts, float(value)]
 
 
-def _series(x: Node, coefficients: Sequence[float]) -> Node:
+def series(x: Node, coefficients: Sequence[float]) -> Node:
     """Even and odd powers apart, which halves the chain of dependent operations."""
 
     def horner(some: Sequence[float]) -> Node:
@@ -90,18 +94,18 @@ def _exp_parts(x: Node, low: Node | None = None) -> tuple[Node, Node, Node]:
     terms = [1 / math.factorial(k) for k in range(2, form.exp_terms + 1)]
     half = whole >> 1
     a, b = (((k + form.bias) << form.fraction_bits).view(x.dtype) for k in (half, whole - half))
-    return a, b, rest * rest * _series(rest, terms) + rest
+    return a, b, rest * rest * series(rest, terms) + rest
 
 
 def exp(x: Node, low: Node | None = None) -> Node:
-    if not x.varying:
+    if _suits_library(x):
         return library("exp", x)
     a, b, rest = _exp_parts(x, low)
     return (a * rest + a) * b
 
 
 def expm1(x: Node) -> Node:
-    if not x.varying:
+    if _suits_library(x):
         return library("expm1", x)
     a, b, rest = _exp_parts(x)
     near = a * b * rest + (a * b - 1)
@@ -117,14 +121,14 @@ def _log_parts(x: Node) -> tuple[Node, Node]:
     # log(1 + f) = 2 atanh(s) with s = f / (2 + f), and 2 s = f - s f.
     ratio = excess / (2 + excess)
     square = ratio * ratio
-    tail = square * _series(square, [2 / (2 * k + 3) for k in range(form.log_terms)])
+    tail = square * series(square, [2 / (2 * k + 3) for k in range(form.log_terms)])
     count = power.astype(np.int32).astype(x.dtype)
     high, low = _parts(_LN2, form.part_bits, 2)
     return count * high, (count * low + ratio * (tail - excess)) + excess
 
 
 def log(x: Node) -> Node:
-    if not x.varying:
+    if _suits_library(x):
         return library("log", x)
     high, low = _log_parts(x)
     # XLA treats subnormal numbers as zero.
@@ -133,7 +137,7 @@ def log(x: Node) -> Node:
 
 
 def log1p(x: Node) -> Node:
-    if not x.varying:
+    if _suits_library(x):
         return library("log1p", x)
     rounded = 1 + x
     correction = ((rounded > 0) & (rounded < np.inf)).where((x - (rounded - 1)) / rounded, 0)
@@ -141,7 +145,7 @@ def log1p(x: Node) -> Node:
 
 
 def tanh(x: Node) -> Node:
-    if not x.varying:
+    if _suits_library(x):
         return library("tanh", x)
     grown = expm1(2 * abs(x).min(20))
     return (grown / (grown + 2)).apply("copysign", x)
@@ -150,32 +154,48 @@ def tanh(x: Node) -> Node:
 def power(x: Node, y: Node) -> Node:
     if y.op == "constant" and y.detail in (0, 1, 2):
         return (x.like(1), x, x * x)[int(y.detail)]
-    if not (x.varying or y.varying):
+    if _suits_library(x, y):
         return library("pow", x, y)
-    high, low = _log_parts(x)
+    high, low = _log_parts(x if x.block.graph.has_library else abs(x))
     logarithm = high + low
     product = y * logarithm
     lost = y * ((high - logarithm) + low) + y.apply("fma", logarithm, -product)
+    if not x.block.graph.has_library:
+        return _any_power(x, y, exp(product, lost))
     usual = (x >= np.finfo(x.dtype).tiny) & (x < np.inf) & (abs(y) <= _MODEST_EXPONENT)
     return usual.where(exp(product, lost), library("pow", x, y, only_if=~usual))
 
 
+def _any_power(x: Node, y: Node, of_magnitude: Node) -> Node:
+    """With the special cases of C's `pow`."""
+    is_usual = (abs(x) >= np.finfo(x.dtype).tiny) & (abs(x) < np.inf) & (abs(y) < np.inf)
+    limit = ((abs(x) < 1) ^ (y > 0)).where(x.like(np.inf), 0)
+    size = is_usual.where(of_magnitude, abs(x).eq(1).where(1, limit))
+    is_whole = y.apply("floor").eq(y)
+    is_odd = is_whole & (y * 0.5).apply("floor").ne(y * 0.5)
+    is_undefined = x.ne(x) | y.ne(y) | ((x < 0) & (x > -np.inf) & ~is_whole)
+    value = is_undefined.where(np.nan, is_odd.where(size.apply("copysign", x), size))
+    return (x.eq(1) | y.eq(0)).where(1, value)
+
+
 def _wave(name: str, x: Node, quarter_turns: int) -> Node:
-    if not x.varying:
+    if _suits_library(x):
         return library(name, x)
     form = _FORMATS[x.dtype.itemsize]
     count, whole = _nearest_integer(x * (2 / math.pi))
-    rest = x
-    for part in _parts(_HALF_PI, form.part_bits, 3):
-        rest = rest - count * part
+    rest, has_library = x, x.block.graph.has_library
+    for part in _parts(_HALF_PI, form.part_bits if has_library else form.fraction_bits, 3):
+        rest = rest - count * part if has_library else count.apply("fma", x.like(-part), rest)
     square, terms = rest * rest, range(1, form.sine_terms + 1)
-    sine = _series(square, [(-1) ** k / math.factorial(2 * k + 1) for k in terms])
-    cosine = _series(square, [(-1) ** k / math.factorial(2 * k) for k in terms])
+    sine = series(square, [(-1) ** k / math.factorial(2 * k + 1) for k in terms])
+    cosine = series(square, [(-1) ** k / math.factorial(2 * k) for k in terms])
     quadrant = whole + quarter_turns
     value = (quadrant & 1).ne(0).where(square * cosine + 1, rest * square * sine + rest)
     sign = (quadrant & 2) << (8 * x.dtype.itemsize - 2)
     value = (value.view(form.bits) ^ sign).view(x.dtype)
     value = value if quarter_turns else x.eq(0).where(x, value)
+    if not has_library:  # Fused products are exact until neighbouring numbers are a radian apart.
+        return (abs(x) < 2.0 ** (form.fraction_bits - 2)).where(value, np.nan)
     huge = abs(x) > form.largest_angle
     return huge.where(library(name, x, only_if=huge), value)
 

@@ -9,6 +9,7 @@ from jaxcon.native.ir.graph import Graph
 from jaxcon.native.ir.index import Affine, Index, address, raveled
 from jaxcon.native.ir.module import Module, write_module
 from jaxcon.native.ir.nodes import BOOL, INDEX, Buffer, Node
+from jaxcon.native.ir.targets import NEXT_PROBLEM, PROBLEMS, PROBLEMS_AT_A_TIME, Device, Host
 from jaxcon.native.mutable import Variable, update
 from jaxcon.native.planning import Plan
 from jaxcon.native.rules.control import interrupted, masked
@@ -17,8 +18,6 @@ from jaxcon.native.tensors import Builder, Tensor, from_flat, stored_type
 from jaxcon.staging.code import Traced
 from jaxcon.staging.stages import Stages, Task
 
-# The integers at the start of a job, which all its threads share.
-NEXT_PROBLEM, PROBLEMS, PROBLEMS_AT_A_TIME = range(3)
 _MOST_PROBLEMS = 2**40
 
 
@@ -27,12 +26,22 @@ class Kernel(NamedTuple):
     constants: list[np.ndarray]  # operands to pass after the task's own
 
 
-def build_kernel(task: Task, link: int, batched: Sequence[bool], plan: Plan) -> Kernel:
-    """A link after the first passes over the problems whose results say that they are settled."""
-    builder = Builder(Graph(plan.width), plan.unrolling, len(task.inputs))
+def build_kernel(
+    task: Task, link: int, batched: Sequence[bool], plan: Plan, on_device: int | None = None
+) -> Kernel:
+    """For the host, or for so many problems on a device.
+
+    A link after the first passes over the problems whose results say that they are settled, and
+    takes those results as its last operands.
+    """
+    on_host = on_device is None
+    builder = Builder(Graph(plan.width, on_host), plan.unrolling, len(task.inputs), on_host)
     with np.errstate(all="ignore"):
         _Pool(builder, task, link, batched, plan).write()
-    return Kernel(write_module(builder.graph), builder.constants)
+    results = len(task.outline.last.outputs)
+    operands = len(task.inputs) + len(builder.constants) + (results if link else 0)
+    target = Host() if on_device is None else Device(on_device, operands, results)
+    return Kernel(write_module(builder.graph, target), builder.constants)
 
 
 class _Cell:

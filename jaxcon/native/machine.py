@@ -23,6 +23,10 @@ class Processor(NamedTuple):
         return 64 if "+avx512f" in self.features.split(",") else 32
 
 
+# The driver compiles this PTX for any later device too.
+CUDA = Processor("nvptx64-nvidia-cuda", "sm_70", "+ptx70")
+
+
 @cache
 def _llvm() -> Any:
     import llvmlite.binding as llvm
@@ -47,10 +51,13 @@ def host() -> Processor:
 def _target_machine(processor: Processor) -> Any:
     # Optimization passes gain nothing on code that is already simplified, and cost seconds.
     target = _llvm().Target.from_triple(processor.triple)
+    if processor == CUDA:
+        return target.create_target_machine(processor.name, processor.features, opt=1)
     return target.create_target_machine(processor.name, processor.features, opt=EFFORT, jit=True)
 
 
 def compile_text(text: str, processor: Processor) -> bytes:
+    """An object file, or for a CUDA device the text of its PTX."""
     llvm = _llvm()
     with LOCK, llvm.create_context() as context, _target_machine(processor) as machine:
         header = (
@@ -58,6 +65,8 @@ def compile_text(text: str, processor: Processor) -> bytes:
         )
         with llvm.parse_assembly(f"{header}\n{text}", context) as module:
             module.verify()
+            if processor == CUDA:
+                return machine.emit_assembly(module).encode()
             return machine.emit_object(module)
 
 

@@ -21,7 +21,7 @@ _DTYPES = {
 }
 
 # The first that keeps the code within the budget is used: compiling takes 0.1 ms for each entry.
-_UNROLLINGS = [Unrolling(*pair) for pair in ((12, 64), (8, 36), (6, 16), (4, 8), (2, 2), (1, 1))]
+UNROLLINGS = [Unrolling(*pair) for pair in ((12, 64), (8, 36), (6, 16), (4, 8), (2, 2), (1, 1))]
 _UNROLLED_ENTRIES = 25_000
 # XLA's threaded BLAS and vector loops overtake a kernel beyond this much work in one operation.
 _MOST_PRODUCTS, _MOST_ENTRIES = 30_000_000, 1_000_000
@@ -94,10 +94,10 @@ def make_plan(stages: Stages, problems: int, vector_bytes: int) -> Plan:
     unrolling = next(
         (
             limits
-            for limits in _UNROLLINGS
+            for limits in UNROLLINGS
             if sum(limits.copies(shape) * n for shape, n in extents.items()) <= _UNROLLED_ENTRIES
         ),
-        _UNROLLINGS[-1],
+        UNROLLINGS[-1],
     )
     width = _width(stages, problems, vector_bytes, step)
     return Plan(width, unrolling, max(1, round(width * (total - step) / step)), step)

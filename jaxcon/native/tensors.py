@@ -98,8 +98,9 @@ def _key(index: Index) -> Any:
 
 
 class Builder:
-    def __init__(self, graph: Graph, unrolling: Unrolling, operands: int) -> None:
+    def __init__(self, graph: Graph, unrolling: Unrolling, operands: int, may_spill: bool) -> None:
         self.graph, self.unrolling = graph, unrolling
+        self.may_spill = may_spill  # more may be written out than the registers hold
         self.mask = graph.constant(True, BOOL)  # the lanes whose results will be used
         self.constants: list[np.ndarray] = []  # passed after the kernel's own operands
         self.codes: dict[int, Any] = {}  # of jaxprs that are called, as `jnp.where`'s often is

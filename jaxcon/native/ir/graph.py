@@ -33,8 +33,8 @@ class TooEarly(Exception):
 
 
 class Graph:
-    def __init__(self, width: int) -> None:
-        self.width, self.serials = width, itertools.count()
+    def __init__(self, width: int, has_library: bool = True) -> None:
+        self.width, self.has_library, self.serials = width, has_library, itertools.count()
         self.root = self.block = Block(self, None)
         self.results: list[Buffer] = []
         self._zeros: dict[np.dtype, Node] = {}

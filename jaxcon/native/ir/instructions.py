@@ -213,18 +213,6 @@ class Instructions:
         kind = self.type(node.dtype, node.varying)
         return self.emit(f"phi {kind} [zeroinitializer, %{before}], [{result}, %{slow}]")
 
-    def _field(self, node: Node) -> str:
-        """Reads an integer of the job. With a second operand, it adds that to it atomically."""
-        address = self.emit(f"getelementptr i64, ptr %job, i64 {node.detail}")
-        if len(node.args) == 1:
-            return self.emit(f"load i64, ptr {address}")
-        amount = self.value(node.args[1], False)
-        return self.emit(f"atomicrmw add ptr {address}, i64 {amount} monotonic")
-
-    def _interrupted(self, node: Node) -> str:
-        count = self.emit("load volatile i64, ptr %interrupts")
-        return self.emit(f"icmp ne i64 {count}, %earlier.interrupts")
-
 
 _SPECIAL: dict[str, Callable[[Instructions, Node], str]] = {
     "select": Instructions._select,
@@ -236,6 +224,4 @@ _SPECIAL: dict[str, Callable[[Instructions, Node], str]] = {
     "bits": Instructions._bits,
     "library": Instructions._library,
     "library_if": Instructions._library_if,
-    "field": Instructions._field,
-    "interrupted": Instructions._interrupted,
 }

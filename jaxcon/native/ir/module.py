@@ -7,34 +7,26 @@ import numpy as np
 from jaxcon.native.ir.graph import Graph
 from jaxcon.native.ir.instructions import Instructions
 from jaxcon.native.ir.nodes import BOOL, INDEX, Branch, Buffer, Leave, Loop, Node, Repeat, Store
-from jaxcon.native.ir.schedule import End, schedule
+from jaxcon.native.ir.schedule import End, most_live_bytes, schedule
+from jaxcon.native.ir.targets import Target
 
 _BYTE = np.dtype(np.uint8)
-_DATA_IN_XLA_BUFFER = 24  # the offset of `data` in XLA_FFI_Buffer
 
 
 class Module(NamedTuple):
     text: str
     scratch_bytes: int
+    live_bytes: int  # the most that its values need at once, in one lane
 
 
-def write_module(graph: Graph) -> Module:
-    writer = _Writer(graph)
+def write_module(graph: Graph, target: Target) -> Module:
+    writer = _Writer(graph, target)
     for step in writer.plan.steps:
         writer.write(step)
-    bits = 8 * 8 * graph.width
-    text = "\n".join(
-        [
-            "define void @kernel(ptr %operands, ptr %results, ptr noalias %scratch, ptr %job,",
-            "                    ptr %interrupts, i64 %earlier.interrupts) nounwind #0 {\nentry:",
-            *writer.preamble,
-            *writer.lines,
-            "ret void\n}",
-            *writer.declarations.values(),
-            f'attributes #0 = {{ "min-legal-vector-width"="{bits}" "prefer-vector-width"="512" }}',
-        ]
-    )
-    return Module(text, writer.plan.scratch_bytes)
+    head, tail = target.head(graph.width, list(writer.outside)), writer.declarations.values()
+    text = "\n".join([*head, *writer.lines, "ret void\n}", *tail])
+    live_bytes = 0 if target.has_library else most_live_bytes(writer.plan.steps)
+    return Module(text, writer.plan.scratch_bytes, live_bytes)
 
 
 class _Open(NamedTuple):
@@ -48,18 +40,23 @@ class _Open(NamedTuple):
 
 
 class _Writer(Instructions):
-    def __init__(self, graph: Graph) -> None:
+    def __init__(self, graph: Graph, target: Target) -> None:
         super().__init__(graph.width)
-        self.plan = schedule(graph)
-        self.preamble: list[str] = []
-        self._bases: dict[tuple[str, int], str] = {}
+        self.target, self.plan = target, schedule(graph, target.register_bytes)
+        self.outside: dict[tuple[str, int], None] = {}
         self._open: list[_Open] = []
+        self._scratch = target.own_scratch(self, self.plan.scratch_bytes)
+        self._registers = {buffer: self.emit("alloca i64") for buffer in self.plan.in_registers}
 
     def write(self, step: Any) -> None:
         if isinstance(step, Node):
             if step.op == "table":
                 for offset, entry in enumerate(step.args):
                     self._store(Store(step.block, step.detail, None, offset, entry, None))
+            elif step.op == "field":
+                self.names[step] = self.target.field(self, step)
+            elif step.op == "interrupted":
+                self.names[step] = self.target.interrupted(self)
             else:
                 self.names[step] = self._load(step) if step.op == "load" else self.compute(step)
         elif isinstance(step, Store):
@@ -73,25 +70,22 @@ class _Writer(Instructions):
 
     # Memory. A flag takes a byte.
 
-    def _base(self, buffer: Buffer) -> tuple[str, int]:
-        if buffer.outside is None:
-            return "%scratch", self.plan.offsets[buffer]
-        if buffer.outside not in self._bases:
-            side, number = buffer.outside
-            name = self._bases[buffer.outside] = f"%{side}{number}"
-            self.preamble += [
-                f"{name}.a = getelementptr ptr, ptr %{side}, i64 {number}",
-                f"{name}.b = load ptr, ptr {name}.a",
-                f"{name}.c = getelementptr i8, ptr {name}.b, i64 {_DATA_IN_XLA_BUFFER}",
-                f"{name} = load ptr, ptr {name}.c",
-            ]
-        return self._bases[buffer.outside], 0
+    def _base(self, buffer: Buffer, itemsize: int) -> tuple[str, int, int]:
+        """A pointer, the bytes from there, and how many entries lie between two of this one's."""
+        if buffer.outside is not None:
+            self.outside[buffer.outside] = None
+            return "%{}{}".format(*buffer.outside), 0, 1
+        if buffer in self._registers:
+            return self._registers[buffer], 0, 1
+        threads, lanes = self.target.interleaving, self.width if buffer.varying else 1
+        return self._scratch[itemsize], threads * self.plan.offsets[buffer], threads * lanes
 
     def _address(self, buffer: Buffer, index: Node | None, offset: int) -> str:
         """A pointer, or for a varying index one for each lane."""
         stored = _BYTE if buffer.dtype == BOOL else buffer.dtype
-        lanes = self.width if buffer.varying else 1
-        address, start = self._base(buffer)
+        address, start, lanes = self._base(buffer, stored.itemsize)
+        if buffer in self._registers:
+            return address
         start += offset * lanes * stored.itemsize
         if index is not None and not index.varying:
             step = f"[{lanes * stored.itemsize} x i8]"

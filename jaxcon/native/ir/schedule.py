@@ -1,7 +1,8 @@
 """Drops what no result needs, puts the rest in order, and lays out the scratch memory."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator
+from itertools import accumulate
 from typing import Any, NamedTuple
 
 from jaxcon.native.ir.graph import Graph
@@ -23,14 +24,41 @@ class Schedule(NamedTuple):
     live: set[Any]
     offsets: dict[Buffer, int]
     scratch_bytes: int
+    in_registers: list[Buffer]
 
 
-def schedule(graph: Graph) -> Schedule:
+def schedule(graph: Graph, register_bytes: int) -> Schedule:
     live = _live_parts(graph)
     ordered: dict[Block, list[Any]] = defaultdict(list)
     _order(graph.root, live, ordered, set())
     steps = ordered[graph.root]
-    return Schedule(steps, live, *_allocate(_lifetimes(steps), graph.width))
+    spans = _lifetimes(steps)
+    uses = Counter(buffer for *_, buffer in _uses(steps) if buffer in spans and buffer.size == 1)
+    in_registers = [buffer for buffer, _ in uses.most_common(register_bytes // 8)]
+    spans = {buffer: span for buffer, span in spans.items() if buffer not in in_registers}
+    return Schedule(steps, live, *_allocate(spans, graph.width), in_registers)
+
+
+def most_live_bytes(steps: list[Any]) -> int:
+    """The most that computed values take at once, if each is kept until its last use."""
+    made = {step: at for at, step in enumerate(steps) if isinstance(step, Node)}
+    ends = {s.statement.body: at for at, s in enumerate(steps) if isinstance(s, End)}
+    last: dict[Node, int] = {}
+    for position, step in enumerate(steps):
+        for node in _needs(step) if isinstance(step, Node | Store) else ():
+            if node in made:
+                until, block = position, step.block
+                while block.depth > node.block.depth:
+                    until, block = (
+                        until if isinstance(block.owner, Branch) else ends[block],
+                        block.parent,
+                    )
+                last[node] = max(until, last.get(node, 0))
+    changes = [0] * (len(steps) + 1)
+    for node, until in last.items():
+        changes[made[node]] += node.dtype.itemsize
+        changes[until] -= node.dtype.itemsize
+    return max(accumulate(changes))
 
 
 def _needs(part: Any) -> Iterable[Any]:
@@ -119,19 +147,22 @@ def _lifetimes(steps: list[Any]) -> dict[Buffer, tuple[int, int]]:
 
 
 def _allocate(spans: dict[Buffer, tuple[int, int]], width: int) -> tuple[dict[Buffer, int], int]:
-    """Each buffer takes the place of the last finished one of its size, which is still in cache."""
+    """Each buffer takes the place of the last finished one of its size, which is still in cache.
+
+    Their entries must be of one size too, or interleaved threads would write over each other.
+    """
     events = [(last, True, buffer) for buffer, (_, last) in spans.items()]
     events += [(first, False, buffer) for buffer, (first, _) in spans.items()]
-    free: dict[int, list[int]] = defaultdict(list)
+    free: dict[tuple[int, int], list[int]] = defaultdict(list)
     offsets: dict[Buffer, int] = {}
     top = 0
     for _, ends, buffer in sorted(events, key=lambda event: event[:2]):
         entry = buffer.dtype.itemsize * (width if buffer.varying else 1)
         size = -(-max(buffer.size, 1) * entry // 8) * 8
         if ends:
-            free[size].append(offsets[buffer])
-        elif free[size]:
-            offsets[buffer] = free[size].pop()
+            free[size, entry].append(offsets[buffer])
+        elif free[size, entry]:
+            offsets[buffer] = free[size, entry].pop()
         else:
             top += -top % (ALIGNMENT if size >= ALIGNMENT else 8)
             offsets[buffer], top = top, top + size

@@ -125,11 +125,15 @@ def _by_columns(
     kinds: list[Any] = [variable.aval for variable in equation.outvars]
     buffers = [graph.buffer(x.dtype, kind.size) for kind in kinds]
     seeds, depth, shared = builder.constant(np.eye(x.size, dtype=x.dtype)), graph.block.depth, {}
-    with builder.writing_out():
+    with builder.writing_out() if builder.may_spill else nullcontext():
         for column in builder.counting(0, x.size, x.size - 1):
             results = run(builder, equation.params["code"], [*constants, x, row_of(seeds, column)])
             for k, (buffer, kind, result) in enumerate(zip(buffers, kinds, results, strict=True)):
-                nodes, last = builder.nodes(result), (column,) * (k < mapped)
+                last = (column,) * (k < mapped)
+                if not builder.may_spill:
+                    builder.write(buffer, result, lambda p: raveled((*p, *last), kind.shape))  # noqa: B023
+                    continue
+                nodes = builder.nodes(result)
                 if k >= mapped and all(node.block.depth <= depth for node in nodes):
                     shared[k] = builder.entries(kind.shape, x.dtype, nodes)
                     continue

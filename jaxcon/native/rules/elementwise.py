@@ -12,6 +12,7 @@ from jax import Array, lax
 from jax.extend.core import JaxprEqn
 
 from jaxcon.native import elementary
+from jaxcon.native.derived import DERIVED, derived
 from jaxcon.native.elementary import library
 from jaxcon.native.ir.index import Position
 from jaxcon.native.ir.nodes import Node
@@ -86,9 +87,7 @@ ENTRYWISE: dict[str, Callable[..., Node]] = {
     **{name: _method(name) for name in ("lt", "le", "eq", "ne", "sqrt", "floor", "ceil", "fma")},
     **{name: partial(_division, name) for name in ("div", "rem")},
     **{name: getattr(elementary, name) for name in ("exp", "expm1", "log", "log1p", "tanh")},
-    **{name: partial(library, name) for name in ("asin", "acos", "atan", "atan2", "cbrt", "tan")},
-    **{name: partial(library, name) for name in ("sinh", "cosh", "asinh", "acosh", "atanh")},
-    **{name: partial(library, name) for name in ("erf", "erfc")},
+    **{name: partial(derived, name) for name in DERIVED},
     "add_any": operator.add,
     "gt": operator.gt,
     "ge": operator.ge,
@@ -115,6 +114,9 @@ ENTRYWISE: dict[str, Callable[..., Node]] = {
     "exp2": lambda x: elementary.exp(x * math.log(2)),
     "log2": lambda x: elementary.log(x) / math.log(2),
     "logistic": lambda x: 1 / (1 + elementary.exp(-x)),
+}
+_BY_LIBRARY: dict[str, Callable[..., Node]] = {
+    **{name: partial(library, name) for name in ("erf", "erfc")},
     "lgamma": lambda x: abs(x).eq(np.inf).where(np.inf, library("gammaln", x)),
     "digamma": lambda x: x.eq(0).where(np.nan, library("psi", x)),
     "erf_inv": partial(library, "erfinv"),
@@ -124,6 +126,13 @@ ENTRYWISE: dict[str, Callable[..., Node]] = {
     "igammac": partial(library, "gammaincc"),
     "regularized_incomplete_beta": partial(library, "betainc"),
 }
+ENTRYWISE |= _BY_LIBRARY
+
+
+def needs_library(equation: JaxprEqn) -> bool:
+    name = equation.primitive.name
+    is_remainder = name == "rem" and result_of(equation).dtype.kind == "f"
+    return is_remainder or name in _BY_LIBRARY or name in ("polygamma", "nextafter")
 
 
 def entrywise(

@@ -18,12 +18,16 @@ _ROWS_AT_A_TIME = 4
 _WRITTEN_OUT = 16
 
 
+def _is_written_out(builder: Builder, size: int) -> bool:
+    return size <= _WRITTEN_OUT if builder.may_spill else builder.is_small((size, size))
+
+
 @rule("dense_ldl")
 def _dense_ldl(
     builder: Builder, equation: JaxprEqn, matrix: Tensor, diagonal: Tensor
 ) -> list[Tensor]:
     size, dtype = diagonal.size, matrix.dtype
-    sweep = Sweep(builder, size <= _WRITTEN_OUT)
+    sweep = Sweep(builder, _is_written_out(builder, size))
     lower, inverses = sweep.array(matrix.shape, dtype), sweep.array((size,), dtype)
     pivots, scaled = sweep.array((size,), dtype), sweep.array((size,), dtype)
 
@@ -66,7 +70,8 @@ def _groups(sweep: Sweep, start: Any, stop: int) -> Any:
 @rule("unit_substitute")
 def _unit_substitute(builder: Builder, equation: JaxprEqn, lower: Tensor, right: Tensor) -> Tensor:
     (size, count), back = right.shape, equation.params["transpose"]
-    sweep = Sweep(builder, size <= _WRITTEN_OUT and (count == 1 or builder.is_small(right.shape)))
+    is_narrow = count == 1 or builder.is_small(right.shape)
+    sweep = Sweep(builder, _is_written_out(builder, size) and is_narrow)
     work = sweep.array(right.shape, right.dtype)
 
     def nth(step: Index) -> Index:

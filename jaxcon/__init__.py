@@ -11,7 +11,7 @@ from jaxcon.driver.progress import Progress
 from jaxcon.fitting.curve_fit import Fit, curve_fit
 from jaxcon.fitting.uncertainty import covariance
 from jaxcon.linalg.rank import RowReport, analyze_rows
-from jaxcon.reading.constraints import Equality, Inequality
+from jaxcon.reading.constraints import Equality, Inequality, SecondOrderCone, Semidefinite
 from jaxcon.sets import (
     Ball,
     Correlation,
@@ -67,6 +67,8 @@ __all__ = [
     "Residuals",
     "Route",
     "RowReport",
+    "SecondOrderCone",
+    "Semidefinite",
     "Set",
     "Simplex",
     "Solution",

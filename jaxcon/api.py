@@ -8,18 +8,16 @@ import jax
 import jax.numpy as jnp
 
 from jaxcon.arrays import PyTree
-from jaxcon.batching.cache import call_compiled
+from jaxcon.driver.entry import answer
 from jaxcon.driver.loop import Settings
 from jaxcon.driver.progress import Progress
-from jaxcon.driver.solve import Warm, solve
-from jaxcon.kinks.regions import noting_kinks, with_regions
+from jaxcon.driver.solve import Warm
 from jaxcon.reading.losses import check_loss
 from jaxcon.reading.options import read_scale, read_tolerance
 from jaxcon.reading.problem import build_problem
 from jaxcon.reading.variables import Layout, read_variables
 from jaxcon.solution import Solution
 from jaxcon.solvers.shared.method import Solver
-from jaxcon.standard_form.structure import with_structure
 
 
 def minimize(
@@ -167,12 +165,9 @@ def _solve(
     _check_settings(settings)
     x0, layout = read_variables(x0)
     problem = build_problem(fun, x0, layout, args, domain, constraints, **kind)
-    problem = noting_kinks(with_structure(problem, getattr(settings.solver, "_factors", None)))
-    if settings.solver is None:
-        problem = with_regions(problem)
     warm = None if warm_start is None else _read_warm_start(warm_start, layout)
     tol, scale = read_tolerance(tol, layout), read_scale(scale, layout)
-    return call_compiled(solve, settings, problem, x0, warm, tol, scale)
+    return answer(settings, problem, x0, warm, tol, scale)
 
 
 def _check_settings(settings: Settings) -> None:

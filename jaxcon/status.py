@@ -84,3 +84,7 @@ EXPLANATIONS = {
         "Write the kink as smooth constraints on an extra variable, or loosen tol."
     ),
 }
+NOT_SYMMETRIC = (
+    "{} is Semidefinite, but its matrix is not symmetric at the start or at the answer. "
+    "If only its symmetric part counts, return (m + m.mT) / 2."
+)

@@ -216,9 +216,10 @@ class _Rounds:
 
 
 def _switch_rows(program: Program) -> np.ndarray:
-    """They follow the other constraints' inequalities, and come before the domain's."""
+    """They follow the other constraints' inequalities, and come before the domain's and cones."""
     count = program.source.constraints[-1].function.outputs[0].size  # type: ignore[union-attr]
-    end = program.row_count - int(program.in_domain[program.equalities :].sum())
+    end = program.row_count - program.cones.size
+    end -= int(program.in_domain[program.equalities :].sum())
     return (np.arange(program.row_count) >= end - count) & (np.arange(program.row_count) < end)
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxcon.arrays import PyTree, Vector, all_finite, frozen, join, library_settings
-from jaxcon.batching.pool import noted_choice, pooled
+from jaxcon.batching.pool import noted_choice, pooled, pooled_call
 from jaxcon.driver import first_try, loop
 from jaxcon.driver.loop import Outcome, Settings
 from jaxcon.driver.rounds import search_regions
@@ -23,6 +23,7 @@ from jaxcon.solvers.shared.method import Start
 from jaxcon.staging.code import without_collection
 from jaxcon.staging.shortcut import with_shortcut
 from jaxcon.staging.stages import Chain
+from jaxcon.standard_form.faces import Faces
 from jaxcon.standard_form.program import Program
 from jaxcon.status import Status
 
@@ -48,8 +49,10 @@ def solve(
     x0, warm, tol, scale = frozen((x0, warm, tol, scale))
     program = Program(frozen(problem), tol)
     solver = settings.solver or default_solver(program)
+    if program.cones and not solver._takes_cones:
+        raise ValueError(f"solver={solver} takes no cones. Use InteriorPoint() or solver=None.")
     method = solver._method(program, warm is not None)
-    start = _start(program, problem.layout.ravel(x0), warm)._replace(scale=scale)
+    start = start_of(program, problem.layout.ravel(x0), warm)._replace(scale=scale)
     max_steps = method.default_steps if settings.max_steps is None else settings.max_steps
     is_plain = settings._replace(max_steps=None) == Settings(None, None, False) and max_steps > 0
     settings = settings._replace(solver=solver, max_steps=max_steps)
@@ -65,6 +68,10 @@ def solve(
     else:
         shortcut = partial(_in_one_call, choice)
         solution = with_shortcut(in_full, shortcut, problem, stages, program.arguments)
+    return with_aux(problem, solution)
+
+
+def with_aux(problem: Problem, solution: Solution) -> Solution:
     if jax.tree.structure(problem.objective.result[1]) == jax.tree.structure(None):
         return solution
     objective = implicit.only_where(solution.success, problem.objective)
@@ -104,8 +111,22 @@ def _differentiable(
     found, success = outcome.iterate, outcome.status == int(Status.CONVERGED)
     undecided = outcome.undecided & success if has_barrier and smooth is problem else None
     basis = implicit.Basis(found, program.sizes(found.x, outcome.floor), success, undecided)
-    answer = implicit.differentiable(smooth, basis, factor)
+    if program.cones:
+        answer = _on_faces(smooth, arguments[1], basis, factor)
+    else:
+        answer = implicit.differentiable(smooth, basis, factor)
     return _solution(program, outcome, answer._replace(y=answer.y[own_rows]))
+
+
+def _on_faces(problem: Problem, tol: Any, basis: implicit.Basis, factor: bool) -> implicit.Answer:
+    """The answer, with the derivative of the problem that holds each cone to its face."""
+    found, (still, tol) = basis.found, frozen((problem, tol))
+    faces = pooled_call(lambda: Faces.at(Program(still, tol), found.x, found.y, basis.sizes))
+    program = Program(implicit.only_where(basis.success, problem), prepare=False)
+    held = found._replace(y=faces.y, active=program.cones.with_tail(found.active, faces.active))
+    answer = implicit.differentiable(faces.problem(problem), basis._replace(found=held), factor)
+    y = faces.cone_multipliers(program, answer.x, answer.y)
+    return answer._replace(y=implicit.with_value(found.y, implicit.only_where(basis.success, y)))
 
 
 def _solution(program: Program, outcome: Outcome, answer: implicit.Answer) -> Solution:
@@ -128,7 +149,7 @@ def _solution(program: Program, outcome: Outcome, answer: implicit.Answer) -> So
     )
 
 
-def _start(program: Program, x0: Vector, warm: Warm | None) -> Start:
+def start_of(program: Program, x0: Vector, warm: Warm | None) -> Start:
     if warm is None:
         return Start.cold(program, x0)
     x = program.layout.ravel(warm.x)

@@ -54,7 +54,7 @@ def _truncated(_: JaxprEqn, whole: Array, x: Array) -> Applied:
     return [whole], [x - level + (whole <= 0), level + (whole >= 0) - x]
 
 
-def _in_lines(equation: JaxprEqn, x: Array) -> Array:
+def in_lines(equation: JaxprEqn, x: Array) -> Array:
     """With the reduced axes as one, last."""
     axes = equation.params["axes"]
     moved = jnp.moveaxis(x, axes, range(-len(axes), 0))
@@ -63,12 +63,12 @@ def _in_lines(equation: JaxprEqn, x: Array) -> Array:
 
 def _reduction(sign: int, gives_index: bool) -> Choice:
     def apply(equation: JaxprEqn, winner: Array, x: Array) -> Applied:
-        lines = _in_lines(equation, x)
+        lines = in_lines(equation, x)
         best = jnp.take_along_axis(lines, winner[..., None], -1, mode="clip")
         result = winner.astype(equation.params["index_dtype"]) if gives_index else best[..., 0]
         return [result], [sign * (best - lines)]
 
-    return Choice(lambda equation, x: jnp.argmax(sign * _in_lines(equation, x), -1), apply)
+    return Choice(lambda equation, x: jnp.argmax(sign * in_lines(equation, x), -1), apply)
 
 
 def _order(equation: JaxprEqn, *operands: Array) -> Array:

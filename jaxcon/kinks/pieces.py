@@ -39,7 +39,7 @@ def _moving(value: Any, is_squares: bool = False) -> Any:
     return _Moving(value, is_squares) if is_float else value
 
 
-def _is_transparent(equation: JaxprEqn) -> bool:
+def is_transparent(equation: JaxprEqn) -> bool:
     if equation.params.get("name") in _SMOOTH_ROUTINES:
         return False
     if equation.primitive.name != "custom_jvp_call":
@@ -90,7 +90,7 @@ def may_have_kinks(code: Code) -> bool:
 
 
 def _may_choose(equation: JaxprEqn) -> bool:
-    if _is_transparent(equation):
+    if is_transparent(equation):
         return may_have_kinks(Code.of(called(equation, equation.invars)[0])[0])
     if equation.primitive.name == "scan":
         return may_have_kinks(Code.of(equation.params["jaxpr"])[0])
@@ -139,7 +139,7 @@ class Pass:
         if id(equation) in smooth:
             results = bind(equation, [self._used(item) for item in operands])
             return results if name in STEPWISE else list(map(_moving, results))
-        if _is_transparent(equation):
+        if is_transparent(equation):
             return self._call(*called(equation, operands))
         if is_choice(equation):
             results = self._choose(equation, operands)

@@ -24,8 +24,7 @@ class Region(NamedTuple):
 
 
 def _functions(problem: Problem) -> list[Traced]:
-    conditions = (item for item in problem.constraints if isinstance(item, Condition))
-    return [problem.objective, *(condition.function for condition in conditions)]
+    return [problem.objective, *(condition.function for condition in problem.conditions)]
 
 
 def _passes(problem: Problem, leaves: list[Array], decisions: Any = None) -> list[Pass]:

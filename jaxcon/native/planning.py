@@ -80,22 +80,33 @@ def better_left_to_xla(stages: Stages) -> str | None:
     return None
 
 
-def _extents(stage: Traced | None) -> tuple[Counter[Shape], int]:
+def _extents(stage: Traced | None) -> tuple[Counter[tuple[Shape, Shape]], int]:
     """How often each extent is written, and the operations that running them all takes."""
-    counted = [(extent_of(e), n) for e, n in _evaluated([stage]) if e.primitive.name not in VIEWS]
-    work = sum(times * math.prod(extent) for extent, times in counted)
-    return Counter(extent for extent, _ in counted), work
+    counted = [(e, n) for e, n in _evaluated([stage]) if e.primitive.name not in VIEWS]
+    work = sum(times * math.prod(extent_of(equation)) for equation, times in counted)
+    return Counter(_outer_and_inner(equation) for equation, _ in counted), work
+
+
+def _outer_and_inner(equation: JaxprEqn) -> tuple[Shape, Shape]:
+    """A product's sum is unrolled apart from its result."""
+    extent, is_product = extent_of(equation), equation.primitive.name == "dot_general"
+    rank = len(kinds_of(equation)[-1].shape) if is_product else len(extent)
+    return extent[:rank], extent[rank:]
 
 
 def make_plan(stages: Stages, problems: int, vector_bytes: int) -> Plan:
     written, (begin, running, advance, finish) = zip(*map(_extents, stages), strict=True)
-    extents, total = sum(written, Counter[Shape]()), 1 + begin + running + advance + finish
+    extents, total = (
+        sum(written, Counter[tuple[Shape, Shape]]()),
+        1 + begin + running + advance + finish,
+    )
     step = 1 + advance if stages.advance else total
     unrolling = next(
         (
             limits
             for limits in UNROLLINGS
-            if sum(limits.copies(shape) * n for shape, n in extents.items()) <= _UNROLLED_ENTRIES
+            if sum(limits.copies(a) * limits.copies(b) * n for (a, b), n in extents.items())
+            <= _UNROLLED_ENTRIES
         ),
         UNROLLINGS[-1],
     )

@@ -42,3 +42,32 @@ class Inequality:
 
     def __post_init__(self) -> None:
         _require_callable(self)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class SecondOrderCone:
+    """`norm(v, axis=-1) <= t`, where `fn(x, *args)` gives `(t, v)`.
+
+    `t` has the shape of `v` without its last axis. The multiplier is such a pair too. It lies in
+    the cone after `minimize`, and its negative does after `maximize`.
+    """
+
+    fn: Callable[..., Any] = field(metadata={"static": True})
+
+    def __post_init__(self) -> None:
+        _require_callable(self)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Semidefinite:
+    """The symmetric matrices `fn(x, *args)`, shaped `(..., k, k)`, have no negative eigenvalue.
+
+    The multiplier is such matrices too, or after `maximize` their negatives.
+    """
+
+    fn: Callable[..., Any] = field(metadata={"static": True})
+
+    def __post_init__(self) -> None:
+        _require_callable(self)

@@ -9,8 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcon.arrays import PyTree, frozen, is_traced
+from jaxcon.cones.base import Cone
 from jaxcon.reading.calling import call_named, explained
-from jaxcon.reading.constraints import Equality, Inequality
+from jaxcon.reading.cones import cone_value, cones_of
+from jaxcon.reading.constraints import Equality, Inequality, SecondOrderCone, Semidefinite
 from jaxcon.reading.derivatives import Room, with_all_modes
 from jaxcon.reading.losses import robust
 from jaxcon.reading.variables import Layout, checked_sets, is_list_of_numbers, is_set_or_none
@@ -32,6 +34,12 @@ class Condition:
     function: Traced
     sides: list[tuple[Any, Any]]
     is_equality: tuple[bool, ...] = field(metadata=_STATIC)
+    cones: tuple[Cone, ...] = field(default=(), metadata=_STATIC)  # that hold it, with open sides
+
+    @staticmethod
+    def in_cones(function: Traced, cones: tuple[Cone, ...]) -> "Condition":
+        count = len(function.outputs)
+        return Condition(function, [(None, None)] * count, (False,) * count, cones)
 
 
 @dataclass(frozen=True)
@@ -47,6 +55,7 @@ class Structure:
     on_regions: "Structure | None" = (
         None  # if it has kinks: that of the smooth problem between them
     )
+    is_lifted: bool = False  # its variables are a pair: the user's, and those that stand for kinks
     custom_sets: Any = None  # their fingerprints, since their methods may read anything
 
     @property
@@ -73,6 +82,11 @@ class Problem:
     sign: int = field(metadata=_STATIC)
     is_least_squares: bool = field(metadata=_STATIC)
     structure: Structure = field(default=Structure(), metadata=_STATIC)
+    faces: list[Any] | None = None  # if its cones stand for the equations of these faces
+
+    @property
+    def conditions(self) -> list[Condition]:
+        return [item for item in self.constraints if isinstance(item, Condition)]
 
 
 def build_problem(
@@ -167,6 +181,15 @@ def _trace(function: Callable[[PyTree], PyTree], layout: Layout, name: str) -> T
 def _constraint(
     item: Any, name: str, layout: Layout, args: tuple[Any, ...]
 ) -> Condition | list[Set | None]:
+    if isinstance(item, SecondOrderCone | Semidefinite):
+
+        def value(x: PyTree) -> PyTree:
+            return _as_real(
+                cone_value(item, name, call_named(item.fn, name, x, args)), layout, name
+            )
+
+        function = _trace(value, layout, name)
+        return Condition.in_cones(function, cones_of(item, name, function.outputs))
     if not isinstance(item, Equality | Inequality):
         regions = jax.tree.leaves(item, is_leaf=is_set_or_none)
         if item is None or not all(map(is_set_or_none, regions)):

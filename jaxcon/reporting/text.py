@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 from jaxcon.arrays import PyTree, is_traced
-from jaxcon.status import ADVICE, EXPLANATIONS, Obstacle, Status
+from jaxcon.status import ADVICE, EXPLANATIONS, NOT_SYMMETRIC, Obstacle, Status
 
 Rows = list[tuple[str, str]]
 _MOST_ROWS, _MOST_PARAMETERS, _MOST_INDICES = 12, 50, 5
@@ -36,6 +36,8 @@ def _advice(solution: Any) -> str:
     if fault < 0:
         return ADVICE[Status(int(solution.status))]
     name = f"constraints[{fault // 2 - 1}]" if fault > 1 else "fun"
+    if solution.status == Status.INVALID_INPUT:
+        return NOT_SYMMETRIC.format(name)
     if fault % 2:
         return (
             f"The derivative of {name} is NaN or infinite at the start and near it, though its "

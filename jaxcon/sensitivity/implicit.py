@@ -76,6 +76,17 @@ def _(primals: tuple[Flag, Array], tangents: tuple[Any, Array]) -> tuple[Array, 
     return _masked_tangent(*primals), jnp.where(primals[0], tangents[1], 0)
 
 
+@jax.custom_jvp
+def with_value(value: Array, estimate: Array) -> Array:
+    """`value`, with the derivatives of an `estimate` of it."""
+    return value
+
+
+@with_value.defjvp
+def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    return with_value(*primals), tangents[1]
+
+
 def differentiable(problem: Problem, basis: Basis, factor: bool) -> Answer:
     """The answer in `basis`, as a function of the problem's traced values."""
     parameters, rebuild = split_tracers(problem)

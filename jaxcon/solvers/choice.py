@@ -17,7 +17,7 @@ def _has_only_a_map(region: Set | None) -> bool:
 
 
 def default_solver(problem: Program) -> Solver:
-    if not problem.can_factor:
+    if not (problem.can_factor or problem.cones):
         return AugmentedLagrangian()
     if not problem.has_constraints and any(map(_has_only_a_map, problem.domain)):
         return Newton()

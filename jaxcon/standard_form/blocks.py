@@ -1,6 +1,7 @@
 """Every condition on `x` as rows of one vector, and where each multiplier belongs."""
 
 from dataclasses import dataclass
+from itertools import repeat
 from typing import Any
 
 import jax
@@ -9,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxcon.arrays import PyTree, Vector, join, split, zeros_like_tree
+from jaxcon.cones.semidefinite import Definite, symmetrized
 from jaxcon.reading.problem import Condition, Problem
 from jaxcon.sets import Set
 from jaxcon.sets.interval import Box
@@ -25,6 +27,7 @@ class Block:
     is_equality: bool = False
     is_bound: bool = False  # the domain's bounds, which are not rows
     region: Set | None = None
+    in_cone: bool = False
 
 
 def _set_blocks(region: Set | None, x: Array, as_domain: bool) -> PyTree:
@@ -56,8 +59,15 @@ def blocks_at(problem: Problem, x: Vector, evaluate: bool = True) -> Multipliers
     def of_condition(condition: Condition) -> PyTree:
         function = condition.function
         value = function(leaves) if evaluate else zeros_like_tree(function.result)
+        if any(isinstance(cone, Definite) for cone in condition.cones):
+            value = jax.tree.map(symmetrized, value)
         parts = zip(jax.tree.leaves(value), condition.sides, condition.is_equality, strict=True)
-        return function.structure.unflatten([Block(v, *sides, equal) for v, sides, equal in parts])
+        in_cone = bool(condition.cones)
+        if in_cone and problem.faces is not None:
+            parts = zip(jax.tree.leaves(value), repeat((0.0, 0.0)), repeat(False), strict=False)
+        return function.structure.unflatten(
+            [Block(v, *sides, equal, in_cone=in_cone) for v, sides, equal in parts]
+        )
 
     constraints = (
         of_condition(item) if isinstance(item, Condition) else of_sets(item, False)
@@ -67,9 +77,9 @@ def blocks_at(problem: Problem, x: Vector, evaluate: bool = True) -> Multipliers
 
 
 def in_row_order(blocks: Multipliers) -> list[Block]:
-    """Equalities first."""
+    """Equalities first, and cones last."""
     rows = [block for block in jax.tree.leaves(blocks) if not block.is_bound]
-    return sorted(rows, key=lambda block: not block.is_equality)
+    return sorted(rows, key=lambda block: (block.in_cone, not block.is_equality))
 
 
 def side_of(blocks: list[Block], side: str, dtype: Any) -> Vector:

@@ -79,8 +79,13 @@ def _patterns(question: _Question, propagation: Propagation) -> tuple[Pattern, P
 
         unknown = x[0]  # It stands for the multipliers.
 
+        def mixed_rows(x: Vector) -> Vector:
+            """A cone's rows are rotated into each other, and its faces are curved."""
+            rows, cones = program.rows(x), program.cones
+            return cones.with_tail(rows, jnp.exp(cones.total(rows)))
+
         def slopes(x: Vector) -> tuple[Vector, Vector]:
-            rows, pull = jax.vjp(program.rows, x)
+            rows, pull = jax.vjp(mixed_rows, x)
             return jax.grad(program.value)(x) + pull(jnp.full_like(rows, unknown))[0], rows
 
         return jax.jvp(slopes, (x,), (direction,))[1]

@@ -2,10 +2,11 @@
 
     minimize value(x)  subject to  lower <= x <= upper,  row_lower <= rows(x) <= row_upper
 
-The first `equalities` rows have equal sides. The domain's own equations and inequalities are rows
-too, and `confine` keeps every evaluation inside it.
+The first `equalities` rows have equal sides, and the last lie in `cones` and have none. The domain's
+own equations and inequalities are rows too, and `confine` keeps every evaluation inside it.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -16,6 +17,7 @@ import numpy as np
 from jax import Array
 
 from jaxcon.arrays import Mask, Scalar, Vector, join, largest
+from jaxcon.cones.product import Cones
 from jaxcon.reading.problem import Condition, Problem
 from jaxcon.sets import Set
 from jaxcon.sets.interval import Box
@@ -125,6 +127,9 @@ class Program:
         )
         self.has_pivots = any(block.region and block.region._needs_interior for block in rows)
         self.has_constraints = not self.in_domain.all()
+        self._all_cones = Cones([cone for c in problem.conditions for cone in c.cones], self.dtype)
+        self.cones = self._all_cones if problem.faces is None else Cones([], self.dtype)
+        self.in_cone = np.arange(self.row_count) >= self.row_count - self.cones.size
 
     def restated(self, scaling: Scaling | None = None, constants: Any = None) -> "Program":
         """A copy for code that is being traced, in which concrete bounds are then constants."""
@@ -132,7 +137,13 @@ class Program:
 
     @property
     def can_factor(self) -> bool:
-        return self.structure.sparsity is not None or self.size + self.row_count <= DENSE_BY_DEFAULT
+        return self.structure.sparsity is not None or self.dense_size <= DENSE_BY_DEFAULT
+
+    @property
+    def dense_size(self) -> int:
+        """The side of a square matrix as large as a dense step's. A cone's rows form none."""
+        conic = self._all_cones.size
+        return self.size + self.row_count - conic + math.isqrt(conic * self.size)
 
     @property
     def varying(self) -> Mask | None:
@@ -153,9 +164,18 @@ class Program:
         return value if self.source.sign > 0 else -value
 
     def rows(self, x: Vector) -> Vector:
-        return join([block.values for block in in_row_order(blocks_at(self.source, x))], self.dtype)
+        rows = join([block.values for block in in_row_order(blocks_at(self.source, x))], self.dtype)
+        cones, faces = self._all_cones, self.source.faces
+        return rows if faces is None else cones.with_tail(rows, cones.apply("reduced", faces, rows))
+
+    def room(self, rows: Vector) -> Vector:
+        """To each row's nearer bound, or for a cone's rows its least eigenvalue."""
+        room = jnp.minimum(rows - self.row_lower, self.row_upper - rows)
+        return self.cones.with_tail(room, self.cones.apply("least", rows))
 
     def violations(self, rows: Vector) -> Vector:
+        if self.cones:
+            return jnp.maximum(-self.room(rows), 0)
         return jnp.abs(rows - jnp.clip(rows, self.row_lower, self.row_upper))
 
     def violations_by_constraint(self, x: Vector) -> tuple[Scalar, ...]:

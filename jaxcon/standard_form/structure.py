@@ -67,6 +67,7 @@ def with_structure(problem: Problem, factors: bool | None = None) -> Problem:
     highest = 1 if problem.is_least_squares else 2
     structure = Structure(
         is_noisy=problem.structure.is_noisy,
+        is_lifted=problem.structure.is_lifted,
         has_linear_rows=linear,
         has_quadratic_objective=_degree(problem.objective, leaves, values) <= highest,
         may_fix_variables=any(_may_fix(region, problem.layout.dtype) for region in problem.domain),
@@ -81,7 +82,6 @@ def with_structure(problem: Problem, factors: bool | None = None) -> Problem:
     problem = replace(problem, structure=structure)
     if factors is False:
         return problem
-    conditions = [item for item in problem.constraints if isinstance(item, Condition)]
-    rows = sum(output.size for item in conditions for output in item.function.outputs)
+    rows = sum(output.size for item in problem.conditions for output in item.function.outputs)
     sparsity = find_sparsity(problem, problem.layout.size + rows, must_factor=bool(factors))
     return replace(problem, structure=replace(structure, sparsity=sparsity))

@@ -24,6 +24,7 @@ def farkas_vector(verdict: Verdict) -> tuple[Vector, Flag]:
     problem, x, tol = model.problem, model.x, NEGLIGIBLE * model.problem.tol
     reach = verdict.reach + tiny(y)
     bounds = jnp.where(y > 0, problem.row_lower, problem.row_upper)
+    bounds = problem.cones.with_tail(bounds, 0)
     y = jnp.where(jnp.isfinite(bounds), y, 0)
     weight = largest(y * reach)
     slopes = model.pull(y)
@@ -42,9 +43,9 @@ def is_clearly_feasible(verdict: Verdict) -> Flag:
     """Far from the start rounding excuses any violation, so here only that near it does."""
     model = verdict.model
     problem = model.problem
-    reach = model.reach(_NEARBY * problem.scaling.first_sizes)
+    reach = problem.cones.levelled(model.reach(_NEARBY * problem.scaling.first_sizes))
     allowed = allowed_violations(verdict.reach, reach, problem.tol)
-    room = jnp.minimum(model.rows - problem.row_lower, problem.row_upper - model.rows)
+    room = problem.room(model.rows)
     return jnp.all(room + allowed >= 2 * eps(room) * model.reach(jnp.abs(model.x)))
 
 
@@ -61,5 +62,7 @@ def falls_without_limit(verdict: Verdict, change: Scalar) -> Flag:
     curvature = jnp.abs(verdict.model.own_curvature(verdict.sizes))
     bends = ROUNDINGS * eps(change) ** 0.5 * (curvature * now.x) * now.x
     terms = jnp.abs(verdict.model.gradient * now.x) + bends
+    if problem.cones:  # A ray that just misses a curved boundary seems feasible to rounding.
+        terms += first * jnp.abs(now.x) / problem.scaling.ceiling
     is_real = -change > eps(change) ** 0.5 * problem.where_varying(terms).sum()
-    return verdict.feasible & gaining & is_real & (far | deep)
+    return verdict.feasible & gaining & is_real & (now.fun <= first) & (far | deep)

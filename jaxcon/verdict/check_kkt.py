@@ -15,6 +15,7 @@ from jaxcon.reading.options import read_scale, read_tolerance
 from jaxcon.reading.problem import Problem, build_problem
 from jaxcon.reading.variables import read_variables
 from jaxcon.solution import Multipliers, Residuals
+from jaxcon.standard_form.faces import Faces
 from jaxcon.standard_form.models import Model, first_order, second_order
 from jaxcon.standard_form.program import Program
 from jaxcon.standard_form.scaling import examine_start
@@ -93,14 +94,23 @@ def _report(
         return second_order(program, x, y) if program.can_factor else first_order(program, x)
 
     program = program.restated(*examine_start(program, model_at, inside, scale, False)[:2])
-    if given is None:
-        unknown, model = np.ones(program.row_count, bool), model_at(program, inside)
+    y = given and sign * program.places.unpack(given, program.dtype, "`multipliers`")[1]
+    smooth, faces = program, None
+    if program.cones:
+        faces = Faces.at(program, inside, y, program.sizes(inside))
+        smooth = Program(faces.problem(problem), tol, scaling=program.scaling)
+    if y is None:
+        unknown, model = np.ones(program.row_count, bool), model_at(smooth, inside)
         y = estimate_multipliers(model, jnp.zeros_like(model.rows), unknown, _PASSES)
-    else:
-        y = sign * program.places.unpack(given, program.dtype, "`multipliers`")[1]
+        if faces:
+            faces, y = faces._replace(y=y), faces.cone_multipliers(program, inside, y)
     model = model_at(program, inside, y)
-    verdict = kkt.check(model, y)
-    newton = newton_step(verdict)
+    verdict = on_faces = kkt.check(model, y)
+    if faces:
+        active = program.cones.with_tail(verdict.iterate.active, faces.active)
+        iterate = verdict.iterate._replace(y=faces.y, active=active)
+        on_faces = verdict._replace(model=model_at(smooth, inside, faces.y), iterate=iterate)
+    newton = newton_step(on_faces)
     satisfied = kkt.is_final(verdict, newton)
     satisfied &= ~find_plateau(verdict, newton, satisfied).found
     found, outside = verdict.iterate, jnp.abs(x - inside)

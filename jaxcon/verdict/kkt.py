@@ -11,6 +11,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from jaxcon.arrays import ROUNDINGS, Flag, Mask, Scalar, Vector, eps, largest, tiny
+from jaxcon.cones.product import Cones
 from jaxcon.solution import Residuals
 from jaxcon.standard_form.models import Model, NewtonModel
 from jaxcon.standard_form.program import Program
@@ -133,6 +134,8 @@ def is_negligible(step: Vector, sizes: Vector, tol: Scalar) -> Flag:
 
 def check(model: Model, y: Vector) -> Verdict:
     problem, x = model.problem, model.x
+    cones = problem.cones
+    y = cones.with_tail(y, cones.apply("projected", y))
     tol, sizes, given = problem.tol, problem.sizes(x), y
     if y.size:
         # A flat objective needs no multipliers, and only exact zeros could certify it.
@@ -150,10 +153,11 @@ def check(model: Model, y: Vector) -> Verdict:
     feasibility = row_terms = jnp.zeros_like(unit)
     if y.size:
         reach, terms = model.reach(sizes), model.reach(jnp.abs(x)) + jnp.abs(model.rows)
+        reach, terms = cones.levelled(reach), cones.levelled(terms)
         violations = problem.violations(model.rows)
         feasibility = largest(violations)
         feasible = jnp.all(violations <= allowed_violations(reach, terms, tol))
-        active, rows = _rows(model, y, reach, sizes, unit, inverse_scale)
+        active, rows = _rows(model, y, violations, reach, sizes, unit, inverse_scale)
         complementarity = jnp.maximum(complementarity, rows.complementarity)
         error, gap = jnp.maximum(error, rows.error), gap + rows.gap
         row_terms, to_bounds = jnp.where(active, jnp.abs(y), 0) @ terms, to_bounds + rows.to_bounds
@@ -189,6 +193,14 @@ def _distance(values: Vector, lower: Vector, upper: Vector, multipliers: Vector)
     return jnp.maximum(distance - 4 * eps(values) * jnp.abs(values), 0)
 
 
+def _distance_in_cones(cones: Cones, rows: Vector, y: Vector) -> Vector:
+    """Each cone's duality gap over the size of its multiplier, less rounding."""
+    rows, y = cones.tail(rows), cones.tail(y)
+    distance = cones.total(rows * y) / (cones.total(jnp.abs(y)) + tiny(y))
+    rounding = ROUNDINGS * eps(y) * cones.peak(jnp.abs(rows)) * cones.total(cones.identity)
+    return jnp.maximum(distance - rounding, 0)
+
+
 def _bounds(
     model: Model, reduced: Vector, relative: Vector, inverse_sizes: Vector
 ) -> tuple[Mask, Vector, _Part]:
@@ -211,27 +223,34 @@ def _bounds(
 
 
 def _rows(
-    model: Model, y: Vector, reach: Vector, sizes: Vector, unit: Scalar, inverse_scale: Vector
+    model: Model,
+    y: Vector,
+    violations: Vector,
+    reach: Vector,
+    sizes: Vector,
+    unit: Scalar,
+    inverse_scale: Vector,
 ) -> tuple[Mask, _Part]:
     """Which rows are active."""
     problem, rows, tol = model.problem, model.rows, model.problem.tol
-    inverse_reach, violations = 1 / (reach + tiny(y)), problem.violations(rows)
+    inverse_reach, cones = 1 / (reach + tiny(y)), problem.cones
     infeasibility = jnp.minimum(largest(violations * inverse_reach), 1)
     if problem.equalities == y.size:
         zero = jnp.zeros_like(tol)
         return jnp.ones(y.size, bool), _Part(zero, infeasibility, zero, 0 * sizes)
     equal = problem.row_lower == problem.row_upper
     distance = jnp.where(equal, 0, _distance(rows, problem.row_lower, problem.row_upper, y))
-    share = jnp.minimum(distance * inverse_reach, 1)
-    near = (y != 0) & (share <= jnp.sqrt(tol))
+    distance = cones.with_tail(distance, _distance_in_cones(cones, rows, y) if cones else 0)
+    share, pressure = jnp.minimum(distance * inverse_reach, 1), cones.levelled(jnp.abs(y))
+    near = (pressure != 0) & (share <= jnp.sqrt(tol))
     complementarity = largest(problem.where_varying(model.force(y * share) * inverse_scale))
     bound = jnp.where(y > 0, problem.row_lower, problem.row_upper)
-    short = jnp.where(near & ~equal, bound - rows, 0)
-    active = equal | (near & ((share <= tol) | (share * unit <= jnp.abs(y) * reach)))
+    short = jnp.where(near & ~equal & ~problem.in_cone, bound - rows, 0)
+    active = equal | (near & ((share <= tol) | (share * unit <= pressure * reach)))
     return active, _Part(
         complementarity=complementarity,
         error=jnp.maximum(complementarity, infeasibility),
-        gap=jnp.where(active, jnp.abs(y) * distance, 0).sum(),
+        gap=jnp.where(active | problem.in_cone, jnp.abs(y) * distance, 0).sum(),
         to_bounds=sizes**2 * model.pull(short / (model.row_norms(sizes) ** 2 + tiny(y))),
     )
 

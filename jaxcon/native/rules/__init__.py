@@ -2,6 +2,7 @@
 
 from jaxcon.native.rules import (  # noqa: F401
     control,
+    eigenvalues,
     elementwise,
     indexing,
     linalg,

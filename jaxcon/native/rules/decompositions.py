@@ -1,13 +1,9 @@
-"""LU, QR and eigenvalues of one small matrix, in operations that have native rules."""
+"""LU and QR of one small matrix, in operations that have native rules."""
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
-from jaxcon.arrays import Matrix, Vector, eps
-
-# Jacobi's method converges quadratically; ten sweeps are rarely needed.
-_MOST_SWEEPS = 30
+from jaxcon.arrays import Matrix, Vector
 
 
 def _swapped(rows: Array, first: Array, second: Array) -> Array:
@@ -54,46 +50,3 @@ def qr(matrix: Matrix, full: bool) -> tuple[Matrix, Matrix]:
     basis = jnp.eye(height, kept, dtype=matrix.dtype)
     basis, _ = lax.scan(lambda q, v: (q - v[:, None] * (v @ q), None), basis, mirrors, reverse=True)
     return basis, jnp.triu(upper[:kept])
-
-
-def _tournament(size: int) -> np.ndarray:
-    """Each index's partner in each round, so that every pair meets once. One may sit out."""
-    odd = size | 1
-    partners = (np.arange(odd)[:, None] - np.arange(odd)) % odd
-    return np.where(partners < size, partners, np.arange(odd))[:, :size].astype(np.int32)
-
-
-def eigh(matrix: Matrix, lower: bool) -> tuple[Matrix, Vector]:
-    """By Jacobi rotations, on disjoint pairs at a time."""
-    size, half = len(matrix), jnp.tril(matrix if lower else matrix.T)
-    own, identity = np.arange(size, dtype=np.int32), np.eye(size, dtype=bool)
-    peak = jnp.abs(half).max()
-    unit = jnp.where(peak > 0, peak, 1)
-
-    def rotate(state: tuple[Matrix, Matrix], partner: Array) -> tuple[tuple, None]:
-        a, vectors = state
-        first, second = jnp.minimum(own, partner), jnp.maximum(own, partner)
-        coupling, gap = a[first, second], (a[second, second] - a[first, first]) / 2
-        tangent = coupling / (gap + jnp.where(gap < 0, -1, 1) * jnp.sqrt(gap**2 + coupling**2))
-        tangent = jnp.where((coupling**2 > 0) & (own != partner), tangent, 0)
-        cosine = lax.rsqrt(1 + tangent**2)
-        sine = jnp.where(own < partner, -tangent, tangent) * cosine
-        a = cosine * a + sine * a[:, partner]
-        a = cosine[:, None] * a + sine[:, None] * a[partner]
-        return (a, cosine * vectors + sine * vectors[:, partner]), None
-
-    def unfinished(state: tuple[tuple[Matrix, Matrix], Array]) -> Array:
-        off_diagonal = jnp.abs(jnp.where(identity, 0, state[0][0])).max()
-        return (off_diagonal > eps(matrix) / 4) & (state[1] < _MOST_SWEEPS)
-
-    (diagonal, vectors), _ = lax.while_loop(
-        unfinished,
-        lambda state: (lax.scan(rotate, state[0], jnp.asarray(_tournament(size)))[0], state[1] + 1),
-        (
-            (jnp.where(identity, half, half + half.T) / unit, jnp.eye(size, dtype=half.dtype)),
-            jnp.int32(0),
-        ),
-    )
-    values = jnp.where(jnp.isfinite(peak), diagonal[own, own] * unit, jnp.nan)
-    order = jnp.argsort(values)
-    return jnp.where(jnp.isfinite(peak), vectors[:, order], jnp.nan), values[order]

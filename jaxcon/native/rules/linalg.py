@@ -96,9 +96,3 @@ def _lu(builder: Builder, equation: JaxprEqn, matrices: Tensor) -> list[Tensor]:
 def _qr(builder: Builder, equation: JaxprEqn, matrices: Tensor) -> list[Tensor]:
     full = equation.params["full_matrices"]
     return _for_each(builder, partial(decompositions.qr, full=full), matrices)
-
-
-@rule("eigh", covers=lambda equation: equation.params["subset_by_index"] is None)
-def _eigh(builder: Builder, equation: JaxprEqn, matrices: Tensor) -> list[Tensor]:
-    lower = equation.params["lower"]
-    return _for_each(builder, partial(decompositions.eigh, lower=lower), matrices)

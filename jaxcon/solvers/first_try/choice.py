@@ -6,6 +6,7 @@ from jaxcon.solvers.first_try.bounded import BoundedNewton
 from jaxcon.solvers.first_try.full_steps import FullSteps
 from jaxcon.solvers.first_try.marquardt import Marquardt
 from jaxcon.solvers.first_try.quasi_newton import QuasiNewton
+from jaxcon.solvers.first_try.smoothing import Smoothing
 from jaxcon.staging.extents import work_of
 from jaxcon.standard_form.program import Program
 
@@ -22,7 +23,9 @@ def attempt_for(problem: Program) -> type[Attempt] | None:
         return None
     is_small, has_only_bounds = size + problem.row_count <= _SMALL, problem.is_box
     has_only_bounds &= not problem.row_count
-    if is_small and structure.is_quadratic:
+    if problem.cones:
+        return Smoothing if is_small and not problem.has_pivots else None
+    if is_small and structure.is_quadratic and not structure.is_lifted:
         return ActiveSet
     if problem.source.is_least_squares:
         return Marquardt if is_small and has_only_bounds else None

@@ -1,6 +1,6 @@
 """The interior-point iteration with full steps: no line search, restoration or new scaling."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
@@ -41,22 +41,27 @@ class FullSteps(Attempt):
         self.robust = PrimalDual(problem)
         self.sides = self.robust.sides
 
-    def init(self, start: Start, model: NewtonModel) -> _State:
+    def init(self, start: Start, model: NewtonModel) -> Any:
         first, far = self.robust.init(start), jnp.full_like(model.fun, jnp.inf)
         softness = 1 / (first.scales.unit * first.scales.weights**2)
         return _State(first.point, first.scales, softness, first.mu, first.shift, far, far)
 
-    def _system(self, state: _State, model: NewtonModel) -> tuple[NewtonSystem, Vector]:
+    def _system(self, state: Any, model: NewtonModel) -> tuple[NewtonSystem, Vector]:
         problem, point = self.problem, state.point
         hessian = masked(model.hessian, problem.varying, problem.varying)
         gradient, lengths = problem.where_varying(model.gradient), problem.lengths(point.x)
         metric = newton_metric(hessian, gradient, lengths, state.scales.unit)
         none = jnp.zeros_like(point.x), state.shift, jnp.zeros_like(point.y)
         terms = Regularization(metric, *none, state.softness)
-        system = NewtonSystem(self.sides, model, hessian, point, None, terms)
+        system = NewtonSystem(
+            self.sides, model, hessian, point, None, terms, self.cone_terms(state)
+        )
         return system, residual(model.rows, point.slack, problem.row_lower)
 
-    def step(self, state: _State) -> Stride:
+    def cone_terms(self, state: Any) -> Any:
+        return None
+
+    def step(self, state: Any) -> Stride:
         problem, sides, point = self.problem, self.sides, state.point
         model, (weights, unit) = of_lagrangian(problem, point.x, point.y), state.scales
         rows = model.rows[problem.equalities :]
@@ -71,15 +76,15 @@ class FullSteps(Attempt):
         floor = jnp.minimum(state.mu, least_mu(system, lengths, violation, unit))
         mu = jnp.maximum(jnp.minimum(wanted, state.mu), jnp.maximum(floor, tiny(unit) ** 0.5))
 
-        direction = system.direction((mu - corrector) * (1 / point.gaps), h)
+        direction = system.toward(mu, corrector, h)
         boundary = jnp.clip(mu * (1 / unit), eps(mu) ** 0.5, BOUNDARY)
         primal, dual = system.longest(direction, 1 - boundary)
         length = largest(direction.x * (1 / lengths))
         x = problem.confine(jnp.where(length < jnp.inf, point.x + primal * direction.x, point.x))
         z = jnp.where(sides.present, point.z + dual * direction.z, 0)
-        y = sides.row_multipliers(point.y + dual * direction.y, z)
+        y = sides.row_multipliers(point.y + dual * direction.y, z, point.conic)
         gaps = point.gaps + primal * direction.gaps
-        ahead = Point(x, point.slack + primal * direction.slack, gaps, y, z)
+        ahead = Point(x, point.slack + primal * direction.slack, gaps, y, z, point.conic)
 
         # The barrier rises by at least its slope, so this is the most that a filter could allow.
         spare = mu * primal * jnp.sum(direction.gaps * (1 / point.gaps))
@@ -91,7 +96,7 @@ class FullSteps(Attempt):
         advanced = _State(ahead, state.scales, state.softness, mu, shift, highest, violation)
         return Stride(advanced, length, is_sound & ~is_last & (length < jnp.inf))
 
-    def finding(self, state: _State) -> Finding:
+    def finding(self, state: Any) -> Finding:
         point = state.point
         model = second_order(self.problem, point.x, point.y)
         verdict, (system, h) = kkt.check(model, point.y), self._system(state, model)

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcon.arrays import ROUNDINGS, Flag, Mask, Scalar, Vector, choose, eps, largest, tiny
+from jaxcon.solvers.interior_point.cone_terms import stepped
 from jaxcon.solvers.interior_point.newton_system import NewtonSystem, Point, powered, residual
 from jaxcon.solvers.shared.descent import ARMIJO, TRIALS_AT_A_TIME, Baseline
 from jaxcon.solvers.shared.method import LONGEST_STEP
@@ -90,9 +91,8 @@ class LineSearch:
         def attempt(last: _Search) -> _Search:
             search = last.progress
             plain = (search.fraction < 1) | (goal.curvature < 0)
-            target = goal.mu - jnp.where(plain, 0, goal.corrector)
-            pressure = target * (1 / powered(point.gaps, self.system.inverse))
-            newton = self.system.direction(pressure, primal + search.correction)
+            corrector = jnp.where(plain, 0, goal.corrector)
+            newton = self.system.toward(goal.mu, corrector, primal + search.correction)
             direction = choose(goal.curvature < 0, goal.escape, newton)
             corrected = jnp.any(search.correction != 0)
             slope = jnp.where(corrected, search.slope, self._slope(direction))
@@ -127,6 +127,8 @@ class LineSearch:
             penalty = (point.y * self.system.compliance) @ direction.y
             slope += jnp.where(self.restoring, (self.weights**2 * self.h) @ change, penalty)
         barrier = jnp.sum(direction.gaps * (1 / powered(point.gaps, self.system.inverse)))
+        if cones := self.system.cones:
+            barrier += self.system.conic.inverse @ cones.tail(direction.slack)
         return slope - self.goal.mu * barrier
 
     def _try(self, direction: Point, fraction: Scalar, slope: Scalar) -> tuple[Trial, Vector]:
@@ -139,7 +141,7 @@ class LineSearch:
         size = largest(direction.x / self.base.lengths)
         length = fraction * jnp.minimum(longest, LONGEST_STEP / size)
         x = jnp.where(jnp.isfinite(size), point.x + length * direction.x, point.x)
-        slack = point.slack + length * direction.slack
+        slack = stepped(problem.cones, point.slack, direction.slack, length)
         x = problem.confine(x, self._curved_margin(slack))
         fun, rows = problem.value(x), problem.rows(x)
 
@@ -151,7 +153,8 @@ class LineSearch:
             _PRICE * (self.base.unit + goal.mu) / jnp.minimum(gaps, powered(gaps, system.inverse))
         )
         z = jnp.where(sides.present, jnp.minimum(point.z + dual_length * direction.z, highest), 0)
-        y = sides.row_multipliers(point.y + dual_length * direction.y, z)
+        conic = stepped(problem.cones, point.conic, direction.conic, dual_length)
+        y = sides.row_multipliers(point.y + dual_length * direction.y, z, conic)
         y = jnp.where(self.restoring & ~problem.in_domain, -(self.weights**2) * h, y)
 
         stretch = length * system.compliance * direction.y
@@ -160,18 +163,19 @@ class LineSearch:
         rise = jnp.where(
             self.restoring, jnp.sum((self.weights * h) ** 2) / 2 - self.base.value, rise
         )
-        change = rise + goal.mu * self._barrier_change(gaps)
+        in_cones = problem.cones.barrier(slack) - problem.cones.barrier(point.slack)
+        change = rise + goal.mu * (self._barrier_change(gaps) + in_cones)
         accepted = self._accepts(length, slope, change, left, point.y + direction.y)
         # Along a curved constraint only the Lagrangian shows the fall that curvature promises.
         bend = fun - model.fun - point.y @ (rows - model.rows) - system.reduced @ (x - point.x)
         escaped = self.base.escapes(jnp.where(self.restoring, change, bend), goal.curvature, length)
         accepted = jnp.where(goal.curvature < 0, escaped, accepted) & keeps_rows
-        accepted &= jnp.isfinite(size + h.sum() + jnp.where(self.restoring, 0, fun))
+        accepted &= jnp.isfinite(size + h.sum() + in_cones + jnp.where(self.restoring, 0, fun))
 
         before = self._norm(self.h)
         removed = length * before - self._norm(length * goal.relaxation + stretch)
         is_short = (removed < BOUNDARY * before) & (before * self.base.unit > goal.mu)
-        return Trial(Point(x, slack, gaps, y, z), h, fun, length, accepted, is_short), left
+        return Trial(Point(x, slack, gaps, y, z, conic), h, fun, length, accepted, is_short), left
 
     def _curved_margin(self, slack: Vector) -> Any:
         """A point goes back into a curved domain by a part of the room that its slack has."""

@@ -10,13 +10,15 @@ where rows are dependent or leave no interior. In restoration `f = 0`, and `R = 
 the equations for the least weighted violation.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
-from jaxcon.arrays import Flag, Scalar, Vector, eps, largest, tiny
+from jaxcon.arrays import Flag, Scalar, Vector, eps, largest, split, tiny
 from jaxcon.linalg.matrices import AnyMatrix, masked
 from jaxcon.linalg.saddle import System, factor_saddle
+from jaxcon.solvers.interior_point.cone_terms import ConeTerms
 from jaxcon.solvers.interior_point.sides import Sides
 from jaxcon.standard_form.models import NewtonModel
 
@@ -35,6 +37,10 @@ class Point(NamedTuple):
     gaps: Vector
     y: Vector
     z: Vector
+    conic: Vector  # the duals of the last slacks, which lie in cones
+
+    def conic_gap(self) -> Any:
+        return self.slack[-self.conic.size :] @ self.conic if self.conic.size else 0.0
 
 
 class InverseBarrier(NamedTuple):
@@ -79,10 +85,16 @@ class NewtonSystem:
         point: Point,
         inverse: InverseBarrier | None,
         terms: Regularization,
+        conic: Any = None,
     ) -> None:
+        """`conic` gives the cones' frames and their compliance, if those are known."""
         problem, first = model.problem, model.problem.equalities
         self.sides, self.point, self.inverse, self.first = sides, point, inverse, first
         self.jacobian = masked(model.jacobian, None, problem.varying)
+        cones = self.cones = problem.cones
+        self.conic = conic or ConeTerms(cones, point.slack, point.conic)
+        self.turned = partial(cones.rotated, self.conic.frames)
+        self.jacobian = cones.rotated_rows(self.conic.frames, self.jacobian)
         self.reduced = problem.where_varying(model.gradient - model.pull(point.y))
         self.compliance, self.weights = terms.compliance, barrier_weights(point, inverse)
         self.refine = (
@@ -95,6 +107,7 @@ class NewtonSystem:
         self.slack_compliance = jnp.where(
             sides.slack_fixed, 0, 1 / (on_slacks + tiny(point.x) ** 0.5)
         )
+        self.slack_compliance = cones.with_tail(self.slack_compliance, self.conic.compliance)
         self.is_stiff = self.slack_compliance < softness[first:]
         system = System(
             hessian=hessian,
@@ -111,12 +124,13 @@ class NewtonSystem:
         self.saddle = factor_saddle(system, 4 * precision, terms.last_shift)
         self.is_indefinite = self.saddle.shift > 4 * precision
 
-    def direction(self, pressure: Vector, primal: Vector) -> Point:
-        """The step toward `z = pressure` at the present gaps, and toward removing `h + R y`."""
-        sides, point, first = self.sides, self.point, self.first
+    def direction(self, pressure: Vector, primal: Vector, conic: Any = 0.0) -> Point:
+        """The step toward removing `h + R y`, and toward these duals at the present slacks."""
+        sides, point, first, cones = self.sides, self.point, self.first, self.cones
         pressure = jnp.where(sides.present, pressure, 0)
         on_variables, on_slacks = sides.scatter(pressure)
-        dual = point.y[first:] - on_slacks
+        dual = self.turned(point.y[first:] - cones.with_tail(on_slacks, conic))
+        primal = self.turned(primal)
         right = jnp.concatenate([primal[:first], primal[first:] + self.slack_compliance * dual])
         dx, dy = self.saddle.solve(on_variables - self.reduced, -right, self.refine)
         slack = dual
@@ -124,14 +138,28 @@ class NewtonSystem:
             # The two formulas are equal, and each cancels where the other does not.
             by_row = (primal + self.jacobian @ dx)[first:] + self.give * dy[first:]
             slack = jnp.where(self.is_stiff, -self.slack_compliance * (dy[first:] + dual), by_row)
-        gaps = sides.signed(dx, slack)
-        return Point(dx, slack, gaps, dy, pressure - point.z - self.weights * gaps)
+        slack, dy = self.turned(slack, back=True), self.turned(dy, back=True)
+        gaps, conic = sides.signed(dx, slack), cones.tail(point.y) - point.conic + cones.tail(dy)
+        return Point(dx, slack, gaps, dy, pressure - point.z - self.weights * gaps, conic)
+
+    def toward(self, mu: Scalar, corrector: Vector, primal: Vector) -> Point:
+        """The step toward the central path. `corrector` is for the sides, and then the cones."""
+        of_sides, of_cones = split(corrector, [self.point.z.shape, self.point.conic.shape])
+        pressure = (mu - of_sides) * (1 / powered(self.point.gaps, self.inverse))
+        conic = self.conic.pressure(mu) - of_cones if self.cones else 0.0
+        return self.direction(pressure, primal, conic)
+
+    def rates(self, direction: Point) -> list[Scalar]:
+        """The largest shares of a gap and of a multiplier that the whole step would use."""
+        duals = jnp.where(self.sides.present, direction.z * (1 / self.point.z), 0)
+        return [largest(jnp.minimum(r, 0)) for r in (direction.gaps * (1 / self.point.gaps), duals)]
 
     def longest(self, direction: Point, fraction: Any) -> tuple[Scalar, Scalar]:
         """The primal and dual step lengths that use at most `fraction` of any gap or multiplier."""
-
-        def limit(rates: Vector) -> Scalar:
-            return fraction / jnp.maximum(fraction, largest(jnp.minimum(rates, 0)))
-
-        rates = jnp.where(self.sides.present, direction.z * (1 / self.point.z), 0)
-        return limit(direction.gaps * (1 / self.point.gaps)), limit(rates)
+        fastest = self.rates(direction)
+        if self.cones:
+            in_cones = self.conic.rates(direction.slack, direction.conic, fraction)
+            # Steps of two lengths would turn a cone's slack and its dual out of line.
+            fastest = [jnp.max(jnp.stack(fastest + in_cones))] * 2
+        primal, dual = (fraction / jnp.maximum(fraction, rate) for rate in fastest)
+        return primal, dual

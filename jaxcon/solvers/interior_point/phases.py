@@ -12,6 +12,7 @@ from jax import Array
 from jaxcon.arrays import Flag, Scalar, Vector, all_finite, choose, largest, tiny, when
 from jaxcon.linalg.matrices import masked, row_maxima
 from jaxcon.sets.ranges import Range
+from jaxcon.solvers.interior_point.cone_terms import central_dual, inside_cones
 from jaxcon.solvers.interior_point.line_search import Progress, Trial
 from jaxcon.solvers.interior_point.newton_system import InverseBarrier, Point, powered, residual
 from jaxcon.solvers.interior_point.sides import Sides
@@ -88,11 +89,12 @@ class Phases(Method):
         scales = Scales(row_weights(model, lengths), jnp.where(unit > 0, unit, 1))
         mu = start.if_warm(self.warm_mu(scales.unit), self.cold_mu(scales.unit))
         point = self._centred(model.x, model.rows, scales.weights, margin, mu, false)
-        z = jnp.maximum(
-            self._moderated(point.z, model.x, scales),
-            sides.signed(start.z, start.y[problem.equalities :]),
-        )
-        point = point._replace(z=z, y=sides.row_multipliers(start.y, z))
+        point = self._moderated(point, scales)
+        z = jnp.maximum(point.z, sides.signed(start.z, start.y[problem.equalities :]))
+        conic = point.conic
+        if start.warm is not None:
+            conic += problem.cones.apply("projected", start.y)
+        point = point._replace(z=z, y=sides.row_multipliers(start.y, z, conic), conic=conic)
         phase = Phase(false, false, self.scalar(0), jnp.int32(0))
         state = State(point, mu, self.scalar(0), scales, phase, Progress.none(point.y), ~false)
         if not problem.row_count:
@@ -103,12 +105,15 @@ class Phases(Method):
         restore |= self.needs_restoration(model.rows)
         return choose(restore, self._enter(state, model.x, model.rows, ~false, margin), state)
 
-    def _moderated(self, z: Vector, x: Vector, scales: Scales) -> Vector:
+    def _moderated(self, point: Point, scales: Scales) -> Point:
         """A multiplier below the central path's lets a tiny gap open in one step."""
+        problem, highest = self.problem, _FIRST_MULTIPLIER * scales.unit
         sizes = self.sides.gather(
-            self.problem.lengths(x), 1 / scales.weights[self.problem.equalities :]
+            problem.lengths(point.x), 1 / scales.weights[problem.equalities :]
         )
-        return jnp.minimum(z, _FIRST_MULTIPLIER * scales.unit / sizes)
+        excess = problem.cones.peak(jnp.abs(point.conic)) / problem.cones.tail(scales.weights)
+        conic = point.conic * jnp.minimum(highest / excess, 1)
+        return point._replace(z=jnp.minimum(point.z, highest / sizes), conic=conic)
 
     def _centred(
         self, x: Vector, rows: Vector, weights: Vector, margin: Any, mu: Scalar, restoring: Flag
@@ -119,9 +124,12 @@ class Phases(Method):
         pushed = ranges.clip(values, margin, 1 / weights[first:], relative=False)
         kept = self.kept_rows() | self.problem.in_domain[first:]
         slack = jnp.where(kept & (sides.slack_room(values) > 0), values, pushed)
-        gaps = sides.first_gaps(x, slack)
+        slack = inside_cones(sides.cones, slack, margin / weights)
+        gaps, conic = sides.first_gaps(x, slack), central_dual(sides.cones, slack, mu)
         z = jnp.where(sides.present, mu / powered(gaps, self.inverse_barrier(restoring)), 0)
-        return Point(x, slack, gaps, sides.row_multipliers(jnp.zeros_like(rows), z), z)
+        return Point(
+            x, slack, gaps, sides.row_multipliers(jnp.zeros_like(rows), z, conic), z, conic
+        )
 
     def _enter(self, state: State, x: Vector, rows: Vector, restoring: Flag, margin: Any) -> State:
         """Begin afresh from `x`, either restoring feasibility or optimizing."""
@@ -130,11 +138,10 @@ class Phases(Method):
         h = residual(rows, point.slack, problem.row_lower)
         unit = jnp.where(restoring, jnp.sum((weights * h) ** 2) + tiny(x), unit)
         mu = jnp.where(restoring, _FIRST_MU**2 * unit, self.cold_mu(unit))
-        z = self._moderated(mu * point.z, x, Scales(weights, unit))
-        y = self.sides.row_multipliers(point.y, z)
-        point = point._replace(
-            z=z, y=jnp.where(restoring & ~problem.in_domain, -(weights**2) * h, y)
-        )
+        point = point._replace(z=mu * point.z, conic=mu * point.conic)
+        point = self._moderated(point, Scales(weights, unit))
+        y = self.sides.row_multipliers(point.y, point.z, point.conic)
+        point = point._replace(y=jnp.where(restoring & ~problem.in_domain, -(weights**2) * h, y))
         violation = jnp.sum(weights * problem.violations(rows))
         phase = Phase(restoring, jnp.asarray(False), _RESTORED * violation, jnp.int32(0))
         return state._replace(
@@ -182,6 +189,6 @@ def row_weights(model: JacobianModel, lengths: Vector) -> Vector:
     """
     problem, rows = model.problem, model.rows
     change = row_maxima(masked(model.jacobian, None, problem.varying), lengths)
-    room = jnp.minimum(rows - problem.row_lower, problem.row_upper - rows)
-    size = jnp.maximum(change, _RESTORED * jnp.abs(jnp.minimum(room, 1)))
+    size = jnp.maximum(change, _RESTORED * jnp.abs(jnp.minimum(problem.room(rows), 1)))
+    size = problem.cones.levelled(size)
     return 1 / jnp.where(size > tiny(size) ** 0.4, size, 1)

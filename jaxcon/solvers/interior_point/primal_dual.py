@@ -13,6 +13,7 @@ from jaxcon.arrays import (
     all_finite,
     choose,
     eps,
+    join,
     largest,
     tiny,
     when,
@@ -63,12 +64,19 @@ class Centring(NamedTuple):
 def mehrotra(system: NewtonSystem, affine: Point, is_exact: Any = False) -> tuple[Scalar, Vector]:
     """μ falls as far as the step toward μ = 0 shows that it can. Also the corrector for that."""
     sides, point, (primal, dual) = system.sides, system.point, system.longest(affine, 1.0)
-    now = sides.mean(point.gaps * point.z)
-    then = sides.mean((point.gaps + primal * affine.gaps) * (point.z + dual * affine.z))
+    lengths = Point(primal, primal, primal, dual, dual, dual)
+    ahead = Point(*(p + t * change for p, t, change in zip(point, lengths, affine, strict=True)))
+    now, then = (sides.mean(p.gaps * p.z, p.conic_gap()) for p in (point, ahead))
     # Where a row is tangent to a bound, a corrector that raised the products would jam them there.
     second = affine.gaps * affine.z
     corrector = jnp.where(is_exact, second, jnp.maximum(primal * dual * second, -now))
-    return now * jnp.minimum((then / (now + tiny(now))) ** 3, 1), corrector
+    fall = jnp.minimum((then / (now + tiny(now))) ** 3, 1)
+    if system.cones:
+        # Near a curved boundary, a point that has left the central path is slow to return.
+        fall = jnp.maximum(fall, (1 - primal) ** 2)
+        conic = system.conic.corrector(affine.slack, affine.conic)
+        corrector = join([corrector, jnp.where(is_exact, 1, primal * dual) * conic], conic.dtype)
+    return now * fall, corrector
 
 
 def least_mu(system: NewtonSystem, lengths: Vector, violation: Scalar, unit: Scalar) -> Scalar:
@@ -129,7 +137,7 @@ class PrimalDual(Phases):
     def is_barrier_weak(self, verdict: Verdict, point: Point, unit: Scalar) -> Flag:
         """At a symmetric point a barrier that is still strong could hide negative curvature."""
         weak = self.problem.tol**0.75 * unit + ROUNDINGS * eps(unit) * verdict.row_terms
-        return largest(point.z * point.gaps) <= weak
+        return largest(point.z * point.gaps) + point.conic_gap() / self.sides.count <= weak
 
     def centre(self, system: NewtonSystem, h: Vector, state: State, base: Baseline) -> Centring:
         point, phase, unit = system.point, state.phase, base.unit
@@ -155,8 +163,8 @@ class PrimalDual(Phases):
         return search.run(state.search)
 
     def _present_mu(self, state: State) -> Scalar:
-        mean = self.sides.mean(state.point.z * state.point.gaps)
-        return jnp.where(self.sides.present.any(), mean, state.mu)
+        mean = self.sides.mean(state.point.z * state.point.gaps, state.point.conic_gap())
+        return jnp.where(self.sides.any, mean, state.mu)
 
     def _least_compliance(self, state: State) -> Vector:
         """Inequalities keep this as μ vanishes, so even a cusp has multipliers within `tol`."""
@@ -174,7 +182,7 @@ class PrimalDual(Phases):
         if not self.problem.structure.has_linear_rows:
             # Nor may a row that is far from holding lose weight, or running away would mend it.
             follows &= (wanted > old) | (old * self.problem.violations(model.rows) < FREE_VIOLATION)
-        weights = jnp.where(follows & ~phase.restoring, wanted, old)
+        weights = self.problem.cones.levelled(jnp.where(follows & ~phase.restoring, wanted, old))
         unit = jnp.where((unit > 0) & ~phase.restoring, unit, last_unit)
         squares = jnp.sum((weights * h) ** 2) + tiny(h)
         restoring = base._replace(
@@ -209,21 +217,21 @@ class PrimalDual(Phases):
         compliance = jnp.where(phase.restoring, 1, elasticity) / weights**2
         # Without this a log barrier would push a variable that nothing else holds to infinity.
         proximal = jnp.minimum(mu, state.mu) * self.proximal_weight / lengths**2
-        drifts = (problem.upper - problem.lower > _WIDE * lengths) & self.sides.present.any()
+        drifts = (problem.upper - problem.lower > _WIDE * lengths) & self.sides.any
         drifts &= ~phase.restoring & (~phase.convex if inverse is None else ~inverse.on)
         return Regularization(
             metric=metric,
             proximal=jnp.where(drifts, proximal, 0),
             last_shift=jnp.where(phase.convex, eps(mu) ** 0.6, resumed_shift(verdict, state.shift)),
             compliance=jnp.where(problem.in_domain, 0, compliance) + self._least_compliance(state),
-            softness=jnp.maximum(softness, eps(mu) / weights**2 / unit),
+            softness=jnp.maximum(problem.cones.levelled(softness), eps(mu) / weights**2 / unit),
         )
 
     def _promise(self, model: NewtonModel, state: State, affine: Point, h: Vector) -> Scalar:
         """What restoration has left to gain, even by the step toward μ = 0."""
         change = residual(model.push(affine.x), affine.slack, jnp.zeros_like(h))
         slope = (state.scales.weights**2 * h) @ change
-        return jnp.abs(slope) + jnp.sum(state.point.z * state.point.gaps)
+        return jnp.abs(slope) + jnp.sum(state.point.z * state.point.gaps) + state.point.conic_gap()
 
     def _search(
         self,
@@ -255,6 +263,7 @@ class PrimalDual(Phases):
         z = jnp.where((on_variables * reduced > 0) | problem.fixed, reduced, 0)
         held = (on_slacks * found.y[problem.equalities :] > 0) | sides.slack_fixed
         active = jnp.concatenate([jnp.ones(problem.equalities, bool), held])
+        active = problem.cones.with_tail(active, problem.cones.tail(found.active))
         found = found._replace(z=jnp.where(verdict.passed, z, found.z), active=active)
         undecided = jnp.any(jnp.abs(affine.z + point.z / 2) < _UNDECIDED * point.z)
         return verdict._replace(iterate=found), undecided
@@ -267,8 +276,9 @@ class PrimalDual(Phases):
             dx, curvature = negative_curvature(system.saddle, base.lengths, suspect)
             # Rows with a large weight are active: their slacks stay, as the curvature assumes.
             relief = system.slack_compliance / (system.slack_compliance + system.give)
-            slack = relief * (system.jacobian @ dx)[system.first :]
-            forward = Point(dx, slack, self.sides.signed(dx, slack), 0 * point.y, 0 * point.z)
+            slack = system.turned(relief * (system.jacobian @ dx)[system.first :], back=True)
+            still = 0 * point.y, 0 * point.z, 0 * point.conic
+            forward = Point(dx, slack, self.sides.signed(dx, slack), *still)
             backward = jax.tree.map(jnp.negative, forward)
             roomier = system.longest(forward, 1.0)[0] >= system.longest(backward, 1.0)[0]
             return choose(roomier, forward, backward), curvature

@@ -11,6 +11,7 @@ from jaxcon.arrays import Flag, Scalar, Vector, all_finite, choose, eps, tiny, w
 from jaxcon.linalg.matrices import masked
 from jaxcon.linalg.saddle import is_semidefinite
 from jaxcon.sets.ranges import Range
+from jaxcon.solvers.interior_point.cone_terms import central_dual, inside_cones, stepped
 from jaxcon.solvers.interior_point.line_search import BOUNDARY, LineSearch, Progress, Trial
 from jaxcon.solvers.interior_point.newton_system import Point, residual
 from jaxcon.solvers.interior_point.phases import State
@@ -33,9 +34,8 @@ class PredictorCorrector(PrimalDual):
         )
         convex &= start.if_warm(False, True)
         (weights, unit), phase = state.scales, state.phase._replace(convex=convex)
-        point = self._inside(
-            state.point._replace(z=0 * state.point.z), self._scales(weights, lengths), unit
-        )
+        point = state.point._replace(z=0 * state.point.z, conic=0 * state.point.conic)
+        point = self._inside(point, self._scales(weights, lengths), unit)
         # The first step is to Mehrotra's own start, and is marked by a count of -1.
         phase = phase._replace(short_steps=jnp.int32(-1))
         return choose(convex, state._replace(point=point, mu=unit, phase=phase), state)
@@ -54,38 +54,41 @@ class PredictorCorrector(PrimalDual):
 
         x = moved(point.x, problem.lower, problem.upper, insets[0])
         slack = moved(point.slack, sides.slack_lower, sides.slack_upper, insets[1])
-        gaps = sides.first_gaps(x, slack)
+        cones, slack = sides.cones, inside_cones(sides.cones, slack, insets[1])
+        gaps, pushing = sides.first_gaps(x, slack), cones.apply("projected", point.conic)
+        in_cones = cones.tail(slack) @ (2 * pushing - point.conic)
         # A bound that stands for infinity must not set μ.
         near = jnp.minimum(gaps, LONGEST_STEP * sides.gather(*insets))
-        mu = jnp.maximum(mu, sides.mean(near * jnp.abs(point.z)))
+        mu = jnp.maximum(mu, sides.mean(near * jnp.abs(point.z), in_cones))
         z = jnp.where(sides.present, jnp.maximum(point.z, mu / gaps), 0)
-        return Point(x, slack, gaps, sides.row_multipliers(point.y, z), z)
+        conic = pushing + central_dual(cones, slack, mu)
+        return Point(x, slack, gaps, sides.row_multipliers(point.y, z, conic), z, conic)
 
     def _mehrotra_start(self, search: LineSearch, affine: Point) -> Point:
         sides, point = self.sides, search.system.point
         full = Point(*(now + change for now, change in zip(point, affine, strict=True)))
         scales = self._scales(search.weights, search.base.lengths)
         ratios = jnp.abs(affine.gaps) / sides.gather(*scales)
-        margin = jnp.maximum(sides.mean(ratios), _LEAST_MARGIN)
+        in_cones = sides.cones.peak(jnp.abs(affine.slack) / scales[1]) @ sides.cones.identity
+        margin = jnp.maximum(sides.mean(ratios, in_cones), _LEAST_MARGIN)
         return self._inside(
             full, (margin * scales[0], margin * scales[1]), self.scalar(tiny(margin))
         )
 
     def _corrected_step(self, search: LineSearch, centring: Centring) -> tuple[Point, Scalar]:
         system, sides, point = search.system, self.sides, search.system.point
-        direction = system.direction(
-            (centring.mu - centring.corrector) * (1 / point.gaps), search.h + centring.relaxation
-        )
-        fall = centring.mu / (sides.mean(point.gaps * point.z) + tiny(point.x))
+        direction = system.toward(centring.mu, centring.corrector, search.h + centring.relaxation)
+        fall = centring.mu / (sides.mean(point.gaps * point.z, point.conic_gap()) + tiny(point.x))
         primal, dual = system.longest(
             direction, 1 - jnp.clip(jnp.cbrt(fall), eps(fall) ** 0.5, BOUNDARY)
         )
         x = self.problem.clip(point.x + primal * direction.x)
-        slack = point.slack + primal * direction.slack
+        slack = stepped(sides.cones, point.slack, direction.slack, primal)
         gaps = sides.gaps(x, slack, point.gaps + primal * direction.gaps)
         z = jnp.where(sides.present, point.z + dual * direction.z, 0)
-        y = sides.row_multipliers(point.y + dual * direction.y, z)
-        return Point(x, slack, gaps, y, z), primal
+        conic = stepped(sides.cones, point.conic, direction.conic, dual)
+        y = sides.row_multipliers(point.y + dual * direction.y, z, conic)
+        return Point(x, slack, gaps, y, z, conic), primal
 
     def next_point(
         self, search: LineSearch, centring: Centring, state: State, usable: Flag
@@ -93,10 +96,11 @@ class PredictorCorrector(PrimalDual):
         convex, weights = state.phase.convex, search.weights
         searched, progress = search.run(state.search, usable & ~convex)
         point, length = self._corrected_step(search, centring)
-        first = (state.phase.short_steps < 0) & jnp.any(self.sides.present)
+        first = (state.phase.short_steps < 0) & self.sides.any
         point = when(first, lambda: self._mehrotra_start(search, centring.affine), point)
         h = residual(self.problem.rows(point.x), point.slack, self.problem.row_lower)
-        accepted = usable & all_finite(point.x, point.y, point.z)
+        in_cones = sum(map(self.problem.cones.barrier, (point.slack, point.conic)))
+        accepted = usable & all_finite(point.x, point.y, point.z) & jnp.isfinite(in_cones)
         before, after = (jnp.sum(jnp.abs(weights * part)) for part in (search.h, h))
         is_short = ~first & ~search.verdict.feasible & (after > (1 - BOUNDARY) * before)
         point, fun = choose(accepted, point, state.point), search.verdict.model.fun

@@ -37,7 +37,9 @@ class Sides:
         fixed = self.gather(problem.fixed, self.slack_fixed)
         self.present = jnp.isfinite(self._signed_bounds) & ~fixed
         self.size = self.present.size
-        self.count = jnp.maximum(jnp.sum(self.present, dtype=self.dtype), 1)
+        self.cones = problem.cones
+        self.any = self.present.any() | bool(self.cones)
+        self.count = jnp.maximum(jnp.sum(self.present, dtype=self.dtype) + self.cones.degree, 1)
 
     def gather(self, of_variables: Array, of_slacks: Array) -> Array:
         """For each side, its owner's entry."""
@@ -58,12 +60,11 @@ class Sides:
             totals[side.owner] += side.sign * part if signed else part
         return totals[0], totals[1]
 
-    def row_multipliers(self, y: Vector, z: Vector) -> Vector:
-        """`y`, with each inequality's entry taken from its sides' `z`."""
+    def row_multipliers(self, y: Vector, z: Vector, conic: Vector) -> Vector:
+        """`y`, with each inequality's entry taken from its sides' `z`, or its cone's dual."""
         equalities, others = split(y, [(y.size - self._sizes[1],), (self._sizes[1],)])
-        return join(
-            [equalities, jnp.where(self.slack_fixed, others, self.scatter(z)[1])], self.dtype
-        )
+        others = jnp.where(self.slack_fixed, others, self.scatter(z)[1])
+        return join([equalities, self.cones.with_tail(others, conic)], self.dtype)
 
     def gaps(self, x: Vector, slack: Vector, tracked: Vector) -> Vector:
         """The distances to the bounds. Those too small to subtract out are taken from `tracked`."""
@@ -86,5 +87,5 @@ class Sides:
         """By more than a gap that is lost in rounding could explain."""
         return self.slack_room(rows) > self.slack_room(slack) + eps(rows) ** 0.5 * jnp.abs(rows)
 
-    def mean(self, values: Vector) -> Array:
-        return jnp.sum(jnp.where(self.present, values, 0)) / self.count
+    def mean(self, values: Vector, in_cones: Any = 0) -> Array:
+        return (jnp.sum(jnp.where(self.present, values, 0)) + in_cones) / self.count

@@ -16,6 +16,8 @@ def _method_for(problem: Program) -> Method:
 class InteriorPoint(Solver):
     """A primal-dual interior-point method, for any mix of constraints from any start."""
 
+    _takes_cones = True
+
     def _method(self, problem: Program, warm: bool) -> Method:
         self._require_small(problem)
         return _method_for(problem)

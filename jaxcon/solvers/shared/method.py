@@ -89,13 +89,14 @@ class Solver(ABC):
     """A choice of method and its settings. It must be hashable."""
 
     _factors: ClassVar[bool] = True  # it forms and factors Hessians
+    _takes_cones: ClassVar[bool] = False
 
     @abstractmethod
     def _method(self, problem: Program, warm: bool) -> Method:
         """Raise if the solver cannot take this problem."""
 
     def _require_small(self, problem: Program) -> None:
-        if problem.size + problem.row_count > DENSE_LIMIT and problem.structure.sparsity is None:
+        if problem.dense_size > DENSE_LIMIT and problem.structure.sparsity is None:
             raise ValueError(
                 f"solver={type(self).__name__}() factors matrices. It takes {DENSE_LIMIT:,} "
                 f"variables plus constraint rows, or {MOST_SPARSE:,} with a sparse factor up to "

@@ -1,0 +1,1 @@
+"""The second-order and semidefinite cones. Nothing here knows about solvers."""

@@ -1,0 +1,96 @@
+"""All the cones of a problem, which are its last rows.
+
+Each function reads the end of the vectors that it is given. One number for each cone comes back
+repeated over that cone's rows.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcon.arrays import PyTree, Vector, join
+from jaxcon.cones.base import Cone
+from jaxcon.linalg.matrices import AnyMatrix, Sparse
+
+
+def _over_entries(reduction: Callable[..., Array], points: Array) -> Array:
+    return reduction(points, tuple(range(1, points.ndim)), keepdims=True)
+
+
+class Cones:
+    def __init__(self, cones: Sequence[Cone], dtype: Any) -> None:
+        self.cones, self.dtype = [cone for cone in cones if cone.count], dtype
+        sizes = [cone.count * cone.identity.size for cone in self.cones]
+        self._starts, self.size = np.cumsum([0, *sizes]).tolist(), sum(sizes)
+        self.degree = sum(cone.count * int(cone.identity.sum()) for cone in self.cones)
+
+    def __bool__(self) -> bool:
+        return bool(self.size)
+
+    def tail(self, vector: Array) -> Array:
+        return vector[len(vector) - self.size :] if self else jnp.zeros(0, vector.dtype)
+
+    def with_tail(self, vector: Array, tail: Any) -> Array:
+        if not self:
+            return vector
+        tail = jnp.full(self.size, tail, vector.dtype)
+        return join([vector[: len(vector) - self.size], tail], vector.dtype)
+
+    def stacked(self, vector: Any) -> list[Any]:
+        first = len(vector) - self.size
+        places = zip(self.cones, self._starts, self._starts[1:], strict=False)
+        return [cone.stacked(vector[first + start : first + end]) for cone, start, end in places]
+
+    def each(self, method: str, *args: Any, **options: Any) -> list[PyTree]:
+        """That method of each `Cone`. An argument is a vector, or a list such as this returns."""
+        columns = [arg if isinstance(arg, list) else self.stacked(arg) for arg in args]
+        rows = zip(self.cones, *columns, strict=True)
+        return [getattr(cone, method)(*row, **options) for cone, *row in rows]
+
+    def flat(self, stacks: Sequence[Any], dtype: Any = None) -> Vector:
+        shaped = zip(self.cones, stacks, strict=True)
+        rows = [c.flat(jnp.broadcast_to(s, (c.count, *c.identity.shape))) for c, s in shaped]
+        return join(rows, dtype or self.dtype)
+
+    def apply(self, method: str, *args: Any, **options: Any) -> Vector:
+        return self.flat(self.each(method, *args, **options))
+
+    @property
+    def identity(self) -> Vector:
+        return self.flat([cone.identity.astype(self.dtype) for cone in self.cones])
+
+    def total(self, vector: Vector) -> Vector:
+        return self.flat([_over_entries(jnp.sum, points) for points in self.stacked(vector)])
+
+    def peak(self, vector: Vector) -> Vector:
+        return self.flat([_over_entries(jnp.max, points) for points in self.stacked(vector)])
+
+    def levelled(self, vector: Vector) -> Vector:
+        """With each cone's rows at their largest, as befits a scale that no rotation may change."""
+        return self.with_tail(vector, self.peak(vector)) if self else vector
+
+    def barrier(self, vector: Vector) -> Any:
+        return sum(values.sum() for values in self.each("barrier", vector))
+
+    def rotated(self, frames: list[PyTree], vector: Vector, back: bool = False) -> Vector:
+        """The whole vector, with its end turned."""
+        if not self:
+            return vector
+        return self.with_tail(vector, self.apply("rotated", frames, vector, back=back))
+
+    def rotated_rows(self, frames: list[PyTree], matrix: AnyMatrix) -> AnyMatrix:
+        """If it is sparse, the rows of each cone must have the same pattern."""
+        turn = jax.vmap(lambda column: self.rotated(frames, column), 1, 1)
+        if not (self and isinstance(matrix, Sparse)):
+            return turn(matrix) if self else matrix
+        rows, first = matrix.pattern.rows, matrix.pattern.shape[0] - self.size
+        own = np.flatnonzero(rows >= first)
+        places = rows[own] - first, own - np.searchsorted(rows, rows[own])
+        packed = jnp.zeros((self.size, places[1].max(initial=0) + 1), self.dtype)
+        turned = turn(packed.at[places].set(matrix.values[own]))[places]
+        return replace(matrix, values=matrix.values.at[own].set(turned))

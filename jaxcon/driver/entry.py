@@ -1,0 +1,89 @@
+"""From a traced problem to its answer: analyse it, lift it if that helps, and compile the solve."""
+
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcon.arrays import PyTree, Vector, frozen, is_traced, largest, library_settings
+from jaxcon.batching.cache import call_compiled
+from jaxcon.cones.semidefinite import Definite
+from jaxcon.driver.lifted import solve_lifted
+from jaxcon.driver.loop import Settings
+from jaxcon.driver.solve import Warm, solve
+from jaxcon.kinks.lifting import Lifted, lift
+from jaxcon.kinks.regions import noting_kinks, with_regions
+from jaxcon.reading.problem import Condition, Problem
+from jaxcon.sensitivity.implicit import only_where
+from jaxcon.solution import Solution
+from jaxcon.standard_form.program import Program
+from jaxcon.standard_form.structure import with_structure
+from jaxcon.status import NOT_SYMMETRIC, Status
+
+
+def _analysed(problem: Problem, settings: Settings) -> Problem:
+    problem = noting_kinks(with_structure(problem, getattr(settings.solver, "_factors", None)))
+    return with_regions(problem) if settings.solver is None else problem
+
+
+def _lifted(problem: Problem, settings: Settings) -> Lifted | None:
+    if not (settings.solver is None or settings.solver._takes_cones) or not (
+        found := lift(problem)
+    ):
+        return None
+    lifted, fits = _analysed(found.problem, settings), []
+    jax.eval_shape(lambda: fits.append(Program(lifted, prepare=False).can_factor))
+    return replace(found, problem=lifted) if fits[0] else None
+
+
+def answer(
+    settings: Settings,
+    problem: Problem,
+    x0: PyTree,
+    warm: Warm | None,
+    tol: Any,
+    scale: Vector | None,
+) -> Solution:
+    lifted = _lifted(problem, settings)
+    if not (lifted and lifted.is_sure):
+        problem = _analysed(problem, settings)
+    solution = call_compiled(_solve, settings, problem, lifted, x0, warm, tol, scale)
+    if _matrix_conditions(problem) and not is_traced(solution.status, solution._fault):
+        fault = np.asarray(solution._fault)
+        if solution.status == Status.INVALID_INPUT and fault > 0:
+            raise ValueError(NOT_SYMMETRIC.format(f"constraints[{fault // 2 - 1}]"))
+    return solution
+
+
+def _solve(
+    settings: Settings, problem: Problem, lifted: Lifted | None, x0: PyTree, *rest: Any
+) -> Solution:
+    if lifted is None:
+        solution = solve(settings, problem, x0, *rest)
+    else:
+        solution = solve_lifted(settings, problem, lifted, x0, *rest)
+    return _unless_asymmetric(problem, x0, solution) if _matrix_conditions(problem) else solution
+
+
+def _matrix_conditions(problem: Problem) -> dict[int, Condition]:
+    items = enumerate(problem.constraints)
+    conditions = {number: item for number, item in items if isinstance(item, Condition)}
+    return {k: c for k, c in conditions.items() if any(isinstance(x, Definite) for x in c.cones)}
+
+
+@library_settings()
+def _unless_asymmetric(problem: Problem, x0: PyTree, solution: Solution) -> Solution:
+    """The solver sees only a matrix's symmetric part, so that must be all at both of its ends."""
+    problem, x0, x = frozen((problem, x0, solution.x))
+    start = problem.layout.unravel(Program(problem).confine(problem.layout.ravel(x0)))
+    status, fault = solution.status, jnp.asarray(solution._fault)
+    for number, condition in _matrix_conditions(problem).items():
+        for ends in zip(*(jax.tree.leaves(condition.function(p)) for p in (start, x)), strict=True):
+            both = jnp.stack(ends)
+            is_wrong = largest(both - both.mT) > jnp.sqrt(solution.tol) * largest(both)
+            status = jnp.where(is_wrong, int(Status.INVALID_INPUT), status)
+            fault = jnp.where(is_wrong, 2 * number + 2, fault)
+    solution = replace(solution, status=status, _fault=fault)
+    return only_where(solution.success, solution)

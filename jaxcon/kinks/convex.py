@@ -1,0 +1,225 @@
+"""Which kinks of a function can be lifted: convex ones of which less is better, and their mirrors."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse as sp
+from jax import Array
+
+from jaxcon.kinks.choices import in_lines
+from jaxcon.kinks.epigraphs import Epigraphs
+from jaxcon.kinks.flow import Flow
+from jaxcon.kinks.norms import gives_squares, is_root
+from jaxcon.kinks.weights import Response, added, either_way, of_signs, signs_in, through
+from jaxcon.staging.code import bind
+
+# One for a convex operation, and minus one for a concave one.
+_SENSES = {"abs": 1, "max": 1, "reduce_max": 1, "min": -1, "reduce_min": -1}
+_ORDERINGS = ("sort", "eigh")
+# Weights that differ by less than this share are the same but for rounding, even in float32.
+_SAME_WEIGHT = 1e-6
+
+
+@dataclass(frozen=True)
+class Lift:
+    """Computes an operation's last result from `Epigraphs` and the registers so far."""
+
+    rewrite: Callable[[Epigraphs, Sequence[Any]], Array]
+    is_sure: bool
+
+
+class Lifts:
+    def __init__(self, flow: Flow, outputs: Sequence[Response]) -> None:
+        self.flow, self.found, code = flow, dict[int, Lift](), flow.code
+        self._squares: set[int] = set()
+        for step, equation in enumerate(code.equations):
+            moving = [r in flow.moving for r in code.operands[step]]
+            squares = [r in self._squares for r in code.operands[step]]
+            if any(moving) and gives_squares(equation, moving, squares):
+                self._squares.update(flow.results[step])
+        kinks = {step for step in range(len(code.equations)) if self._is_kink(step)}
+        self._kinked = flow.downstream({r for step in kinks for r in flow.results[step]})
+        self._responses: dict[int, Response] = {}
+        for register, response in zip(code.outputs, outputs, strict=True):
+            self._add(register, response)
+        for step in reversed(range(len(code.equations))):
+            responses = [self._responses.pop(r, {}) for r in flow.results[step]]
+            if not any(weights.count_nonzero() for r in responses for weights in r.values()):
+                continue
+            if step in kinks and not any(responses[:-1]) and self._lift(step, responses[-1]):
+                continue
+            for place, register in enumerate(code.operands[step]):
+                if register in self._kinked:
+                    self._add(register, through(flow, step, place, responses))
+
+    def _is_kink(self, step: int) -> bool:
+        equation, operands = self.flow.code.equations[step], self.flow.code.operands[step]
+        name, kinds = equation.primitive.name, [atom.aval for atom in equation.invars]
+        if self.flow.moving.isdisjoint(operands):
+            return False
+        if is_root(equation):
+            return operands[0] in self._squares
+        is_ordering = name in _ORDERINGS and len(operands) == 1
+        is_ordering &= equation.params.get("subset_by_index") is None
+        return (is_ordering or name in _SENSES) and _is_real(kinds[0])
+
+    def _add(self, register: int, response: Response) -> None:
+        if register in self._kinked and response:
+            self._responses[register] = added(self._responses.get(register, {}), response)
+
+    def _lift(self, step: int, response: Response) -> bool:
+        equation, operands = self.flow.code.equations[step], self.flow.code.operands[step]
+        name, is_sure = equation.primitive.name, all(source.is_sure for source in response)
+        if name in _ORDERINGS:
+            return self._lift_ordering(step, response, is_sure)
+        sense = _SENSES.get(name, 1)
+        signs = [(source, *signs_in(sense * weights)) for source, weights in response.items()]
+        if any(source.is_sure and wrong.any() for source, _, wrong in signs):
+            return False
+        used = np.flatnonzero(np.any([right | wrong for _, right, wrong in signs], 0))
+        self.found[step] = Lift(partial(self._extreme, step, sense, used), is_sure)
+        for register, atom in zip(operands, equation.invars, strict=True):
+            ones = np.ones(math.prod(atom.aval.shape))  # type: ignore[attr-defined]
+            is_monotone = name in _SENSES and name != "abs"
+            monotone = of_signs(ones * (sense > 0), ones * (sense < 0))
+            self._add(register, monotone if is_monotone else either_way(ones.size))
+        if is_root(equation):
+            self.found[step] = Lift(
+                self.found[step].rewrite, is_sure and self._is_sure(operands[0])
+            )
+        return True
+
+    def _extreme(
+        self, step: int, sense: int, used: np.ndarray, epigraphs: Epigraphs, values: Sequence[Any]
+    ) -> Array:
+        equation, registers = self.flow.code.equations[step], self.flow.code.operands[step]
+        name, first = equation.primitive.name, values[registers[0]]
+        kind: Any = equation.outvars[0].aval
+
+        def chosen(lines: Array) -> Array:
+            lines = lines.reshape(kind.size, -1)
+            return lines if used.size == kind.size else lines[used]
+
+        if is_root(equation):
+            top = epigraphs.norm(chosen(self._under_squares(registers[0], values)))
+        elif name == "abs":
+            top = epigraphs.norm(chosen(first))
+        elif name in ("max", "min"):
+            sides = [jnp.broadcast_to(sense * values[r], kind.shape) for r in registers]
+            absent = [
+                side == -np.inf if self._may_be_infinite(r) else jnp.zeros(kind.shape, bool)
+                for side, r in zip(sides, registers, strict=True)
+            ]
+            top = epigraphs.largest(chosen(jnp.stack(sides, -1)), chosen(jnp.stack(absent, -1)))
+        else:
+            lines = chosen(sense * in_lines(equation, first))
+            top = epigraphs.largest(lines, self.flow.has_infinity and lines == -np.inf)
+        if used.size < kind.size:
+            top = jnp.zeros(kind.size, top.dtype).at[used].set(top)
+        return sense * top.reshape(kind.shape)
+
+    def _may_be_infinite(self, register: int) -> bool:
+        """Asking that of a moving value would hide that a row is linear."""
+        return register not in self.flow.moving or self.flow.has_infinity
+
+    def _is_sure(self, squares: int) -> bool:
+        """Whether the weights in a sum of squares are known not to be negative."""
+        operands = self.flow.code.operands[self.flow.maker[squares]]
+        factors = [self.flow.value(r) for r in operands if r not in self.flow.moving]
+        inner = all(self._is_sure(r) for r in operands if r in self._squares)
+        return inner and all(factor is not None and (factor >= 0).all() for factor in factors)
+
+    def _under_squares(self, squares: int, values: Sequence[Any]) -> Array:
+        """The vectors, along a new last axis, whose squared lengths this register holds."""
+        step = self.flow.maker[squares]
+        equation, operands = self.flow.code.equations[step], self.flow.code.operands[step]
+        name, shape = equation.primitive.name, jnp.shape(values[squares])
+        if name in ("square", "integer_pow") or (
+            name != "add" and len(set(operands)) < len(operands)
+        ):
+            return values[operands[0]].reshape(*shape, -1)
+        inner = [self._under_squares(r, values) for r in operands if r in self._squares]
+        if name == "add":
+            return jnp.concatenate([jnp.broadcast_to(v, (*shape, v.shape[-1])) for v in inner], -1)
+        place = [r in self._squares for r in operands].index(True)
+        roots = [inner[0] if k == place else jnp.sqrt(values[r]) for k, r in enumerate(operands)]
+        if name == "reduce_sum":
+            axes = equation.params["axes"]
+            return jnp.moveaxis(roots[0], axes, range(-len(axes), 0)).reshape(*shape, -1)
+        if name == "dot_general":
+            summed, batch = equation.params["dimension_numbers"]
+            apart = ((), ()), tuple((*batch[k], *summed[k]) for k in range(2))
+            axes = range(len(batch[0]), len(batch[0]) + len(summed[0]))
+            mapped = tuple(-1 if k == place else None for k in range(2))
+            terms = jax.vmap(partial(jax.lax.dot_general, dimension_numbers=apart), mapped, -1)
+            return jnp.moveaxis(terms(*roots), axes, range(-len(axes), 0)).reshape(*shape, -1)
+        mapped = tuple(-1 if k == place else None for k in range(len(roots)))
+        return jax.vmap(lambda *parts: bind(equation, parts)[0], mapped, -1)(*roots)
+
+    def _lift_ordering(self, step: int, response: Response, is_sure: bool) -> bool:
+        """Sorted values are differences of sums of the largest, each of which is convex."""
+        equation, (operand,) = self.flow.code.equations[step], self.flow.code.operands[step]
+        kind: Any = equation.outvars[-1].aval
+        axis, is_sort = equation.params.get("dimension", -1), equation.primitive.name == "sort"
+        places = np.moveaxis(np.arange(kind.size).reshape(kind.shape), axis, -1)
+        places = places.reshape(-1, kind.shape[axis])
+        used = np.zeros(places[:, 1:].size, bool)  # for each line, the sums from each entry up
+        for source, weights in response.items():
+            above, below = (weights[:, p.ravel()] for p in (places[:, 1:], places[:, :-1]))
+            rises = above - below
+            rises = sp.csr_array(rises.multiply(abs(rises) > _SAME_WEIGHT * abs(above)))
+            up, down = signs_in(rises.T)
+            if np.any(down if source.is_sure else up & down):
+                return False
+            used |= np.logical_or(*signs_in(rises))
+        used = used.reshape(len(places), -1)
+        if not used.any() or (not is_sort and used[:, 1:-1].any()):
+            return False
+        self.found[step] = Lift(partial(self._ordered, step, used), is_sure)
+        for source, weights in response.items() if is_sort else ():
+            signs = [s.reshape(kind.shape).any(axis, keepdims=True) for s in signs_in(weights)]
+            signs = [np.broadcast_to(flags, kind.shape) for flags in signs]
+            self._add(operand, of_signs(signs[0], signs[1], source.is_sure))
+        if not is_sort:
+            self._add(operand, either_way(kind.size * kind.shape[-1]))
+        return True
+
+    def _ordered(
+        self, step: int, used: np.ndarray, epigraphs: Epigraphs, values: Sequence[Any]
+    ) -> Array:
+        """Right only in the combinations that the code goes on to take."""
+        equation, x = self.flow.code.equations[step], values[self.flow.code.operands[step][0]]
+        axis, length = equation.params.get("dimension", -1), used.shape[1] + 1
+        if equation.primitive.name == "sort":
+            shape, lift = jnp.moveaxis(x, axis, -1).shape, epigraphs.sum_of_largest
+            lines = jnp.moveaxis(x, axis, -1).reshape(-1, length)
+            total = lines.sum(-1)
+        else:
+            shape, lift = x.shape[:-1], epigraphs.sum_of_largest_eigenvalues
+            lines, lower = x.reshape(-1, length, length), np.tri(length, dtype=bool)
+            lines = jnp.where(lower if equation.params["lower"] else lower.T, lines, lines.mT)
+            total = jnp.where(np.eye(length, dtype=bool), lines, 0).sum((1, 2))
+        sums = jnp.zeros((len(lines), length + 1), x.dtype).at[:, 0].set(total)
+        for start in np.flatnonzero(used.any(0)):
+            own = np.flatnonzero(used[:, start])
+            sums = sums.at[own, start + 1].set(lift(lines[own], length - 1 - int(start)))
+        return jnp.moveaxis((sums[:, :-1] - sums[:, 1:]).reshape(shape), -1, axis)
+
+    def run(self, epigraphs: Epigraphs, leaves: Sequence[Array]) -> list[Array]:
+        """The function's outputs, with its kinks lifted."""
+        code, values = self.flow.code, [*self.flow.constants, *leaves]
+        for step, equation in enumerate(code.equations):
+            values.extend(bind(equation, [values[r] for r in code.operands[step]]))
+            if step in self.found:
+                values[-1] = self.found[step].rewrite(epigraphs, values)
+        return [values[register] for register in code.outputs]
+
+
+def _is_real(kind: Any) -> bool:
+    return kind.dtype.kind == "f" and kind.size > 0

@@ -1,0 +1,118 @@
+"""A function's code laid flat, with what each value depends on."""
+
+from collections.abc import Sequence
+from itertools import accumulate
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.extend.core import JaxprEqn
+
+from jaxcon.arrays import is_traced
+from jaxcon.kinks.pieces import is_transparent
+from jaxcon.staging.calls import called
+from jaxcon.staging.code import Code, Traced, bind
+from jaxcon.staging.constants import evaluated
+
+
+class _Flattener:
+    """It also writes a few idioms in the forms that need the fewest extra variables."""
+
+    def __init__(self) -> None:
+        self._sources: dict[int, tuple[Any, str, Any]] = {}  # kept alive, so that ids stay theirs
+
+    def _source(self, value: Any, *names: str) -> Any:
+        _, name, operand = self._sources.get(id(value), (None, "", None))
+        return operand if name in names else None
+
+    def _extreme(self, sign: int, x: Any, axes: tuple[int, ...]) -> Any:
+        if sign > 0 and axes and (signed := self._source(x, "abs")) is not None:
+            if self._source(signed, "eigh") is not None:
+                return jnp.maximum(self._extreme(1, signed, axes), -self._extreme(-1, signed, axes))
+            return jnp.concatenate([signed, -signed], axes[0]).max(axes)
+        if self._source(x, "eigh") is not None and x.ndim - 1 in axes:
+            x, axes = x[..., -1 if sign > 0 else 0], tuple(set(axes) - {x.ndim - 1})
+        return (x.max if sign > 0 else x.min)(axes) if axes else x
+
+    def apply(self, equation: JaxprEqn, operands: list[Any]) -> Sequence[Any]:
+        name, params = equation.primitive.name, equation.params
+        if is_transparent(equation):
+            jaxpr, inputs = called(equation, operands)
+            code, constants = Code.of(jaxpr)
+            return code.run([*constants, *inputs], self.apply)
+        if name in ("reduce_max", "reduce_min") and is_traced(operands[0]):
+            return [self._extreme(1 if name == "reduce_max" else -1, operands[0], params["axes"])]
+        results = list(bind(equation, operands))
+        if name == "top_k":
+            axis = params.get("axis", -1) % operands[0].ndim
+            descending = lax.rev(lax.sort(operands[0], axis), (axis,))
+            results[0] = lax.slice_in_dim(descending, 0, params["k"], axis=axis)
+        if name in ("abs", "eigh") and operands[0].dtype.kind == "f":
+            self._sources[id(results[-1])] = results[-1], name, operands[0]
+        return results
+
+
+class Flow:
+    """Values are known by the numbers of their registers."""
+
+    def __init__(self, function: Traced, example: Any) -> None:
+        def flat(x: Any) -> list[Any]:
+            inputs = [*function.constants, *jax.tree.leaves(x)]
+            return list(map(jnp.asarray, function.code.run(inputs, _Flattener().apply)))
+
+        traced = Traced.of(flat, example)
+        self.code, self.constants = traced.code, traced.constants
+        variables, code = len(jax.tree.leaves(example)), self.code
+        counts = [len(self.constants) + variables, *(len(e.outvars) for e in code.equations)]
+        starts = list(accumulate(counts))
+        self.results = list(map(range, starts, starts[1:]))
+        self.maker = {r: step for step, own in enumerate(self.results) for r in own}
+        self.moving = self.downstream(set(range(len(self.constants), starts[0])))
+        self.traced = self.downstream({k for k, c in enumerate(self.constants) if is_traced(c)})
+        self._values = {k: np.asarray(c) for k, c in enumerate(self.constants) if _is_plain(c)}
+
+    def downstream(self, registers: set[int]) -> set[int]:
+        """These, and all that is computed from them."""
+        for operands, results in zip(self.code.operands, self.results, strict=True):
+            if not registers.isdisjoint(operands):
+                registers.update(results)
+        return registers
+
+    @property
+    def has_infinity(self) -> bool:
+        return any(v.dtype.kind == "f" and np.isinf(v).any() for v in self._values.values())
+
+    def value(self, register: int) -> np.ndarray | None:
+        """If it is known now."""
+        if register in self.moving or register in self.traced:
+            return None
+        needed, steps = {register} - set(self._values), []
+        for step in reversed(range(self.maker.get(register, -1) + 1)):
+            if not needed.isdisjoint(self.results[step]):
+                needed.update(set(self.code.operands[step]) - set(self._values))
+                steps.append(step)
+        if not needed <= set(self.maker) or any(self.code.equations[s].effects for s in steps):
+            return None
+        for step in reversed(steps):
+            found = at_once(
+                self.code.equations[step], map(self._values.get, self.code.operands[step])
+            )
+            self._values.update(zip(self.results[step], found, strict=True))
+        return self._values[register]
+
+
+def _is_plain(constant: Any) -> bool:
+    return not is_traced(constant) and isinstance(jax.typeof(constant).dtype, np.dtype)
+
+
+def at_once(equation: JaxprEqn, values: Any) -> list[Any]:
+    """On constants, even while code is being traced."""
+    kinds: list[Any] = [atom.aval for atom in equation.invars]
+    pairs = zip(values, kinds, strict=True)
+    operands = [np.asarray(v, k.dtype) if isinstance(k.dtype, np.dtype) else v for v, k in pairs]
+    if (known := evaluated(equation, operands)) is not None:
+        return [known]
+    with jax.ensure_compile_time_eval():
+        return [np.asarray(r) if _is_plain(r) else r for r in bind(equation, operands)]

@@ -1,0 +1,119 @@
+"""A problem with its convex kinks lifted into extra variables and rows."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcon.arrays import PyTree, is_traced, join, library_settings
+from jaxcon.cones.second_order import SecondOrder
+from jaxcon.cones.semidefinite import Definite
+from jaxcon.kinks.convex import Lifts
+from jaxcon.kinks.epigraphs import Epigraphs
+from jaxcon.kinks.flow import Flow
+from jaxcon.kinks.pieces import may_have_kinks
+from jaxcon.kinks.weights import Response, either_way, of_signs
+from jaxcon.reading.problem import Condition, Problem
+from jaxcon.reading.variables import Layout
+from jaxcon.staging.code import Traced, nested_equations
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Lifted:
+    problem: Problem  # its first constraints are the user's
+    extras: Traced  # from the user's variables: the others' tight values, and their spreads
+    is_sure: bool = field(metadata={"static": True})  # no sign is left to check at run time
+
+
+def _may_lift(function: Traced) -> bool:
+    names = {equation.primitive.name for equation in nested_equations(function.code.equations)}
+    return bool(names & {"eigh", "top_k"}) or may_have_kinks(function.code)
+
+
+def _is_closed(side: Any, shape: tuple[int, ...]) -> np.ndarray:
+    return np.broadcast_to(side is not None and (is_traced(side) or np.isfinite(side)), shape)
+
+
+def _responses(problem: Problem, condition: Condition | None) -> list[Response]:
+    if condition is None:
+        if problem.is_least_squares:
+            return [either_way(output.size) for output in problem.objective.outputs]
+        return [of_signs(problem.sign > 0, problem.sign < 0)]
+    outputs = condition.function.outputs
+    if condition.cones and isinstance(condition.cones[0], SecondOrder):
+        t, v = outputs
+        return [of_signs(np.zeros(t.size), np.ones(t.size)), either_way(v.size)]
+    if condition.cones:
+        return [either_way(output.size) for output in outputs]
+    return [
+        of_signs(_is_closed(upper, output.shape), _is_closed(lower, output.shape))
+        for output, (lower, upper) in zip(outputs, condition.sides, strict=True)
+    ]
+
+
+@library_settings()
+def lift(problem: Problem) -> Lifted | None:
+    """None if there is nothing to lift."""
+    example, dtype = problem.layout.example, problem.layout.dtype
+    functions = [problem.objective, *(condition.function for condition in problem.conditions)]
+    if problem.structure.is_noisy or not any(map(_may_lift, functions)):
+        return None
+    functions[0] = Traced.of(lambda x: (problem.objective(x)[0], None), example)
+    problem, plans = replace(problem, objective=functions[0]), []
+    for function, condition in zip(functions, [None, *problem.conditions], strict=True):
+        plan = _may_lift(function) and Lifts(
+            Flow(function, example), _responses(problem, condition)
+        )
+        plans.append(plan if plan and plan.found else None)
+    if not any(plans):
+        return None
+
+    def run(x: PyTree, extra: Any = None) -> tuple[list[PyTree], Epigraphs]:
+        epigraphs, leaves = Epigraphs(extra), jax.tree.leaves(x)
+        values = [
+            function.structure.unflatten(plan.run(epigraphs, leaves)) if plan else function(x)
+            for function, plan in zip(functions, plans, strict=True)
+        ]
+        return values, epigraphs
+
+    def extras(x: PyTree) -> PyTree:
+        epigraphs = run(x)[1]
+        return epigraphs.tight, epigraphs.spreads
+
+    def everything(both: PyTree) -> PyTree:
+        values, epigraphs = run(*both)
+        rows = [join(epigraphs.rows, dtype)] if epigraphs.rows else []
+        cones = jax.tree.map(lambda a: jnp.asarray(a, dtype), (epigraphs.norms, epigraphs.matrices))
+        return values, rows, *cones
+
+    first = Traced.of(extras, example)
+    layout = Layout.of((example, first.result[0]), dtype)
+    whole = Traced.of(everything, layout.example)
+
+    def parts(group: int) -> list[Traced]:
+        count = len(whole.result[group])
+        return [Traced.of(lambda z, k=k: whole(z)[group][k], layout.example) for k in range(count)]  # type: ignore[misc]
+
+    free, own = [None] * len(first.result[0]), iter(parts(0))
+    objective = next(own)
+    constraints = [
+        replace(item, function=next(own)) if isinstance(item, Condition) else [*item, *free]
+        for item in problem.constraints
+    ]
+    constraints += [Condition(rows, [(0.0, None)], (False,)) for rows in parts(1)]
+    for group, kind in ((2, SecondOrder), (3, Definite)):
+        for part in parts(group):
+            constraints.append(Condition.in_cones(part, (kind(*part.outputs[-1].shape[:2]),)))
+    lifted = replace(
+        problem,
+        objective=objective,
+        domain=[*problem.domain, *free],
+        constraints=constraints,
+        layout=layout,
+        structure=replace(problem.structure, is_lifted=True),
+    )
+    is_sure = all(found.is_sure for plan in plans if plan for found in plan.found.values())
+    return Lifted(lifted, first, is_sure)

@@ -1,0 +1,158 @@
+"""How the objective and the rows respond to each intermediate value, from the outputs back.
+
+A response is a sparse matrix with a column for each entry of the value. Each row is one quantity
+of which less is better. Through linear operations the weights are exact, so they may cancel, and
+through others only their signs are kept.
+"""
+
+import itertools
+import math
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from jaxcon.kinks.flow import Flow, at_once
+from jaxcon.sparsity.rearranging import MOVES
+
+_SIGNS = {"add": (1, 1), "add_any": (1, 1), "sub": (1, -1), "neg": (-1,), "copy": (1,)}
+_SIGNS |= {"convert_element_type": (1,)}
+# These rise everywhere.
+_RISING = {"exp", "expm1", "sinh", "asinh", "tanh", "logistic", "atan", "erf"}
+_INDEXED = {"gather", "dynamic_slice", "dynamic_update_slice", "scatter", "select_n"}
+_serials = itertools.count()
+
+
+class Source(NamedTuple):
+    """A set of such quantities."""
+
+    serial: int
+    is_sure: bool  # or else each row's sign is known only at run time
+
+
+Response = dict[Source, Any]
+
+
+def of_signs(positive: Any, negative: Any, is_sure: bool = True) -> Response:
+    """Each entry alone."""
+    rows = [
+        sp.diags_array(np.ravel(flags) * sign)
+        for flags, sign in ((positive, 1.0), (negative, -1.0))
+    ]
+    return {Source(next(_serials), is_sure): sp.vstack(rows, format="csr")}
+
+
+def signs_in(weights: Any) -> tuple[np.ndarray, np.ndarray]:
+    """The columns that have a positive weight, and those that have a negative one."""
+    positive, negative = (np.ravel(part.sum(0)) > 0 for part in (weights > 0, weights < 0))
+    return positive, negative
+
+
+def added(a: Response, b: Response) -> Response:
+    return a | {source: a[source] + w if source in a else w for source, w in b.items()}
+
+
+def _matrix(shape: tuple[int, int], rows: Any, columns: Any, weights: Any = 1.0) -> Any:
+    rows, columns, weights = map(np.ravel, np.broadcast_arrays(rows, columns, weights))
+    return sp.csr_array((weights.astype(float), (rows, columns)), shape)
+
+
+def _numbers(shape: tuple[int, ...]) -> np.ndarray:
+    return np.arange(math.prod(shape)).reshape(shape)
+
+
+def _grouped(array: np.ndarray, batch: Any, summed: Any) -> np.ndarray:
+    """With three axes: the batch, the others, and the summed ones."""
+    groups = [batch, [k for k in range(array.ndim) if k not in (*batch, *summed)], summed]
+    sizes = [math.prod(array.shape[axis] for axis in group) for group in groups]
+    return array.transpose([axis for group in groups for axis in group]).reshape(sizes)
+
+
+class _Step:
+    """One operation, as a linear map from one of its operands."""
+
+    def __init__(self, flow: Flow, step: int, place: int) -> None:
+        self.flow, self.equation, self.place = flow, flow.code.equations[step], place
+        self.operands, self.name = flow.code.operands[step], self.equation.primitive.name
+        self.kinds: list[Any] = [atom.aval for atom in self.equation.invars]
+        self.results: list[Any] = [variable.aval for variable in self.equation.outvars]
+        self.own, self.out = _numbers(self.kinds[place].shape), _numbers(self.results[0].shape)
+        self.shape = self.out.size, self.own.size
+
+    def moved(self) -> Iterator[Any] | None:
+        """For each result, if the operation only moves entries."""
+        values = [
+            (self.own if k == self.place else np.full(kind.shape, -1))
+            if kind.dtype.kind == "f"
+            else self.flow.value(self.operands[k])
+            for k, kind in enumerate(self.kinds)
+        ]
+        if self.name in MOVES:
+            found = MOVES[self.name](*values, **self.equation.params)
+            found = found if self.equation.primitive.multiple_results else [found]
+        elif self.name in _INDEXED and all(value is not None for value in values):
+            found = at_once(self.equation, values)
+        else:
+            return None
+        flats = [np.ravel(sources) for sources in found]
+        return (
+            _matrix((s.size, self.own.size), np.flatnonzero(s >= 0), s[s >= 0].astype(int))
+            for s in flats
+        )
+
+    def product(self, factor: np.ndarray) -> Any:
+        if self.name != "dot_general":
+            return _matrix(self.shape, self.out, self.own, factor)
+        summed, batch = self.equation.params["dimension_numbers"]
+        pair = (self.own, factor) if self.place == 0 else (factor, self.own)
+        left, right = (_grouped(pair[k], batch[k], summed[k]) for k in range(2))
+        out = self.out.reshape(len(left), left.shape[1], right.shape[1], 1)
+        own, factor = (left[:, :, None], right[:, None])[:: 1 - 2 * self.place]
+        return _matrix(self.shape, out, own, factor)
+
+    def back(self, response: Response) -> Response | None:
+        """None if the result may move either way."""
+        if self.name in _SIGNS and self.results[0].dtype.kind == "f":
+            return _times(response, self.product(np.array(_SIGNS[self.name][self.place])))
+        if self.name == "reduce_sum":
+            out = np.expand_dims(self.out, tuple(self.equation.params["axes"]))
+            return _times(response, _matrix(self.shape, out, self.own))
+        if self.name in _RISING or self.name == "select_n":
+            return _only_signs(response)
+        if not (self.name in ("mul", "dot_general") or (self.name, self.place) == ("div", 0)):
+            return None
+        other, shape = self.operands[1 - self.place], self.kinds[1 - self.place].shape
+        if (factor := self.flow.value(other)) is not None:
+            with np.errstate(divide="ignore"):
+                return _times(response, self.product(1 / factor if self.name == "div" else factor))
+        if other == self.operands[self.place]:
+            return None
+        response = {Source(source.serial, False): weights for source, weights in response.items()}
+        response = _times(response, self.product(np.ones(shape)))
+        return _only_signs(response) if math.prod(shape) > 1 else response
+
+
+def _times(response: Response, matrix: Any) -> Response:
+    return {source: weights @ matrix for source, weights in response.items()}
+
+
+def _only_signs(response: Response) -> Response:
+    parts = (of_signs(*signs_in(w), source.is_sure) for source, w in response.items())
+    return {source: weights for part in parts for source, weights in part.items()}
+
+
+def either_way(size: int) -> Response:
+    return of_signs(np.ones(size), np.ones(size))
+
+
+def through(flow: Flow, step: int, place: int, responses: list[Response]) -> Response:
+    """The response to one operand of a smooth operation, from those to its results."""
+    operation, found = _Step(flow, step, place), dict[Source, Any]()
+    is_float = operation.kinds[place].dtype.kind == "f"
+    if is_float and (matrices := operation.moved()) is not None:
+        for response, matrix in zip(responses, matrices, strict=True):
+            found = added(found, _times(response, matrix))
+        return found
+    passed = operation.back(responses[0]) if is_float else None
+    return either_way(operation.own.size) if passed is None else passed

@@ -1,0 +1,91 @@
+"""Full Newton steps on a smoothed projection onto the cones (Chen and Tseng, 2003).
+
+After each step a cone's slack and dual are read again from their difference, as the pair on the
+central path. So no step is cut short by a cone, each takes one eigenproblem, and the last ones
+converge quadratically, where an interior point is only within `√μ` of the answer.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+
+from jaxcon.arrays import PyTree, Scalar, Vector, eps, largest
+from jaxcon.solvers.first_try.attempt import LAST_STEP, Stride
+from jaxcon.solvers.first_try.full_steps import FullSteps
+from jaxcon.solvers.interior_point.line_search import BOUNDARY
+from jaxcon.solvers.interior_point.newton_system import Point
+from jaxcon.solvers.interior_point.phases import Scales
+from jaxcon.solvers.shared.method import Start
+from jaxcon.standard_form.models import NewtonModel, of_lagrangian
+from jaxcon.verdict.kkt import NEGLIGIBLE
+
+# μ stays above this share of the squared residual, and falls to at least this share of itself.
+_MU_FLOOR, _SLOWEST_FALL = 0.1, 0.03
+# The longest step, over the variables' lengths.
+_LONGEST = 5.0
+
+
+class _Terms(NamedTuple):
+    frames: list[PyTree]
+    compliance: Vector
+
+
+class _State(NamedTuple):
+    point: Point
+    scales: Scales
+    softness: Vector
+    mu: Scalar
+    shift: Scalar
+    terms: Any
+
+
+class Smoothing(FullSteps):
+    purpose = "Newton steps on a smoothed projection, since it is small and has cones"
+
+    def init(self, start: Start, model: NewtonModel) -> _State:
+        state, cones = _State(*super().init(start, model)[:5], None), self.problem.cones
+        slack = cones.with_tail(state.point.slack, cones.tail(model.rows))
+        point = state.point._replace(slack=slack, conic=cones.tail(start.y) + 0 * state.mu)
+        return self._on_path(state._replace(point=point))
+
+    def cone_terms(self, state: _State) -> _Terms:
+        return state.terms
+
+    def _on_path(self, state: _State) -> _State:
+        cones, point = self.problem.cones, state.point
+        softness = cones.tail(state.softness)
+        difference = cones.tail(point.slack) - softness * point.conic
+        parts = cones.each("split", difference, softness * state.mu)
+        slack, dual, frames, diagonal = zip(*parts, strict=True)
+        conic = cones.flat(dual) / softness
+        y = self.sides.row_multipliers(point.y, point.z, conic)
+        point = point._replace(
+            slack=cones.with_tail(point.slack, cones.flat(slack)), y=y, conic=conic
+        )
+        return state._replace(
+            point=point, terms=_Terms(list(frames), softness * cones.flat(diagonal))
+        )
+
+    def step(self, state: _State) -> Stride:
+        problem, sides, point, (weights, unit) = self.problem, self.sides, state.point, state.scales
+        system, h = self._system(state, of_lagrangian(problem, point.x, point.y))
+        lengths = problem.lengths(point.x)
+        unbalanced = (system.reduced - sides.scatter(point.z)[0]) * lengths * (1 / unit)
+        error = jnp.maximum(largest(unbalanced), largest(weights * h))
+        off_centre = largest(jnp.where(sides.present, point.gaps * point.z - state.mu, 0))
+        wanted = jnp.maximum(_MU_FLOOR * unit * error**2, BOUNDARY * off_centre)
+        fastest = jnp.minimum(_SLOWEST_FALL, NEGLIGIBLE * jnp.sqrt(state.mu / unit))
+        mu = jnp.maximum(jnp.clip(wanted, fastest * state.mu, state.mu), eps(unit) * unit)
+
+        direction = system.direction(mu * (1 / point.gaps), h, mu / state.mu * point.conic)
+        length = largest(direction.x * (1 / lengths))
+        fastest = jnp.maximum(*system.rates(direction)) / (1 - BOUNDARY)
+        share = 1 / jnp.maximum(jnp.maximum(fastest, length / _LONGEST), 1)
+        ahead = Point(*(now + share * change for now, change in zip(point, direction, strict=True)))
+        x = problem.confine(jnp.where(length < jnp.inf, ahead.x, point.x))
+        shift = jnp.where(system.is_indefinite, system.saddle.shift, state.shift)
+        mu = mu + (1 - share) * (state.mu - mu)
+        advanced = self._on_path(state._replace(point=ahead._replace(x=x), mu=mu, shift=shift))
+        is_last = jnp.maximum(length, error) <= problem.tol**LAST_STEP
+        is_last &= mu <= jnp.maximum(problem.tol / NEGLIGIBLE**3, 2 * eps(mu)) * unit
+        return Stride(advanced, length, ~is_last & (length < jnp.inf))

@@ -1,0 +1,46 @@
+"""Near an answer, each cone as smooth equations that hold it to its face."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxcon.arrays import Mask, PyTree, Vector, tiny
+from jaxcon.reading.problem import Problem
+from jaxcon.standard_form.models import first_order
+from jaxcon.standard_form.program import Program
+from jaxcon.standard_form.scaling import objective_unit
+
+
+class Faces(NamedTuple):
+    faces: list[PyTree]
+    y: Vector  # of all the rows, with those of the equations in place of the cones'
+    active: Mask  # of the cones' rows
+
+    @staticmethod
+    def at(program: Program, x: Vector, y: Vector | None, sizes: Vector) -> "Faces":
+        """An eigenvalue is held at zero if its multiplier is the larger, each in its own scale.
+
+        With no multipliers, it is held if it is within the root of the tolerance.
+        """
+        model, cones = first_order(program, x), program.cones
+        reach = cones.peak(model.reach(sizes)) + tiny(x) ** 0.25
+        if y is None:
+            y, pressure = jnp.zeros_like(model.rows), jnp.sqrt(program.tol) * cones.identity
+        else:
+            pressure = cones.tail(y) * reach / (objective_unit(model, sizes) + tiny(x) ** 0.25)
+        faces = cones.each("face", cones.tail(model.rows) / reach - pressure)
+        held, active = zip(*cones.each("on_face", faces, y), strict=True)
+        return Faces(faces, cones.with_tail(y, cones.flat(held)), cones.flat(active, bool))
+
+    def problem(self, problem: Problem) -> Problem:
+        structure = replace(problem.structure, has_linear_rows=False)
+        return replace(problem, faces=self.faces, structure=structure)
+
+    def cone_multipliers(self, program: Program, x: Vector, y: Vector) -> Vector:
+        """All the rows' multipliers in the `program` with cones, from those on the faces."""
+        cones, rows = program.cones, program.cones.tail(program.rows(x))
+        pull = jax.vjp(lambda rows: cones.apply("reduced", self.faces, rows), rows)[1]
+        points = cones.stacked(pull(cones.tail(y))[0])
+        return cones.with_tail(y, cones.flat([p if p.ndim < 3 else (p + p.mT) / 2 for p in points]))

@@ -3,7 +3,7 @@
 import importlib
 from types import ModuleType
 
-from jaxcon.api import least_squares, maximize, minimize
+from jaxcon.api import equilibrium, least_squares, maximize, minimize, root
 from jaxcon.batching.pool import routes
 from jaxcon.batching.routes import Route, backend
 from jaxcon.batching.stream import batch
@@ -11,7 +11,13 @@ from jaxcon.driver.progress import Progress
 from jaxcon.fitting.curve_fit import Fit, curve_fit
 from jaxcon.fitting.uncertainty import covariance
 from jaxcon.linalg.rank import RowReport, analyze_rows
-from jaxcon.reading.constraints import Equality, Inequality, SecondOrderCone, Semidefinite
+from jaxcon.reading.constraints import (
+    Complementary,
+    Equality,
+    Inequality,
+    SecondOrderCone,
+    Semidefinite,
+)
 from jaxcon.sets import (
     Ball,
     Correlation,
@@ -44,6 +50,7 @@ __all__ = [
     "AugmentedLagrangian",
     "Ball",
     "Barrier",
+    "Complementary",
     "Correlation",
     "Equality",
     "Fit",
@@ -81,9 +88,11 @@ __all__ = [
     "check_kkt",
     "covariance",
     "curve_fit",
+    "equilibrium",
     "least_squares",
     "maximize",
     "minimize",
+    "root",
     "routes",
 ]
 

@@ -1,5 +1,6 @@
 """The public ways to solve."""
 
+import inspect
 import numbers
 from collections.abc import Callable
 from typing import Any
@@ -7,14 +8,15 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxcon.arrays import PyTree
+from jaxcon.arrays import PyTree, zeros_like_tree
 from jaxcon.driver.entry import answer
 from jaxcon.driver.loop import Settings
 from jaxcon.driver.progress import Progress
+from jaxcon.driver.roots import as_feasibility
 from jaxcon.driver.solve import Warm
 from jaxcon.reading.losses import check_loss
 from jaxcon.reading.options import read_scale, read_tolerance
-from jaxcon.reading.problem import build_problem
+from jaxcon.reading.problem import Goal, Problem, build_problem
 from jaxcon.reading.variables import Layout, read_variables
 from jaxcon.solution import Solution
 from jaxcon.solvers.shared.method import Solver
@@ -36,6 +38,8 @@ def minimize(
     scale: PyTree = None,
     verbose: bool = False,
     callback: Callable[[Progress], bool | None] | None = None,
+    starts: int = 1,
+    key: Any = None,
 ) -> Solution:
     """Find a local minimum of `fun`. It works under `jit`, `vmap`, `grad` and `scan`.
 
@@ -57,6 +61,9 @@ def minimize(
         verbose: Print a line for each step.
         callback: Called with a `Progress` at the start and after each step. If it returns True,
             the solve ends with `Status.STOPPED`.
+        starts: Solve from `x0` and from other points that cover the domain, so many in all, as one
+            batch, and return the best `Solution`.
+        key: A JAX random key for those points. Without one they are the same every time.
     """
     return _solve(
         fun,
@@ -64,7 +71,8 @@ def minimize(
         args,
         domain,
         constraints,
-        Settings(solver, max_steps, history, bool(verbose), callback),
+        Settings(solver, max_steps, history, bool(verbose), callback, starts),
+        key,
         tol,
         scale,
         warm_start,
@@ -88,6 +96,8 @@ def maximize(
     scale: PyTree = None,
     verbose: bool = False,
     callback: Callable[[Progress], bool | None] | None = None,
+    starts: int = 1,
+    key: Any = None,
 ) -> Solution:
     """Find a local maximum of `fun`. The arguments are those of `minimize`."""
     return _solve(
@@ -96,7 +106,8 @@ def maximize(
         args,
         domain,
         constraints,
-        Settings(solver, max_steps, history, bool(verbose), callback),
+        Settings(solver, max_steps, history, bool(verbose), callback, starts),
+        key,
         tol,
         scale,
         warm_start,
@@ -121,6 +132,8 @@ def least_squares(
     scale: PyTree = None,
     verbose: bool = False,
     callback: Callable[[Progress], bool | None] | None = None,
+    starts: int = 1,
+    key: Any = None,
     loss: str = "linear",
     loss_scale: Any = 1.0,
 ) -> Solution:
@@ -140,13 +153,62 @@ def least_squares(
         args,
         domain,
         constraints,
-        Settings(solver, max_steps, history, bool(verbose), callback),
+        Settings(solver, max_steps, history, bool(verbose), callback, starts),
+        key,
         tol,
         scale,
         warm_start,
         has_aux=has_aux,
         is_least_squares=True,
         loss=(loss, loss_scale),
+    )
+
+
+def root(
+    fun: Callable[..., Any], x0: PyTree, args: Any = (), *, domain: PyTree = None, **options: Any
+) -> Solution:
+    """Find an `x` in the domain with `fun(x, *args) == 0`, for any number of equations.
+
+    `Solution.fun` is the largest residual. At a local minimum of the residuals that is no root, the
+    status is `INFEASIBLE`. The arguments and `options` are those of `minimize`.
+    """
+    return _with_options(fun, x0, args, domain, **options, goal=Goal.ROOT, is_least_squares=True)
+
+
+def equilibrium(
+    fun: Callable[..., Any],
+    x0: PyTree,
+    args: Any = (),
+    *,
+    domain: PyTree = None,
+    constraints: Any = (),
+    **options: Any,
+) -> Solution:
+    """Find a feasible `x` with `fun(x) · (y - x) >= 0` for every feasible `y`.
+
+    Those are the KKT conditions with `fun`, which gives a pytree like `x`, in place of a gradient.
+    On a box it is a mixed complementarity problem. `Solution.fun` is the largest of the
+    `Residuals`. The arguments and `options` are those of `minimize`.
+    """
+    return _with_options(
+        fun, x0, args, domain, constraints=constraints, **options, goal=Goal.EQUILIBRIUM
+    )
+
+
+def _with_options(
+    *given: Any, goal: Goal, is_least_squares: bool = False, **options: Any
+) -> Solution:
+    bound = inspect.signature(minimize).bind(*given[:3], domain=given[3], **options)
+    bound.apply_defaults()
+    named = bound.arguments | {"verbose": bool(bound.arguments["verbose"])}
+    return _solve(
+        *given[:4],
+        named["constraints"],
+        Settings(*(named[name] for name in Settings._fields)),
+        *(named[name] for name in ("key", "tol", "scale", "warm_start")),
+        has_aux=named["has_aux"],
+        goal=goal,
+        is_least_squares=is_least_squares,
     )
 
 
@@ -157,6 +219,7 @@ def _solve(
     domain: PyTree,
     constraints: Any,
     settings: Settings,
+    key: Any,
     tol: Any,
     scale: PyTree,
     warm_start: Solution | None,
@@ -166,8 +229,10 @@ def _solve(
     x0, layout = read_variables(x0)
     problem = build_problem(fun, x0, layout, args, domain, constraints, **kind)
     warm = None if warm_start is None else _read_warm_start(warm_start, layout)
+    if problem.goal is Goal.ROOT:
+        problem, warm = as_feasibility(problem), warm and _with_equations(warm, problem)
     tol, scale = read_tolerance(tol, layout), read_scale(scale, layout)
-    return answer(settings, problem, x0, warm, tol, scale)
+    return answer(settings, problem, x0, warm, tol, scale, key)
 
 
 def _check_settings(settings: Settings) -> None:
@@ -181,6 +246,15 @@ def _check_settings(settings: Settings) -> None:
         raise TypeError(f"callback must be a function or None, but it is {settings.callback!r}.")
     if steps is not None and not (isinstance(steps, numbers.Integral) and 0 <= int(steps) < 2**31):
         raise ValueError(f"max_steps must be a Python integer, zero or more, but it is {steps!r}.")
+    if not (isinstance(settings.starts, numbers.Integral) and settings.starts >= 1):
+        raise ValueError(f"starts must be a Python integer, one or more, not {settings.starts!r}.")
+
+
+def _with_equations(warm: Warm, fit: Problem) -> Warm:
+    """The multipliers of a root's own equations are zero."""
+    own = zeros_like_tree(fit.objective.result[0])
+    constraints = own, *warm.multipliers.constraints
+    return warm._replace(multipliers=warm.multipliers._replace(constraints=constraints))
 
 
 def _read_warm_start(earlier: Solution, layout: Layout) -> Warm:

@@ -32,6 +32,7 @@ class Obstacle(IntEnum):
     RUNAWAY = -3
     SADDLE = -4
     KINK = -5
+    BRANCH = -6
 
 
 def first_status(*cases: tuple[Any, Any]) -> Array:
@@ -82,6 +83,10 @@ EXPLANATIONS = {
     Obstacle.KINK: (
         "x is near a kink or a jump, and the pieces that meet there do not prove it a minimum. "
         "Write the kink as smooth constraints on an extra variable, or loosen tol."
+    ),
+    Obstacle.BRANCH: (
+        "x is the answer on one branch of the complementary pairs, but several are zero on both "
+        "sides, and not every branch that meets there could be ruled out. Start elsewhere."
     ),
 }
 NOT_SYMMETRIC = (

@@ -10,28 +10,41 @@ import numpy as np
 from jaxcon.arrays import PyTree, Vector, frozen, is_traced, largest, library_settings
 from jaxcon.batching.cache import call_compiled
 from jaxcon.cones.semidefinite import Definite
+from jaxcon.driver.branches import with_products
 from jaxcon.driver.lifted import solve_lifted
 from jaxcon.driver.loop import Settings
+from jaxcon.driver.roots import as_root
 from jaxcon.driver.solve import Warm, solve
+from jaxcon.driver.starts import starting_points
 from jaxcon.kinks.lifting import Lifted, lift
 from jaxcon.kinks.regions import noting_kinks, with_regions
-from jaxcon.reading.problem import Condition, Problem
+from jaxcon.reading.problem import Condition, Goal, Problem
 from jaxcon.sensitivity.implicit import only_where
 from jaxcon.solution import Solution
 from jaxcon.standard_form.program import Program
 from jaxcon.standard_form.structure import with_structure
-from jaxcon.status import NOT_SYMMETRIC, Status
+from jaxcon.status import NOT_SYMMETRIC, RUNNING, Status
 
 
 def _analysed(problem: Problem, settings: Settings) -> Problem:
-    problem = noting_kinks(with_structure(problem, getattr(settings.solver, "_factors", None)))
-    return with_regions(problem) if settings.solver is None else problem
+    factors = getattr(settings.solver, "_factors", None)
+    if _is_paired(problem):
+        return replace(problem, structure=with_structure(with_products(problem), True).structure)
+    problem = noting_kinks(with_structure(problem, True if problem.is_equilibrium else factors))
+    return with_regions(problem) if settings.solver is None and _is_optimum(problem) else problem
+
+
+def _is_paired(problem: Problem) -> bool:
+    return any(condition.is_paired for condition in problem.conditions)
+
+
+def _is_optimum(problem: Problem) -> bool:
+    return problem.goal is Goal.OPTIMUM
 
 
 def _lifted(problem: Problem, settings: Settings) -> Lifted | None:
-    if not (settings.solver is None or settings.solver._takes_cones) or not (
-        found := lift(problem)
-    ):
+    is_general = settings.solver is None or settings.solver._takes_everything
+    if not (is_general and _is_optimum(problem) and (found := lift(problem))):
         return None
     lifted, fits = _analysed(found.problem, settings), []
     jax.eval_shape(lambda: fits.append(Program(lifted, prepare=False).can_factor))
@@ -45,16 +58,40 @@ def answer(
     warm: Warm | None,
     tol: Any,
     scale: Vector | None,
+    key: Any,
 ) -> Solution:
     lifted = _lifted(problem, settings)
     if not (lifted and lifted.is_sure):
         problem = _analysed(problem, settings)
-    solution = call_compiled(_solve, settings, problem, lifted, x0, warm, tol, scale)
+    solution = call_compiled(_from_each_start, settings, problem, lifted, key, x0, warm, tol, scale)
     if _matrix_conditions(problem) and not is_traced(solution.status, solution._fault):
         fault = np.asarray(solution._fault)
         if solution.status == Status.INVALID_INPUT and fault > 0:
             raise ValueError(NOT_SYMMETRIC.format(f"constraints[{fault // 2 - 1}]"))
     return solution
+
+
+def _from_each_start(
+    settings: Settings,
+    problem: Problem,
+    lifted: Lifted | None,
+    key: Any,
+    x0: PyTree,
+    warm: Warm | None,
+    *rest: Any,
+) -> Solution:
+    count, settings, layout = settings.starts, settings._replace(starts=1), problem.layout
+    if count == 1:
+        return _solve(settings, problem, lifted, x0, warm, *rest)
+    with library_settings():
+        program, key = Program(frozen(problem)), jax.random.key(0) if key is None else key
+        points = starting_points(program, frozen(layout.ravel(x0)), count, key)
+
+    def from_one(point: Vector, is_first: Any) -> Solution:
+        own = warm and warm._replace(status=jnp.where(is_first, warm.status, RUNNING))
+        return _solve(settings, problem, lifted, layout.unravel(point), own, *rest)
+
+    return jax.vmap(from_one)(points, np.arange(count) == 0).best()
 
 
 def _solve(
@@ -64,7 +101,9 @@ def _solve(
         solution = solve(settings, problem, x0, *rest)
     else:
         solution = solve_lifted(settings, problem, lifted, x0, *rest)
-    return _unless_asymmetric(problem, x0, solution) if _matrix_conditions(problem) else solution
+    if _matrix_conditions(problem):
+        solution = _unless_asymmetric(problem, x0, solution)
+    return as_root(solution) if problem.goal is Goal.ROOT else solution
 
 
 def _matrix_conditions(problem: Problem) -> dict[int, Condition]:

@@ -8,10 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcon.arrays import Flag, PyTree, Scalar, Vector, all_finite, choose, when
+from jaxcon.arrays import Flag, PyTree, Scalar, Vector, all_finite, choose, largest, when
 from jaxcon.driver.noise import measure_noise
 from jaxcon.driver.progress import Observer
 from jaxcon.driver.stopping import Watch, judge, with_evidence
+from jaxcon.reading.problem import Goal
 from jaxcon.solution import History, Residuals
 from jaxcon.solvers.shared.method import Method, Report, Solver, Start
 from jaxcon.staging.stages import Stages
@@ -30,6 +31,7 @@ class Settings(NamedTuple):
     history: bool
     verbose: bool = False
     callback: Callable[..., Any] | None = None
+    starts: int = 1
 
 
 class Outcome(NamedTuple):
@@ -52,7 +54,6 @@ class _Carry(NamedTuple):
 
 def stages(program: Program, settings: Settings, start: Start, checked: bool = False) -> Stages:
     """Step until there is a verdict. Unless it is `checked` already, bad input is one."""
-    nan: Any = np.array(np.nan, program.dtype)
     solver, max_steps = settings.solver, settings.max_steps
     assert solver is not None and max_steps is not None
 
@@ -63,19 +64,12 @@ def stages(program: Program, settings: Settings, start: Start, checked: bool = F
         method = restated()
         x = method.problem.confine(start.x)
         scaling, constants, fault = examine_start(method.problem, method.model_at, x, start.scale)
-        method, zeros = restated(scaling, constants), jnp.zeros(program.row_count, program.dtype)
-        blank = Iterate(
-            start.x, nan, zeros, jnp.zeros_like(x), zeros != 0, Residuals(nan, nan, nan)
-        )
-        rows = _history_row(blank, nan if method.has_barrier else None)
-        padded = jax.tree.map(lambda row: jnp.full((max_steps + 1, *row.shape), nan), rows)
-        history = padded if settings.history else None
+        method = restated(scaling, constants)
         status = jnp.int32(RUNNING) if checked else input_status(method.problem, start)
-        outcome = Outcome(
-            blank, status, jnp.int32(-1), history, scaling.floor, fault, jnp.asarray(False)
-        )
+        outcome = blank_outcome(program, settings, start.x, method.has_barrier)
+        outcome = outcome._replace(status=status, floor=scaling.floor, fault=fault)
         state = method.init(start._replace(x=scaling.origin))
-        return _Carry(outcome, scaling, constants, Watch.fresh(blank), state)
+        return _Carry(outcome, scaling, constants, Watch.fresh(outcome.iterate), state)
 
     def advance(carry: _Carry) -> _Carry:
         method, last = restated(carry.scaling, carry.constants), carry.outcome
@@ -113,6 +107,17 @@ def stages(program: Program, settings: Settings, start: Start, checked: bool = F
         )
 
     return Stages.of(begin, lambda carry: carry.outcome.status == RUNNING, advance, finish)
+
+
+def blank_outcome(program: Program, settings: Settings, x: Vector, has_barrier: bool) -> Outcome:
+    """Before the first step."""
+    nan: Any = np.array(np.nan, program.dtype)
+    zeros, length = jnp.zeros(program.row_count, program.dtype), (settings.max_steps or 0) + 1
+    blank = Iterate(x, nan, zeros, jnp.zeros_like(x), zeros != 0, Residuals(nan, nan, nan))
+    rows = _history_row(blank, nan if has_barrier else None) if settings.history else None
+    history = jax.tree.map(lambda row: jnp.full((length, *row.shape), nan), rows)
+    status, fault = jnp.int32(RUNNING), jnp.int32(NO_FAULT)
+    return Outcome(blank, status, jnp.int32(-1), history, 0 * x, fault, jnp.asarray(False))
 
 
 def _second_try(method: Method, report: Report, plateau: Plateau, carry: _Carry) -> _Carry:
@@ -157,16 +162,28 @@ def record(
 ) -> Outcome:
     """Move on to `iterate`. If it is a new step, it goes to the history and to the user."""
     rows, is_new = last.history, (last.status == RUNNING) & (steps > last.steps)
+    is_watched = rows is not None or settings.verbose or settings.callback
+    shown = as_shown(program, iterate) if is_watched else iterate
     if rows is not None:
-        row = _history_row(iterate, None if rows.mu is None else mu)
+        row = _history_row(shown, None if rows.mu is None else mu)
         written = jax.tree.map(
             lambda whole, one: lax.dynamic_update_index_in_dim(whole, one, steps, 0), rows, row
         )
         rows = choose(is_new, written, rows)
     if settings.verbose or settings.callback:
-        stop = Observer(program, settings.verbose, settings.callback)(is_new, steps, iterate)
+        stop = Observer(program, settings.verbose, settings.callback)(is_new, steps, shown)
         status = jnp.where(stop & (status == RUNNING), int(Status.STOPPED), status)
     return last._replace(iterate=iterate, status=status, steps=steps, history=rows)
+
+
+def as_shown(program: Program, iterate: Iterate) -> Iterate:
+    """Where nothing is minimized, the largest residual takes the objective's place."""
+    if program.source.goal is Goal.OPTIMUM:
+        return iterate
+    residuals, zero = iterate.residuals, jnp.zeros_like(iterate.fun)
+    if program.source.is_least_squares:
+        residuals = Residuals(zero, largest(program.residuals(iterate.x)), zero)
+    return iterate._replace(fun=jnp.max(jnp.stack(residuals)), residuals=residuals)
 
 
 def _history_row(iterate: Iterate, mu: Any) -> History:

@@ -9,12 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcon.arrays import PyTree, Vector, all_finite, frozen, join, library_settings
+from jaxcon.arrays import PyTree, Vector, all_finite, frozen, join, largest, library_settings
 from jaxcon.batching.pool import noted_choice, pooled, pooled_call
 from jaxcon.driver import first_try, loop
+from jaxcon.driver.branches import search_branches
 from jaxcon.driver.loop import Outcome, Settings
+from jaxcon.driver.roots import by_least_squares, suits_least_squares
 from jaxcon.driver.rounds import search_regions
-from jaxcon.reading.problem import Problem
+from jaxcon.reading.problem import Goal, Problem
 from jaxcon.sensitivity import implicit
 from jaxcon.solution import History, Multipliers, Solution
 from jaxcon.solvers.choice import default_solver
@@ -49,14 +51,22 @@ def solve(
     x0, warm, tol, scale = frozen((x0, warm, tol, scale))
     program = Program(frozen(problem), tol)
     solver = settings.solver or default_solver(program)
-    if program.cones and not solver._takes_cones:
-        raise ValueError(f"solver={solver} takes no cones. Use InteriorPoint() or solver=None.")
+    is_paired = any(condition.is_paired for condition in problem.conditions)
+    if (program.cones or is_paired or problem.is_equilibrium) and not solver._takes_everything:
+        raise ValueError(
+            f"solver={solver} takes no cones, complementary pairs or equilibria. "
+            "Use InteriorPoint() or solver=None."
+        )
     method = solver._method(program, warm is not None)
     start = start_of(program, problem.layout.ravel(x0), warm)._replace(scale=scale)
     max_steps = method.default_steps if settings.max_steps is None else settings.max_steps
     is_plain = settings._replace(max_steps=None) == Settings(None, None, False) and max_steps > 0
+    is_fit = settings.solver is None and suits_least_squares(program)
     settings = settings._replace(solver=solver, max_steps=max_steps)
-    stages, methods = Chain((loop.stages(program, settings, start),)), type(solver).__name__
+    if is_paired:
+        return with_aux(problem, _on_best_branch(settings, problem, start, tol))
+    stages = Chain(((by_least_squares if is_fit else loop.stages)(program, settings, start),))
+    methods = "LevenbergMarquardt" if is_fit else type(solver).__name__
     if is_plain and not stages.has_effects and (attempt := attempt_for(program)):
         stages = Chain((first_try.stages(program, attempt, start, max_steps), *stages.links))
         methods = f"{attempt.purpose}, and {methods} where that fails"
@@ -111,15 +121,31 @@ def _differentiable(
     found, success = outcome.iterate, outcome.status == int(Status.CONVERGED)
     undecided = outcome.undecided & success if has_barrier and smooth is problem else None
     basis = implicit.Basis(found, program.sizes(found.x, outcome.floor), success, undecided)
-    if program.cones:
-        answer = _on_faces(smooth, arguments[1], basis, factor)
-    else:
-        answer = implicit.differentiable(smooth, basis, factor)
+    answer = _with_derivative(smooth, arguments[1], basis, factor)
     return _solution(program, outcome, answer._replace(y=answer.y[own_rows]))
 
 
-def _on_faces(problem: Problem, tol: Any, basis: implicit.Basis, factor: bool) -> implicit.Answer:
+def _on_best_branch(settings: Settings, problem: Problem, start: Start, tol: Any) -> Solution:
+    branch, outcome, own_rows = search_branches(problem, settings, start, tol)
+    program, success = Program(frozen(problem), tol), outcome.status == int(Status.CONVERGED)
+    found, sizes = outcome.iterate, program.sizes(outcome.iterate.x, outcome.floor)
+    basis = implicit.Basis(found, sizes, success, outcome.undecided & success)
+    answer = _with_derivative(branch, tol, basis, True)
+    solution = _solution(program, outcome, answer._replace(y=answer.y[own_rows]))
+    violations = list(solution.violations)
+    for number, item in enumerate(program.source.constraints):
+        if getattr(item, "is_paired", False):
+            pair = item.function(program.layout.leaves(found.x))  # type: ignore[union-attr]
+            violations[number] = largest(jnp.minimum(*pair))
+    return replace(solution, violations=tuple(violations))
+
+
+def _with_derivative(
+    problem: Problem, tol: Any, basis: implicit.Basis, factor: bool
+) -> implicit.Answer:
     """The answer, with the derivative of the problem that holds each cone to its face."""
+    if not any(condition.cones for condition in problem.conditions):
+        return implicit.differentiable(problem, basis, factor)
     found, (still, tol) = basis.found, frozen((problem, tol))
     faces = pooled_call(lambda: Faces.at(Program(still, tol), found.x, found.y, basis.sizes))
     program = Program(implicit.only_where(basis.success, problem), prepare=False)
@@ -131,12 +157,15 @@ def _on_faces(problem: Problem, tol: Any, basis: implicit.Basis, factor: bool) -
 
 def _solution(program: Program, outcome: Outcome, answer: implicit.Answer) -> Solution:
     layout, sign, history = program.layout, program.source.sign, outcome.history
+    is_optimum = program.source.goal is Goal.OPTIMUM
     if history is not None:
         history = History(jax.vmap(layout.unravel)(history.x), sign * history.fun, *history[2:])
     z, y = (part if sign > 0 else 0 - part for part in (answer.z, answer.y))  # never -0.0
     return Solution(
         x=layout.unravel(answer.x),
-        fun=sign * answer.fun,
+        fun=sign * answer.fun
+        if is_optimum
+        else frozen(loop.as_shown(program, outcome.iterate).fun),
         status=outcome.status,
         steps=outcome.steps,
         multipliers=program.places.pack(z, y),

@@ -10,7 +10,7 @@ from jaxcon.solvers.shared.method import Method, Report
 from jaxcon.status import NO_FAULT, RUNNING, Obstacle, Status, first_status
 from jaxcon.verdict import kkt
 from jaxcon.verdict.certificates import falls_without_limit, farkas_vector, is_clearly_feasible
-from jaxcon.verdict.plateau import Plateau, find_plateau, undetermined
+from jaxcon.verdict.plateau import Plateau, find_plateau, may_have_plateaus, undetermined
 
 # An answer gets a few more steps if its next would still change it, and many more while they keep
 # gaining digits of the objective, since the start may have been far too large.
@@ -150,7 +150,7 @@ def is_beyond_doubt(verdict: kkt.Verdict, newton: kkt.NewtonStep, last_length: S
         newton.step, jnp.abs(verdict.model.x), problem.tol
     )
     is_answer = kkt.is_final(verdict, newton) & point.contracts(verdict, last_length)
-    if not problem.structure.has_quadratic_objective:
+    if may_have_plateaus(problem):
         is_answer &= ~undetermined(verdict, newton).any()
     return is_answer & is_exact & point.is_still & point.is_tidy
 

@@ -34,6 +34,10 @@ class Elimination:
     def size(self) -> int:
         return self.order.size
 
+    def upper_start(self, entries: int) -> int:
+        """Where `Uᵀ` begins, in a factor with so many entries. If it is symmetric, that is `L`."""
+        return 0 if entries == self.rows.size + self.size else self.rows.size + self.size
+
     @cached_property
     def columns(self) -> np.ndarray:
         return np.repeat(np.arange(self.size, dtype=np.int32), np.diff(self.column_starts))

@@ -25,6 +25,11 @@ class Pattern:
     def diagonal(self) -> np.ndarray:
         return np.flatnonzero(self.rows == self.columns).astype(np.int32)
 
+    @cached_property
+    def mirror(self) -> np.ndarray:
+        """If it is symmetric, the entry across the diagonal from each."""
+        return np.lexsort((self.rows, self.columns)).astype(np.int32)
+
     def ends(self, transpose: bool) -> tuple[np.ndarray, np.ndarray]:
         """For each entry, its place in a product and in the vector that is multiplied."""
         return (self.columns, self.rows) if transpose else (self.rows, self.columns)
@@ -67,6 +72,11 @@ class Sparse:
 
     def __rmatmul__(self, weights: Vector) -> Vector:
         return _product.bind(self.values, weights, pattern=self.pattern, transpose=True)[0]
+
+    @property
+    def T(self) -> "Sparse":
+        """For a symmetric pattern."""
+        return replace(self, values=take(self.values, self.pattern.mirror))
 
     def __abs__(self) -> "Sparse":
         return replace(self, values=jnp.abs(self.values))

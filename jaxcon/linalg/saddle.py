@@ -3,7 +3,7 @@
     (H + D) x - Jᵀ y = a
     J x + E y        = b        (D and E diagonal, E nonnegative)
 
-Neither form pivots, which is what lets a batch run in lockstep.
+Neither symmetric form pivots, which is what lets a batch run in lockstep.
 
 Dense: adding `ρ JᵀJ` to `H + D` leaves the solution as it is, and for large `ρ` makes the sum
 positive definite exactly when it is so on the null space of `J`. So one factorization both solves
@@ -11,6 +11,9 @@ the system and tests its inertia.
 
 Sparse: with a little added to `D` and `E`, the whole matrix has an `L D Lᵀ` in any order
 (Vanderbei, 1995), whose signs give the inertia. Iterative refinement removes what was added.
+
+If `H` is not symmetric there is no inertia. The shift then serves to give the determinant the sign
+that it has when `H` is positive, and the dense form pivots.
 """
 
 from collections.abc import Callable
@@ -28,13 +31,16 @@ from jaxcon.arrays import (
     Vector,
     all_finite,
     eps,
+    join,
     largest,
     probe,
+    split,
     tiny,
 )
 from jaxcon.linalg.dense import DenseFactor
 from jaxcon.linalg.elimination import Elimination
-from jaxcon.linalg.matrices import AnyMatrix, diagonal_of
+from jaxcon.linalg.matrices import AnyMatrix, diagonal_of, plus_diagonal
+from jaxcon.linalg.pivoted import PivotedFactor
 from jaxcon.linalg.sparse import SparseFactor
 
 Pair = tuple[Vector, Vector]
@@ -59,6 +65,7 @@ class System(NamedTuple):
     softness: Vector  # about how far each row moves under a unit multiplier
     tight: int  # the first rows, whose E may be zero
     elimination: Elimination | None  # None if dense
+    is_oriented: Any = None  # whether the determinant's sign is corrected; None if H is symmetric
 
     @staticmethod
     def unconstrained(
@@ -84,7 +91,8 @@ class Saddle(NamedTuple):
 
 def factor_saddle(system: System, least_shift: Any, last_shift: Any = 0.0) -> Saddle:
     """Factor with about the least shift that works, resuming below one that was needed before."""
-    prepare = _dense if system.elimination is None else _sparse
+    dense = _dense if system.is_oriented is None else _pivoted
+    prepare = dense if system.elimination is None else _sparse
     factor, is_right, solver = prepare(system)
     dtype, finite = system.metric.dtype, all_finite(system.metric, system.diagonal)
     resumed = jnp.where(last_shift > 0, _SHIFT_DECAY * last_shift, _FIRST_SHIFT).astype(dtype)
@@ -152,6 +160,35 @@ def _dense(system: System) -> tuple[Any, Any, Any]:
     return lambda diagonal: DenseFactor.of(matrix, diagonal), DenseFactor.is_positive, solver
 
 
+def _has_right_sign(system: System, pivots: Vector) -> Flag:
+    is_positive = (jnp.sum(pivots < 0) + system.compliance.size) % 2 == 0
+    is_regular = jnp.all((jnp.abs(pivots) > 0) & (jnp.abs(pivots) < jnp.inf))
+    return is_regular & (is_positive | jnp.logical_not(system.is_oriented))
+
+
+def _pivoted(system: System) -> tuple[Any, Any, Any]:
+    size, jacobian = system.metric.size, system.jacobian
+    compliance = system.compliance + eps(system.metric) ** 0.8 * system.softness
+    scale = lax.rsqrt(
+        join([system.metric + system.diagonal, system.softness + compliance], jacobian.dtype)
+    )
+
+    def factor(diagonal: Vector) -> PivotedFactor:
+        whole = plus_diagonal(system.hessian, diagonal)
+        if compliance.size:
+            whole = jnp.block([[whole, jacobian.T], [jacobian, jnp.diag(-compliance)]])
+        return PivotedFactor.of(scale[:, None] * whole * scale)
+
+    def solver(factors: PivotedFactor) -> Callable[[Vector, Vector], Pair]:
+        def solve(a: Vector, b: Vector) -> Pair:
+            x, y = split(scale * factors.solve(scale * join([a, b], a.dtype)), [(size,), b.shape])
+            return x, -y
+
+        return solve
+
+    return factor, lambda factors: _has_right_sign(system, factors.signed_pivots), solver
+
+
 def _sparse(system: System) -> tuple[Any, Any, Any]:
     size, precision = system.metric.size, eps(system.metric)
     compliance = jnp.maximum(system.compliance, precision**_STATIC_COMPLIANCE * system.softness)
@@ -160,6 +197,10 @@ def _sparse(system: System) -> tuple[Any, Any, Any]:
     def factor(diagonal: Vector) -> SparseFactor:
         assert system.elimination is not None
         both = jnp.concatenate([diagonal + static, -compliance])
+        if system.is_oriented is not None:
+            return SparseFactor.of_unsymmetric(
+                system.elimination, system.hessian, system.jacobian.values, both
+            )
         return SparseFactor.of(
             system.elimination, system.hessian.values, system.jacobian.values, both
         )
@@ -171,6 +212,8 @@ def _sparse(system: System) -> tuple[Any, Any, Any]:
 
         return solve
 
+    if system.is_oriented is not None:
+        return factor, lambda factors: _has_right_sign(system, factors.inverse_pivots), solver
     return factor, lambda factors: factors.has_inertia(size), solver
 
 

@@ -1,5 +1,7 @@
 """`L D Lᵀ` of a sparse symmetric matrix, in an order that is fixed in advance.
 
+A matrix whose pattern alone is symmetric gets `L D U`, with `Uᵀ` stored last.
+
 In plain JAX, both the factorization and the substitutions are lists of updates `a -= b c / d`.
 Those at one level of the elimination tree are independent, so a `scan` takes them many at a time.
 """
@@ -13,7 +15,7 @@ from jax import Array, lax
 
 from jaxcon.arrays import Flag, Vector
 from jaxcon.linalg.elimination import Elimination
-from jaxcon.linalg.matrices import accumulate, take
+from jaxcon.linalg.matrices import Sparse, accumulate, take
 from jaxcon.staging.routines import routine
 
 
@@ -48,29 +50,37 @@ def _plain_factor(entries: Vector, plan: Elimination) -> list[Vector]:
     found = np.searchsorted(columns * plan.size + plan.rows, keys)
     targets = np.where(lower == upper, below + plan.rows[lower], found)
     pivots = below + columns[lower]
-    rounds = _in_rounds(_levels(plan)[columns[lower]], entries.size, targets, lower, upper, pivots)
+    end = below + plan.size
+    if shift := plan.upper_start(entries.size):
+        off = lower != upper
+        mirrored = targets[off] + shift, upper[off], lower[off] + shift, pivots[off]
+        both = zip((targets, lower, upper + shift, pivots), mirrored, strict=True)
+        targets, lower, upper, pivots = map(np.concatenate, both)
+    rounds = _in_rounds(_levels(plan)[pivots - below], entries.size, targets, lower, upper, pivots)
 
     def update(values: Vector, some: Array) -> tuple[Vector, None]:
         b, c, d = values[some[:, 1:]].T
         return values.at[some[:, 0]].subtract(b * (c / d)), None
 
     values = lax.scan(update, jnp.append(entries, 1), rounds)[0]
-    inverses = 1 / values[below:-1]
-    return [jnp.concatenate([values[:below] * inverses[columns], inverses])]
+    inverses = 1 / values[below:end]
+    of_upper = [values[end:-1] * inverses[columns]] if shift else []
+    return [jnp.concatenate([values[:below] * inverses[columns], inverses, *of_upper])]
 
 
 def _plain_solve(entries: Vector, right: Vector, plan: Elimination) -> list[Vector]:
     below, levels = plan.rows.size, _levels(plan)[plan.columns]
 
-    def sweep(x: Vector, levels: np.ndarray, targets: np.ndarray, sources: np.ndarray) -> Vector:
+    def sweep(x: Vector, levels: np.ndarray, ends: tuple[np.ndarray, ...], first: int) -> Vector:
         def update(x: Vector, some: Array) -> tuple[Vector, None]:
             return x.at[some[:, 0]].subtract(entries[some[:, 2]] * x[some[:, 1]]), None
 
-        rounds = _in_rounds(levels, plan.size, targets, sources, np.arange(below))
+        rounds = _in_rounds(levels, plan.size, *ends, first + np.arange(below))
         return lax.scan(update, jnp.append(x, 0), rounds)[0][:-1]
 
-    half = sweep(right, levels, plan.rows, plan.columns) * entries[below:]
-    return [sweep(half, levels.max(initial=0) - levels, plan.columns, plan.rows)]
+    half = sweep(right, levels, (plan.rows, plan.columns), 0) * entries[below : below + plan.size]
+    backward, upper = levels.max(initial=0) - levels, plan.upper_start(entries.size)
+    return [sweep(half, backward, (plan.columns, plan.rows), upper)]
 
 
 _factor = routine("sparse_ldl", _plain_factor, lambda entries, **_: [entries.shape])
@@ -91,8 +101,25 @@ class SparseFactor:
         entries = accumulate(given, plan.places, plan.rows.size + plan.size)
         return SparseFactor(_factor.bind(entries, plan=plan)[0], plan)
 
+    @staticmethod
+    def of_unsymmetric(
+        plan: Elimination, hessian: Sparse, jacobian: Vector, diagonal: Vector
+    ) -> "SparseFactor":
+        pattern, steps, kept = hessian.pattern, np.argsort(plan.order), plan.hessian_entries
+        is_lower = steps[pattern.rows[kept]] >= steps[pattern.columns[kept]]
+        own, triangles = np.where(is_lower, kept, pattern.mirror[kept]), []
+        for entries in (own, pattern.mirror[own]):
+            given = jnp.concatenate([take(hessian.values, entries), jacobian, diagonal])
+            triangles.append(accumulate(given, plan.places, plan.rows.size + plan.size))
+        both = jnp.concatenate([triangles[0], triangles[1][: plan.rows.size]])
+        return SparseFactor(_factor.bind(both, plan=plan)[0], plan)
+
+    @property
+    def inverse_pivots(self) -> Vector:
+        return self.entries[self.plan.rows.size : self.plan.rows.size + self.plan.size]
+
     def has_inertia(self, positive: int) -> Flag:
-        inverses = self.entries[self.plan.rows.size :]
+        inverses = self.inverse_pivots
         return (jnp.sum(inverses > 0) == positive) & jnp.isfinite(inverses).all()
 
     def solve(self, right: Vector) -> Vector:

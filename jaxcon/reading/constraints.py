@@ -71,3 +71,17 @@ class Semidefinite:
 
     def __post_init__(self) -> None:
         _require_callable(self)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Complementary:
+    """`a >= 0`, `b >= 0` and `a * b == 0`, where `fn(x, *args)` gives `(a, b)` of one shape.
+
+    The multiplier is such a pair too: that of the branch on which the answer lies.
+    """
+
+    fn: Callable[..., Any] = field(metadata={"static": True})
+
+    def __post_init__(self) -> None:
+        _require_callable(self)

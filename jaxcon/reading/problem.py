@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from enum import Enum, auto
 from typing import Any
 
 import jax
@@ -11,11 +12,23 @@ import numpy as np
 from jaxcon.arrays import PyTree, frozen, is_traced
 from jaxcon.cones.base import Cone
 from jaxcon.reading.calling import call_named, explained
-from jaxcon.reading.cones import cone_value, cones_of
-from jaxcon.reading.constraints import Equality, Inequality, SecondOrderCone, Semidefinite
+from jaxcon.reading.cones import as_pair, cone_value, cones_of
+from jaxcon.reading.constraints import (
+    Complementary,
+    Equality,
+    Inequality,
+    SecondOrderCone,
+    Semidefinite,
+)
 from jaxcon.reading.derivatives import Room, with_all_modes
 from jaxcon.reading.losses import robust
-from jaxcon.reading.variables import Layout, checked_sets, is_list_of_numbers, is_set_or_none
+from jaxcon.reading.variables import (
+    Layout,
+    checked_sets,
+    is_list_of_numbers,
+    is_set_or_none,
+    like_variables,
+)
 from jaxcon.reading.zeros import with_zeros_guarded
 from jaxcon.sets import Set
 from jaxcon.sets.base import check_fits
@@ -24,6 +37,12 @@ from jaxcon.staging.code import Traced
 from jaxcon.staging.pairs import in_real_arithmetic
 
 _STATIC = {"static": True}
+
+
+class Goal(Enum):
+    OPTIMUM = auto()
+    ROOT = auto()  # of its first constraint, or of its residuals if it is least squares
+    EQUILIBRIUM = auto()  # its objective gives what stands in for the gradient
 
 
 @jax.tree_util.register_dataclass
@@ -35,6 +54,7 @@ class Condition:
     sides: list[tuple[Any, Any]]
     is_equality: tuple[bool, ...] = field(metadata=_STATIC)
     cones: tuple[Cone, ...] = field(default=(), metadata=_STATIC)  # that hold it, with open sides
+    is_paired: bool = field(default=False, metadata=_STATIC)  # its two leaves are complementary
 
     @staticmethod
     def in_cones(function: Traced, cones: tuple[Cone, ...]) -> "Condition":
@@ -83,6 +103,11 @@ class Problem:
     is_least_squares: bool = field(metadata=_STATIC)
     structure: Structure = field(default=Structure(), metadata=_STATIC)
     faces: list[Any] | None = None  # if its cones stand for the equations of these faces
+    goal: Goal = field(default=Goal.OPTIMUM, metadata=_STATIC)
+
+    @property
+    def is_equilibrium(self) -> bool:
+        return self.goal is Goal.EQUILIBRIUM
 
     @property
     def conditions(self) -> list[Condition]:
@@ -101,6 +126,7 @@ def build_problem(
     is_least_squares: bool = False,
     has_aux: bool = False,
     loss: tuple[str, Any] = ("linear", 1.0),
+    goal: Goal = Goal.OPTIMUM,
 ) -> Problem:
     if not callable(fun):
         raise TypeError(f"fun must be a function f(x, *args), but it is {fun!r}.")
@@ -114,6 +140,8 @@ def build_problem(
                 f"With has_aux=True, fun must return (value, aux), but it returned {result}."
             )
         value, aux = result if has_aux else (result, None)
+        if goal is Goal.EQUILIBRIUM:
+            return _as_real(like_variables(value, layout), layout, "fun"), aux
         if is_least_squares:
             return jax.tree.map(lambda r: robust(r, *loss), _as_real(value, layout, "fun")), aux
         if getattr(value, "size", 1 if np.isscalar(value) else None) != 1:
@@ -145,7 +173,9 @@ def build_problem(
             )
         conditions.append(read)
     structure = Structure(is_noisy=any(adapted))
-    return Problem(traced, regions, conditions, layout, sign, is_least_squares, structure)
+    return Problem(
+        traced, regions, conditions, layout, sign, is_least_squares, structure, goal=goal
+    )
 
 
 def _room(start: PyTree, layout: Layout, regions: list[Set | None]) -> Room:
@@ -190,6 +220,16 @@ def _constraint(
 
         function = _trace(value, layout, name)
         return Condition.in_cones(function, cones_of(item, name, function.outputs))
+    if isinstance(item, Complementary):
+
+        def pair(x: PyTree) -> PyTree:
+            return _as_real(as_pair(item, name, call_named(item.fn, name, x, args)), layout, name)
+
+        function = _trace(pair, layout, name)
+        a, b = (output.shape for output in function.outputs)
+        if a != b:
+            raise ValueError(f"{name} is Complementary, but pairs the shape {a} with {b}.")
+        return Condition(function, [(0.0, None)] * 2, (False,) * 2, is_paired=True)
     if not isinstance(item, Equality | Inequality):
         regions = jax.tree.leaves(item, is_leaf=is_set_or_none)
         if item is None or not all(map(is_set_or_none, regions)):

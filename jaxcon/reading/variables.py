@@ -74,6 +74,17 @@ def read_variables(x0: PyTree, name: str = "x0") -> tuple[PyTree, Layout]:
     return variables, layout
 
 
+def like_variables(value: PyTree, layout: Layout) -> PyTree:
+    """What `fun` gave, if it has an entry for each variable."""
+    value = jax.tree.map(jnp.asarray, value, is_leaf=is_list_of_numbers)
+    if Layout.of(value, layout.dtype) != layout:
+        raise ValueError(
+            f"fun must return a value shaped like x0, {layout.structure.unflatten(layout.shapes)}, "
+            f"but it returned {jax.tree.map(jnp.shape, value)}."
+        )
+    return value
+
+
 def is_set_or_none(node: Any) -> bool:
     return node is None or isinstance(node, Set)
 

@@ -8,6 +8,7 @@ Differentiating these gives one linear system for the change in `(x, y)`. It inv
 solver nor its map nor its barrier parameter.
 """
 
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -139,13 +140,13 @@ def _answer_jvp(rebuild: Any, factor: bool, primals: Any, tangents: Any) -> tupl
     unknown, still = join([free, active], bool), frozen((rebuild(parameters), (x, y, sizes)))
 
     @library_settings()
-    def solve(_: Any, both: Vector) -> Vector:
-        return pooled_call(lambda: _solve_kkt(*still, free, active, both, factor))
+    def solve(_: Any, both: Vector, transposed: bool = False) -> Vector:
+        return pooled_call(lambda: _solve_kkt(*still, free, active, both, factor, transposed))
 
     right = jnp.where(unknown, join([-d_reduced - d_pushed, d_rows - d_moved], x.dtype), 0)
-    d_free, d_y = split(
-        lax.custom_linear_solve(on_active_set, right, solve, symmetric=True), shapes
-    )
+    backward = partial(solve, transposed=True) if problem.source.is_equilibrium else None
+    d_both = lax.custom_linear_solve(on_active_set, right, solve, backward, backward is None)
+    d_free, d_y = split(d_both, shapes)
     d_x = d_free + d_bound
     d_z = jnp.where(free, 0, d_reduced + apply(d_x, d_y)[0])
     # The envelope theorem gives the objective's derivative without the linear solve.
@@ -173,10 +174,18 @@ def _decided(source: Problem, basis: Basis) -> Iterate:
 
 
 def _solve_kkt(
-    source: Problem, point: tuple[Vector, ...], free: Mask, active: Mask, both: Vector, factor: bool
+    source: Problem,
+    point: tuple[Vector, ...],
+    free: Mask,
+    active: Mask,
+    both: Vector,
+    factor: bool,
+    transposed: bool,
 ) -> Vector:
     problem, (x, y, sizes) = Program(source, prepare=False), point
     model = second_order(problem, x, y) if factor else first_order(problem, x)
+    if transposed:
+        model = replace(model, hessian=model.hessian.T)  # type: ignore[call-arg, attr-defined]
     right = split(both, [x.shape, y.shape])
     dx, dy = active_set_solver(model, y, free, active, sizes)(*right)
     return jnp.concatenate([jnp.where(free, dx, right[0]), jnp.where(active, dy, right[1])])

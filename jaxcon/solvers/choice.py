@@ -17,7 +17,9 @@ def _has_only_a_map(region: Set | None) -> bool:
 
 
 def default_solver(problem: Program) -> Solver:
-    if not (problem.can_factor or problem.cones):
+    if problem.cones or problem.source.is_equilibrium:
+        return InteriorPoint()
+    if not problem.can_factor:
         return AugmentedLagrangian()
     if not problem.has_constraints and any(map(_has_only_a_map, problem.domain)):
         return Newton()

@@ -66,8 +66,11 @@ class Sparsity:
     dense_in_jacobian: np.ndarray = field(compare=False)
 
     @staticmethod
-    def of(hessian: Pattern, jacobian: Pattern, elimination: Elimination) -> "Sparsity":
-        size, heavy, long = hessian.shape[0], _dense_rows(hessian), _dense_rows(jacobian)
+    def of(
+        hessian: Pattern, jacobian: Pattern, elimination: Elimination, is_symmetric: bool
+    ) -> "Sparsity":
+        size, long = hessian.shape[0], _dense_rows(jacobian)
+        heavy = _dense_rows(hessian) & is_symmetric
         in_hessian = ~heavy[hessian.rows] & ~heavy[hessian.columns]
         in_jacobian = ~long[jacobian.rows] & ~heavy[jacobian.columns]
         colours = _greedy_colours(
@@ -76,7 +79,7 @@ class Sparsity:
             size,
         )
         colours[heavy] = colours.max() + 1 + np.arange(heavy.sum())
-        digest = hashlib.blake2b(repr((jacobian.shape, hessian.rows.size)).encode())
+        digest = hashlib.blake2b(repr((jacobian.shape, hessian.rows.size, is_symmetric)).encode())
         for pattern in (hessian, jacobian):
             digest.update(pattern.rows.tobytes() + pattern.columns.tobytes())
         return Sparsity(

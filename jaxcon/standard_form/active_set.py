@@ -72,6 +72,7 @@ def _direct(model: NewtonModel, free: Mask, active: Mask, sizes: Vector) -> tupl
         softness=_positive(norms),
         tight=norms.size,
         elimination=model.problem.structure.elimination,
+        is_oriented=False if model.problem.source.is_equilibrium else None,
     )
     saddle = factor_saddle(system, eps(sizes) ** 0.8, eps(sizes) ** 0.5)
     return (

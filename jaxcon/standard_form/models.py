@@ -123,6 +123,8 @@ class NewtonModel(JacobianModel):
         return finite_or_zero(abs(self.objective_hessian) @ lengths)
 
     def own_curvature(self, lengths: Vector) -> Vector:
+        if self.problem.source.is_equilibrium:  # A rotation has nothing on its diagonal.
+            return super().own_curvature(lengths)
         return finite_or_zero(diagonal_of(self.objective_hessian))
 
     def curvature(self, error: Scalar, objective_on: Any = True) -> AnyMatrix:
@@ -155,7 +157,9 @@ def _derivatives(problem: Program, function: Callable[[Vector], Any], x: Vector)
         return (gradients, rows), rest
 
     (hessians, jacobian), rest = jacobians(with_aux, x)
-    return jax.tree.map(symmetric, hessians), jacobian, rest
+    if not problem.source.is_equilibrium:
+        hessians = jax.tree.map(symmetric, hessians)
+    return hessians, jacobian, rest
 
 
 def first_order(problem: Program, x: Vector) -> Model:

@@ -114,7 +114,8 @@ def _analyse(question: _Question, must_factor: bool) -> tuple[Sparsity | None, b
         return None, propagation.met_unknown_index
     pays = _PRODUCT_COST * elimination.products + _ENTRY_COST * entries < dense_cost
     pays &= must_factor or elimination.products <= _MOST_PRODUCTS
-    sparsity = Sparsity.of(hessian, jacobian, elimination) if pays else None
+    is_symmetric = not question.structure.unflatten(question.kinds).is_equilibrium
+    sparsity = Sparsity.of(hessian, jacobian, elimination, is_symmetric) if pays else None
     return sparsity, propagation.met_unknown_index
 
 

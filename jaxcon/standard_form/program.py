@@ -33,6 +33,17 @@ def _cast(regions: list[Set | None], dtype: Any) -> list[Set | None]:
     return [region and region.astype(dtype) for region in regions]
 
 
+@jax.custom_jvp
+def _level(x: Vector, slopes: Vector) -> Scalar:
+    """Zero, with this gradient. Its "Hessian" is then the Jacobian of `slopes`."""
+    return jnp.zeros((), x.dtype)
+
+
+@_level.defjvp
+def _(primals: tuple[Vector, Vector], tangents: tuple[Vector, Vector]) -> tuple[Scalar, Scalar]:
+    return _level(*primals), primals[1] @ tangents[0]
+
+
 class Scaling(NamedTuple):
     """The verdict reads the first four, which the start fixes. Only solvers read the others."""
 
@@ -154,12 +165,14 @@ class Program:
         return values if self.varying is None else jnp.where(self.fixed, 0, values)
 
     def residuals(self, x: Vector) -> Vector:
-        """Of a least-squares problem."""
+        """Of a least-squares problem, or an equilibrium's function."""
         return join(jax.tree.leaves(self.source.objective(self.layout.leaves(x))[0]), self.dtype)
 
     def value(self, x: Vector) -> Scalar:
         if self.source.is_least_squares:
             return jnp.sum(self.residuals(x) ** 2) / 2
+        if self.source.is_equilibrium:
+            return _level(x, self.residuals(x))
         value = self.source.objective(self.layout.leaves(x))[0]
         return value if self.source.sign > 0 else -value
 

@@ -64,7 +64,7 @@ def with_structure(problem: Problem, factors: bool | None = None) -> Problem:
         else all(map(_is_polyhedron, item))
         for item in [problem.domain, *problem.constraints]
     )
-    highest = 1 if problem.is_least_squares else 2
+    highest = 1 if problem.is_least_squares or problem.is_equilibrium else 2
     structure = Structure(
         is_noisy=problem.structure.is_noisy,
         is_lifted=problem.structure.is_lifted,

@@ -73,6 +73,11 @@ def check_kkt(
     """
     x, layout = read_variables(x, "x")
     problem = build_problem(fun, x, layout, args, domain, constraints, sign=-1 if maximize else 1)
+    if any(condition.is_paired for condition in problem.conditions):
+        raise ValueError(
+            "check_kkt takes no Complementary, whose branches need a search. Give `minimize` this "
+            "point as its start."
+        )
     options = read_tolerance(tol, layout), read_scale(scale, layout)
     inputs = noting_kinks(with_structure(problem)), x, multipliers, *options
     return call_compiled(_check, None, *frozen(inputs))

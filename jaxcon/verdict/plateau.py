@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcon.arrays import ROUNDINGS, Flag, Mask, Scalar, Vector, eps, tiny, when
+from jaxcon.standard_form.program import Program
 from jaxcon.verdict.kkt import NewtonStep, Verdict, long_entries
 
 # Each point of the search is this many times as far as the last.
@@ -35,6 +36,10 @@ class _Walk(NamedTuple):
     level: Array  # those on which there was room, but no change
 
 
+def may_have_plateaus(problem: Program) -> bool:
+    return not (problem.structure.has_quadratic_objective or problem.source.is_equilibrium)
+
+
 def undetermined(verdict: Verdict, newton: NewtonStep) -> Mask:
     """The variables that neither the objective's derivatives nor an active row hold in place."""
     model, found = verdict.model, verdict.iterate
@@ -49,7 +54,7 @@ def undetermined(verdict: Verdict, newton: NewtonStep) -> Mask:
 def find_plateau(verdict: Verdict, newton: NewtonStep, wanted: Flag) -> Plateau:
     problem, false = verdict.model.problem, jnp.asarray(False)
     none = Plateau(false, false, verdict.iterate.x)
-    if problem.structure.has_quadratic_objective:
+    if not may_have_plateaus(problem):
         return none
     loose = undetermined(verdict, newton)
 

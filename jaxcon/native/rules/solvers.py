@@ -124,16 +124,18 @@ def _sparse_ldl(builder: Builder, equation: JaxprEqn, entries: Tensor) -> Tensor
     place_of, column_of = _lookup(builder, by_row), _lookup(builder, plan.columns[by_row])
     column_start, row_of = _lookup(builder, plan.column_starts), _lookup(builder, plan.rows)
     factor = sweep.array(entries.shape, entries.dtype)
-    pending = sweep.copy(builder.filled((size,), zero))
+    firsts = sorted({0, plan.upper_start(entries.size)})  # of `L`, and of any `Uᵀ`
+    pendings = [sweep.copy(builder.filled((size,), zero)) for _ in firsts]
 
     def eliminate(pivot: Sequence[Node], k: Index) -> list[Node]:
-        place, column = place_of(k), column_of(k)
-        value = entries.at((place,)) + pending[column]
-        pending[column] = zero
-        for other in sweep.range(column_start(column), place, below):
-            pending[row_of(other)] -= factor[other] * value
-        entry = factor[place] = value * factor[below + column]
-        return [pivot[0] - entry * value]
+        place, column, values = place_of(k), column_of(k), []
+        for first, opposite, pending in zip(firsts, firsts[::-1], pendings, strict=True):
+            values.append(entries.at((first + place,)) + pending[column])
+            pending[column] = zero
+            for other in sweep.range(column_start(column), place, below):
+                pending[row_of(other)] -= factor[opposite + other] * values[-1]
+            entry = factor[first + place] = values[-1] * factor[below + column]
+        return [pivot[0] - entry * values[0]]
 
     for row in sweep.range(0, size, size):
         first = entries.at((below + row,))
@@ -147,13 +149,13 @@ def _sparse_solve(builder: Builder, equation: JaxprEqn, factor: Tensor, right: T
     plan, sweep = equation.params["plan"], Sweep(builder, unrolled=False)
     size, below, x = plan.size, plan.rows.size, sweep.copy(right)
     start, row_of = _lookup(builder, plan.column_starts), _lookup(builder, plan.rows)
-    column_of = _lookup(builder, plan.columns)
+    column_of, upper = _lookup(builder, plan.columns), plan.upper_start(factor.size)
     for place in sweep.range(0, below, below):
         x[row_of(place)] -= factor.at((place,)) * x[column_of(place)]
     for step in sweep.range(0, size, size):
         j = size - 1 - step
         scaled = x[j] * factor.at((below + j,))
         x[j] = sweep.subtract(
-            scaled, start(j), start(j + 1), below, lambda k: factor.at((k,)) * x[row_of(k)]
+            scaled, start(j), start(j + 1), below, lambda k: factor.at((upper + k,)) * x[row_of(k)]
         )
     return x.result()

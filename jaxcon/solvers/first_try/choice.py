@@ -1,5 +1,6 @@
 """The first try that suits a problem, by the cost of its steps."""
 
+from jaxcon.reading.problem import Goal
 from jaxcon.solvers.first_try.active_set import ActiveSet
 from jaxcon.solvers.first_try.attempt import Attempt
 from jaxcon.solvers.first_try.bounded import BoundedNewton
@@ -7,6 +8,7 @@ from jaxcon.solvers.first_try.full_steps import FullSteps
 from jaxcon.solvers.first_try.marquardt import Marquardt
 from jaxcon.solvers.first_try.quasi_newton import QuasiNewton
 from jaxcon.solvers.first_try.smoothing import Smoothing
+from jaxcon.solvers.first_try.square import SquareNewton
 from jaxcon.staging.extents import work_of
 from jaxcon.standard_form.program import Program
 
@@ -19,12 +21,18 @@ _MANY_VARIABLES, _DEAR_HESSIAN = 6, 50_000_000
 
 def attempt_for(problem: Program) -> type[Attempt] | None:
     structure, size = problem.structure, problem.size
-    if structure.sparsity is not None or structure.is_noisy or structure.may_have_kinks:
+    is_kinked = structure.may_have_kinks and problem.source.goal is Goal.OPTIMUM
+    if structure.sparsity is not None or structure.is_noisy or is_kinked:
         return None
     is_small, has_only_bounds = size + problem.row_count <= _SMALL, problem.is_box
     has_only_bounds &= not problem.row_count
     if problem.cones:
         return Smoothing if is_small and not problem.has_pivots else None
+    if problem.source.goal is Goal.ROOT:
+        is_square = problem.is_box and problem.equalities == problem.row_count == size
+        return SquareNewton if is_square and len(problem.source.constraints) == 1 else None
+    if problem.source.is_equilibrium:
+        return FullSteps if is_small and not problem.has_pivots else None
     if is_small and structure.is_quadratic and not structure.is_lifted:
         return ActiveSet
     if problem.source.is_least_squares:

@@ -90,6 +90,7 @@ class FullSteps(Attempt):
         spare = mu * primal * jnp.sum(direction.gaps * (1 / point.gaps))
         highest = model.fun + spare + ROUNDINGS * eps(mu) * (jnp.abs(model.fun) + unit)
         is_sound = (model.fun <= state.highest) | (violation < state.violation)
+        is_sound |= problem.source.is_equilibrium
         is_last = (length <= problem.tol**LAST_STEP) & (violation <= problem.tol**LAST_STEP)
         is_last &= largest(gaps * z) <= problem.tol / kkt.NEGLIGIBLE**2 * unit
         shift = jnp.where(system.is_indefinite, system.saddle.shift, state.shift)

@@ -8,6 +8,7 @@ points, a step that trades one for the other must do so at a fair price.
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -166,6 +167,8 @@ class LineSearch:
         in_cones = problem.cones.barrier(slack) - problem.cones.barrier(point.slack)
         change = rise + goal.mu * (self._barrier_change(gaps) + in_cones)
         accepted = self._accepts(length, slope, change, left, point.y + direction.y)
+        if problem.source.is_equilibrium:
+            accepted = jnp.where(self.restoring, accepted, self._is_as_predicted(x, left, length))
         # Along a curved constraint only the Lagrangian shows the fall that curvature promises.
         bend = fun - model.fun - point.y @ (rows - model.rows) - system.reduced @ (x - point.x)
         escaped = self.base.escapes(jnp.where(self.restoring, change, bend), goal.curvature, length)
@@ -176,6 +179,20 @@ class LineSearch:
         removed = length * before - self._norm(length * goal.relaxation + stretch)
         is_short = (removed < BOUNDARY * before) & (before * self.base.unit > goal.mu)
         return Trial(Point(x, slack, gaps, y, z, conic), h, fun, length, accepted, is_short), left
+
+    def _is_as_predicted(self, x: Vector, left: Vector, length: Scalar) -> Flag:
+        """An equilibrium has no objective, so a step must keep half of the fall in the residuals.
+
+        It does if Newton's linear model is off by less than the other half.
+        """
+        system, model, (lengths, unit) = self.system, self.verdict.model, self.base[3:5]
+        problem, point, primal = model.problem, system.point, self.h + self.goal.relaxation
+        slopes = jax.grad(lambda x: problem.value(x) - point.y @ problem.rows(x))(x)
+        missed = problem.where_varying(slopes - model.hessian @ (x - point.x)) - system.reduced  # type: ignore[attr-defined]
+        error = jnp.abs(missed) @ lengths + unit * self._norm(left - (1 - length) * primal)
+        unbalanced = jnp.abs(system.reduced - system.sides.scatter(point.z)[0]) @ lengths
+        total = unbalanced + unit * self._norm(primal) + point.gaps @ point.z + point.conic_gap()
+        return error <= length * total / 2 + ROUNDINGS * x.size * eps(x) * unit
 
     def _curved_margin(self, slack: Vector) -> Any:
         """A point goes back into a curved domain by a part of the room that its slack has."""

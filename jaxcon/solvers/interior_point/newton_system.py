@@ -72,6 +72,7 @@ class Regularization(NamedTuple):
     last_shift: Scalar
     compliance: Vector  # R
     softness: Vector  # how far each row moves under a unit multiplier, roughly
+    is_oriented: Any = False  # as in `System`, for an equilibrium
 
 
 class NewtonSystem:
@@ -120,6 +121,7 @@ class NewtonSystem:
             softness=softness,
             tight=first,
             elimination=problem.structure.elimination,
+            is_oriented=terms.is_oriented if problem.source.is_equilibrium else None,
         )
         self.saddle = factor_saddle(system, 4 * precision, terms.last_shift)
         self.is_indefinite = self.saddle.shift > 4 * precision

@@ -106,6 +106,7 @@ class PrimalDual(Phases):
         promise = self._promise(model, state, centring.affine, h) / base.unit
         stationary = jnp.where(restoring, promise, verdict.error) <= NEARLY_STATIONARY
         suspect = usable & stationary & system.is_indefinite & ~state.phase.convex
+        suspect &= not problem.source.is_equilibrium
         goal = Goal(*centring[:3], *self._escape(system, base, suspect))
         trial, progress = self.next_point(
             self._search(system, verdict, base, goal, h, state), centring, state, usable
@@ -225,6 +226,8 @@ class PrimalDual(Phases):
             last_shift=jnp.where(phase.convex, eps(mu) ** 0.6, resumed_shift(verdict, state.shift)),
             compliance=jnp.where(problem.in_domain, 0, compliance) + self._least_compliance(state),
             softness=jnp.maximum(problem.cones.levelled(softness), eps(mu) / weights**2 / unit),
+            # Far from an equilibrium, only steps that keep the orientation leave a trap.
+            is_oriented=verdict.error > NEARLY_STATIONARY,
         )
 
     def _promise(self, model: NewtonModel, state: State, affine: Point, h: Vector) -> Scalar:

@@ -5,6 +5,7 @@ then starts far inside the bounds, where degenerate problems do not jam. If it i
 stops making progress, the general method goes on from there and decides whether it is infeasible.
 """
 
+import jax
 import jax.numpy as jnp
 
 from jaxcon.arrays import Flag, Scalar, Vector, all_finite, choose, eps, tiny, when
@@ -28,6 +29,8 @@ class PredictorCorrector(PrimalDual):
         if problem.in_domain.any():
             return state  # Those rows must hold at every iterate.
         hessian = masked(problem.constants.hessian, problem.varying, problem.varying)
+        if problem.source.is_equilibrium:
+            hessian = jax.tree.map(jnp.add, hessian, hessian.T)
         lengths = problem.lengths(state.point.x)
         convex = is_semidefinite(
             hessian, lengths, problem.constants.jacobian, problem.structure.elimination

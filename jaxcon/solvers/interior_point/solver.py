@@ -16,7 +16,7 @@ def _method_for(problem: Program) -> Method:
 class InteriorPoint(Solver):
     """A primal-dual interior-point method, for any mix of constraints from any start."""
 
-    _takes_cones = True
+    _takes_everything = True
 
     def _method(self, problem: Program, warm: bool) -> Method:
         self._require_small(problem)

@@ -89,7 +89,7 @@ class Solver(ABC):
     """A choice of method and its settings. It must be hashable."""
 
     _factors: ClassVar[bool] = True  # it forms and factors Hessians
-    _takes_cones: ClassVar[bool] = False
+    _takes_everything: ClassVar[bool] = False  # cones, complementary pairs and equilibria too
 
     @abstractmethod
     def _method(self, problem: Program, warm: bool) -> Method:

@@ -46,13 +46,13 @@ class Case(NamedTuple):
 
 
 @cache
-def _package_root():
+def package_root():
     return Path(importlib.util.find_spec("sif2jax").origin).parent
 
 
-def _import_alone(module):
+def import_alone(module):
     """Import one module without its packages' `__init__`, which build every problem for minutes."""
-    root, names = _package_root(), module.split(".")
+    root, names = package_root(), module.split(".")
     for depth in range(1, len(names)):
         stand_in = types.ModuleType(".".join(names[:depth]))
         stand_in.__path__ = [str(root.joinpath(*names[1:depth]))]
@@ -61,7 +61,7 @@ def _import_alone(module):
 
 
 def load(name):
-    source = getattr(_import_alone(ENTRIES[name]["module"]), name)()
+    source = getattr(import_alone(ENTRIES[name]["module"]), name)()
     start = np.asarray(source.y0, float)
     lower, upper = (
         np.full(start.shape, side, float) for side in source.bounds or (-np.inf, np.inf)

@@ -81,6 +81,21 @@ class Planted(NamedTuple):
         error = jnp.maximum(self.objective(family, x) - 1, -self.room(family, x).min())
         return solution.status, x, error
 
+    def balance(self, family, skew, shift=0.0):
+        """The equilibrium's status and point, with a rotation added to the objective's gradient.
+
+        The rotation is about the answer, so that stays, and the function is monotone.
+        """
+        (_, options), (start, _, units, _, unit) = self.statement(family), self.disguise
+
+        def fun(u):
+            d = u / units - self.answer
+            slopes = jax.grad(lambda x: self.objective(family, x))(u / units)
+            return unit * (slopes + (skew - skew.T) @ d + d / 10 + shift) / units
+
+        solution = jc.equilibrium(fun, start * units, **options)
+        return solution.status, solution.x / units
+
     def disguised(self, **changes):
         return self._replace(disguise=self.disguise._replace(**changes))
 

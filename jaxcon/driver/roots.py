@@ -77,8 +77,11 @@ def by_least_squares(program: Program, settings: Settings, start: Start) -> Stag
         verdict = kkt.check(model, jnp.zeros_like(model.rows))
         is_least = status == int(Status.CONVERGED)
         has_ended = is_least | (status == int(Status.STALLED)) | (status == int(Status.MAX_STEPS))
+        # At a multiple root the slopes vanish too, so there the equations' scale is the start's.
+        first = with_jacobian(model.problem, model.problem.confine(start.x)).reach(floor)
+        is_multiple = jnp.all(jnp.abs(model.rows) <= kkt.allowed_violations(first, 0 * first, tol))
         status = first_status(
-            (has_ended & verdict.passed, Status.CONVERGED),
+            ((has_ended & verdict.passed) | (is_least & is_multiple), Status.CONVERGED),
             (is_least, Status.INFEASIBLE),
             (True, status),
         )

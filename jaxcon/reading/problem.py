@@ -68,6 +68,7 @@ class Structure:
 
     has_linear_rows: bool = False
     has_quadratic_objective: bool = False
+    linear_constraints: tuple[int, ...] = ()  # their numbers, if there are curved ones too
     may_fix_variables: bool = True
     is_noisy: bool = False  # a function lacks a mode, as adaptive integrators do, so may be rough
     may_have_kinks: bool = False

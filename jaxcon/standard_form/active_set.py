@@ -17,7 +17,7 @@ from jaxcon.arrays import Mask, Vector, eps, largest, probe, repeated
 from jaxcon.linalg.krylov import conjugate_gradient
 from jaxcon.linalg.matrices import masked
 from jaxcon.linalg.saddle import Pair, System, factor_saddle
-from jaxcon.standard_form.models import Model, NewtonModel
+from jaxcon.standard_form.models import Model, NewtonModel, finite_or_zero
 from jaxcon.standard_form.program import Program
 
 Solve = Callable[[Vector, Vector], Pair]
@@ -63,12 +63,14 @@ def _direct(model: NewtonModel, free: Mask, active: Mask, sizes: Vector) -> tupl
     own = (abs(hessian) @ sizes + jnp.where(free, jnp.abs(model.gradient), 0)) * sizes
     metric = jnp.where(own > 0, own, _positive(largest(own))) / sizes**2
     norms = jacobian**2 @ (1 / metric)
+    # What a bound leaves of a row like `x · g(x) = 0` is only rounding, and must hold nothing.
+    blocked = finite_or_zero(masked(model.jacobian, active, ~free) ** 2 @ (1 / metric))
     system = System(
         hessian=hessian,
         diagonal=jnp.where(free, 0, metric),
         metric=metric,
         jacobian=jacobian,
-        compliance=jnp.where(norms > 0, 0, jnp.ones_like(norms)),
+        compliance=jnp.where(norms > 0, eps(norms) * blocked, 1),
         softness=_positive(norms),
         tight=norms.size,
         elimination=model.problem.structure.elimination,

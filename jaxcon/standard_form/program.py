@@ -128,6 +128,8 @@ class Program:
             return np.repeat(np.array([bool(holds(block)) for block in rows], bool), sizes)
 
         self.in_domain = mask(lambda block: block in of_domain)
+        linear = jax.tree.leaves([blocks.constraints[k] for k in self.structure.linear_constraints])
+        self.is_linear = mask(lambda block: block in linear)
         self.row_count = self.in_domain.size
         self.equalities = int(mask(lambda block: block.is_equality).sum())
         self.curved = self.in_domain & mask(

@@ -58,17 +58,18 @@ def with_structure(problem: Problem, factors: bool | None = None) -> Problem:
     """`factors` says whether the solver factors matrices, or is None if that is left to choose."""
     leaves = len(problem.layout.shapes)
     values = len(jax.tree.leaves(problem.objective.result[0]))
-    linear = all(
+    linear = [
         _degree(item.function, leaves) <= 1
         if isinstance(item, Condition)
         else all(map(_is_polyhedron, item))
-        for item in [problem.domain, *problem.constraints]
-    )
+        for item in [*problem.constraints, problem.domain]
+    ]
     highest = 1 if problem.is_least_squares or problem.is_equilibrium else 2
     structure = Structure(
         is_noisy=problem.structure.is_noisy,
         is_lifted=problem.structure.is_lifted,
-        has_linear_rows=linear,
+        has_linear_rows=all(linear),
+        linear_constraints=() if all(linear) else tuple(np.flatnonzero(linear[:-1]).tolist()),
         has_quadratic_objective=_degree(problem.objective, leaves, values) <= highest,
         may_fix_variables=any(_may_fix(region, problem.layout.dtype) for region in problem.domain),
         custom_sets=tuple(

@@ -161,6 +161,8 @@ def check(model: Model, y: Vector) -> Verdict:
         complementarity = jnp.maximum(complementarity, rows.complementarity)
         error, gap = jnp.maximum(error, rows.error), gap + rows.gap
         row_terms, to_bounds = jnp.where(active, jnp.abs(y), 0) @ terms, to_bounds + rows.to_bounds
+        if problem.equalities > 1:
+            row_terms *= _share_not_cancelled(model, y, sizes)
 
     passed = feasible & (stationarity <= tol) & (complementarity <= tol)
     passed &= jnp.isfinite(model.fun + unit + reduced.sum())
@@ -185,6 +187,12 @@ def _gradient_scale(model: Model, y: Vector, slopes: Vector, shared: Vector) -> 
         noisy += abs(model.hessian - model.objective_hessian) @ jnp.abs(model.x)
     excused = ROUNDINGS * eps(y) / model.problem.tol * noisy
     return scale + jnp.minimum(force, shared) + jnp.minimum(excused, _MOST_EXCUSED * shared)
+
+
+def _share_not_cancelled(model: Model, y: Vector, sizes: Vector) -> Scalar:
+    """Redundant rows may have huge multipliers that cancel, and those must excuse nothing."""
+    slope, force = (largest(v * sizes) for v in (model.pull(y), model.force(y)))
+    return jnp.where(force > 0, jnp.minimum(eps(y) ** -0.3 * slope / force, 1), 1)
 
 
 def _distance(values: Vector, lower: Vector, upper: Vector, multipliers: Vector) -> Vector:

@@ -31,6 +31,8 @@ _FIRST_MULTIPLIER = 0.3
 _WARM_MARGIN = 1e-5
 # Restoration begins after this many short steps in a row, and ends at this share of the violation.
 _SHORT_STEPS, _RESTORED = 5, 0.1
+# Linear rows count so many times more in restoration, since they make no local minimum of their own.
+_LINEAR_WEIGHT = 100.0
 
 
 class Scales(NamedTuple):
@@ -135,6 +137,9 @@ class Phases(Method):
         """Begin afresh from `x`, either restoring feasibility or optimizing."""
         problem, (weights, unit) = self.problem, state.scales
         point = self._centred(x, rows, weights, margin, self.scalar(1), restoring)
+        if problem.is_linear.any():
+            weights = jnp.where(restoring & problem.is_linear, _LINEAR_WEIGHT * weights, weights)
+            state = state._replace(scales=state.scales._replace(weights=weights))
         h = residual(rows, point.slack, problem.row_lower)
         unit = jnp.where(restoring, jnp.sum((weights * h) ** 2) + tiny(x), unit)
         mu = jnp.where(restoring, _FIRST_MU**2 * unit, self.cold_mu(unit))

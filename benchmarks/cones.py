@@ -2,8 +2,8 @@
 
 python -m benchmarks.cones [FOLDER]
 
-The folder holds `index.json`, a list of `{"name", "best"}`, and for each a `NAME.npz` with the costs
-`c`, the blocks' `sizes`, and `entries` whose rows are: matrix, block, row, column and value.
+The folder holds `index.json`, a list of `{"name", "best"}`, and for each a `NAME.npz` with the
+costs `c`, the blocks' `sizes`, and `entries`, with rows of: matrix, block, row, column, value.
 """
 
 import json

@@ -1,4 +1,4 @@
-"""The self-check of generated kernels: a small batch on each device named, against XLA's answers."""
+"""The self-check of generated kernels: a small batch on each device, against XLA's answers."""
 
 import sys
 from typing import Any

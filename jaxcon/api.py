@@ -20,6 +20,7 @@ from jaxcon.reading.problem import Goal, Problem, build_problem
 from jaxcon.reading.variables import Layout, read_variables
 from jaxcon.solution import Solution
 from jaxcon.solvers.shared.method import Solver
+from jaxcon.staging.manual_axes import device_by_device
 
 
 def minimize(
@@ -172,7 +173,7 @@ def root(
     `Solution.fun` is the largest residual. At a local minimum of the residuals that is no root, the
     status is `INFEASIBLE`. The arguments and `options` are those of `minimize`.
     """
-    return _with_options(fun, x0, args, domain, **options, goal=Goal.ROOT, is_least_squares=True)
+    return _with_options(fun, x0, args, Goal.ROOT, domain=domain, **options)
 
 
 def equilibrium(
@@ -190,28 +191,21 @@ def equilibrium(
     On a box it is a mixed complementarity problem. `Solution.fun` is the largest of the
     `Residuals`. The arguments and `options` are those of `minimize`.
     """
-    return _with_options(
-        fun, x0, args, domain, constraints=constraints, **options, goal=Goal.EQUILIBRIUM
-    )
+    options |= {"domain": domain, "constraints": constraints}
+    return _with_options(fun, x0, args, Goal.EQUILIBRIUM, **options)
 
 
-def _with_options(
-    *given: Any, goal: Goal, is_least_squares: bool = False, **options: Any
-) -> Solution:
-    bound = inspect.signature(minimize).bind(*given[:3], domain=given[3], **options)
+def _with_options(fun: Any, x0: PyTree, args: Any, goal: Goal, **options: Any) -> Solution:
+    bound = inspect.signature(minimize).bind(fun, x0, args, **options)
     bound.apply_defaults()
-    named = bound.arguments | {"verbose": bool(bound.arguments["verbose"])}
-    return _solve(
-        *given[:4],
-        named["constraints"],
-        Settings(*(named[name] for name in Settings._fields)),
-        *(named[name] for name in ("key", "tol", "scale", "warm_start")),
-        has_aux=named["has_aux"],
-        goal=goal,
-        is_least_squares=is_least_squares,
-    )
+    named: Any = bound.arguments | {"verbose": bool(bound.arguments["verbose"])}
+    settings = Settings._make(named[name] for name in Settings._fields)
+    given = named["domain"], named["constraints"], settings, named["key"], named["tol"]
+    kind = {"has_aux": named["has_aux"], "goal": goal, "is_least_squares": goal is Goal.ROOT}
+    return _solve(fun, x0, args, *given, named["scale"], named["warm_start"], **kind)
 
 
+@device_by_device
 def _solve(
     fun: Callable[..., Any],
     x0: PyTree,
@@ -262,9 +256,10 @@ def _read_warm_start(earlier: Solution, layout: Layout) -> Warm:
         raise TypeError(
             f"warm_start must be a Solution, but it is {earlier!r}. Pass a bare point as x0."
         )
-    if Layout.of(earlier.x, layout.dtype) != layout:
+    expected = jax.eval_shape(layout.shown, layout.example)
+    if Layout.of(earlier.x, layout.dtype) != Layout.of(expected, layout.dtype):
         raise ValueError(
             f"warm_start.x is shaped {jax.tree.map(jnp.shape, earlier.x)}, but x0 is shaped "
-            f"{layout.structure.unflatten(layout.shapes)}. For a batch, vmap over the Solution too."
+            f"{jax.tree.map(jnp.shape, expected)}. For a batch, vmap over the Solution too."
         )
-    return Warm(earlier.x, earlier.multipliers, earlier.status)
+    return Warm(layout.in_parts(earlier.x), earlier.multipliers, earlier.status)

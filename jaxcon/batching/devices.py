@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from functools import cache
 from itertools import compress, count
 from typing import Any
 
@@ -79,9 +80,22 @@ class MeshPlacement(Placement):
         return multihost_utils.process_allgather(array, tiled=True)
 
 
-def may_be_sharded(module: Any) -> bool:
-    """Whether XLA will still divide the program that is being lowered among several devices."""
-    return getattr(module.axis_context, "num_devices", 1) > 1
+def may_be_sharded(context: Any, kernel: Any) -> bool:
+    """Whether XLA will still divide the program that is being lowered among several devices.
+
+    Plain code that was traced with explicit shardings names them, and must be left to XLA.
+    """
+    devices = getattr(context.module_context.axis_context, "device_assignment", None) or ()
+    is_explicit = any(kind.sharding.mesh.explicit_axes for kind in context.avals_in)
+    return len(devices) > 1 and bool(kernel or not is_explicit)
+
+
+@cache
+def partitioning_marker() -> Any:
+    """JAX tells a lowering its devices only if it sees such a call somewhere in the program."""
+    marker = custom_partitioning(lambda x: x)
+    marker.def_partition(None, sharding_rule=" -> ")
+    return jax.make_jaxpr(marker)(0.0) if jax.device_count() > 1 else None
 
 
 def shard_by_shard(

@@ -51,6 +51,8 @@ def plain_call(
         if size is None:
             return jax.tree.leaves(with_rows([])())
         lanes, first = min(_lane_count(link, on_cpu) for link in outline.links), outline.links[0]
+        if not isinstance(size, int) and lanes > 1:  # It is exported for any batch size.
+            return jax.tree.leaves(jax.vmap(lambda row: with_rows(row).links[-1]())(rows))
         if lanes == 1:
             return jax.tree.leaves(lax.map(lambda row: with_rows(row)(), rows))
         if size <= lanes or first.advance is None:

@@ -18,11 +18,12 @@ from jax.interpreters import batching, mlir
 
 from jaxcon.arrays import PyTree, library_settings
 from jaxcon.batching import trust
-from jaxcon.batching.devices import may_be_sharded, shard_by_shard
+from jaxcon.batching.devices import may_be_sharded, partitioning_marker, shard_by_shard
 from jaxcon.batching.plain import plain_call
 from jaxcon.batching.routes import Route, choose_cuda_route, choose_route, current_choice, fall_back
 from jaxcon.native.call import native_call
 from jaxcon.native.cuda import cuda_call
+from jaxcon.native.runtime import register_if_possible
 from jaxcon.staging.code import nested_equations, split_tracers
 from jaxcon.staging.stages import Chain, Stages, Task
 
@@ -81,13 +82,14 @@ def pooled(stages: Stages | Chain, choice: str | None = None) -> PyTree:
         batched=(False,) * len(tracers),
         size=None,
         choice=choice,
+        partitioned=partitioning_marker(),
     )
     return chain.last.structure.unflatten(results)
 
 
 @_pooled.def_impl
 def _eagerly(*values: Array, **params: Any) -> list[Array]:
-    with jax.disable_jit(False):
+    with jax.disable_jit(False), jax.debug_nans(False), jax.debug_infs(False):
         return jax.jit(partial(_pooled.bind, **params))(*values)
 
 
@@ -138,19 +140,24 @@ def _lower(platform: str, context: Any, *operands: Any, **params: Any) -> Any:
     task, batched, size, choice = (params[key] for key in ("task", "batched", "size", "choice"))
     call, module = plain_call(task, batched, size, platform == "cpu"), context.module_context
     for_export = module.lowering_parameters.for_export
+    build = _kernel_builder(platform, task, size, choice, for_export)
     if size == 0:
         call = lambda *_: [jnp.zeros(kind.shape, kind.dtype) for kind in context.avals_out]  # noqa: E731
-    elif size is not None and not for_export and may_be_sharded(module):
+    elif isinstance(size, int) and not for_export and may_be_sharded(context, build):
         call = shard_by_shard(partial(_pooled.bind, **params), batched, task, size)
-    elif build := _kernel_builder(platform, task, size, choice, for_export):
+    elif build:
         try:
             with library_settings():
                 call = build(task, batched, size)
         except Exception as error:
             fall_back(error, choice)
+    # The code is for one problem, and its types know nothing of how the batch is sharded.
+    plain = [jax.core.ShapedArray(a.shape, a.dtype, a.weak_type) for a in context.avals_in]
+    context = context.replace(avals_in=plain)
     return mlir.lower_fun(library_settings()(call), multiple_results=True)(context, *operands)
 
 
+register_if_possible()
 batching.primitive_batchers[_pooled] = _merge_axes
 mlir.register_lowering(_pooled, partial(_lower, "other"))
 for _platform in ("cpu", "cuda"):

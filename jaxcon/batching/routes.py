@@ -56,8 +56,9 @@ def backend(name: str) -> Iterator[None]:
 
 
 def fall_back(error: Exception, choice: str) -> Route:
-    """The route to take since LLVM failed."""
-    reason = f"llvmlite is missing or failed ({type(error).__name__}: {error})"
+    """The route to take since native code failed."""
+    cause = f"{type(error).__name__}: {error}"
+    reason = f"llvmlite is missing, or native code cannot be built or loaded ({cause})"
     return _declined("llvmlite", reason, choice, error)
 
 

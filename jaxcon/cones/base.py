@@ -70,7 +70,7 @@ class Cone(ABC):
 
     @abstractmethod
     def split(self, point: Array, mu: Array) -> tuple[Array, Array, PyTree, Array]:
-        """The slack and the dual on the central path that differ by `point`, and their `scaling`."""
+        """The slack and dual on the central path that differ by `point`, and their `scaling`."""
 
     @abstractmethod
     def rotated(self, frame: PyTree, point: Array, back: bool) -> Array:
@@ -78,7 +78,7 @@ class Cone(ABC):
 
     @abstractmethod
     def second_order(self, frame: PyTree, slack_change: Array, dual_change: Array) -> Array:
-        """The product of these changes that Newton's equation leaves out, as a change in the dual."""
+        """The product of these that Newton's equation leaves out, as a change in the dual."""
 
     @abstractmethod
     def face(self, point: Array) -> PyTree:

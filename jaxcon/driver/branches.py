@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcon.arrays import Flag, Mask, Vector, choose, frozen, join, split
+from jaxcon.arrays import Flag, Mask, Scalar, choose, frozen, join, split
 from jaxcon.batching.pool import pooled
 from jaxcon.driver import loop
 from jaxcon.driver.loop import Outcome, Settings
@@ -55,12 +55,25 @@ class _Search(NamedTuple):
     status: Array
 
 
+class _Round(NamedTuple):
+    """What the solve on one branch found."""
+
+    outcome: Outcome
+    solved: Flag
+    following: Mask  # this branch, or if it has no answer the one that its last point is nearest
+    descends: Mask  # the pairs whose held side would do better to leave zero
+    is_weak: Mask  # those for which it would do no worse, to first order
+    resolution: Scalar  # of the objective
+
+
 class _Branches:
     def __init__(self, problem: Problem, settings: Settings, start: Start, tol: Any) -> None:
         self.problem, self.settings, self.tol = with_products(problem), settings, tol
         program = Program(self.problem, prepare=False)
         with jax.ensure_compile_time_eval():
-            numbers = program.places.pack(np.zeros(program.size, int), np.arange(program.row_count))
+            numbers = program.places.pack(
+                jnp.zeros(program.size, int), jnp.arange(program.row_count)
+            )
         items = zip(problem.constraints, numbers.constraints, strict=False)
         pairs = [rows for item, rows in items if getattr(item, "is_paired", False)]
         self.rows = [np.concatenate([np.ravel(pair[k]) for pair in pairs]) for k in range(2)]
@@ -102,63 +115,58 @@ class _Branches:
         outcome = loop.blank_outcome(program, self.settings, self.start.x, has_barrier=True)
         return _Search(outcome, none, false, none, zero, ~false, zero, jnp.int32(RUNNING))
 
-    def advance(self, search: _Search) -> _Search:
+    def _round(self, search: _Search) -> _Round:
         places = jnp.minimum(jnp.cumsum(search.doubtful, dtype=jnp.int32) - 1, _MOST_DOUBTFUL)
         first_held = search.first_held ^ (search.doubtful & ((search.untried >> places) & 1 == 1))
         program, stages = self._solve(search, first_held)
-        found, best, is_first = stages(), search.outcome, search.rounds == 0
-        now, tol = found.iterate, program.tol
+        found, is_relaxed, tol = stages(), search.rounds == 0, program.tol
+        now, solved = found.iterate, (found.status == int(Status.CONVERGED)) & ~is_relaxed
         model, sizes = with_jacobian(program, now.x), program.sizes(now.x, found.floor)
         reach, unit = model.reach(sizes), objective_unit(model, sizes)
         a, b = (model.rows[rows] / jnp.where(reach > 0, reach, 1)[rows] for rows in self.rows)
-        force = jnp.where(first_held, *((now.y * reach)[rows] for rows in self.rows))
-        both_zero = (jnp.maximum(a, b) <= jnp.sqrt(tol)) & (unit > 0)
-        descends = both_zero & (force < -NEGLIGIBLE * tol * unit)
-
-        solved = (found.status == int(Status.CONVERGED)) & ~is_first
-        change, level = now.fun - best.iterate.fun, NEGLIGIBLE * tol * (unit + jnp.abs(now.fun))
-        is_kept = ~search.is_answer | (solved & (change < -level))
-        confirms = ~is_kept & solved & (change <= level)
-        # With a multiplier of zero, only curvature could lead down. One try at them all will do.
-        weak = both_zero & (force <= jnp.sqrt(tol) * unit)
-        doubtful = jnp.where(descends.any(), descends, weak) & solved
-        doubtful = jnp.where(is_kept, doubtful, search.doubtful | (descends & confirms))
-        count = doubtful.sum(dtype=jnp.int32)
-        afresh = is_kept | jnp.any(doubtful != search.doubtful)
-        every = (1 << jnp.minimum(count, _MOST_DOUBTFUL + 1)) - 1
-        # A branch that has no doubtful pair at this point proves it by itself.
-        untried = jnp.where(afresh, every, jnp.where(descends.any(), search.untried - 1, 0))
-        untried = jnp.where(is_kept | confirms, untried, search.untried - 1)
-        is_proved = is_kept | (confirms & (search.is_proved | ~descends.any()))
-        is_proved &= is_kept | ~descends.any() | (count <= _MOST_DOUBTFUL)
-
-        # A branch with no answer is left for the one that its last point is nearest.
-        following = jnp.where(
+        forces = now.y * reach
+        force = jnp.where(first_held, forces[self.rows[0]], forces[self.rows[1]])
+        both_zero = (jnp.maximum(a, b) <= jnp.sqrt(tol)) & (unit > 0) & solved
+        is_unmet = (jnp.where(first_held, a, b) > jnp.sqrt(tol)) & ~solved
+        return _Round(
+            found,
             solved,
-            first_held,
-            jnp.where(is_first, a <= b, first_held ^ _broken(a, b, first_held, tol)),
+            following=jnp.where(is_relaxed, a <= b, first_held ^ is_unmet),
+            descends=both_zero & (force < -NEGLIGIBLE * tol * unit),
+            is_weak=both_zero & (force <= jnp.sqrt(tol) * unit),
+            resolution=NEGLIGIBLE * tol * (unit + jnp.abs(now.fun)),
         )
-        is_answer, is_stuck = search.is_answer | solved, jnp.all(following == first_held)
+
+    def advance(self, search: _Search) -> _Search:
+        this, best = self._round(search), search.outcome
+        found, is_relaxed = this.outcome, search.rounds == 0
+        change = found.iterate.fun - best.iterate.fun
+        is_kept = ~search.is_answer | (this.solved & (change < -this.resolution))
+        confirms = ~is_kept & this.solved & (change <= this.resolution)
+        after = _with_doubts(search, this, is_kept, confirms)._replace(
+            is_answer=search.is_answer | this.solved,
+            first_held=jnp.where(is_kept, this.following, search.first_held),
+            rounds=search.rounds + 1,
+        )
+        is_lost = jnp.all(this.following == search.first_held) | (search.rounds > _MOST_DOUBTFUL)
+        is_unbounded = ~is_relaxed & (found.status == int(Status.UNBOUNDED))
+        all_tried = after.untried == 0
         status = first_status(
             (jnp.isin(found.status, np.array(_HOPELESS, np.int32)), found.status),
-            (~is_first & (found.status == int(Status.UNBOUNDED)), Status.UNBOUNDED),
-            (is_answer & (untried == 0) & is_proved, Status.CONVERGED),
-            (is_answer & ((untried == 0) | (search.rounds >= _MOST_ROUNDS)), Status.STALLED),
-            (~is_answer & ~is_first & (is_stuck | (search.rounds > _MOST_DOUBTFUL)), found.status),
+            (is_unbounded, Status.UNBOUNDED),
+            (after.is_answer & all_tried & after.is_proved, Status.CONVERGED),
+            (after.is_answer & (all_tried | (search.rounds >= _MOST_ROUNDS)), Status.STALLED),
+            (~after.is_answer & ~is_relaxed & is_lost, found.status),
         )
-        is_kept |= status == int(Status.UNBOUNDED)
-        outcome = found._replace(history=best.history, steps=best.steps)
-        outcome = choose(is_first, found, choose(is_kept, outcome, best))
-        return _Search(
-            outcome._replace(steps=jnp.where(is_first, found.steps, best.steps + found.steps)),
-            jnp.where(is_kept, following, search.first_held),
-            is_answer,
-            doubtful,
-            untried.astype(jnp.int32),
-            is_proved,
-            search.rounds + 1,
-            status,
+        # The history and the count of steps are the first solve's, and then one for each branch.
+        later = choose(is_kept | is_unbounded, found._replace(history=best.history), best)
+        quiet = self.settings._replace(verbose=False, callback=None)
+        steps = jnp.minimum(best.steps + 1, quiet.max_steps or 0)
+        later = later._replace(status=jnp.int32(RUNNING), steps=steps - 1)
+        later = loop.record(
+            Program(self.problem), quiet, later, later.iterate, steps, status, 0 * change
         )
+        return after._replace(outcome=choose(is_relaxed, found, later), status=status)
 
     def finish(self, search: _Search) -> tuple[Outcome, Mask]:
         is_unproved = search.is_answer & (search.status == int(Status.STALLED))
@@ -166,9 +174,20 @@ class _Branches:
         return search.outcome._replace(status=search.status, fault=fault), search.first_held
 
 
-def _broken(a: Vector, b: Vector, first_held: Mask, tol: Any) -> Mask:
-    """The pairs whose held side did not come to zero."""
-    return jnp.where(first_held, a, b) > jnp.sqrt(tol)
+def _with_doubts(search: _Search, this: _Round, is_kept: Flag, confirms: Flag) -> _Search:
+    """With the branches that are left to try. One with no doubt at the answer proves it alone."""
+    descends = this.descends.any()
+    # With multipliers of zero only curvature could lead down, and one try at them all will do.
+    own = jnp.where(descends, this.descends, this.is_weak)
+    doubtful = jnp.where(is_kept, own, search.doubtful | (this.descends & confirms))
+    count = doubtful.sum(dtype=jnp.int32)
+    every = (1 << jnp.minimum(count, _MOST_DOUBTFUL + 1)) - 1
+    untried = jnp.where(confirms & ~descends, 0, search.untried - 1)
+    untried = jnp.where(is_kept | jnp.any(doubtful != search.doubtful), every, untried)
+    is_proved = confirms & (~descends | (search.is_proved & (count <= _MOST_DOUBTFUL)))
+    return search._replace(
+        doubtful=doubtful, untried=untried.astype(jnp.int32), is_proved=is_kept | is_proved
+    )
 
 
 def search_branches(

@@ -18,9 +18,10 @@ from jaxcon.driver.solve import Warm, solve
 from jaxcon.driver.starts import starting_points
 from jaxcon.kinks.lifting import Lifted, lift
 from jaxcon.kinks.regions import noting_kinks, with_regions
+from jaxcon.kinks.stated_sets import as_sets, as_stated, with_sets_stated
 from jaxcon.reading.problem import Condition, Goal, Problem
-from jaxcon.sensitivity.implicit import only_where
 from jaxcon.solution import Solution
+from jaxcon.staging.tangents import only_where
 from jaxcon.standard_form.program import Program
 from jaxcon.standard_form.structure import with_structure
 from jaxcon.status import NOT_SYMMETRIC, RUNNING, Status
@@ -29,7 +30,8 @@ from jaxcon.status import NOT_SYMMETRIC, RUNNING, Status
 def _analysed(problem: Problem, settings: Settings) -> Problem:
     factors = getattr(settings.solver, "_factors", None)
     if _is_paired(problem):
-        return replace(problem, structure=with_structure(with_products(problem), True).structure)
+        products = noting_kinks(with_structure(with_products(problem), True))
+        return replace(problem, structure=products.structure)
     problem = noting_kinks(with_structure(problem, True if problem.is_equilibrium else factors))
     return with_regions(problem) if settings.solver is None and _is_optimum(problem) else problem
 
@@ -44,7 +46,7 @@ def _is_optimum(problem: Problem) -> bool:
 
 def _lifted(problem: Problem, settings: Settings) -> Lifted | None:
     is_general = settings.solver is None or settings.solver._takes_everything
-    if not (is_general and _is_optimum(problem) and (found := lift(problem))):
+    if not (is_general and problem.goal is not Goal.ROOT and (found := lift(problem))):
         return None
     lifted, fits = _analysed(found.problem, settings), []
     jax.eval_shape(lambda: fits.append(Program(lifted, prepare=False).can_factor))
@@ -60,7 +62,10 @@ def answer(
     scale: Vector | None,
     key: Any,
 ) -> Solution:
-    lifted = _lifted(problem, settings)
+    given, stated = problem, with_sets_stated(problem)
+    if lifted := _lifted(stated, settings):
+        problem = stated
+        warm = warm and warm._replace(multipliers=as_stated(warm.multipliers, given))
     if not (lifted and lifted.is_sure):
         problem = _analysed(problem, settings)
     solution = call_compiled(_from_each_start, settings, problem, lifted, key, x0, warm, tol, scale)
@@ -68,7 +73,11 @@ def answer(
         fault = np.asarray(solution._fault)
         if solution.status == Status.INVALID_INPUT and fault > 0:
             raise ValueError(NOT_SYMMETRIC.format(f"constraints[{fault // 2 - 1}]"))
-    return solution
+    if lifted:
+        solution = as_sets(solution, given)
+    layout, history = given.layout, solution.history
+    history = history and history._replace(x=layout.shown(history.x))
+    return replace(solution, x=layout.shown(solution.x), history=history)
 
 
 def _from_each_start(

@@ -16,8 +16,8 @@ from jaxcon.driver.loop import Settings
 from jaxcon.driver.solve import Warm, solve, start_of, with_aux
 from jaxcon.kinks.lifting import Lifted
 from jaxcon.reading.problem import Condition, Problem
-from jaxcon.sensitivity.implicit import only_where, with_value
 from jaxcon.solution import Multipliers, Solution
+from jaxcon.staging.tangents import only_where, with_value
 from jaxcon.standard_form.models import first_order
 from jaxcon.standard_form.program import Program
 from jaxcon.standard_form.scaling import START_MARGIN
@@ -43,7 +43,7 @@ def solve_lifted(
     holds, fun, violations = pooled_call(lambda: _checked(*still[:2], *known))
 
     def own(tree: PyTree) -> PyTree:
-        return tree and tree[0]
+        return None if tree is None else tree[0]
 
     pairs = zip(problem.constraints, found.multipliers.constraints, strict=False)
     multipliers = tuple(m if isinstance(item, Condition) else own(m) for item, m in pairs)
@@ -52,7 +52,7 @@ def solve_lifted(
     solution = replace(
         found,
         x=found.x[0],
-        fun=with_value(fun, found.fun),
+        fun=found.fun if problem.is_equilibrium else with_value(fun, found.fun),
         status=jnp.where(is_refuted, int(Status.STALLED), found.status),
         multipliers=Multipliers(multipliers, own(found.multipliers.domain)),
         residuals=found.residuals._replace(feasibility=worst),

@@ -90,9 +90,8 @@ def stages(program: Program, settings: Settings, start: Start, checked: bool = F
         scaling = carry.scaling._replace(noise=jnp.where(is_stale, 0, noise))
         if method.learns_sizes:
             scaling = choose(report.usable & report.moved, learnt(scaling, iterate.x), scaling)
-        return _second_try(
-            method, report, plateau, _Carry(outcome, scaling, carry.constants, watch, state)
-        )
+        carry = _Carry(outcome, scaling, carry.constants, watch, state)
+        return _second_try(method, report, plateau, carry, steps < max_steps)
 
     def finish(carry: _Carry) -> Outcome:
         outcome = carry.outcome
@@ -120,7 +119,9 @@ def blank_outcome(program: Program, settings: Settings, x: Vector, has_barrier: 
     return Outcome(blank, status, jnp.int32(-1), history, 0 * x, fault, jnp.asarray(False))
 
 
-def _second_try(method: Method, report: Report, plateau: Plateau, carry: _Carry) -> _Carry:
+def _second_try(
+    method: Method, report: Report, plateau: Plateau, carry: _Carry, has_steps_left: Flag
+) -> _Carry:
     """After a try that gained nothing, allow for any noise, or go on from beyond a plateau."""
     status, known = carry.outcome.status, carry.scaling.noise
     stalled = status == int(Status.STALLED)
@@ -134,7 +135,7 @@ def _second_try(method: Method, report: Report, plateau: Plateau, carry: _Carry)
         start = Start.cold(method.problem, plateau.lower)._replace(warm=again)
         return jnp.maximum(noise, known), again, choose(again, method.init(start), carry.state)
 
-    wanted = report.usable & (stalled | (in_vain & (status == RUNNING)))
+    wanted = report.usable & (stalled | (in_vain & (status == RUNNING))) & has_steps_left
     unchanged = known, jnp.asarray(False), carry.state if method.can_resume else None
     noise, again, state = when(wanted, look, unchanged)
     return carry._replace(

@@ -56,6 +56,7 @@ class Observer:
             return np.bool_(callback is not None and bool(callback(progress)))
 
         x, fun = program.layout.unravel(iterate.x), program.source.sign * iterate.fun
+        x = program.layout.shown(x)
         x = x[0] if program.structure.is_lifted else x
         return jax.pure_callback(
             on_host,

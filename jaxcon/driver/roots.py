@@ -6,7 +6,7 @@ import jax.numpy as jnp
 
 from jaxcon.driver import loop
 from jaxcon.driver.loop import Outcome, Settings
-from jaxcon.reading.problem import Condition, Goal, Problem, Structure
+from jaxcon.reading.problem import Condition, Goal, Problem
 from jaxcon.solution import Solution
 from jaxcon.solvers.levenberg_marquardt import LevenbergMarquardt
 from jaxcon.solvers.shared.method import Start
@@ -53,7 +53,7 @@ def suits_least_squares(program: Program) -> bool:
 
 
 def by_least_squares(program: Program, settings: Settings, start: Start) -> Stages:
-    """Levenberg and Marquardt's method finds the point, and the equations' own verdict judges it."""
+    """The solver for fits finds the point, and the equations' own verdict judges it."""
     problem, tol = program.arguments
     (equations,), known = problem.conditions, problem.structure
     fit = replace(
@@ -61,7 +61,13 @@ def by_least_squares(program: Program, settings: Settings, start: Start) -> Stag
         objective=Traced.of(lambda x: (equations.function(x), None), problem.layout.example),
         constraints=[],
         is_least_squares=True,
-        structure=Structure(True, False, known.may_fix_variables, known.is_noisy, True),
+        structure=replace(
+            known,
+            has_linear_rows=True,
+            linear_constraints=(),
+            has_quadratic_objective=False,
+            sparsity=None,
+        ),
     )
     fitting, settings = (
         Program(fit, tol, prepare=False),

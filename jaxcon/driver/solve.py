@@ -23,8 +23,9 @@ from jaxcon.solvers.choice import default_solver
 from jaxcon.solvers.first_try.choice import attempt_for
 from jaxcon.solvers.shared.method import Start
 from jaxcon.staging.code import without_collection
-from jaxcon.staging.shortcut import with_shortcut
+from jaxcon.staging.shortcut import differentiated_where, with_shortcut
 from jaxcon.staging.stages import Chain
+from jaxcon.staging.tangents import with_value
 from jaxcon.standard_form.faces import Faces
 from jaxcon.standard_form.program import Program
 from jaxcon.status import Status
@@ -84,9 +85,10 @@ def solve(
 def with_aux(problem: Problem, solution: Solution) -> Solution:
     if jax.tree.structure(problem.objective.result[1]) == jax.tree.structure(None):
         return solution
-    objective = implicit.only_where(solution.success, problem.objective)
-    aux = objective(jax.tree.leaves(solution.x))[1]
-    return replace(solution, aux=implicit.only_where(solution.success, aux))
+    aux = differentiated_where(
+        solution.success, lambda f, x: f(x)[1], problem.objective, solution.x
+    )
+    return replace(solution, aux=aux)
 
 
 def _in_one_call(
@@ -148,11 +150,15 @@ def _with_derivative(
         return implicit.differentiable(problem, basis, factor)
     found, (still, tol) = basis.found, frozen((problem, tol))
     faces = pooled_call(lambda: Faces.at(Program(still, tol), found.x, found.y, basis.sizes))
-    program = Program(implicit.only_where(basis.success, problem), prepare=False)
-    held = found._replace(y=faces.y, active=program.cones.with_tail(found.active, faces.active))
+    cones = Program(still, prepare=False).cones
+    held = found._replace(y=faces.y, active=cones.with_tail(found.active, faces.active))
     answer = implicit.differentiable(faces.problem(problem), basis._replace(found=held), factor)
-    y = faces.cone_multipliers(program, answer.x, answer.y)
-    return answer._replace(y=implicit.with_value(found.y, implicit.only_where(basis.success, y)))
+
+    def in_cones(problem: Problem, faces: Faces, x: Vector, y: Vector) -> Vector:
+        return faces.cone_multipliers(Program(problem, prepare=False), x, y)
+
+    y = differentiated_where(basis.success, in_cones, problem, faces, answer.x, answer.y)
+    return answer._replace(y=with_value(found.y, y))
 
 
 def _solution(program: Program, outcome: Outcome, answer: implicit.Answer) -> Solution:

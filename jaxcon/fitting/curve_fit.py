@@ -1,7 +1,8 @@
 """A model fitted to data, with standard errors."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -21,6 +22,7 @@ from jaxcon.arrays import (
     library_settings,
 )
 from jaxcon.batching.cache import call_compiled
+from jaxcon.fitting.gaps import filled, without_gaps
 from jaxcon.fitting.uncertainty import from_jacobian
 from jaxcon.linalg.matrices import diagonal_of
 from jaxcon.reading.calling import as_arrays, call_with_data
@@ -28,8 +30,10 @@ from jaxcon.reading.losses import curvature_weights
 from jaxcon.reading.problem import Problem, build_problem
 from jaxcon.reading.variables import is_list_of_numbers, read_variables
 from jaxcon.reporting import text
-from jaxcon.sensitivity.implicit import only_where
 from jaxcon.solution import Solution, taken_from
+from jaxcon.staging.manual_axes import device_by_device
+from jaxcon.staging.pairs import is_complex
+from jaxcon.staging.shortcut import differentiated_where
 from jaxcon.standard_form.program import Program
 
 
@@ -41,9 +45,9 @@ class Fit:
     Attributes:
         params: The estimates, shaped like `p0`.
         stderr: Their standard errors: zero for one that a bound holds, infinite for one that the
-            data do not determine, and NaN if the solve failed.
-        covariance: Over the raveled parameters.
-        residuals: The data less the model, with no weights.
+            data do not determine, and NaN if the solve failed. A complex one has each part's.
+        covariance: Over the raveled parameters, of which a complex one is two.
+        residuals: The data less the model, with no weights, and NaN where a point was left out.
         solution: The `Solution` of the least-squares problem. Check its `success`.
     """
 
@@ -64,18 +68,24 @@ class Fit:
 
 
 def _read_data(data: Any, name: str) -> PyTree:
-    return jax.tree.map(
-        lambda leaf: as_parameter(leaf, name), as_arrays(data), is_leaf=is_list_of_numbers
-    )
+    def read(leaf: Any) -> Any:
+        if name == "ydata" and np.any([is_complex(part) for part in jax.tree.leaves(leaf)]):
+            return (jnp if is_traced(leaf) else np).asarray(leaf)
+        return as_parameter(leaf, name)
+
+    return jax.tree.map(read, as_arrays(data), is_leaf=is_list_of_numbers)
 
 
-def whitener(sigma: Any, ydata: PyTree) -> Callable[[PyTree], PyTree]:
-    """Makes residuals independent, with variance one."""
+def whitener(sigma: Any, ydata: PyTree, gaps: PyTree = None) -> Callable[[PyTree], PyTree]:
+    """Makes residuals independent, with variance one. It ignores `sigma` at the `gaps`."""
     if sigma is None:
         return lambda residuals: residuals
 
-    def for_array(spread: Any, data: Any) -> Callable[[Array], Array]:
+    def for_array(spread: Any, data: Any, gap: Any) -> Callable[[Array], Array]:
+        where = (jnp if is_traced(spread, gap) else np).where
         if data.ndim == 1 and spread.shape == data.shape * 2:
+            if gaps is not None:
+                spread = where(gap | gap[:, None], np.eye(data.size, dtype=spread.dtype), spread)
             if not is_traced(spread) and not np.all(np.linalg.eigvalsh(spread) > 0):
                 raise ValueError("sigma is a covariance matrix, so it must be positive definite.")
             root = jnp.linalg.cholesky(spread)
@@ -85,15 +95,21 @@ def whitener(sigma: Any, ydata: PyTree) -> Callable[[PyTree], PyTree]:
                 f"sigma has shape {spread.shape}, but ydata has {data.shape}. Give one standard "
                 "deviation, one for each point, or a covariance matrix."
             )
+        spread = spread if gaps is None else where(gap, 1, spread)
         if not is_traced(spread) and not np.all(spread > 0):
             raise ValueError(f"sigma must be positive, but its least entry is {spread.min()}.")
         return lambda r: r / jnp.where(spread > 0, spread, jnp.nan).astype(r.dtype)
 
-    def for_subtree(spread: Any, data: PyTree) -> PyTree:
-        return jax.tree.map(lambda leaf: for_array(spread, leaf), data)
+    def for_subtree(spread: Any, data: PyTree, own: PyTree) -> PyTree:
+        return jax.tree.map(lambda leaf, gap: for_array(spread, leaf, gap), data, own)
 
-    divide = jax.tree.map(for_subtree, _read_data(sigma, "sigma"), ydata)
-    return lambda residuals: jax.tree.map(lambda f, r: f(r), divide, residuals)
+    def by_parts(divide: Callable[[Array], Array], r: Array) -> Array:
+        return jax.lax.complex(divide(r.real), divide(r.imag)) if is_complex(r) else divide(r)
+
+    each = jax.tree.map(
+        for_subtree, _read_data(sigma, "sigma"), ydata, ydata if gaps is None else gaps
+    )
+    return lambda residuals: jax.tree.map(by_parts, each, residuals)
 
 
 def _difference(data: Any, predicted: Any) -> Array:
@@ -103,6 +119,7 @@ def _difference(data: Any, predicted: Any) -> Array:
     return data - jnp.asarray(predicted)
 
 
+@device_by_device
 def curve_fit(
     model: Callable[..., Any],
     xdata: Any,
@@ -111,6 +128,7 @@ def curve_fit(
     *,
     sigma: Any = None,
     absolute_sigma: bool = False,
+    nan_policy: str | None = None,
     **options: Any,
 ) -> Fit:
     """Fit `model(xdata, params)` to `ydata` by least squares, under `jit`, `vmap` or `grad` too.
@@ -118,22 +136,25 @@ def curve_fit(
     Args:
         model: Returns an array shaped like `ydata`. Any `args` are passed after `params`.
         xdata: Passed on as it is, so it may be any pytree.
-        ydata: The measurements.
+        ydata: The measurements. If they are complex, each part counts as one.
         p0: The first `params`: an array, a number or a pytree of them.
         sigma: The standard deviation of `ydata`, for all points or for each, or their covariance.
         absolute_sigma: Take `sigma` as it is. By default only its ratios count, and the errors are
             scaled to the scatter of the residuals.
+        nan_policy: With `"omit"`, a point is left out if its `ydata` or its `xdata` is NaN. With
+            `"raise"` that is a ValueError. By default, or if it is traced, it ends `NONFINITE`.
         options: Those of `least_squares`, such as `domain`, `constraints` and `loss`.
     """
     if not callable(model):
         raise TypeError(f"model must be a function f(xdata, params), but it is {model!r}.")
     ydata = _read_data(ydata, "ydata")
-    whiten, has_aux = whitener(sigma, ydata), options.get("has_aux", False)
+    xdata, ydata, gaps = without_gaps(xdata, ydata, nan_policy)
+    whiten, has_aux = whitener(sigma, ydata, gaps), options.get("has_aux", False)
 
     def misfit(params: PyTree, *args: Any) -> tuple[PyTree, PyTree]:
         result = call_with_data(lambda x: model(x, params, *args), (xdata,))
         predicted, aux = result if has_aux else (result, None)
-        return jax.tree.map(_difference, ydata, predicted), aux
+        return filled(jax.tree.map(_difference, ydata, predicted), gaps, 0), aux
 
     def for_solver(params: PyTree, *args: Any) -> tuple[PyTree, PyTree]:
         residuals, aux = misfit(params, *args)
@@ -149,15 +170,28 @@ def curve_fit(
         for_errors, *read_variables(p0, "p0"), *given, is_least_squares=True, has_aux=True
     )
     settings = options.get("loss", "linear"), bool(absolute_sigma)
-    return call_compiled(_with_errors, settings, problem, solution, options.get("loss_scale", 1.0))
+    return call_compiled(
+        _with_errors, settings, problem, solution, options.get("loss_scale", 1.0), gaps
+    )
 
 
 @library_settings()
 def _with_errors(
-    settings: tuple[str, bool], problem: Problem, solution: Solution, scale: Any
+    settings: tuple[str, bool], problem: Problem, solution: Solution, scale: Any, gaps: PyTree
 ) -> Fit:
-    (loss, absolute), layout, success = settings, problem.layout, solution.success
-    problem, scale = only_where(success, (problem, scale))
+    errors = partial(_errors, *settings)
+    stderr, covariance, residuals = differentiated_where(
+        solution.success, errors, problem, solution, scale, gaps
+    )
+    return Fit(solution.x, stderr, covariance, residuals, solution)
+
+
+@library_settings()
+def _errors(
+    loss: str, absolute: bool, problem: Problem, solution: Solution, scale: Any, gaps: PyTree
+) -> tuple[PyTree, Matrix, PyTree]:
+    layout, success = problem.layout, solution.success
+    solution = replace(solution, x=layout.in_parts(solution.x))
 
     def weighted(x: Vector) -> tuple[Vector, tuple[Vector, PyTree]]:
         whitened, plain = problem.objective(layout.leaves(x))
@@ -169,7 +203,9 @@ def _with_errors(
     jacobian *= curvature_weights(residuals, loss, scale)[:, None]
     estimate = from_jacobian(Program(problem, prepare=False), solution, jacobian)
     if not absolute:
-        freedom = residuals.size - estimate.rank
+        left_out = zip(jax.tree.leaves(gaps), jax.tree.leaves(plain), strict=False)
+        count = residuals.size - sum((1 + is_complex(r)) * gap.sum() for gap, r in left_out)
+        freedom = count - estimate.rank
         variance = 2 * solution.fun / jnp.maximum(freedom, 1)
         unknown = estimate.undetermined | ((freedom < 1) & (diagonal_of(estimate.covariance) > 0))
         estimate = estimate._replace(
@@ -179,4 +215,4 @@ def _with_errors(
     variances = diagonal_of(covariance)
     ordinary = (variances > 0) & (variances < jnp.inf)  # The root has no slope at the others.
     errors = jnp.where(ordinary, jnp.sqrt(jnp.where(ordinary, variances, 1)), jnp.abs(variances))
-    return Fit(solution.x, layout.unravel(errors), covariance, only_where(success, plain), solution)
+    return layout.shown(layout.unravel(errors)), covariance, filled(plain, gaps, np.nan)

@@ -5,6 +5,7 @@ unit curvature, which makes each threshold free of their units.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -12,14 +13,27 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcon.arrays import Flag, Mask, Matrix, PyTree, Scalar, Vector, eps, frozen, library_settings
+from jaxcon.arrays import (
+    Flag,
+    Mask,
+    Matrix,
+    PyTree,
+    Scalar,
+    Vector,
+    eps,
+    frozen,
+    largest,
+    library_settings,
+)
 from jaxcon.batching.cache import call_compiled
 from jaxcon.linalg.least_squares import Triangular
 from jaxcon.linalg.matrices import diagonal_of
 from jaxcon.reading.problem import Problem, build_problem
 from jaxcon.reading.variables import read_variables
-from jaxcon.sensitivity.implicit import only_where
 from jaxcon.solution import Solution
+from jaxcon.staging.manual_axes import device_by_device
+from jaxcon.staging.shortcut import differentiated_where
+from jaxcon.standard_form.faces import Faces
 from jaxcon.standard_form.program import Program
 
 # The Hessian at an answer is as uncertain as its gradient, so a pivot counts as zero below this
@@ -43,9 +57,16 @@ class _Point(NamedTuple):
     free: Mask
 
     @staticmethod
-    def of(program: Program, solution: Solution) -> "_Point":
+    def of(program: Program, solution: Solution) -> tuple[Program, "_Point"]:
+        """With the program in which any cones are held to their faces."""
         z, y = program.places.unpack(solution.multipliers, program.dtype, "`solution`")
-        return _Point(program.layout.ravel(solution.x), y, (z == 0) & ~program.fixed)
+        x = program.layout.ravel(solution.x)
+        if program.cones:
+            still, tol, point, duals = frozen((program.source, solution.tol, x, y))
+            sizes = jnp.where(largest(point) > 0, jnp.full_like(point, largest(point)), 1)
+            faces = Faces.at(Program(still, tol), point, solution._sense * duals, sizes)
+            program, y = Program(faces.problem(program.source)), solution._sense * faces.y
+        return program, _Point(x, y, (z == 0) & ~program.fixed)
 
 
 def _inverse_roots(squares: Vector, x: Vector) -> Vector:
@@ -99,7 +120,7 @@ def _estimate(lower: Matrix, inverse_pivots: Vector, projector: Matrix, scale: V
 
 def from_jacobian(program: Program, solution: Solution, jacobian: Matrix) -> Estimate:
     """The inverse of `JᵀJ`, by QR."""
-    point = _Point.of(program, solution)
+    program, point = _Point.of(program, solution)
     jacobian = jnp.where(point.free, jacobian, 0)
     scale = _inverse_roots(jnp.sum(jacobian**2, axis=0), point.x)
     projector, columns = _projector(program, point, scale), (jacobian * scale).T
@@ -122,6 +143,7 @@ def _semidefinite_ldl(matrix: Matrix, zero: Scalar) -> tuple[Matrix, Vector]:
     return shares.T, inverses
 
 
+@device_by_device
 def covariance(
     fun: Callable[..., Any],
     solution: Solution,
@@ -144,13 +166,16 @@ def covariance(
         raise TypeError("covariance takes one problem's Solution. For a batch, use jax.vmap.")
     (x, layout), has_aux = read_variables(solution.x), solution.aux is not None
     problem = build_problem(fun, x, layout, args, domain, constraints, has_aux=has_aux)
-    return call_compiled(_covariance, None, problem, solution)
+    return call_compiled(_covariance, None, problem, replace(solution, x=x))
+
+
+def _covariance(_: None, problem: Problem, solution: Solution) -> Matrix:
+    return differentiated_where(solution.success, _inverse_hessian, problem, solution)
 
 
 @library_settings()
-def _covariance(_: None, problem: Problem, solution: Solution) -> Matrix:
-    program = Program(only_where(solution.success, problem), prepare=False)
-    point = _Point.of(program, solution)
+def _inverse_hessian(problem: Problem, solution: Solution) -> Matrix:
+    program, point = _Point.of(Program(problem, prepare=False), solution)
     hessian = jax.hessian(lambda x: program.value(x) - point.y @ program.rows(x))(point.x)
     hessian = jnp.where(point.free & point.free[:, None], solution._sense * hessian, 0)
     scale = _inverse_roots(jnp.abs(diagonal_of(hessian)), point.x)

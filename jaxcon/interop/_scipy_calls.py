@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -12,7 +13,25 @@ from scipy import optimize
 
 from jaxcon.arrays import is_traced
 from jaxcon.driver.progress import Progress
+from jaxcon.reading.problem import build_problem
+from jaxcon.reading.variables import read_variables
 from jaxcon.solution import Solution
+
+# SciPy stops at the first of its tests that holds, so its users ask for tolerances beyond reach.
+_LEAST_ROUNDINGS = 1e4
+
+
+def reachable(tol: float | None) -> float | None:
+    if tol is None or not tol >= 0:
+        return tol
+    return max(tol, min(_LEAST_ROUNDINGS * float(jnp.finfo(jnp.result_type(float)).eps), 1e-5))
+
+
+def slopes_of(function: Callable[[Array], Array], x: Array) -> Array:
+    """Its Jacobian, by whichever mode it has."""
+    problem = build_problem(function, *read_variables(x), (), None, (), is_least_squares=True)
+    mode = jax.jacfwd if problem.objective.outputs[0].shape else jax.jacrev
+    return mode(lambda x: problem.objective(x)[0])(x)
 
 
 def read_start(x0: Any, ignored: list[str]) -> Array:

@@ -12,7 +12,14 @@ from scipy import optimize
 
 from jaxcon import api
 from jaxcon.fitting import curve_fit as fitting
-from jaxcon.interop._scipy_calls import common_fields, observer, read_start, warn_of
+from jaxcon.interop._scipy_calls import (
+    common_fields,
+    observer,
+    reachable,
+    read_start,
+    slopes_of,
+    warn_of,
+)
 from jaxcon.reading.calling import as_arrays, call_with_data
 from jaxcon.reading.losses import curvature_weights, robust
 from jaxcon.sets import Interval
@@ -22,8 +29,6 @@ from jaxcon.status import Status
 _METHODS = (None, "trf", "dogbox", "lm")
 _WITHOUT_EFFECT = ("diff_step", "tr_solver", "jac_sparsity", "workers")
 _SCIPY_TOLERANCE = 1e-8
-# SciPy stops at the first of its tests that holds, so its users ask for tolerances beyond reach.
-_LEAST_ROUNDINGS = 1e4
 # SciPy's codes for a small gradient, the limit on evaluations, and the callback's request.
 _STATUS = {Status.CONVERGED: 1, Status.MAX_STEPS: 0, Status.STOPPED: -2}
 
@@ -41,10 +46,9 @@ def _options(given: dict[str, Any], ignored: list[str]) -> dict[str, Any]:
         raise ValueError(f"bounds={bounds!r} must be a pair (lower, upper).")
     tolerances = given["ftol"], given["xtol"], given["gtol"]
     chosen = [tol for tol in tolerances if tol not in (None, 0, _SCIPY_TOLERANCE)]
-    least = _LEAST_ROUNDINGS * float(jnp.finfo(jnp.result_type(float)).eps)
     return {
         "domain": Interval(*sides),
-        "tol": max(min(chosen), least) if chosen else None,
+        "tol": reachable(min(chosen, default=None)),
         "scale": None if isinstance(given["x_scale"], str) else given["x_scale"],
         "loss": given["loss"],
         "loss_scale": given["f_scale"],
@@ -95,8 +99,8 @@ def least_squares(
     fields, values = common_fields(solution), residuals(solution.x)
     if verbose:
         print(solution.message)
-    slopes = jax.jacfwd(residuals)(solution.x)
-    gradient = jax.grad(lambda x: jnp.sum(robust(residuals(x), loss, f_scale) ** 2) / 2)(solution.x)
+    slopes = slopes_of(residuals, solution.x)
+    gradient = jax.grad(lambda r: jnp.sum(robust(r, loss, f_scale) ** 2) / 2)(values) @ slopes
     held = -np.sign(solution.multipliers.domain).astype(int)
     return optimize.OptimizeResult(
         cost=float(solution.fun),

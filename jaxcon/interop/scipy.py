@@ -1,5 +1,6 @@
 """SciPy's `minimize`, `least_squares` and `curve_fit`, for functions that JAX can trace."""
 
+import contextlib
 from collections.abc import Callable
 from typing import Any
 
@@ -9,11 +10,20 @@ import numpy as np
 from scipy import optimize, sparse
 
 from jaxcon import api
-from jaxcon.interop._scipy_calls import common_fields, observer, read_start, warn_of
+from jaxcon.arrays import as_floating
+from jaxcon.interop._scipy_calls import (
+    common_fields,
+    observer,
+    reachable,
+    read_start,
+    slopes_of,
+    warn_of,
+)
 from jaxcon.interop._scipy_fits import curve_fit, least_squares
 from jaxcon.reading.constraints import Equality, Inequality
 from jaxcon.sets import Interval, LinearInequality
 from jaxcon.solvers.shared.method import Solver
+from jaxcon.standard_form.scaling import START_MARGIN
 
 __all__ = ["curve_fit", "least_squares", "minimize"]
 
@@ -54,8 +64,9 @@ def minimize(
     """Minimize with SciPy's arguments, and return its `OptimizeResult`.
 
     A SciPy method name runs jaxcon's default solver; `method` may also be a jaxcon solver.
-    Derivatives come from JAX. `options` takes `maxiter` and `disp`, and `callback` may raise
-    `StopIteration`. Anything that has no effect raises an `OptimizeWarning`.
+    Derivatives come from JAX, or with `jac=True` from `fun` if they differ at the start. `options`
+    takes `maxiter` and `disp`, and `callback` may raise `StopIteration`. Anything that has no
+    effect raises an `OptimizeWarning`.
 
     The result has `x`, `fun`, `jac`, `success`, `status` (a
     `jaxcon.Status` value), `message`, `nit`, `maxcv`, and jaxcon's own `solution`.
@@ -73,8 +84,11 @@ def minimize(
     start = read_start(x0, ignored)
     args = args if isinstance(args, tuple) else (args,)
 
-    def objective(x: jax.Array) -> jax.Array:
+    def value(x: jax.Array) -> jax.Array:
         return jnp.asarray(fun(x, *args)[0] if jac is True else fun(x, *args)).squeeze()
+
+    def given_gradient(x: jax.Array) -> jax.Array:
+        return jnp.asarray(fun(x, *args)[1], x.dtype).reshape(x.shape)
 
     several = np.iterable(constraints) and not isinstance(constraints, dict)
     items = list(constraints) if several else [constraints]
@@ -83,13 +97,17 @@ def minimize(
     ]
     domain = _domain(bounds, start.size)
     warn_of(ignored)
+    objective: Any = value
+    if jac is True:
+        inside = start if domain is None else domain.move_inside(as_floating(start), START_MARGIN)
+        objective = _with_gradient(value, given_gradient, as_floating(inside))
     solution = api.minimize(
         objective,
         start,
         domain=domain,
         constraints=converted,
         solver=solver,
-        tol=tol,
+        tol=reachable(tol),
         max_steps=None if max_steps is None else int(max_steps),
         verbose=bool(show),
         callback=observer(callback, "fun"),
@@ -99,11 +117,22 @@ def minimize(
         print(solution)
     return optimize.OptimizeResult(
         fun=float(solution.fun),
-        jac=np.array(jax.grad(objective)(solution.x)),
+        jac=np.array(slopes_of(objective, solution.x)),
         status=int(solution.status),
         maxcv=float(solution.residuals.feasibility),
         **fields,
     )
+
+
+def _with_gradient(value: Any, gradient: Any, x: jax.Array) -> Any:
+    """`value` itself if JAX finds the same gradient at `x`, so that its structure can be read."""
+    given = gradient(x)
+    with contextlib.suppress(TypeError):  # JAX may find none.
+        if jnp.allclose(slopes_of(value, x), given, atol=1e-5 * jnp.abs(given).max()):
+            return value
+    custom = jax.custom_jvp(value)
+    custom.defjvp(lambda at, change: (custom(*at), gradient(*at) @ change[0]))
+    return custom
 
 
 def _solver(method: str | Solver | None, ignored: list[str]) -> Solver | None:

@@ -1,4 +1,4 @@
-"""Which kinks of a function can be lifted: convex ones of which less is better, and their mirrors."""
+"""Which kinks can be lifted: convex ones of which less is better, and their mirrors."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -154,7 +154,7 @@ class Lifts:
             return jnp.moveaxis(roots[0], axes, range(-len(axes), 0)).reshape(*shape, -1)
         if name == "dot_general":
             summed, batch = equation.params["dimension_numbers"]
-            apart = ((), ()), tuple((*batch[k], *summed[k]) for k in range(2))
+            apart: Any = ((), ()), tuple((*batch[k], *summed[k]) for k in range(2))
             axes = range(len(batch[0]), len(batch[0]) + len(summed[0]))
             mapped = tuple(-1 if k == place else None for k in range(2))
             terms = jax.vmap(partial(jax.lax.dot_general, dimension_numbers=apart), mapped, -1)
@@ -169,7 +169,7 @@ class Lifts:
         axis, is_sort = equation.params.get("dimension", -1), equation.primitive.name == "sort"
         places = np.moveaxis(np.arange(kind.size).reshape(kind.shape), axis, -1)
         places = places.reshape(-1, kind.shape[axis])
-        used = np.zeros(places[:, 1:].size, bool)  # for each line, the sums from each entry up
+        used: Any = np.zeros(places[:, 1:].size, bool)  # for each line, the sums from each entry up
         for source, weights in response.items():
             above, below = (weights[:, p.ravel()] for p in (places[:, 1:], places[:, :-1]))
             rises = above - below
@@ -196,6 +196,7 @@ class Lifts:
         """Right only in the combinations that the code goes on to take."""
         equation, x = self.flow.code.equations[step], values[self.flow.code.operands[step][0]]
         axis, length = equation.params.get("dimension", -1), used.shape[1] + 1
+        lift: Any
         if equation.primitive.name == "sort":
             shape, lift = jnp.moveaxis(x, axis, -1).shape, epigraphs.sum_of_largest
             lines = jnp.moveaxis(x, axis, -1).reshape(-1, length)

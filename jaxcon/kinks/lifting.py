@@ -39,7 +39,7 @@ def _is_closed(side: Any, shape: tuple[int, ...]) -> np.ndarray:
 
 def _responses(problem: Problem, condition: Condition | None) -> list[Response]:
     if condition is None:
-        if problem.is_least_squares:
+        if problem.is_least_squares or problem.is_equilibrium:
             return [either_way(output.size) for output in problem.objective.outputs]
         return [of_signs(problem.sign > 0, problem.sign < 0)]
     outputs = condition.function.outputs
@@ -85,12 +85,16 @@ def lift(problem: Problem) -> Lifted | None:
 
     def everything(both: PyTree) -> PyTree:
         values, epigraphs = run(*both)
+        if problem.is_equilibrium:
+            values[0] = (values[0][0], [jnp.zeros_like(extra) for extra in both[1]]), None
         rows = [join(epigraphs.rows, dtype)] if epigraphs.rows else []
         cones = jax.tree.map(lambda a: jnp.asarray(a, dtype), (epigraphs.norms, epigraphs.matrices))
         return values, rows, *cones
 
     first = Traced.of(extras, example)
     layout = Layout.of((example, first.result[0]), dtype)
+    if shapes := problem.layout.complex_shapes:
+        layout = replace(layout, complex_shapes=shapes + (None,) * len(first.result[0]))
     whole = Traced.of(everything, layout.example)
 
     def parts(group: int) -> list[Traced]:

@@ -31,7 +31,10 @@ class _Moving:
 
     value: Any
     is_squares: bool = False  # a weighted sum of them
-    is_unguarded: bool = False  # it came from `abs`, and is not among the switches yet
+
+
+def _value(item: Any) -> Any:
+    return item.value if isinstance(item, _Moving) else item
 
 
 def _moving(value: Any, is_squares: bool = False) -> Any:
@@ -107,19 +110,11 @@ class Pass:
 
     def run(self, code: Code, constants: Sequence[Any], variables: Sequence[Array]) -> list[Any]:
         results = self._run(code, [*constants, *map(_Moving, variables)])
-        return [self._used(item) for item in results]
+        return [_value(item) for item in results]
 
     def _note(self, *switches: Array) -> None:
         # An infinite limit, as in `clip(x, -inf, 1)`, is never reached.
         self.switches += [jnp.where(jnp.isfinite(s), s, 0).ravel() for s in switches]
-
-    def _used(self, item: Any) -> Any:
-        if not isinstance(item, _Moving):
-            return item
-        if item.is_unguarded:
-            item.is_unguarded = False
-            self._note(item.value)
-        return item.value
 
     def _decided(self, decide: Callable[[], Any]) -> Any:
         self.decisions.append(decide() if self._given is None else next(self._given))
@@ -135,16 +130,16 @@ class Pass:
     def _apply(self, smooth: set[int], equation: JaxprEqn, operands: list[Any]) -> Sequence[Any]:
         name, moving = equation.primitive.name, [isinstance(item, _Moving) for item in operands]
         if name == "stop_gradient" or not any(moving):
-            return bind(equation, [self._used(item) for item in operands])
+            return bind(equation, [_value(item) for item in operands])
         if id(equation) in smooth:
-            results = bind(equation, [self._used(item) for item in operands])
+            results = bind(equation, [_value(item) for item in operands])
             return results if name in STEPWISE else list(map(_moving, results))
         if is_transparent(equation):
             return self._call(*called(equation, operands))
         if is_choice(equation):
             results = self._choose(equation, operands)
             return results if name in STEPWISE else list(map(_moving, results))
-        values = [self._used(item) for item in operands]
+        values = [_value(item) for item in operands]
         squares = [getattr(item, "is_squares", False) for item in operands]
         if name == "scan" and _may_choose(equation):
             return list(map(_moving, self._scan(equation, operands)))
@@ -155,17 +150,10 @@ class Pass:
         return [_moving(result, is_squares) for result in bind(equation, values)]
 
     def _choose(self, equation: JaxprEqn, operands: list[Any]) -> Sequence[Any]:
-        name, first = equation.primitive.name, operands[0]
-        # In a largest magnitude the losers' signs do not matter, so they bound no region.
-        of_magnitudes = name == "reduce_max" and first.is_unguarded
-        values = [first.value] if of_magnitudes else [self._used(item) for item in operands]
+        name, values = equation.primitive.name, [_value(item) for item in operands]
         decision = self._decided(lambda: CHOICES[name].decide(equation, *values))
         results, switches = CHOICES[name].apply(equation, decision, *values)
-        if name == "abs":
-            return [_Moving(results[0], is_unguarded=True)]
         self._note(*switches)
-        if of_magnitudes:
-            self._note(jnp.expand_dims(results[0], equation.params["axes"]) + values[0])
         return results
 
     def _scan(self, equation: JaxprEqn, operands: list[Any]) -> list[Any]:
@@ -177,14 +165,14 @@ class Pass:
             carried = map(_moving, carry)
             row = [_Moving(x) if isinstance(whole, _Moving) else x for x, whole in pairs]
             results = inner._call(params["jaxpr"], [*operands[:first], *carried, *row])
-            results = [jnp.asarray(inner._used(item)) for item in results]
+            results = [jnp.asarray(_value(item)) for item in results]
             return results[:count], (results[count:], inner.decisions, inner.switches)
 
         given = None if self._given is None else next(self._given)
         last, (stacked, decisions, switches) = lax.scan(
             trip,
-            [jnp.asarray(self._used(item)) for item in carry],
-            ([self._used(item) for item in rows], given),
+            [jnp.asarray(_value(item)) for item in carry],
+            ([_value(item) for item in rows], given),
             params["length"],
             params["reverse"],
         )

@@ -57,7 +57,7 @@ def missing_device_rule(chain: Chain) -> str | None:
 
 
 def better_left_to_xla_on_device(chain: Chain, problems: int) -> str | None:
-    """A thread is slow, so one problem must be small, or the batch large enough to fill a device."""
+    """A thread is slow, so a problem must be small, or the batch large enough to fill a device."""
     first = chain.links[0]
     kinds = (kind for equation in first.equations() for kind in kinds_of(equation))
     if max((kind.size for kind in kinds), default=0) > _MOST_ENTRIES:

@@ -7,7 +7,7 @@
 %List = type { i64, ptr, i64, ptr, ptr }
 %Attributes = type { i64, ptr, i64, ptr, ptr, ptr }
 %Frame = type { i64, ptr, ptr, ptr, i32, %List, %List, %Attributes }
-%Api = type { i64, ptr, %Version, ptr, [13 x ptr] }
+%Api = type { i64, ptr, %Version, ptr, [17 x ptr] }
 %Header = type { i64, i64, i64, i64, i64, i64 }  ; digest (2), problems, run, workers, scratch bytes
 %Slot = type { i64, i64, ptr, i64 }              ; digest (2), kernel, users (negative if closed)
 ; next problem, problems, run, references, active helpers, helpers so far, closed, scratch bytes,
@@ -17,6 +17,7 @@
 @slots = global [$SLOTS x %Slot] zeroinitializer
 @interrupts = global i64 0
 @previous_handler = global ptr null
+@last_run = global i64 -1  ; its number, and then 16 bits of the interrupts before it
 @load = global ptr null
 @cannot_load = constant [34 x i8] c"jaxcon could not load its kernel.\00"
 @no_memory = constant [26 x i8] c"jaxcon ran out of memory.\00"
@@ -24,7 +25,7 @@
 
 declare ptr @calloc(i64, i64)
 declare void @free(ptr)
-declare i32 @sched_yield()
+declare i32 @jaxcon.yield()
 
 define void @on_interrupt(i32 %signal) {
   atomicrmw add ptr @interrupts, i64 1 seq_cst
@@ -168,6 +169,31 @@ done:
   ret i1 %taken
 }
 
+; Before the program's first kernel, so that one between the kernels of a loop counts too.
+define internal i64 @interrupts_before(ptr %api, ptr %context) {
+  %args = alloca { i64, ptr, ptr, i64 }
+  %filled = insertvalue { i64, ptr, ptr, i64 } { i64 32, ptr null, ptr null, i64 0 }, ptr %context, 2
+  store { i64, ptr, ptr, i64 } %filled, ptr %args
+  %get.address = getelementptr %Api, ptr %api, i64 0, i32 4, i64 16
+  %get = load ptr, ptr %get.address
+  call ptr %get(ptr %args)
+  %run.address = getelementptr { i64, ptr, ptr, i64 }, ptr %args, i64 0, i32 3
+  %run = load i64, ptr %run.address
+  %tag = shl i64 %run, 16
+  %last = load atomic i64, ptr @last_run seq_cst, align 8
+  %now = load volatile i64, ptr @interrupts
+  %last.tag = and i64 %last, -65536
+  %same = icmp eq i64 %tag, %last.tag
+  %difference = sub i64 %now, %last
+  %since = and i64 %difference, 65535
+  %missed = select i1 %same, i64 %since, i64 0
+  %earlier = sub i64 %now, %missed
+  %low = and i64 %earlier, 65535
+  %record = or i64 %tag, %low
+  store atomic i64 %record, ptr @last_run seq_cst, align 8
+  ret i64 %earlier
+}
+
 define internal ptr @execute(%Frame %frame, ptr %header.address, ptr %kernel) {
 entry:
   %api = extractvalue %Frame %frame, 2
@@ -196,7 +222,7 @@ fill:
   %run = extractvalue %Header %header, 3
   %workers = extractvalue %Header %header, 4
   %bytes = extractvalue %Header %header, 5
-  %earlier = load volatile i64, ptr @interrupts
+  %earlier = call i64 @interrupts_before(ptr %api, ptr %context)
   %job.1 = insertvalue %Job zeroinitializer, i64 %problems, 1
   %job.2 = insertvalue %Job %job.1, i64 %run, 2
   %job.3 = insertvalue %Job %job.2, i64 1, 3
@@ -227,7 +253,7 @@ check:
   %alone = icmp eq i64 %active, 0
   br i1 %alone, label %finish, label %wait
 wait:
-  call i32 @sched_yield()
+  call i32 @jaxcon.yield()
   br label %check
 finish:
   call void @release_job(ptr %job)

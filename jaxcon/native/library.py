@@ -2,6 +2,7 @@
 
 import ctypes
 import ctypes.util
+import sys
 from collections.abc import Iterator
 from functools import cache
 from typing import Any
@@ -41,13 +42,22 @@ def _scipy_address(name: str, arity: int) -> int:
 
 @cache
 def _c_library() -> ctypes.CDLL:
-    loaded = ctypes.CDLL(None)
+    loaded = ctypes.CDLL("ucrtbase" if sys.platform == "win32" else None)
     return loaded if hasattr(loaded, "cbrt") else ctypes.CDLL(ctypes.util.find_library("m"))
+
+
+def _address(library: ctypes.CDLL, name: str) -> int:
+    return ctypes.cast(getattr(library, name), ctypes.c_void_p).value or 0
 
 
 def addresses() -> Iterator[tuple[str, int]]:
     """SciPy's take a last argument that they ignore, and so it need not be passed."""
     for name in _FROM_C:
-        yield symbol(name), ctypes.cast(getattr(_c_library(), name), ctypes.c_void_p).value or 0
+        yield symbol(name), _address(_c_library(), name)
+    if sys.platform == "win32":
+        yield symbol("yield"), _address(ctypes.CDLL("kernel32"), "SwitchToThread")
+        yield "__chkstk", _address(ctypes.CDLL("ntdll"), "__chkstk")  # It touches a large frame.
+    else:
+        yield symbol("yield"), _address(ctypes.CDLL(None), "sched_yield")
     for name, arity in _FROM_SCIPY.items():
         yield symbol(name), _scipy_address(name, arity)

@@ -1,5 +1,6 @@
 """The Python side of `handler.ll`: it registers the handler, and loads kernels for it."""
 
+import contextlib
 import ctypes
 import hashlib
 import itertools
@@ -43,10 +44,14 @@ def _api_version() -> dict[str, str]:
     return dict(re.findall(r"#define XLA_FFI_API_(MAJOR|MINOR) (\d+)", header))
 
 
+def handler_text() -> str:
+    source = Template(resources.files(__package__).joinpath("handler.ll").read_text())
+    return source.substitute(_api_version(), SLOTS=_SLOTS)
+
+
 class Runtime:
     def __init__(self) -> None:
-        source = Template(resources.files(__package__).joinpath("handler.ll").read_text())
-        text = source.substitute(_api_version(), SLOTS=_SLOTS)
+        text = handler_text()
         engine = machine.load_object(machine.compile_text(text, machine.host()))
         names = re.findall(r"^(?:define \w+ )?@(\w+)", text, re.MULTILINE)
         self._addresses = {name: engine.get_global_value_address(name) for name in names}
@@ -93,16 +98,36 @@ class Runtime:
     def watch_for_interrupts(self) -> None:
         """Let Ctrl-C stop kernels too, if it would raise KeyboardInterrupt.
 
-        Python runs its handlers only between bytecodes, so ours goes in front of it.
+        Python runs its handlers only between bytecodes, so ours goes in front of it. It never goes
+        in front of another library's, which may need more arguments, or may call ours in turn.
         """
         if threading.current_thread() is not threading.main_thread():
             return
-        get = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.c_int)(("PyOS_getsig", ctypes.pythonapi))
-        current, ours = get(signal.SIGINT), self._addresses["on_interrupt"]
-        if signal.getsignal(signal.SIGINT) is signal.default_int_handler and current != ours:
-            put = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.c_int, ctypes.c_void_p)
+        current = _handler_of(signal.SIGINT)
+        if (
+            signal.getsignal(signal.SIGINT) is signal.default_int_handler
+            and current == _pythons_handler()
+        ):
             self._pointer("previous_handler").value = current
-            put(("PyOS_setsig", ctypes.pythonapi))(signal.SIGINT, ours)
+            put = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.c_int, ctypes.c_void_p)
+            put(("PyOS_setsig", ctypes.pythonapi))(signal.SIGINT, self._addresses["on_interrupt"])
+
+
+def _handler_of(number: int) -> int | None:
+    get = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.c_int)(("PyOS_getsig", ctypes.pythonapi))
+    return get(number)
+
+
+@cache
+def _pythons_handler() -> int:
+    """Its address, read from a signal that nothing uses, or -1 if there is none."""
+    for name in ("SIGURG", "SIGWINCH", "SIGBREAK"):
+        if (spare := getattr(signal, name, None)) and not _handler_of(spare):
+            signal.signal(spare, lambda *_: None)
+            address = _handler_of(spare)
+            signal.signal(spare, signal.SIG_DFL)
+            return address or -1
+    return -1
 
 
 @cache
@@ -114,6 +139,12 @@ def watch_for_interrupts() -> None:
     """Again, if there are kernels: a notebook resets the signal's handler for every cell."""
     if _runtime.cache_info().currsize:
         _runtime().watch_for_interrupts()
+
+
+def register_if_possible() -> None:
+    """So that a program which was compiled elsewhere finds its handler. A solve reports failure."""
+    with contextlib.suppress(Exception):
+        runtime()
 
 
 def runtime() -> Runtime:

@@ -26,10 +26,8 @@ def as_pair(item: Any, name: str, value: Any) -> Any:
     return (list if isinstance(value, list) else tuple)(map(jnp.asarray, value))
 
 
-def cone_value(item: Any, name: str, value: Any) -> PyTree:
+def as_matrices(value: Any) -> PyTree:
     """With arrays in place of lists of numbers."""
-    if isinstance(item, SecondOrderCone):
-        return as_pair(item, name, value)
     return jax.tree.map(jnp.asarray, value, is_leaf=_is_nested_list)
 
 

@@ -32,7 +32,8 @@ def read_scale(scale: PyTree, layout: Layout) -> Vector | None:
         if not (original is None or is_traced(size) or np.all((size > 0) & np.isfinite(size))):
             raise ValueError(f"scale must be positive and finite, but it holds {original}.")
     try:
-        pairs = zip(sizes, prefix.flatten_up_to(layout.example), strict=True)
+        shown = jax.eval_shape(layout.shown, layout.example)
+        pairs = zip(sizes, prefix.flatten_up_to(shown), strict=True)
         parts = [
             jnp.broadcast_to(s, leaf.shape) for s, tree in pairs for leaf in jax.tree.leaves(tree)
         ]
@@ -41,4 +42,6 @@ def read_scale(scale: PyTree, layout: Layout) -> Vector | None:
             f"scale={scale!r} does not fit x0, which is shaped "
             f"{layout.structure.unflatten(layout.shapes)}. Give one number, or mirror x0."
         ) from error
+    kinds = layout.complex_shapes or [None] * len(parts)
+    parts = [p if kind is None else jnp.repeat(p, 2) for p, kind in zip(parts, kinds, strict=True)]
     return join(parts, layout.dtype)

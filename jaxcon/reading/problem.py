@@ -12,7 +12,7 @@ import numpy as np
 from jaxcon.arrays import PyTree, frozen, is_traced
 from jaxcon.cones.base import Cone
 from jaxcon.reading.calling import call_named, explained
-from jaxcon.reading.cones import as_pair, cone_value, cones_of
+from jaxcon.reading.cones import as_matrices, as_pair, cones_of
 from jaxcon.reading.constraints import (
     Complementary,
     Equality,
@@ -24,6 +24,7 @@ from jaxcon.reading.derivatives import Room, with_all_modes
 from jaxcon.reading.losses import robust
 from jaxcon.reading.variables import (
     Layout,
+    as_pairs,
     checked_sets,
     is_list_of_numbers,
     is_set_or_none,
@@ -34,7 +35,8 @@ from jaxcon.sets import Set
 from jaxcon.sets.base import check_fits
 from jaxcon.sets.ranges import as_sides
 from jaxcon.staging.code import Traced
-from jaxcon.staging.pairs import in_real_arithmetic
+from jaxcon.staging.manual_axes import traced_without_types
+from jaxcon.staging.pairs import in_real_arithmetic, is_complex
 
 _STATIC = {"static": True}
 
@@ -135,7 +137,7 @@ def build_problem(
     regions = checked_sets(domain, layout, "domain", as_domain=True)
 
     def objective(x: PyTree) -> tuple[PyTree, PyTree]:
-        result = call_named(fun, "fun", x, args)
+        result = call_named(fun, "fun", layout.shown(x), args)
         if has_aux and not (isinstance(result, tuple | list) and len(result) == 2):
             raise TypeError(
                 f"With has_aux=True, fun must return (value, aux), but it returned {result}."
@@ -144,7 +146,8 @@ def build_problem(
         if goal is Goal.EQUILIBRIUM:
             return _as_real(like_variables(value, layout), layout, "fun"), aux
         if is_least_squares:
-            return jax.tree.map(lambda r: robust(r, *loss), _as_real(value, layout, "fun")), aux
+            residuals = _as_real(in_pairs(value), layout, "fun")
+            return jax.tree.map(lambda r: robust(r, *loss), residuals), aux
         if getattr(value, "size", 1 if np.isscalar(value) else None) != 1:
             raise ValueError(
                 f"fun must return a scalar, but it returned {jax.tree.map(jnp.shape, value)} (as "
@@ -189,6 +192,10 @@ def _room(start: PyTree, layout: Layout, regions: list[Set | None]) -> Room:
     return frozen(Room(jnp.where(sizes > 0, sizes, 1), layout.ravel(lower), layout.ravel(upper)))
 
 
+def in_pairs(value: PyTree) -> PyTree:
+    return jax.tree.map(lambda leaf: as_pairs(leaf) if is_complex(leaf) else leaf, value)
+
+
 def _as_real(value: PyTree, layout: Layout, name: str) -> PyTree:
     kinds = {jnp.result_type(leaf).kind for leaf in jax.tree.leaves(value)}
     if value is None or kinds & {"b", "c"}:
@@ -201,7 +208,7 @@ def _as_real(value: PyTree, layout: Layout, name: str) -> PyTree:
 
 def _trace(function: Callable[[PyTree], PyTree], layout: Layout, name: str) -> Traced:
     try:
-        traced = in_real_arithmetic(Traced.of(function, layout.example), layout.example)
+        traced = in_real_arithmetic(traced_without_types(function, layout.example), layout.example)
         return with_zeros_guarded(traced, layout.example)
     except (TypeError, ValueError) as error:
         if (clearer := explained(error, name)) is error:
@@ -212,26 +219,7 @@ def _trace(function: Callable[[PyTree], PyTree], layout: Layout, name: str) -> T
 def _constraint(
     item: Any, name: str, layout: Layout, args: tuple[Any, ...]
 ) -> Condition | list[Set | None]:
-    if isinstance(item, SecondOrderCone | Semidefinite):
-
-        def value(x: PyTree) -> PyTree:
-            return _as_real(
-                cone_value(item, name, call_named(item.fn, name, x, args)), layout, name
-            )
-
-        function = _trace(value, layout, name)
-        return Condition.in_cones(function, cones_of(item, name, function.outputs))
-    if isinstance(item, Complementary):
-
-        def pair(x: PyTree) -> PyTree:
-            return _as_real(as_pair(item, name, call_named(item.fn, name, x, args)), layout, name)
-
-        function = _trace(pair, layout, name)
-        a, b = (output.shape for output in function.outputs)
-        if a != b:
-            raise ValueError(f"{name} is Complementary, but pairs the shape {a} with {b}.")
-        return Condition(function, [(0.0, None)] * 2, (False,) * 2, is_paired=True)
-    if not isinstance(item, Equality | Inequality):
+    if not isinstance(item, Equality | Inequality | SecondOrderCone | Semidefinite | Complementary):
         regions = jax.tree.leaves(item, is_leaf=is_set_or_none)
         if item is None or not all(map(is_set_or_none, regions)):
             raise TypeError(
@@ -240,9 +228,24 @@ def _constraint(
             )
         return checked_sets(item, layout, name, as_domain=False)
 
-    function = _trace(
-        lambda x: _as_real(call_named(item.fn, name, x, args), layout, name), layout, name
-    )
+    def value(x: PyTree) -> PyTree:
+        given = call_named(item.fn, name, layout.shown(x), args)
+        if isinstance(item, Equality):
+            given = in_pairs(given)
+        elif isinstance(item, Semidefinite):
+            given = as_matrices(given)
+        elif not isinstance(item, Inequality):
+            given = as_pair(item, name, given)
+        return _as_real(given, layout, name)
+
+    function = _trace(value, layout, name)
+    if isinstance(item, SecondOrderCone | Semidefinite):
+        return Condition.in_cones(function, cones_of(item, name, function.outputs))
+    if isinstance(item, Complementary):
+        a, b = (output.shape for output in function.outputs)
+        if a != b:
+            raise ValueError(f"{name} is Complementary, but pairs the shape {a} with {b}.")
+        return Condition(function, [(0.0, None)] * 2, (False,) * 2, is_paired=True)
     count = len(function.outputs)
     if isinstance(item, Equality):
         return Condition(function, [(0.0, 0.0)] * count, (True,) * count)

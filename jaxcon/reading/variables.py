@@ -1,15 +1,15 @@
 """The user's variables, and which set holds each of them."""
 
 import numbers
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from jaxcon.arrays import PyTree, Shape, Vector, join, split
+from jaxcon.arrays import PyTree, Shape, Vector, join, library_settings, split
 from jaxcon.sets import Set
 
 
@@ -20,6 +20,8 @@ class Layout:
     structure: Any
     shapes: tuple[Shape, ...]
     dtype: Any
+    # The user's shape of each leaf that is complex. Here its last axis has the parts in turn.
+    complex_shapes: tuple[Shape | None, ...] = ()
 
     @staticmethod
     def of(tree: PyTree, dtype: Any) -> "Layout":
@@ -43,9 +45,38 @@ class Layout:
     def unravel(self, vector: Vector) -> PyTree:
         return self.structure.unflatten(self.leaves(vector))
 
+    def shown(self, tree: PyTree) -> PyTree:
+        """With complex leaves as the user has them. Any leading axes are kept."""
+
+        def joined(leaf: Array, shape: Shape | None) -> Array:
+            if shape is None:
+                return leaf
+            pairs = leaf.reshape(*leaf.shape[:-1], -1, 2) if shape else leaf
+            return lax.complex(pairs[..., 0], pairs[..., 1])
+
+        if not self.complex_shapes:
+            return tree
+        return self.structure.unflatten(map(joined, jax.tree.leaves(tree), self.complex_shapes))
+
+    def in_parts(self, tree: PyTree) -> PyTree:
+        """Undo `shown`."""
+        if not self.complex_shapes:
+            return tree
+        pairs = zip(jax.tree.leaves(tree), self.complex_shapes, strict=True)
+        return self.structure.unflatten(a if s is None else _interleaved(a) for a, s in pairs)
+
+
+def as_pairs(value: Any) -> Array:
+    """The real and imaginary parts, along a new last axis."""
+    return jnp.stack([jnp.real(value), jnp.imag(value)], -1)
+
+
+def _interleaved(value: Any) -> Array:
+    return as_pairs(value).reshape(*jnp.shape(value)[:-1], -1)
+
 
 def _is_number(value: Any) -> bool:
-    return isinstance(value, numbers.Real) or getattr(value, "shape", None) == ()
+    return isinstance(value, numbers.Complex) or getattr(value, "shape", None) == ()
 
 
 def is_list_of_numbers(value: Any) -> bool:
@@ -55,20 +86,24 @@ def is_list_of_numbers(value: Any) -> bool:
 def read_variables(x0: PyTree, name: str = "x0") -> tuple[PyTree, Layout]:
     """`x0` as floating arrays of one dtype: the widest that any of its leaves insists on."""
     leaves, structure = jax.tree.flatten(x0, is_leaf=is_list_of_numbers)
-    arrays = []
+    arrays: list[Any] = []
     for leaf in leaves:
-        numeric = isinstance(leaf, numbers.Real | list) or hasattr(leaf, "__array__")
-        if not numeric or jnp.iscomplexobj(leaf):
+        if not (isinstance(leaf, numbers.Complex | list) or hasattr(leaf, "__array__")):
             raise TypeError(
-                f"{name} must hold only real numbers and arrays, but it holds {leaf!r}. "
-                "Pass anything else through `args`, and split complex values into two parts."
+                f"{name} must hold only numbers and arrays, but it holds {leaf!r}. "
+                "Pass anything else through `args`."
             )
         arrays.append(leaf if isinstance(leaf, numbers.Real) else jnp.asarray(leaf))
     entries = jax.tree.leaves(leaves)
-    floating = [a for a in entries if jnp.issubdtype(jnp.result_type(a), jnp.floating)]
-    dtype = jnp.promote_types(jnp.result_type(float, *floating), jnp.float32)
+    inexact = [a for a in entries if jnp.issubdtype(jnp.result_type(a), jnp.inexact)]
+    with library_settings():
+        dtype = jnp.finfo(jnp.promote_types(jnp.result_type(float, *inexact), jnp.float32)).dtype
+    shapes = tuple(jnp.shape(array) if jnp.iscomplexobj(array) else None for array in arrays)
+    arrays = [_interleaved(array) if jnp.iscomplexobj(array) else array for array in arrays]
     variables = structure.unflatten([jnp.asarray(array, dtype) for array in arrays])
     layout = Layout.of(variables, dtype)
+    if any(shape is not None for shape in shapes):
+        layout = replace(layout, complex_shapes=shapes)
     if not layout.size:
         raise ValueError(f"{name}={x0!r} has no entries. Give at least one variable.")
     return variables, layout
@@ -77,12 +112,13 @@ def read_variables(x0: PyTree, name: str = "x0") -> tuple[PyTree, Layout]:
 def like_variables(value: PyTree, layout: Layout) -> PyTree:
     """What `fun` gave, if it has an entry for each variable."""
     value = jax.tree.map(jnp.asarray, value, is_leaf=is_list_of_numbers)
-    if Layout.of(value, layout.dtype) != layout:
+    expected = jax.eval_shape(layout.shown, layout.example)
+    if Layout.of(value, layout.dtype) != Layout.of(expected, layout.dtype):
         raise ValueError(
-            f"fun must return a value shaped like x0, {layout.structure.unflatten(layout.shapes)}, "
+            f"fun must return a value shaped like x0, {jax.tree.map(jnp.shape, expected)}, "
             f"but it returned {jax.tree.map(jnp.shape, value)}."
         )
-    return value
+    return layout.in_parts(value)
 
 
 def is_set_or_none(node: Any) -> bool:

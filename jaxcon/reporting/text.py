@@ -74,11 +74,13 @@ def _array(value: Any) -> str:
     shown: Any = {"threshold": 36 if array.ndim > 1 else 12, "edgeitems": 3, "max_line_width": 200}
     unpadded = np.array2string(array, formatter={"all": "{:.6g}".format}, **shown)
     width = max((len(word.strip("[]")) for word in unpadded.split()), default=0) * (array.ndim > 1)
-    return np.array2string(array, formatter={"all": lambda v: f"{v:>{width}.6g}"}, **shown)
+    return np.array2string(array, formatter={"all": lambda v: f"{v:.6g}".rjust(width)}, **shown)
 
 
 def _spread(value: Any) -> str:
     values = np.asarray(value)
+    if np.iscomplexobj(values):
+        return f"real {_spread(values.real)}; imaginary {_spread(values.imag)}"
     finite = values[np.isfinite(values)]
     if not finite.size:
         return "no finite values"

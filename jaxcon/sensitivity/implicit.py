@@ -20,11 +20,9 @@ from jax.custom_derivatives import SymbolicZero
 from jaxcon.arrays import (
     Flag,
     Mask,
-    PyTree,
     Scalar,
     Vector,
     frozen,
-    is_traced,
     join,
     library_settings,
     split,
@@ -33,7 +31,7 @@ from jaxcon.arrays import (
 from jaxcon.batching.pool import pooled_call
 from jaxcon.reading.problem import Problem
 from jaxcon.staging.code import split_tracers
-from jaxcon.staging.shortcut import as_array
+from jaxcon.staging.tangents import as_array, only_where
 from jaxcon.standard_form.active_set import active_set_solver, kkt_operator
 from jaxcon.standard_form.models import first_order, second_order
 from jaxcon.standard_form.program import Program
@@ -57,37 +55,6 @@ class Basis(NamedTuple):
     undecided: Flag | None  # its active set is in doubt; None if the solver's never is
 
 
-def only_where(success: Flag, tree: PyTree) -> PyTree:
-    """The same values, through which a failed problem passes no derivative, not even a NaN."""
-
-    def masked(leaf: Any) -> Any:
-        varies = is_traced(leaf) and jnp.issubdtype(leaf.dtype, jnp.inexact)
-        return _masked_tangent(success, as_array(leaf)) if varies else leaf
-
-    return jax.tree.map(masked, tree)
-
-
-@jax.custom_jvp
-def _masked_tangent(success: Flag, value: Array) -> Array:
-    return value
-
-
-@_masked_tangent.defjvp
-def _(primals: tuple[Flag, Array], tangents: tuple[Any, Array]) -> tuple[Array, Array]:
-    return _masked_tangent(*primals), jnp.where(primals[0], tangents[1], 0)
-
-
-@jax.custom_jvp
-def with_value(value: Array, estimate: Array) -> Array:
-    """`value`, with the derivatives of an `estimate` of it."""
-    return value
-
-
-@with_value.defjvp
-def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
-    return with_value(*primals), tangents[1]
-
-
 def differentiable(problem: Problem, basis: Basis, factor: bool) -> Answer:
     """The answer in `basis`, as a function of the problem's traced values."""
     parameters, rebuild = split_tracers(problem)
@@ -106,12 +73,13 @@ def _answer_jvp(rebuild: Any, factor: bool, primals: Any, tangents: Any) -> tupl
     # Calling `_answer` again is what makes higher derivatives right.
     answer = _answer(rebuild, factor, parameters, basis)
     x, y, z, _ = answer
-    parameters = only_where(success, parameters)
     varied = [i for i, tangent in enumerate(tangents[0]) if not isinstance(tangent, SymbolicZero)]
     varied = [i for i in varied if jnp.issubdtype(parameters[i].dtype, jnp.inexact)]
+    source, masked = frozen(rebuild(parameters)), set(varied)
+    parameters = [only_where(success, p) if i in masked else p for i, p in enumerate(parameters)]
     changes = [jnp.where(success, tangents[0][i], 0) for i in varied]
     problem = Program(rebuild(parameters), prepare=False)
-    found = _decided(frozen(rebuild(parameters)), frozen(basis))
+    found = _decided(source, frozen(basis))
     free, active = (found.z == 0) & ~problem.fixed, found.active
     y = jnp.where(active, y, 0)
 
@@ -137,7 +105,7 @@ def _answer_jvp(rebuild: Any, factor: bool, primals: Any, tangents: Any) -> tupl
         return jnp.where(unknown, image, both)
 
     shapes = x.shape, y.shape
-    unknown, still = join([free, active], bool), frozen((rebuild(parameters), (x, y, sizes)))
+    unknown, still = join([free, active], bool), (source, frozen((x, y, sizes)))
 
     @library_settings()
     def solve(_: Any, both: Vector, transposed: bool = False) -> Vector:

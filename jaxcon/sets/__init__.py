@@ -3,6 +3,7 @@
 from jaxcon.sets.ball import Ball, Sphere
 from jaxcon.sets.base import Set
 from jaxcon.sets.equality import LinearEquality
+from jaxcon.sets.factors import Cholesky, Orthogonal
 from jaxcon.sets.inequality import LinearInequality
 from jaxcon.sets.interval import HalfLine, Interval, Real
 from jaxcon.sets.matrices import Correlation, PositiveDefinite
@@ -12,12 +13,14 @@ from jaxcon.sets.simplex import Simplex
 
 __all__ = [
     "Ball",
+    "Cholesky",
     "Correlation",
     "HalfLine",
     "Interval",
     "LinearEquality",
     "LinearInequality",
     "Ordered",
+    "Orthogonal",
     "Polygon",
     "PositiveDefinite",
     "Real",

@@ -96,14 +96,34 @@ class Ball(_Round):
         center: Broadcasts to the shape of `x`.
         via: `"radial"` is `u / sqrt(1 + |u|²)`. The folding `"polar"` takes the radius, the polar
             angles and the azimuth, each through a cosine.
+        norm: 2, or 1 for the sum of the magnitudes, whose `"radial"` map is `u / (1 + |u|)`.
     """
 
-    _curved = True
+    _curved, static, norm = True, ("norm",), 2
 
-    def __init__(self, radius: Any = 1.0, center: Any = 0.0, via: str = "radial") -> None:
+    def __init__(
+        self, radius: Any = 1.0, center: Any = 0.0, via: str = "radial", norm: int = 2
+    ) -> None:
         super().__init__(radius)
         self.center = as_parameter(center, "Ball's center")
-        self.via = check_via(self, via, ("radial", "polar"))
+        self.via = check_via(self, via, ("radial", "polar") if norm == 2 else ("radial",))
+        if norm not in (1, 2):
+            raise ValueError(f"Ball has no norm={norm!r}. Use 1 or 2, or an Interval for a box.")
+        self.norm = int(norm)
+
+    @property
+    def _is_kinked(self) -> bool:  # type: ignore[override]
+        return self.norm == 1
+
+    def _length(self, offset: Array) -> Array:
+        if self.norm == 1:
+            return jnp.abs(offset).sum(-1, keepdims=True)
+        return jnp.sqrt(_squared_norm(offset))
+
+    def _excess(self, offset: Array) -> Array:
+        if self.norm == 1:
+            return self._length(offset)[..., 0] - self.radius
+        return super()._excess(offset)
 
     @property
     def is_bijective(self) -> bool:
@@ -111,7 +131,9 @@ class Ball(_Round):
 
     @typed
     def forward(self, u: Any) -> Array:
-        if self.via == "radial":
+        if self.norm == 1:
+            unit = u / (1 + self._length(u))
+        elif self.via == "radial":
             unit = u / lifted_norm(u)
         else:
             unit = jnp.cos(u) if u.shape[-1] == 1 else _from_polar(u)
@@ -120,6 +142,8 @@ class Ball(_Round):
     @typed
     def inverse(self, x: Any) -> Array:
         unit = (x - self.center) / self.radius[..., None]
+        if self.norm == 1:
+            return unit / positive(1 - self._length(unit))
         if self.via == "radial":
             return unit / jnp.sqrt(positive(1 - _squared_norm(unit)))
         return jnp.arccos(jnp.clip(unit, -1, 1)) if x.shape[-1] == 1 else _to_polar(unit)
@@ -127,7 +151,9 @@ class Ball(_Round):
     @typed
     def forward_log_det_jacobian(self, u: Any) -> Array:
         size = u.shape[-1]
-        if self.via == "radial":
+        if self.norm == 1:
+            unit = -(size + 1) * jnp.log1p(self._length(u)[..., 0])
+        elif self.via == "radial":
             unit = -(size + 2) * jnp.log(lifted_norm(u)[..., 0])
         else:
             unit = safe_log(jnp.abs(jnp.sin(u[..., 0]))) if size == 1 else _polar_log_det(u)
@@ -137,17 +163,19 @@ class Ball(_Round):
     def contains(self, x: Any) -> Array:
         return self._excess(x - self.center) <= rounding(x) * (self.radius + jnp.abs(x).max(-1))
 
-    def inequalities(self, x: Array) -> Rows:
-        return self._excess(x - self.center), None, 0.0
+    def inequalities(self, x: Array) -> Rows | None:
+        return None if self._is_stated else (self._excess(x - self.center), None, 0.0)
 
     def move_inside(self, x: Array, margin: Any) -> Array:
         offset, limit = x - self.center, (1 - margin) * self.radius[..., None]
-        length = jnp.sqrt(_squared_norm(offset))
+        length = self._length(offset)
         return jnp.where(length > limit, self.center + offset * (limit / length), x)
 
     def _box_chart(self, shape: Shape) -> BoxChart:
         """It folds at `|w| = 1`, so an answer on the surface is an ordinary minimum."""
         radius = self.radius[..., None]
+        if self.norm == 1:
+            return super()._box_chart(shape)
 
         def inverse(x: Array) -> Array:
             unit = (x - self.center) / radius

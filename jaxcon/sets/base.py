@@ -68,6 +68,9 @@ class Set:
     _curved: ClassVar[bool] = False
     # Whether `inequalities` is smooth only strictly inside the set.
     _needs_interior: ClassVar[bool] = False
+    # If `inequalities` has kinks, they are stated as a constraint, and a copy of the set has none.
+    _is_kinked: ClassVar[bool] = False
+    _is_stated = False
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)

@@ -13,7 +13,7 @@ from jaxcon.sets.base import Rows, Set, rounding, typed
 from jaxcon.sets.ranges import SOFTPLUS, log_softplus, positive
 
 
-def _diagonal(x: Array) -> Array:
+def diagonals(x: Array) -> Array:
     return jnp.diagonal(x, axis1=-2, axis2=-1)
 
 
@@ -21,7 +21,7 @@ def _symmetric(x: Array) -> Array:
     return (x + x.mT) / 2
 
 
-def _lower_triangle(u: Array, offset: int) -> Array:
+def lower_triangle(u: Array, offset: int) -> Array:
     """`u` laid out by rows on and below the diagonal that `offset` names."""
     side = (math.isqrt(8 * u.shape[-1] + 1) - 1) // 2
     if side * (side + 1) != 2 * u.shape[-1]:
@@ -34,6 +34,14 @@ def _lower_triangle(u: Array, offset: int) -> Array:
         .at[..., *np.tril_indices(size, offset)]
         .set(u)
     )
+
+
+def check_square(region: Set, shape: Shape) -> None:
+    if len(shape) < 2 or shape[-1] != shape[-2]:
+        raise ValueError(
+            f"{type(region).__name__} holds square matrices, but the variable has shape {shape}. "
+            "Start from a matrix such as jnp.eye(n)."
+        )
 
 
 def _pivots(x: Array) -> Array:
@@ -74,7 +82,7 @@ class _Semidefinite(Set):
     def move_inside(self, x: Array, margin: Any) -> Array:
         x = _symmetric(x)
         # Work on the correlations, so that one large variance does not swamp the others.
-        variances = jnp.abs(_diagonal(x))
+        variances = jnp.abs(diagonals(x))
         deviations = jnp.sqrt(jnp.where(variances > 0, variances, 1))
         scale = deviations[..., :, None] * deviations[..., None, :]
         values, vectors = jnp.linalg.eigh(x / scale)
@@ -82,11 +90,7 @@ class _Semidefinite(Set):
         return x + scale * _symmetric((vectors * lift[..., None, :]) @ vectors.mT)
 
     def _check(self, shape: Shape, as_domain: bool) -> None:
-        if len(shape) < 2 or shape[-1] != shape[-2]:
-            raise ValueError(
-                f"{type(self).__name__} holds square matrices, but the variable has shape {shape}. "
-                "Start from a matrix such as jnp.eye(n)."
-            )
+        check_square(self, shape)
 
 
 class PositiveDefinite(_Semidefinite):
@@ -99,19 +103,19 @@ class PositiveDefinite(_Semidefinite):
 
     @typed
     def forward(self, u: Any) -> Array:
-        factor = _lower_triangle(u, 0)
+        factor = lower_triangle(u, 0)
         factor = jnp.where(jnp.eye(factor.shape[-1], dtype=bool), SOFTPLUS.forward(factor), factor)
         return _symmetric(factor @ factor.mT)
 
     @typed
     def inverse(self, x: Any) -> Array:
         factor, size = jnp.linalg.cholesky(x), x.shape[-1]
-        diagonal = SOFTPLUS.inverse(_diagonal(factor))[..., None]
+        diagonal = SOFTPLUS.inverse(diagonals(factor))[..., None]
         return jnp.where(jnp.eye(size, dtype=bool), diagonal, factor)[..., *np.tril_indices(size)]
 
     @typed
     def forward_log_det_jacobian(self, u: Any) -> Array:
-        diagonal = _diagonal(_lower_triangle(u, 0))
+        diagonal = diagonals(lower_triangle(u, 0))
         size = diagonal.shape[-1]
         powers = jnp.arange(size, 0, -1, dtype=u.dtype)
         # Each entry off the diagonal appears twice in x, which stretches it by √2.
@@ -129,7 +133,7 @@ class Correlation(_Semidefinite):
 
     @typed
     def forward(self, u: Any) -> Array:
-        below = _lower_triangle(u, -1)
+        below = lower_triangle(u, -1)
         identity = jnp.eye(below.shape[-1], dtype=u.dtype)
         factor = (below + identity) / lifted_norm(below)
         return jnp.where(identity == 1, 1, _symmetric(factor @ factor.mT))
@@ -137,19 +141,19 @@ class Correlation(_Semidefinite):
     @typed
     def inverse(self, x: Any) -> Array:
         factor = jnp.linalg.cholesky(x)
-        return (factor / _diagonal(factor)[..., None])[..., *np.tril_indices(x.shape[-1], -1)]
+        return (factor / diagonals(factor)[..., None])[..., *np.tril_indices(x.shape[-1], -1)]
 
     @typed
     def forward_log_det_jacobian(self, u: Any) -> Array:
-        below = _lower_triangle(u, -1)
+        below = lower_triangle(u, -1)
         lengths = jnp.log(lifted_norm(below)).sum((-2, -1))
         return u.shape[-1] * math.log(2) / 2 - (below.shape[-1] + 1) * lengths
 
     def equations(self, x: Array) -> Array:
-        return jnp.concatenate([super().equations(x), _diagonal(x) - 1], -1)
+        return jnp.concatenate([super().equations(x), diagonals(x) - 1], -1)
 
     def move_inside(self, x: Array, margin: Any) -> Array:
         on_diagonal = jnp.eye(x.shape[-1], dtype=bool)
         x = super().move_inside(jnp.where(on_diagonal, 1, x), margin)
-        deviations = jnp.sqrt(positive(_diagonal(x)))
+        deviations = jnp.sqrt(positive(diagonals(x)))
         return jnp.where(on_diagonal, 1, x / (deviations[..., :, None] * deviations[..., None, :]))

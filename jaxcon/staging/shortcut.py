@@ -5,24 +5,42 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from jaxcon.arrays import PyTree
+from jaxcon.arrays import Flag, PyTree
 from jaxcon.staging.code import split_tracers
-
-
-def as_array(value: Array) -> Array:
-    """A tracer may wrap a NumPy array or a Python number, which a custom rule cannot take."""
-    return lax.copy_p.bind(value)
+from jaxcon.staging.tangents import as_array, only_where
 
 
 def with_shortcut(
     function: Callable[..., PyTree], shortcut: Callable[..., PyTree], *args: PyTree
 ) -> PyTree:
-    """`function(*args)`, which `shortcut` equals. Neither may close over a traced value."""
+    """`function(*args)` if a derivative is taken, and otherwise the `shortcut` that equals it."""
+    return _with_rule(lambda _, *a: function(*a), lambda _, *a: shortcut(*a), None, *args)
+
+
+def differentiated_where(success: Flag, function: Callable[..., PyTree], *args: PyTree) -> PyTree:
+    """`function(*args)`. A problem that failed passes no derivative through it, not even a NaN.
+
+    Only an argument that is being differentiated is masked, so other shared data stay shared.
+    """
+
+    def masked(success: Flag, *args: PyTree) -> PyTree:
+        return only_where(success, function(*args))
+
+    return _with_rule(masked, lambda _, *a: function(*a), success, *args)
+
+
+def _with_rule(
+    function: Callable[..., PyTree], shortcut: Callable[..., PyTree], *args: PyTree
+) -> PyTree:
+    """`function(*args)`, which `shortcut` equals. Neither may close over a traced value.
+
+    The first argument is None, or says where the inputs' derivatives count.
+    """
     tracers, rebuild = split_tracers(args)
     either = jax.custom_jvp(lambda *values: _batched_alike(shortcut(*rebuild(values)), values))
 
@@ -34,6 +52,8 @@ def with_shortcut(
         }
 
         def of_moving(moved: dict[int, Array]) -> PyTree:
+            success = rebuild(values)[0]
+            moved = moved if success is None else only_where(success, moved)
             return function(*rebuild([moved.get(k, value) for k, value in enumerate(values)]))
 
         result, change = jax.jvp(of_moving, ({k: values[k] for k in moving},), (moving,))

@@ -2,8 +2,8 @@
 
     minimize value(x)  subject to  lower <= x <= upper,  row_lower <= rows(x) <= row_upper
 
-The first `equalities` rows have equal sides, and the last lie in `cones` and have none. The domain's
-own equations and inequalities are rows too, and `confine` keeps every evaluation inside it.
+The first `equalities` rows have equal sides, and the last lie in `cones` and have none. The
+domain's own equations and inequalities are rows too, and `confine` keeps each evaluation inside it.
 """
 
 import math

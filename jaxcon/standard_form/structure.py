@@ -10,14 +10,14 @@ from jax import Array
 
 from jaxcon.arrays import is_traced
 from jaxcon.reading.problem import Condition, Problem, Structure
-from jaxcon.sets import LinearEquality, LinearInequality, Ordered, Polygon, Set, Simplex
+from jaxcon.sets import Cholesky, LinearEquality, LinearInequality, Ordered, Polygon, Set, Simplex
 from jaxcon.sets.interval import Box
 from jaxcon.staging.code import Traced
 from jaxcon.staging.degree import degrees
 from jaxcon.staging.fingerprint import jaxpr_fingerprint
 from jaxcon.standard_form.patterns import find_sparsity
 
-_POLYHEDRA = (Box, LinearEquality, LinearInequality, Ordered, Polygon, Simplex)
+_POLYHEDRA = (Box, Cholesky, LinearEquality, LinearInequality, Ordered, Polygon, Simplex)
 
 
 def _degree(function: Traced, variables: int, outputs: int | None = None) -> float:
@@ -39,7 +39,9 @@ def _fingerprint(region: Set, example: Any) -> Hashable:
 
 
 def _is_polyhedron(region: Set | None) -> bool:
-    return region is None or (isinstance(region, _POLYHEDRA) and not _is_custom(region))
+    if region is None or region._is_stated:
+        return True
+    return isinstance(region, _POLYHEDRA) and not _is_custom(region)
 
 
 def _may_fix(region: Set | None, dtype: Any) -> bool:

@@ -15,6 +15,7 @@ from jaxcon.reading.options import read_scale, read_tolerance
 from jaxcon.reading.problem import Problem, build_problem
 from jaxcon.reading.variables import read_variables
 from jaxcon.solution import Multipliers, Residuals
+from jaxcon.staging.manual_axes import device_by_device
 from jaxcon.standard_form.faces import Faces
 from jaxcon.standard_form.models import Model, first_order, second_order
 from jaxcon.standard_form.program import Program
@@ -48,6 +49,7 @@ class KKTReport(NamedTuple):
     violations: tuple[Array, ...]
 
 
+@device_by_device
 def check_kkt(
     fun: Callable[..., Any],
     x: PyTree,

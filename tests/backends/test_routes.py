@@ -1,5 +1,6 @@
 """Choosing a route, and what keeps the native one safe."""
 
+import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
@@ -67,26 +68,25 @@ def test_an_export_for_cpu_needs_no_kernel():
     close(exported.call(np.array([1.0, 2])), [1, 2])
 
 
-def test_kernels_compile_for_aarch64(monkeypatch):
-    arm, objects, compile_text = (
-        machine.Processor("aarch64-unknown-linux-gnu", "generic", "+neon"),
-        [],
-        machine.compile_text,
-    )
-
-    def for_both(text, host):
-        objects.append(compile_text(text, arm))
-        return compile_text(text, host)
+def test_kernels_compile_for_other_systems(monkeypatch):
+    texts, compile_text = [runtime.handler_text()], machine.compile_text
 
     def everything(m):
         return controlled(m), m[jnp.int32(m[0, 0])], jnp.exp(m[0, 0]), jnp.sin(m[0, 1]) ** m[0, 2]
 
-    monkeypatch.setattr(call, "_compiled", for_both)
+    monkeypatch.setattr(call, "_compiled", lambda t, host: texts.append(t) or compile_text(t, host))
     with jc.backend("native"):
-        jax.jit(jax.vmap(lambda m: (pooled_call(lambda: everything(m)), nearest(m[0])))).lower(
-            np.ones((8, 3, 4))
-        )
-    assert [int.from_bytes(code[18:20], "little") for code in objects] == [183] * 3  # EM_AARCH64
+        both = jax.vmap(lambda m: (pooled_call(lambda: everything(m)), nearest(m[0])))
+        jax.jit(both).lower(np.ones((8, 3, 4)))
+    assert len(texts) == 4
+    for triple, place, mark in [  # The marks of each one's kind of object file.
+        ("aarch64-unknown-linux-gnu", 18, b"\xb7\x00"),
+        ("arm64-apple-darwin", 0, b"\xcf\xfa\xed\xfe\x0c"),
+        ("x86_64-apple-darwin", 0, b"\xcf\xfa\xed\xfe\x07"),
+        ("x86_64-pc-windows-msvc", 0, b"\x64\x86"),
+    ]:
+        for text in texts if sys.platform != "win32" else ():  # There llvmlite writes only ELF.
+            assert compile_text(text, machine.Processor(triple, "", "")).startswith(mark, place)
 
 
 def test_threads_with_small_stacks_solve_at_once():
@@ -140,26 +140,34 @@ print(sum("llvmlite" in str(warning.message) for warning in caught), "matplotlib
     assert output_of(python(code)).split() == ["2.0", "True", "1", "False"]
 
 
-def test_ctrl_c_stops_a_kernel_that_would_run_for_hours():
+@pytest.mark.skipif(sys.platform == "win32", reason="A process cannot send itself Ctrl-C there.")
+def test_ctrl_c_stops_work_that_would_take_hours_whatever_other_handlers_exist():
     code = """
-import os, signal, threading, jax, jax.numpy as jnp, jaxcon as jc
+import faulthandler, os, signal, threading, time, jax, jax.numpy as jnp, jaxcon as jc
 signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
 @jax.jit
-def solve(steps):
+def solve(steps, solves):
     def fun(x):
         return jax.lax.fori_loop(0, steps, lambda _, v: v + jnp.sin(v) * 1e-9, x) ** 2
-    return jc.minimize(fun, 1.0).success
-solve(1)
-threading.Timer(0.5, os.kill, (os.getpid(), signal.SIGINT)).start()
-try:
+    return jax.lax.fori_loop(0, solves, lambda _, x: jc.minimize(fun, x + 1).x, 0.0) < 0.1
+def interrupt(*counts):
+    threading.Timer(0.3, os.kill, (os.getpid(), signal.SIGINT)).start()
     try:
-        solve(2**31 - 1).block_until_ready()
-    finally:
-        signal.getsignal(signal.SIGINT)
-except KeyboardInterrupt:
-    print("stopped", solve(1))
+        try:
+            solve(*counts).block_until_ready()
+        finally:
+            time.sleep(1)
+    except KeyboardInterrupt:
+        print("stopped", solve(1, 1))
+solve(1, 1)
+interrupt(2**31 - 1, 1)
+for _ in range(5):
+    interrupt(0, 2**31 - 1)
+faulthandler.register(signal.SIGINT, file=open(os.devnull, "w"), chain=True)
+jc.minimize(lambda x: x**2, 1.0)
+interrupt(2**31 - 1, 1)
 """
-    assert output_of(python(code), timeout=120).split() == ["stopped", "True"]
+    assert output_of(python(code), timeout=120).split() == ["stopped", "True"] * 7
 
 
 def test_strict_promotion_does_not_reach_the_xla_routes_factorizations():

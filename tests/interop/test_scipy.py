@@ -1,11 +1,13 @@
 """SciPy's call, on the constrained examples of its tutorial restated in JAX."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import optimize
 
 import jaxcon as jc
+from jaxcon.interop import scipy as bridge
 from jaxcon.interop.scipy import minimize
 from tests.support import close
 
@@ -77,3 +79,18 @@ def test_arrays_and_iterables_where_scipy_takes_them():
     )
     close([found.x, points[-1]], [[3, 0.5]] * 2)
     assert len(points) == found.nit
+
+
+def test_whatever_jaxcon_can_differentiate_and_a_tolerance_below_rounding():
+    def squared(x):  # in forward mode only
+        return jax.lax.while_loop(
+            lambda s: s[0] < 2, lambda s: (s[0] + 1, s[1] * (x - 1)), (0, x**0)
+        )[1]
+
+    def with_gradient(x):
+        return jax.lax.stop_gradient(jnp.sum((x - 2) ** 2)), 2 * (x - 2)
+
+    close(bridge.minimize(lambda x: squared(x).sum(), [3.0]).x, 1)
+    close(bridge.least_squares(lambda x: squared(x) - 4, [2.0]).jac, 4)
+    close(bridge.minimize(with_gradient, [0.0], jac=True).x, 2)
+    assert bridge.minimize(lambda x: jnp.sum(jnp.exp(x) - 3 * x), [0.0, 2.0], tol=1e-20).success

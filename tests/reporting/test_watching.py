@@ -2,6 +2,7 @@
 
 import base64
 import pickle
+from contextlib import nullcontext
 from pathlib import Path
 
 import jax
@@ -58,8 +59,9 @@ def test_with_no_success_the_best_is_the_least_infeasible():
     close(jax.vmap(solve)(np.array([np.nan, 2, 1, 3])).best().violations[0], 1, 1e-4)
 
 
-def test_a_pickle_from_the_first_release_opens_whole():
-    stored = Path(__file__).with_name("solution-0.1.pickle.base64").read_text()
+@pytest.mark.parametrize("form", ["0.1", "second-form"])
+def test_a_pickle_from_each_release_opens_whole(form):
+    stored = Path(__file__).with_name(f"solution-{form}.pickle.base64").read_text()
     old = pickle.loads(base64.b64decode(stored))
 
     def solve(target, earlier=None):
@@ -72,6 +74,6 @@ def test_a_pickle_from_the_first_release_opens_whole():
     assert "2 CONVERGED" in str(old) and "CONVERGED after" in str(old[1])
     again = converged(jax.vmap(solve)(np.array([[1.0, 1], [1, 2]]), old))
     assert jax.tree.structure(again) == jax.tree.structure(old)
-    with pytest.warns(UserWarning, match="maximized"):
+    with pytest.warns(UserWarning, match="maximized") if form == "0.1" else nullcontext():
         close(old.best().fun, 0.5)
     close(pickle.loads(pickle.dumps(again)).best().fun, 0.5)

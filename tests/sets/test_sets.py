@@ -160,6 +160,14 @@ def cases():
         lambda x: between(np.linalg.norm(x, axis=-1, keepdims=True), 2, 2),
         lambda x: 2 * x / np.linalg.norm(x, axis=-1, keepdims=True),
     )
+    yield "diamond", jc.Ball(3, 0.5, norm=1), (3,), lambda x: abs(x - 0.5).sum(-1) <= 3, as_drawn
+    yield (
+        "cholesky",
+        jc.Cholesky(),
+        (3, 3),
+        lambda x: (x == np.tril(x)).all((-2, -1)) & between(np.diagonal(x, 0, -2, -1), 0, INF),
+        np.tril,
+    )
     yield "covariance", jc.PositiveDefinite(), (3, 3), is_semidefinite, gram
     yield (
         "correlation",

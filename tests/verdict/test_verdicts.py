@@ -130,3 +130,8 @@ def test_nan_and_kinks_get_honest_verdicts(name):
         close(converged(solve(0.0)).x, 0.3)
     else:
         assert int(solve(0.0).status) in (jc.Status.STALLED, jc.Status.MAX_STEPS)
+
+
+def test_a_gradient_that_belies_the_values_ends_within_the_step_limit():
+    solution = jc.minimize(lambda x: jax.lax.stop_gradient((x - 2) ** 2), 0.0, max_steps=40)
+    assert solution.steps <= 40 and (not solution.success or solution.fun < 1e-8)

@@ -18,6 +18,8 @@ BOOL, INDEX = np.dtype(bool), np.dtype(np.int64)
 class Maker(Protocol):
     """What a node asks of the graph that it belongs to."""
 
+    has_library: bool
+
     @property
     def serials(self) -> Iterator[int]: ...
 

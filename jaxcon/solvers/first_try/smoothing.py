@@ -43,7 +43,8 @@ class Smoothing(FullSteps):
     purpose = "Newton steps on a smoothed projection, since it is small and has cones"
 
     def init(self, start: Start, model: NewtonModel) -> _State:
-        state, cones = _State(*super().init(start, model)[:5], None), self.problem.cones
+        first, cones = super().init(start, model), self.problem.cones
+        state = _State(first.point, first.scales, first.softness, first.mu, first.shift, None)
         slack = cones.with_tail(state.point.slack, cones.tail(model.rows))
         point = state.point._replace(slack=slack, conic=cones.tail(start.y) + 0 * state.mu)
         return self._on_path(state._replace(point=point))

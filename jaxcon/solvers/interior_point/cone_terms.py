@@ -36,7 +36,10 @@ class ConeTerms:
         return self.cones.apply("second_order", self.frames, slack_change, dual_change)
 
     def rates(self, slack_change: Vector, dual_change: Vector, fraction: Any) -> list[Scalar]:
-        """The shares of the way to the boundary that these go, with `fraction` for what they may."""
+        """The shares of the way to the boundary that these go.
+
+        They are scaled so that `fraction` stands for `_SHARES`, unless it is a plain number.
+        """
         pairs = zip(self._factors, (slack_change, dual_change), strict=True)
         ratios = [self.cones.apply("least_ratio", *pair) for pair in pairs]
         rates = [largest(jnp.minimum(ratio, 0)) for ratio in ratios]

@@ -31,7 +31,7 @@ _FIRST_MULTIPLIER = 0.3
 _WARM_MARGIN = 1e-5
 # Restoration begins after this many short steps in a row, and ends at this share of the violation.
 _SHORT_STEPS, _RESTORED = 5, 0.1
-# Linear rows count so many times more in restoration, since they make no local minimum of their own.
+# Linear rows count so many times more in restoration, since they can always be mended first.
 _LINEAR_WEIGHT = 100.0
 
 

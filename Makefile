@@ -5,7 +5,8 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 
 .PHONY: help demo test test-all test-solvers lint bench bench-scaling bench-derivatives bench-large \
-	bench-sparse bench-fits bench-gpu check-gpu cutest globallib nist power-flow qp reference
+	bench-sparse bench-fits bench-cones bench-equations bench-gpu check-gpu \
+	cutest globallib nist power-flow qp reference
 
 help: ## list these commands
 	@sed -n 's/^\([a-z-]*\):.*## /\1|/p' Makefile | awk -F'|' '{printf "make %-18s %s\n", $$1, $$2}'
@@ -66,8 +67,14 @@ bench-sparse: $(VENV)/.bench ## trajectories, beside IPOPT and fatrop; with DATA
 	$(BIN)/python -m benchmarks.sparse
 	$(if $(DATA),$(BIN)/python -m benchmarks.qp $(DATA))
 
-bench-fits: $(VENV)/.core ## 100,000 fits with errors beside SciPy, and the cost of kinks
+bench-fits: $(VENV)/.core ## 100,000 fits and a tall one beside SciPy, and the cost of kinks
 	$(BIN)/python -m benchmarks.fits
+
+bench-cones: $(VENV)/.bench ## batches with cones beside Clarabel; with DATA=folder, SDPLIB
+	$(BIN)/python -m benchmarks.cones $(DATA)
+
+bench-equations: $(VENV)/.dev ## roots beside SciPy and optimistix, and a large equilibrium
+	$(BIN)/python -m benchmarks.equations $(ARGS)
 
 bench-gpu: $(VENV)/.core ## on a GPU, with JAX="jax[cuda13]": check and time both routes
 	$(BIN)/python -m benchmarks.gpu $(ARGS)

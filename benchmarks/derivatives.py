@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxcon as jc
-from benchmarks.timing import begin, header, measure, row
+from benchmarks.timing import begin, header, measure, race, row
 from benchmarks.workloads import WORKLOADS
 
 
@@ -26,14 +26,15 @@ def gradient_cost(workload):
 
 
 def warm_steps(workload):
-    data = workload.data(1024)
+    data = workload.data(4096)
     changed = data * (1 + 0.01 * np.random.default_rng(1).choice([-1, 1], data.shape))
-    from_cold = jc.batch(workload.solve)
-    earlier, cold = from_cold(data), from_cold(changed)
-    warm = jc.batch(lambda p, start: workload.solve(p, warm_start=start))(changed, earlier)
-    steps = [float(solution.steps.mean()) for solution in (cold, warm)]
-    ratio = f"{steps[1] / steps[0]:.2f}"
-    row(workload.name, *(f"{mean:.1f}" for mean in steps), ratio, f"{warm.success.mean():.1%}")
+    from_cold, changed = jax.jit(jax.vmap(workload.solve)), jnp.asarray(changed)
+    from_warm = jax.jit(jax.vmap(lambda p, start: workload.solve(p, warm_start=start)))
+    earlier = from_cold(data)
+    calls = lambda: from_cold(changed), lambda: from_warm(changed, earlier)
+    cold, warm = (call() for call in calls)
+    steps, seconds = (f"{s.steps.mean():.1f}" for s in (cold, warm)), race(*calls, rounds=20)
+    row(workload.name, *steps, f"{seconds[0] / seconds[1]:.1f}", f"{warm.success.mean():.1%}")
 
 
 def main():
@@ -42,7 +43,7 @@ def main():
     for name in ("hs71", "portfolio"):
         gradient_cost(WORKLOADS[name])
     print()
-    header("workload", "cold steps", "warm steps", "ratio", "warm converged")
+    header("workload", "cold steps", "warm steps", "times as fast", "warm converged")
     for name in ("hs71", "portfolio", "unicycle"):
         warm_steps(WORKLOADS[name])
 

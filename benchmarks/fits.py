@@ -1,4 +1,4 @@
-"""Many bounded fits with their errors, beside a loop over SciPy; and what a kink costs.
+"""Many bounded fits with their errors, beside a loop over SciPy; one tall fit; and a kink.
 
 python -m benchmarks.fits
 """
@@ -9,7 +9,7 @@ import numpy as np
 from scipy import optimize
 
 import jaxcon as jc
-from benchmarks.timing import begin, header, peak_memory, race, row, timed
+from benchmarks.timing import begin, header, in_own_process, measure, peak_memory, race, row, timed
 from benchmarks.workloads import WORKLOADS
 
 FITS, SAMPLE = 100_000, 200
@@ -46,6 +46,23 @@ def fits():
     )
 
 
+def tall(points):
+    """Its seconds, SciPy's with the same functions compiled by JAX, and its own peak memory."""
+    jax.config.update("jax_enable_x64", True)
+    x, start = jnp.linspace(0, 1, points), np.array([1, 0.4, 0.2, 0])
+    y = peak(x, [2, 0.5, 0.1, 0.3]) + 0.1 * jax.random.normal(jax.random.key(0), x.shape)
+
+    def residuals(p, x, y):
+        return peak(x, p) - y
+
+    ours = jax.jit(lambda *data: jc.least_squares(residuals, start, data))
+    seconds, _, solution = measure(lambda: ours(x, y), repeats=3)
+    memory, values, slopes = peak_memory(), jax.jit(residuals), jax.jit(jax.jacfwd(residuals))
+    theirs = measure(lambda: optimize.least_squares(values, start, slopes, args=(x, y)).x, 1)[0]
+    times = f"{seconds:.2f}", f"{theirs:.2f}", f"{theirs / seconds:.1f}"
+    return f"{points:,}", bool(solution.success), *times, f"{memory:,.0f}"
+
+
 def kinks():
     grid, wealth = np.linspace(0, 20, 200), jnp.linspace(0.6, 21, 20_000)
 
@@ -70,6 +87,10 @@ def kinks():
 
 if __name__ == "__main__":
     begin()
+    header("points", "converged", "jaxcon, s", "SciPy, s", "ratio", "peak MiB")
+    for points in (10**6, 10**7):
+        row(*in_own_process(tall, points))
+    print()
     fits()
     print()
     kinks()

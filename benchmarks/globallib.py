@@ -18,6 +18,7 @@ import json
 import multiprocessing
 import operator
 import os
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -77,7 +78,7 @@ class Result(NamedTuple):
     is_feasible: bool
 
 
-def run(model):
+def run(model, starts):
     jax.config.update("jax_enable_x64", True)
     objective, rows = (
         as_function(f, model["names"]) for f in ([model["objective"]], model["rows"])
@@ -88,6 +89,7 @@ def run(model):
         np.array(model["start"], float),
         domain=jc.Interval(*sides(model, "")),
         constraints=jc.Inequality(rows, lower, upper),
+        starts=starts,
     )
     values, allowed = jax.jit(rows)(solution.x), 1e-5 * max(1, np.abs(solution.x).max())
     is_feasible = bool(np.all((values >= lower - allowed) & (values <= upper + allowed)))
@@ -103,6 +105,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
     parser.add_argument("names", nargs="*")
+    parser.add_argument("--starts", type=int, default=1)
     options = parser.parse_args()
     models = json.loads((options.folder / "globallib.json").read_text())
     models = [model for model in models if model["name"] in options.names or not options.names]
@@ -110,7 +113,8 @@ def main():
         raise SystemExit(f"{options.folder} has no such models.")
     solved, false = [], 0
     with multiprocessing.get_context("spawn").Pool(os.cpu_count(), maxtasksperchild=30) as pool:
-        for model, result in zip(models, pool.imap(run, models), strict=True):
+        results = pool.imap(partial(run, starts=options.starts), models)
+        for model, result in zip(models, results, strict=True):
             ending = f"{result.status:<11}{result.steps:>4} steps  f {result.objective:<15.8g}"
             print(f"{model['name']:<15}{ending} best {model['best']:.8g}", flush=True)
             if result.status == "CONVERGED":

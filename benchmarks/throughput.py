@@ -19,15 +19,8 @@ from benchmarks.workloads import WORKLOADS
 
 CHECKED = 500
 PEER_SECONDS = 1.0
-# The least speed, over the fastest correct peer's, and the least share of right answers.
-TARGETS = {
-    "savings": (80, 0.99),
-    "half_disk": (70, 0.99),
-    "hs71": (250, 0.99),
-    "peak_fit": (25, 0.99),
-    "portfolio": (3, 0.99),
-    "unicycle": (120, 0.95),
-}
+# The least share of right answers. A problem with several local minima is allowed more others.
+ACCURACY = dict.fromkeys(WORKLOADS, 0.99) | {"unicycle": 0.95}
 
 
 class Peer(NamedTuple):
@@ -73,7 +66,7 @@ def sized(prepare, data):
 
 
 def compare(workload):
-    data, (target, accuracy) = workload.data(), TARGETS[workload.name]
+    data, accuracy = workload.data(), ACCURACY[workload.name]
 
     def solve(p):
         return workload.solve(p, tol=TOL)
@@ -111,7 +104,6 @@ def compare(workload):
         f"{right:.1%}",
         f"{fastest}, {rates[fastest]:,.0f}",
         f"{rate / rates[fastest]:.1f}",
-        target,
     )
     costs = (
         workload.name,
@@ -129,7 +121,7 @@ def compare(workload):
 
 def main():
     begin()
-    header("workload", "jaxcon, solves/s", "right", "fastest correct peer", "ratio", "target")
+    header("workload", "jaxcon, solves/s", "right", "fastest correct peer", "ratio")
     results = []
     for name in sys.argv[1:] or WORKLOADS:
         results.append(compare(WORKLOADS[name]))

@@ -3,7 +3,6 @@
 import multiprocessing
 import os
 import platform
-import resource
 import sys
 import time
 from concurrent.futures import ProcessPoolExecutor
@@ -33,6 +32,8 @@ def race(*functions, rounds=5):
 
 def peak_memory():
     """This process's largest resident size so far, in MiB."""
+    import resource  # Windows has none, and the tests import this file.
+
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
         2**20 if sys.platform == "darwin" else 2**10
     )

@@ -20,9 +20,16 @@ from jaxcon.arrays import PyTree, library_settings
 from jaxcon.batching import trust
 from jaxcon.batching.devices import may_be_sharded, partitioning_marker, shard_by_shard
 from jaxcon.batching.plain import plain_call
-from jaxcon.batching.routes import Route, choose_cuda_route, choose_route, current_choice, fall_back
+from jaxcon.batching.routes import (
+    Route,
+    backend,
+    choose_cuda_route,
+    choose_route,
+    current_choice,
+    fall_back,
+)
 from jaxcon.native.call import native_call
-from jaxcon.native.cuda import cuda_call
+from jaxcon.native.cuda import cuda_call, missing_device_rule
 from jaxcon.native.runtime import register_if_possible
 from jaxcon.staging.code import nested_equations, split_tracers
 from jaxcon.staging.stages import Chain, Stages, Task
@@ -34,6 +41,15 @@ _noted_routes: ContextVar[list[Route] | None] = ContextVar("noted_routes", defau
 
 def pooled_call(function: Callable[[], PyTree]) -> PyTree:
     return pooled(Stages.of(function))
+
+
+def pooled_aside(function: Callable[[], PyTree]) -> PyTree:
+    """`pooled_call` for a little work beside a solve, which has no route of its own to show."""
+    stages = Stages.of(function)
+    with backend("xla" if current_choice() == "xla" else "auto"):
+        route = choose_route(Chain((stages,)))
+    is_native = route.name == "native" and not missing_device_rule(Chain((stages,)))
+    return pooled(stages, current_choice() if is_native else "xla")
 
 
 def routes(fn: Callable[..., Any], *args: PyTree, **kwargs: PyTree) -> list[Route]:

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxcon.arrays import Flag, PyTree, Vector, choose, frozen, join, library_settings
-from jaxcon.batching.pool import pooled_call
+from jaxcon.batching.pool import pooled_aside
 from jaxcon.driver.loop import Settings
 from jaxcon.driver.solve import Warm, solve, start_of, with_aux
 from jaxcon.kinks.lifting import Lifted
@@ -36,11 +36,11 @@ def solve_lifted(
     scale: Vector | None,
 ) -> Solution:
     still, layout = frozen((problem, lifted, x0, warm, tol)), problem.layout
-    start, sizes = pooled_call(lambda: _start(*still))
+    start, sizes = pooled_aside(lambda: _start(*still))
     scale = join([jnp.zeros(layout.size) if scale is None else scale, sizes], layout.dtype)
     found = solve(settings, lifted.problem, start, None, tol, scale)
     known = frozen((found, scale))
-    holds, fun, violations = pooled_call(lambda: _checked(*still[:2], *known))
+    holds, fun, violations = pooled_aside(lambda: _checked(*still[:2], *known))
 
     def own(tree: PyTree) -> PyTree:
         return None if tree is None else tree[0]

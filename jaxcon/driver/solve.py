@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxcon.arrays import PyTree, Vector, all_finite, frozen, join, largest, library_settings
-from jaxcon.batching.pool import noted_choice, pooled, pooled_call
+from jaxcon.batching.pool import noted_choice, pooled, pooled_aside
 from jaxcon.driver import first_try, loop
 from jaxcon.driver.branches import search_branches
 from jaxcon.driver.loop import Outcome, Settings
@@ -149,7 +149,7 @@ def _with_derivative(
     if not any(condition.cones for condition in problem.conditions):
         return implicit.differentiable(problem, basis, factor)
     found, (still, tol) = basis.found, frozen((problem, tol))
-    faces = pooled_call(lambda: Faces.at(Program(still, tol), found.x, found.y, basis.sizes))
+    faces = pooled_aside(lambda: Faces.at(Program(still, tol), found.x, found.y, basis.sizes))
     cones = Program(still, prepare=False).cones
     held = found._replace(y=faces.y, active=cones.with_tail(found.active, faces.active))
     answer = implicit.differentiable(faces.problem(problem), basis._replace(found=held), factor)

@@ -9,12 +9,11 @@ Scholtes, 2000). Where they are not, the branches are tried in turn.
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcon.arrays import Flag, Mask, Scalar, choose, frozen, join, split
+from jaxcon.arrays import Flag, Mask, Scalar, Vector, choose, frozen, join, split
 from jaxcon.batching.pool import pooled
 from jaxcon.driver import loop
 from jaxcon.driver.loop import Outcome, Settings
@@ -22,7 +21,7 @@ from jaxcon.reading.problem import Condition, Problem
 from jaxcon.solvers.shared.method import Start
 from jaxcon.staging.code import Traced
 from jaxcon.staging.stages import Stages
-from jaxcon.standard_form.models import with_jacobian
+from jaxcon.standard_form.models import Model, with_jacobian
 from jaxcon.standard_form.program import Program
 from jaxcon.standard_form.scaling import objective_unit
 from jaxcon.status import RUNNING, Obstacle, Status, first_status
@@ -66,72 +65,69 @@ class _Round(NamedTuple):
     resolution: Scalar  # of the objective
 
 
+def on_branch(problem: Problem, first_held: Mask) -> Problem:
+    shapes = [c.function.outputs[0].shape for c in problem.conditions if c.is_paired]
+    parts = iter(split(first_held, shapes))
+
+    def held(item: Any) -> Any:
+        if not getattr(item, "is_paired", False):
+            return item
+        first = next(parts)
+        uppers = (jnp.where(f, 0, jnp.inf).astype(problem.layout.dtype) for f in (first, ~first))
+        return replace(item, sides=[(0.0, upper) for upper in uppers])
+
+    return replace(problem, constraints=list(map(held, problem.constraints)))
+
+
+def _of_pairs(program: Program, rows: Vector) -> list[Vector]:
+    """The entries that belong to the first of each pair, and to the second."""
+    parts = program.places.pack(jnp.zeros(program.size, rows.dtype), rows).constraints
+    items = zip(program.source.constraints, parts, strict=True)
+    pairs = [part for item, part in items if getattr(item, "is_paired", False)]
+    return [join([pair[k] for pair in pairs], rows.dtype) for k in range(2)]
+
+
+def _shares(model: Model, sizes: Vector) -> list[Vector]:
+    reach = model.reach(sizes)
+    return _of_pairs(model.problem, model.rows / jnp.where(reach > 0, reach, 1))
+
+
 class _Branches:
     def __init__(self, problem: Problem, settings: Settings, start: Start, tol: Any) -> None:
-        self.problem, self.settings, self.tol = with_products(problem), settings, tol
-        program = Program(self.problem, prepare=False)
-        with jax.ensure_compile_time_eval():
-            numbers = program.places.pack(
-                jnp.zeros(program.size, int), jnp.arange(program.row_count)
-            )
-        items = zip(problem.constraints, numbers.constraints, strict=False)
-        pairs = [rows for item, rows in items if getattr(item, "is_paired", False)]
-        self.rows = [np.concatenate([np.ravel(pair[k]) for pair in pairs]) for k in range(2)]
-        self.own_rows = np.setdiff1d(np.arange(program.row_count), numbers.constraints[-1])
-        y = jnp.zeros(program.row_count, program.dtype).at[self.own_rows].set(start.y)
-        self.start = start._replace(y=y)
-
-    def branch(self, problem: Problem, first_held: Mask, is_relaxed: Any) -> Problem:
-        dtype, (*own, products) = problem.layout.dtype, problem.constraints
-        shapes = [c.function.outputs[0].shape for c in problem.conditions if c.is_paired]
-        parts = iter(split(first_held, shapes))
-
-        def zero_if(flag: Any) -> Array:
-            return jnp.where(flag, 0, jnp.inf).astype(dtype)
-
-        def held(item: Any) -> Any:
-            if not getattr(item, "is_paired", False):
-                return item
-            first = next(parts)
-            return replace(item, sides=[(0.0, zero_if(f & ~is_relaxed)) for f in (first, ~first)])
-
-        last = replace(products, sides=[(None, zero_if(is_relaxed))])  # type: ignore[type-var]
-        return replace(problem, constraints=[*map(held, own), last])
-
-    def _solve(self, search: _Search, first_held: Mask) -> tuple[Program, Stages]:
-        is_first, last = search.rounds == 0, search.outcome
-        program = Program(self.branch(self.problem, first_held, is_first), self.tol)
-        warm = self.start.if_warm(True, False)
-        scale = 0 * self.start.x if self.start.scale is None else self.start.scale
-        first = self.start._replace(warm=jnp.asarray(warm), scale=scale)
-        later = Start.cold(program, last.iterate.x)._replace(
-            warm=jnp.asarray(True), scale=last.floor
-        )
-        return program, loop.stages(program, self.settings, choose(is_first, first, later))
+        self.problem, self.settings, self.start, self.tol = problem, settings, start, tol
 
     def begin(self) -> _Search:
-        none, false, zero = jnp.zeros(self.rows[0].size, bool), jnp.asarray(False), jnp.int32(0)
-        program = Program(self.problem, self.tol)
-        outcome = loop.blank_outcome(program, self.settings, self.start.x, has_barrier=True)
-        return _Search(outcome, none, false, none, zero, ~false, zero, jnp.int32(RUNNING))
+        structure = self.problem.structure.relaxed
+        assert structure is not None
+        relaxed = Program(replace(with_products(self.problem), structure=structure), self.tol)
+        start = self.start._replace(y=jnp.zeros(relaxed.row_count, relaxed.dtype))
+        found, plain = loop.stages(relaxed, self.settings, start)(), Program(self.problem, self.tol)
+        x, zeros = found.iterate.x, jnp.zeros(plain.row_count, plain.dtype)
+        found = found._replace(iterate=found.iterate._replace(y=zeros, active=zeros != 0))
+        a, b = _shares(with_jacobian(plain, x), plain.sizes(x, found.floor))
+        is_hopeless = jnp.isin(found.status, np.array(_HOPELESS, np.int32))
+        status, false, zero = jnp.where(is_hopeless, found.status, RUNNING), np.False_, jnp.int32(0)
+        return _Search(found, a <= b, false, jnp.zeros(a.size, bool), zero, ~false, zero, status)  # type: ignore[arg-type]
 
     def _round(self, search: _Search) -> _Round:
         places = jnp.minimum(jnp.cumsum(search.doubtful, dtype=jnp.int32) - 1, _MOST_DOUBTFUL)
         first_held = search.first_held ^ (search.doubtful & ((search.untried >> places) & 1 == 1))
-        program, stages = self._solve(search, first_held)
-        found, is_relaxed, tol = stages(), search.rounds == 0, program.tol
-        now, solved = found.iterate, (found.status == int(Status.CONVERGED)) & ~is_relaxed
+        program, last = Program(on_branch(self.problem, first_held), self.tol), search.outcome
+        start = Start.cold(program, last.iterate.x)._replace(scale=last.floor)
+        if not program.structure.is_quadratic:  # Mehrotra's own start is the better one for those.
+            start = start._replace(warm=jnp.asarray(True))
+        settings = Settings(self.settings.solver, self.settings.max_steps, False)
+        found, tol = loop.stages(program, settings, start, checked=True)(), program.tol
+        now, solved = found.iterate, found.status == int(Status.CONVERGED)
         model, sizes = with_jacobian(program, now.x), program.sizes(now.x, found.floor)
-        reach, unit = model.reach(sizes), objective_unit(model, sizes)
-        a, b = (model.rows[rows] / jnp.where(reach > 0, reach, 1)[rows] for rows in self.rows)
-        forces = now.y * reach
-        force = jnp.where(first_held, forces[self.rows[0]], forces[self.rows[1]])
+        (a, b), unit = _shares(model, sizes), objective_unit(model, sizes)
+        forces = _of_pairs(program, now.y * model.reach(sizes))
+        force = jnp.where(first_held, forces[0], forces[1])
         both_zero = (jnp.maximum(a, b) <= jnp.sqrt(tol)) & (unit > 0) & solved
-        is_unmet = (jnp.where(first_held, a, b) > jnp.sqrt(tol)) & ~solved
         return _Round(
             found,
             solved,
-            following=jnp.where(is_relaxed, a <= b, first_held ^ is_unmet),
+            following=first_held ^ ((jnp.where(first_held, a, b) > jnp.sqrt(tol)) & ~solved),
             descends=both_zero & (force < -NEGLIGIBLE * tol * unit),
             is_weak=both_zero & (force <= jnp.sqrt(tol) * unit),
             resolution=NEGLIGIBLE * tol * (unit + jnp.abs(now.fun)),
@@ -139,8 +135,7 @@ class _Branches:
 
     def advance(self, search: _Search) -> _Search:
         this, best = self._round(search), search.outcome
-        found, is_relaxed = this.outcome, search.rounds == 0
-        change = found.iterate.fun - best.iterate.fun
+        found, change = this.outcome, this.outcome.iterate.fun - best.iterate.fun
         is_kept = ~search.is_answer | (this.solved & (change < -this.resolution))
         confirms = ~is_kept & this.solved & (change <= this.resolution)
         after = _with_doubts(search, this, is_kept, confirms)._replace(
@@ -148,25 +143,23 @@ class _Branches:
             first_held=jnp.where(is_kept, this.following, search.first_held),
             rounds=search.rounds + 1,
         )
-        is_lost = jnp.all(this.following == search.first_held) | (search.rounds > _MOST_DOUBTFUL)
-        is_unbounded = ~is_relaxed & (found.status == int(Status.UNBOUNDED))
-        all_tried = after.untried == 0
+        is_lost = jnp.all(this.following == search.first_held) | (search.rounds >= _MOST_DOUBTFUL)
+        is_unbounded, all_tried = found.status == int(Status.UNBOUNDED), after.untried == 0
         status = first_status(
-            (jnp.isin(found.status, np.array(_HOPELESS, np.int32)), found.status),
             (is_unbounded, Status.UNBOUNDED),
             (after.is_answer & all_tried & after.is_proved, Status.CONVERGED),
             (after.is_answer & (all_tried | (search.rounds >= _MOST_ROUNDS)), Status.STALLED),
-            (~after.is_answer & ~is_relaxed & is_lost, found.status),
+            (~after.is_answer & is_lost, found.status),
         )
-        # The history and the count of steps are the first solve's, and then one for each branch.
-        later = choose(is_kept | is_unbounded, found._replace(history=best.history), best)
-        quiet = self.settings._replace(verbose=False, callback=None)
-        steps = jnp.minimum(best.steps + 1, quiet.max_steps or 0)
-        later = later._replace(status=jnp.int32(RUNNING), steps=steps - 1)
-        later = loop.record(
-            Program(self.problem), quiet, later, later.iterate, steps, status, 0 * change
+        # Each branch counts as one step.
+        steps, plain = (
+            jnp.minimum(best.steps + 1, self.settings.max_steps or 0),
+            Program(self.problem),
         )
-        return after._replace(outcome=choose(is_relaxed, found, later), status=status)
+        now = choose(is_kept | is_unbounded, found._replace(history=best.history), best)
+        now = now._replace(status=jnp.int32(RUNNING), steps=steps - 1)
+        now = loop.record(plain, self.settings, now, now.iterate, steps, status, 0 * change)
+        return after._replace(outcome=now, status=now.status)
 
     def finish(self, search: _Search) -> tuple[Outcome, Mask]:
         is_unproved = search.is_answer & (search.status == int(Status.STALLED))
@@ -192,10 +185,9 @@ def _with_doubts(search: _Search, this: _Round, is_kept: Flag, confirms: Flag) -
 
 def search_branches(
     problem: Problem, settings: Settings, start: Start, tol: Any
-) -> tuple[Problem, Outcome, np.ndarray]:
-    """The problem on the answer's branch, the outcome there, and which rows are the user's."""
+) -> tuple[Problem, Outcome]:
+    """The problem on the answer's branch, and the outcome there."""
     branches = _Branches(frozen(problem), settings, start, tol)
     stages = branches.begin, lambda s: s.status == RUNNING, branches.advance, branches.finish
     outcome, first_held = pooled(Stages.of(*stages))
-    branch = branches.branch(with_products(problem), first_held, np.False_)
-    return branch, outcome, branches.own_rows
+    return on_branch(problem, first_held), outcome

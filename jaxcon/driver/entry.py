@@ -30,8 +30,11 @@ from jaxcon.status import NOT_SYMMETRIC, RUNNING, Status
 def _analysed(problem: Problem, settings: Settings) -> Problem:
     factors = getattr(settings.solver, "_factors", None)
     if _is_paired(problem):
-        products = noting_kinks(with_structure(with_products(problem), True))
-        return replace(problem, structure=products.structure)
+        own, relaxed = (
+            noting_kinks(with_structure(p, True)).structure
+            for p in (problem, with_products(problem))
+        )
+        return replace(problem, structure=replace(own, relaxed=relaxed))
     problem = noting_kinks(with_structure(problem, True if problem.is_equilibrium else factors))
     return with_regions(problem) if settings.solver is None and _is_optimum(problem) else problem
 

@@ -66,7 +66,7 @@ def stages(program: Program, settings: Settings, start: Start, checked: bool = F
         scaling, constants, fault = examine_start(method.problem, method.model_at, x, start.scale)
         method = restated(scaling, constants)
         status = jnp.int32(RUNNING) if checked else input_status(method.problem, start)
-        outcome = blank_outcome(program, settings, start.x, method.has_barrier)
+        outcome = _blank_outcome(program, settings, start.x, method.has_barrier)
         outcome = outcome._replace(status=status, floor=scaling.floor, fault=fault)
         state = method.init(start._replace(x=scaling.origin))
         return _Carry(outcome, scaling, constants, Watch.fresh(outcome.iterate), state)
@@ -108,7 +108,7 @@ def stages(program: Program, settings: Settings, start: Start, checked: bool = F
     return Stages.of(begin, lambda carry: carry.outcome.status == RUNNING, advance, finish)
 
 
-def blank_outcome(program: Program, settings: Settings, x: Vector, has_barrier: bool) -> Outcome:
+def _blank_outcome(program: Program, settings: Settings, x: Vector, has_barrier: bool) -> Outcome:
     """Before the first step."""
     nan: Any = np.array(np.nan, program.dtype)
     zeros, length = jnp.zeros(program.row_count, program.dtype), (settings.max_steps or 0) + 1

@@ -128,12 +128,12 @@ def _differentiable(
 
 
 def _on_best_branch(settings: Settings, problem: Problem, start: Start, tol: Any) -> Solution:
-    branch, outcome, own_rows = search_branches(problem, settings, start, tol)
+    branch, outcome = search_branches(problem, settings, start, tol)
     program, success = Program(frozen(problem), tol), outcome.status == int(Status.CONVERGED)
     found, sizes = outcome.iterate, program.sizes(outcome.iterate.x, outcome.floor)
     basis = implicit.Basis(found, sizes, success, outcome.undecided & success)
     answer = _with_derivative(branch, tol, basis, True)
-    solution = _solution(program, outcome, answer._replace(y=answer.y[own_rows]))
+    solution = _solution(program, outcome, answer)
     violations = list(solution.violations)
     for number, item in enumerate(program.source.constraints):
         if getattr(item, "is_paired", False):

@@ -78,6 +78,7 @@ class Structure:
     on_regions: "Structure | None" = (
         None  # if it has kinks: that of the smooth problem between them
     )
+    relaxed: "Structure | None" = None  # if it has pairs: that with their products as rows
     is_lifted: bool = False  # its variables are a pair: the user's, and those that stand for kinks
     custom_sets: Any = None  # their fingerprints, since their methods may read anything
 

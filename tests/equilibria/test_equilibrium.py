@@ -128,6 +128,19 @@ def test_a_corner_that_looks_stationary():
     close(slopes[:3], [np.diag(np.round(found.x[0])), np.diag([0, 1]), np.zeros((2, 2))])
 
 
+def test_branches_that_no_one_set_of_multipliers_rules_out():
+    """Scholtes's example: zero is the answer on both branches, each with a negative multiplier."""
+
+    def solve(lower):
+        rows = jc.Inequality(lambda z: 4 * z[:2] - z[2]), jc.Complementary(lambda z: (z[0], z[1]))
+        start, above = jnp.array([0, 1, 0.0]), jc.HalfLine(lower)
+        return jc.minimize(lambda z: z[0] + z[1] - z[2], start, domain=above, constraints=rows)
+
+    found = jax.vmap(solve)(np.array([-1.0, 1]))
+    assert found.status.tolist() == [jc.Status.CONVERGED, jc.Status.INFEASIBLE]
+    close(found.x[0], 0)
+
+
 @pytest.mark.parametrize(
     "constraints",
     [

@@ -1,6 +1,7 @@
 import gc
 import os
 from importlib.metadata import version
+from pathlib import Path
 
 # The tests are bound by compilation, not by running, so compile with the least effort.
 QUICK_COMPILE = "--xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes=true"
@@ -35,7 +36,8 @@ def _release_compiled_programs():
 def pytest_collection_modifyitems(items):
     """A check that repeats for each solver runs in `make test` with the default ones only."""
     others = {"log", "inverse", "kuhn_tucker", "newton", "lbfgs", "augmented"}
+    costly = set(Path(__file__).with_name("slow.txt").read_text().splitlines())
     for item in items:
         params = item.callspec.params if hasattr(item, "callspec") else {}
-        if params.get("name") in others and "title" not in params:
+        if item.name in costly or (params.get("name") in others and "title" not in params):
             item.add_marker(pytest.mark.slow)

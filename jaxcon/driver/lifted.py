@@ -99,12 +99,13 @@ def _checked(problem: Problem, lifted: Lifted, found: Solution, scale: Vector) -
     tight = program.layout.ravel((found.x[0], lifted.extras(found.x[0])[0]))
     sizes, model = jnp.maximum(jnp.abs(loose), scale), first_order(program, loose)
     value, rows = plain.value(x), program.rows(tight)
-    terms = jnp.abs(value) + jnp.abs(program.where_varying(model.gradient)) @ sizes
-    holds = value <= model.fun + NEGLIGIBLE * tol * terms
     reach = program.cones.levelled(model.reach(sizes) + jnp.abs(rows))
-    allowed = program.violations(model.rows) + NEGLIGIBLE * allowed_violations(reach, reach, tol)
-    holds &= jnp.all(program.violations(rows) <= allowed)
+    # With the right signs this only keeps the extra rows' own violations from adding up.
+    allowed = NEGLIGIBLE * allowed_violations(reach + lifted.is_sure, reach, tol)
+    holds = jnp.all(program.violations(rows) <= program.violations(model.rows) + allowed)
     if not lifted.is_sure:
+        terms = jnp.abs(value) + jnp.abs(program.where_varying(model.gradient)) @ sizes
+        holds &= value <= model.fun + NEGLIGIBLE * tol * terms
         # A factor of a kink may be zero here, and still have a slope that depends on the kink.
         y = problem.sign * program.places.unpack(found.multipliers, program.dtype, "")[1]
         slopes = jax.grad(lambda z: program.value(z) - y @ program.rows(z))

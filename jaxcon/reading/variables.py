@@ -90,8 +90,8 @@ def read_variables(x0: PyTree, name: str = "x0") -> tuple[PyTree, Layout]:
     for leaf in leaves:
         if not (isinstance(leaf, numbers.Complex | list) or hasattr(leaf, "__array__")):
             raise TypeError(
-                f"{name} must hold only numbers and arrays, but it holds {leaf!r}. "
-                "Pass anything else through `args`."
+                f"{name} must hold only real numbers, complex numbers and arrays, but it holds "
+                f"{leaf!r}. Pass anything else through `args`."
             )
         arrays.append(leaf if isinstance(leaf, numbers.Real) else jnp.asarray(leaf))
     entries = jax.tree.leaves(leaves)

@@ -349,5 +349,5 @@ def test_every_rule_is_exercised():
 
 
 def test_a_product_of_one_tile_can_be_used_after_its_loop(monkeypatch):
-    monkeypatch.setattr(planning, "_UNROLLINGS", [Unrolling(2, 2)])
+    monkeypatch.setattr(planning, "UNROLLINGS", [Unrolling(2, 2)])
     compare(lambda m: (m @ m[0])[1] + 1, np.random.default_rng(0).normal(size=(5, 3, 9)), floor=1)

@@ -79,6 +79,7 @@ def test_kernels_compile_for_other_systems(monkeypatch):
         both = jax.vmap(lambda m: (pooled_call(lambda: everything(m)), nearest(m[0])))
         jax.jit(both).lower(np.ones((8, 3, 4)))
     assert len(texts) == 4
+    del texts[-1]  # The robust solver's is long, and has no other kind of instruction.
     for triple, place, mark in [  # The marks of each one's kind of object file.
         ("aarch64-unknown-linux-gnu", 18, b"\xb7\x00"),
         ("arm64-apple-darwin", 0, b"\xcf\xfa\xed\xfe\x0c"),

@@ -126,7 +126,7 @@ def test_nan_and_kinks_get_honest_verdicts(name):
 
     solve = jax.jit(solve)
     assert solve(np.nan).status == jc.Status.NONFINITE
-    if name == "default":
+    if name in ("default", "interior"):
         close(converged(solve(0.0)).x, 0.3)
     else:
         assert int(solve(0.0).status) in (jc.Status.STALLED, jc.Status.MAX_STEPS)

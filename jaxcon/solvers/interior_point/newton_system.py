@@ -98,9 +98,8 @@ class NewtonSystem:
         self.jacobian = cones.rotated_rows(self.conic.frames, self.jacobian)
         self.reduced = problem.where_varying(model.gradient - model.pull(point.y))
         self.compliance, self.weights = terms.compliance, barrier_weights(point, inverse)
-        self.refine = (
-            problem.structure.is_quadratic and problem.size + problem.row_count > _REFINED_FROM
-        )
+        self.is_quadratic = problem.structure.is_quadratic
+        self.refine = self.is_quadratic and problem.size + problem.row_count > _REFINED_FROM
         on_variables, on_slacks = sides.scatter(self.weights, signed=False)
 
         precision, softness = eps(point.x), terms.softness
@@ -161,7 +160,8 @@ class NewtonSystem:
         fastest = self.rates(direction)
         if self.cones:
             in_cones = self.conic.rates(direction.slack, direction.conic, fraction)
-            # Steps of two lengths would turn a cone's slack and its dual out of line.
-            fastest = [jnp.max(jnp.stack(fastest + in_cones))] * 2
+            fastest = list(map(jnp.maximum, fastest, in_cones))
+            # Two lengths turn a slack and its dual out of line, which curved rows do not forgive.
+            fastest = fastest if self.is_quadratic else [jnp.maximum(*fastest)] * 2
         primal, dual = (fraction / jnp.maximum(fraction, rate) for rate in fastest)
         return primal, dual

@@ -137,6 +137,7 @@ class Phases(Method):
         """Begin afresh from `x`, either restoring feasibility or optimizing."""
         problem, (weights, unit) = self.problem, state.scales
         point = self._centred(x, rows, weights, margin, self.scalar(1), restoring)
+        violation = jnp.sum(weights * problem.violations(rows))
         if problem.is_linear.any():
             weights = jnp.where(restoring & problem.is_linear, _LINEAR_WEIGHT * weights, weights)
             state = state._replace(scales=state.scales._replace(weights=weights))
@@ -147,7 +148,6 @@ class Phases(Method):
         point = self._moderated(point, Scales(weights, unit))
         y = self.sides.row_multipliers(point.y, point.z, point.conic)
         point = point._replace(y=jnp.where(restoring & ~problem.in_domain, -(weights**2) * h, y))
-        violation = jnp.sum(weights * problem.violations(rows))
         phase = Phase(restoring, jnp.asarray(False), _RESTORED * violation, jnp.int32(0))
         return state._replace(
             point=point, mu=mu, phase=phase, search=Progress.none(y), moved=jnp.asarray(True)
@@ -167,7 +167,13 @@ class Phases(Method):
         """
         problem, phase, point = self.problem, state.phase, state.point
         rows = trial.h - residual(jnp.zeros_like(trial.h), point.slack, problem.row_lower)
-        violation = jnp.sum(state.scales.weights * problem.violations(rows))
+        weights = state.scales.weights
+        if problem.is_linear.any():
+            weights = jnp.where(
+                phase.restoring & problem.is_linear, weights / _LINEAR_WEIGHT, weights
+            )
+        plain = state._replace(scales=state.scales._replace(weights=weights))
+        violation = jnp.sum(weights * problem.violations(rows))
         feasible = verdict.feasible | (violation <= problem.tol)
         jammed = gave_up | (phase.short_steps >= _SHORT_STEPS)
         enter = ~phase.restoring & jammed & ~feasible
@@ -176,7 +182,7 @@ class Phases(Method):
 
         def restart() -> State:
             x = problem.move_inside(point.x, START_MARGIN) if problem.in_domain.any() else point.x
-            return self._enter(state, x, problem.rows(x), enter, START_MARGIN)
+            return self._enter(plain, x, problem.rows(x), enter, START_MARGIN)
 
         ends = gave_up & ~enter & ~leave
         failure = first_status(

@@ -73,7 +73,7 @@ def mehrotra(system: NewtonSystem, affine: Point, is_exact: Any = False) -> tupl
     fall = jnp.minimum((then / (now + tiny(now))) ** 3, 1)
     if system.cones:
         # Near a curved boundary, a point that has left the central path is slow to return.
-        fall = jnp.maximum(fall, (1 - primal) ** 2)
+        fall = jnp.maximum(fall, (1 - jnp.minimum(primal, dual)) ** 2)
         conic = system.conic.corrector(affine.slack, affine.conic)
         corrector = join([corrector, jnp.where(is_exact, 1, primal * dual) * conic], conic.dtype)
     return now * fall, corrector

@@ -33,6 +33,8 @@ def farkas_vector(verdict: Verdict) -> tuple[Vector, Flag]:
     room = jnp.where(slopes > 0, problem.upper - x, x - problem.lower)
     # Such a slope must still be too weak to matter far beyond the variable's size.
     far = problem.sizes(x, problem.scaling.first_sizes) * eps(x) ** -0.25
+    if problem.cones:  # Their least violation may lie at infinity, where `x` then heads.
+        far = jnp.maximum(NEGLIGIBLE * jnp.abs(x), problem.scaling.first_sizes * eps(x) ** -0.25)
     room = jnp.where(cancels, jnp.minimum(room, far), room)
     shortfall = jnp.where(y == 0, 0, y * (bounds - model.rows)).sum()
     allowed = allowed_violations(reach, reach + jnp.abs(model.rows), problem.tol)

@@ -30,7 +30,8 @@ def _atan2(y: Node, x: Node) -> Node:
 def _cbrt(x: Node) -> Node:
     guess = exp(log(abs(x)) / 3)
     better = guess + (abs(x) / (guess * guess) - guess) / 3
-    return ((guess > 0) & (guess < np.inf)).where(better, guess).apply("copysign", x)
+    is_usual = (abs(x) >= np.finfo(x.dtype).tiny) & (abs(x) < np.inf)
+    return is_usual.where(better.apply("copysign", x), x)
 
 
 def _half_exp(x: Node) -> Node:

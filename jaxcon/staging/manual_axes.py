@@ -119,24 +119,20 @@ def _afresh(equation: JaxprEqn, operands: list[Any]) -> Sequence[Any]:
 
 
 def traced_without_types(function: Callable[[PyTree], PyTree], example: PyTree) -> Traced:
-    if _axes.get() is None:
+    if (axes := _axes.get()) is None:
         return Traced.of(function, example)
-    # A `shard_map` over no new axis is the public way to turn the checks off.
-    found, axes = [], set(jax.sharding.get_abstract_mesh().manual_axes)
-    unchecked = jax.shard_map(
-        lambda: found.append(Traced.of(function, example)),
-        in_specs=(),
-        out_specs=PartitionSpec(),
-        axis_names=axes,
-        check_vma=False,
-    )
+    # A loop in the function may accept the variables with only one of these types.
+    first, second = (axes, ()) if axes else ((), jax.sharding.get_abstract_mesh().manual_axes)
+
+    def varying_over(names: Any) -> Traced:
+        varied = partial(lax.pcast, axis_name=tuple(names), to="varying")
+        return Traced.of(lambda x: function(varied(x) if names else x), example)
+
     try:
-        jax.eval_shape(unchecked)
-    except TypeError:  # A loop that starts from a varying value needs the types after all.
-        found.append(
-            Traced.of(lambda x: function(lax.pcast(x, tuple(axes), to="varying")), example)
-        )
-    traced, constants = found[0], list(map(_untyped, found[0].constants))
+        traced = varying_over(first)
+    except TypeError:
+        traced = varying_over(second)
+    constants = list(map(_untyped, traced.constants))
 
     def again(x: PyTree) -> PyTree:
         results = traced.code.run([*constants, *jax.tree.leaves(x)], _afresh)

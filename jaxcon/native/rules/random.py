@@ -3,6 +3,7 @@
 A key is one 64-bit integer, with its first word in the low half, as it lies in memory.
 """
 
+import jax
 import numpy as np
 from jax.extend.core import JaxprEqn
 
@@ -37,7 +38,9 @@ def _threefry(key: Node, counter: Node) -> tuple[Node, Node]:
 
 
 def _counts_positions(equation: JaxprEqn) -> bool:
-    return bool(equation.ctx.threefry_partitionable)
+    with equation.ctx.manager:
+        is_by_position = jax.config.jax_threefry_partitionable  # type: ignore[attr-defined]
+    return bool(is_by_position) and equation.params.get("num_streams", 1) == 1
 
 
 @rule("random_bits", "random_split", covers=_counts_positions)

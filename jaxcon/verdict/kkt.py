@@ -51,6 +51,11 @@ class Verdict(NamedTuple):
     row_terms: Scalar  # the size of the terms that the active rows add to the Lagrangian
     given: Vector  # the multipliers as they came, which may prove that the rows conflict
 
+    @property
+    def lengths(self) -> Vector:
+        """`sizes`, by the name that solvers written for version 0.1 use."""
+        return self.sizes
+
 
 class NewtonStep(NamedTuple):
     """On the active constraints."""

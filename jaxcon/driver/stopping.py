@@ -134,7 +134,7 @@ class _Standing(NamedTuple):
             largest(newton.step * (1 / verdict.sizes)),
             gain > tol * jnp.abs(found.fun) + kkt.rounding(verdict),
             kkt.is_negligible(newton.step, plain_sizes, tol),
-            is_tidy & (unbalanced <= kkt.NEGLIGIBLE**2 * tol * jnp.maximum(largest(gradient), 1)),
+            is_tidy & (unbalanced <= kkt.tidy_slope(gradient, tol)),
         )
 
     def contracts(self, verdict: kkt.Verdict, last_length: Scalar) -> Flag:

@@ -137,6 +137,11 @@ def is_negligible(step: Vector, sizes: Vector, tol: Scalar) -> Flag:
     return jnp.all(jnp.abs(step) <= jnp.maximum(NEGLIGIBLE * tol, ROUNDINGS * eps(step)) * sizes)
 
 
+def tidy_slope(gradient: Vector, tol: Scalar) -> Scalar:
+    """The unbalanced slope that looks like zero to a user. It has units, so decides no verdict."""
+    return NEGLIGIBLE**2 * tol * jnp.maximum(largest(gradient), 1)
+
+
 def check(model: Model, y: Vector) -> Verdict:
     problem, x = model.problem, model.x
     cones = problem.cones

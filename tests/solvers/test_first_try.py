@@ -113,3 +113,17 @@ def test_a_tall_fit_is_a_kernel_and_a_wide_one_is_left_to_blas():
         return jc.routes(lambda: fit(jnp.ones(shape)))[0].name
 
     assert [route(3_000_000, 3), route(30_000, 50)] == ["native", "xla"]
+
+
+@pytest.mark.usefixtures("_alone")
+@pytest.mark.parametrize("weight", [1.0, 1e3])
+def test_a_fit_with_a_large_sum_of_squares_needs_no_second_solver(weight):
+    t, start = np.linspace(0, 1, 20_000), np.array([1, 0.4, 0.2, 0])
+
+    def peak(p):
+        return p[0] * jnp.exp(-0.5 * ((t - p[1]) / p[2]) ** 2) + p[3]
+
+    y = peak([2, 0.5, 0.1, 0.3]) + 0.1 * np.random.default_rng(0).normal(size=t.size)
+    found = jc.least_squares(lambda p: weight**0.5 * (peak(p) - y), start)
+    converged(found)
+    close(found.x, scipy.optimize.least_squares(lambda p: peak(p) - y, start, ftol=1e-14).x)

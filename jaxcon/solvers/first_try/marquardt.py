@@ -13,7 +13,7 @@ from jaxcon.solvers.first_try.bounded import finding_by_hessian, is_lower, unpre
 from jaxcon.solvers.projected_newton import LONGEST_SHIFTED_STEP
 from jaxcon.solvers.shared.method import Start
 from jaxcon.standard_form.models import NewtonModel, second_order
-from jaxcon.verdict.kkt import NEGLIGIBLE
+from jaxcon.verdict.kkt import NEGLIGIBLE, tidy_slope
 
 # Marquardt's: the first damping, and the factor by which it changes at each step.
 _FIRST_DAMPING, _DAMPING_FACTOR = 1e-2, 10.0
@@ -62,7 +62,11 @@ class Marquardt(Attempt):
         accepted |= length == 0
         damping = state.damping * jnp.where(accepted, 1 / _DAMPING_FACTOR, _DAMPING_FACTOR**2)
         taken = choose(accepted, (trial, length), (state.point, state.length))
-        return Stride(_State(taken[0], damping, taken[1]), length, ~is_last & (length < jnp.inf))
+        # A sum over many data is still steep after a short step, and one more is cheap.
+        slope = largest(jnp.where(free, trial.gradient, 0))
+        is_steep = (slope > tidy_slope(trial.gradient, problem.tol)) & (slope < largest(gradient))
+        goes_on = (~is_last | is_steep) & (length < jnp.inf)
+        return Stride(_State(taken[0], damping, taken[1]), length, goes_on)
 
     def finding(self, state: _State) -> Finding:
         return finding_by_hessian(second_order(self.problem, state.point.x, None))

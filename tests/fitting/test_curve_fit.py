@@ -37,7 +37,10 @@ OPTIONS = {
 
 @pytest.mark.parametrize("title", OPTIONS)
 def test_estimates_and_covariance_match_scipys(title):
-    expected = optimize.curve_fit(decay, X, Y, START, jac="3-point", **OPTIONS[title], **TIGHT)
+    def writable(*arguments):  # SciPy 1.14 scales robust residuals in place.
+        return np.array(decay(*arguments))
+
+    expected = optimize.curve_fit(writable, X, Y, START, jac="3-point", **OPTIONS[title], **TIGHT)
     found = bridge.curve_fit(decay, X, Y, START, **OPTIONS[title])
     close(found[0], expected[0])
     close(found[1] / expected[1], 1, 1e-5)

@@ -105,6 +105,8 @@ def _iterative(
         size = _positive(largest(right))
         found = conjugate_gradient(condensed, right / size, eps(x) ** 0.25, 4 * x.size + 20)
         dx = size / curvature * scale * (found.downhill() if downhill else found.solution)
+        # Where a product overflows the iteration never moves, which must not pass for a short step.
+        dx = jnp.where(jnp.isfinite(found.curvature), dx, jnp.nan)
         return dx, penalty * (b - model.push(dx))
 
     return apply, roughly

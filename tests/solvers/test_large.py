@@ -105,7 +105,8 @@ def test_nonlinear_objective_on_a_polytope(name):
         fun, np.ones(4), domain=jc.LinearInequality(FACES, upper=LIMITS), solver=ALL_SOLVERS[name]
     )
     close(converged(solution).x, reference.x)
-    close(solution.multipliers.domain, -reference.multipliers, 1e-4)
+    if "multipliers" in reference:  # SciPy 1.14 gives none.
+        close(solution.multipliers.domain, -reference.multipliers, 1e-4)
 
 
 def test_a_traced_polytope_may_be_empty_or_have_equal_sides():

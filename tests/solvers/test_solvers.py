@@ -198,11 +198,9 @@ def test_random_problems_match_scipy(name, solver):
             fun, np.ones(size), args, "SLSQP", "3-point", constraints=constraints, tol=1e-13
         )
         close(found.x[i], reference.x, 1e-5)
-        close(
-            in_order(jax.tree.map(lambda m, i=i: m[i], found.multipliers.domain)),
-            reference.multipliers,
-            1e-3,
-        )
+        if "multipliers" in reference:  # SciPy 1.14 gives none.
+            ours = in_order(jax.tree.map(lambda m, i=i: m[i], found.multipliers.domain))
+            close(ours, reference.multipliers, 1e-3)
 
 
 @pytest.mark.parametrize(

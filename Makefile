@@ -6,7 +6,7 @@ BIN := $(VENV)/bin
 
 .PHONY: help demo test test-all test-solvers lint bench bench-scaling bench-derivatives bench-large \
 	bench-sparse bench-fits bench-cones bench-equations bench-gpu check-gpu \
-	cutest globallib nist power-flow qp reference
+	cutest globallib nist power-flow qp scoreboard reference
 
 help: ## list these commands
 	@sed -n 's/^\([a-z-]*\):.*## /\1|/p' Makefile | awk -F'|' '{printf "make %-18s %s\n", $$1, $$2}'
@@ -96,6 +96,9 @@ globallib: $(VENV)/.core ## GLOBALLib's models, from DATA=folder
 
 cutest: $(VENV)/.dev ## the CUTEst problems
 	$(BIN)/python -m benchmarks.cutest $(ARGS)
+
+scoreboard: $(VENV)/.dev $(VENV)/.bench ## every set and benchmark beside COMMIT=, from DATA=folder; ARGS=--short
+	$(BIN)/python -u -m benchmarks.scoreboard $(or $(COMMIT),HEAD) $(DATA) $(ARGS)
 
 reference: $(VENV)/.dev ## rewrite docs/api.md
 	$(BIN)/python docs/reference.py

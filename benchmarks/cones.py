@@ -27,6 +27,16 @@ WRENCH = np.hstack([np.vstack([np.eye(3), np.cross(np.eye(3), foot)]) for foot i
 EFFORT = 0.01
 
 
+def wanted_wrenches():
+    spreads = np.repeat([2, 0.5], 3)
+    return np.random.default_rng(0).normal([0, 0, 4, 0, 0, 0], spreads, (32_768, 6))
+
+
+def cut_weights():
+    weights = np.random.default_rng(0).normal(size=(16_384, SIDE, SIDE))
+    return weights + weights.mT
+
+
 def contact_forces(wanted):
     """Four feet come as near to a force and a torque as their friction cones allow."""
     cones = jc.SecondOrderCone(lambda f: (FRICTION * f[:, 2], f[:, :2]))
@@ -100,13 +110,10 @@ def main():
             row(entry["name"], status, found.steps, f"{found.fun:.7g}", entry["best"])
             jax.clear_caches()
         return
-    rng = np.random.default_rng(0)
-    wanted = rng.normal([0, 0, 4, 0, 0, 0], [2, 2, 2, 0.5, 0.5, 0.5], (32_768, 6))
-    weights = rng.normal(size=(16_384, SIDE, SIDE))
     header("problem", "right", "mean steps", "first call, s", "solves/s", "Clarabel's", "ratio")
     with multiprocessing.get_context("spawn").Pool() as pool:
-        compare("friction", contact_forces, wanted, pool)
-        compare("semidefinite", cut_bound, weights + weights.mT, pool)
+        compare("friction", contact_forces, wanted_wrenches(), pool)
+        compare("semidefinite", cut_bound, cut_weights(), pool)
 
 
 if __name__ == "__main__":

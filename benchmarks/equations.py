@@ -19,6 +19,9 @@ from benchmarks.cutest_problems import import_alone, package_root
 from benchmarks.timing import begin, header, in_own_process, measure, peak_memory, race, row
 
 MOST_UNKNOWNS, RESIDUAL = 50, 1e-6
+FIRST_ANGLES = np.array([0.5, 1, 0.5])
+SIDE, DRIFT = 100, 20.0
+SPACING = 1 / (SIDE + 1)
 
 
 def square_systems():
@@ -63,15 +66,24 @@ def arm(angles, goal):
     return jnp.array([jnp.cos(headings).sum(), jnp.sin(headings).sum(), headings[-1]]) - goal
 
 
-def batch():
+def arm_goals():
+    """The angles, and the goals that they reach."""
     angles = np.random.default_rng(0).uniform([0, 0.5, 0], [1, 1.5, 1], (65_536, 3))
-    goals, start = jax.vmap(arm, (0, None))(angles, 0), jnp.array([0.5, 1, 0.5])
+    return angles, jax.vmap(arm, (0, None))(angles, 0)
+
+
+def reach(goal):
+    return jc.root(arm, FIRST_ANGLES, goal).x
+
+
+def batch():
+    (angles, goals), start = arm_goals(), jnp.asarray(FIRST_ANGLES)
 
     def by_optimistix(goal):
         newton = optimistix.Newton(rtol=1e-8, atol=1e-8)
         return optimistix.root_find(arm, newton, start, goal, throw=False).value
 
-    solvers = lambda goal: jc.root(arm, start, goal).x, by_optimistix
+    solvers = reach, by_optimistix
     calls = [lambda f=jax.jit(jax.vmap(solve)): f(goals) for solve in solvers]  # noqa: B008
     right = [f"{np.mean(abs(call() - angles).max(1) <= RESIDUAL):.1%}" for call in calls]
     rates = [len(goals) / seconds for seconds in race(*calls)]
@@ -79,21 +91,28 @@ def batch():
     row(f"{rates[0]:,.0f}", right[0], f"{rates[1]:,.0f}", right[1], f"{rates[0] / rates[1]:.1f}")
 
 
-def _membrane(side=100, drift=20.0):
+def _obstacle():
+    line = np.linspace(0, 1, SIDE + 2)[1:-1]
+    return 0.2 - 3 * ((line - 0.5) ** 2 + (line[:, None] - 0.5) ** 2)
+
+
+def _force(u):
+    p = jnp.pad(u, 1)
+    bending = 4 * u - p[:-2, 1:-1] - p[2:, 1:-1] - p[1:-1, :-2] - p[1:-1, 2:]
+    return bending / SPACING**2 + DRIFT * (u - p[:-2, 1:-1]) / SPACING + 1
+
+
+def membrane_solve():
+    solve = jax.jit(lambda u: jc.equilibrium(_force, u, domain=jc.HalfLine(_obstacle())))
+    return lambda: solve(np.zeros((SIDE, SIDE)))
+
+
+def _membrane():
     jax.config.update("jax_enable_x64", True)
-    spacing, line = 1 / (side + 1), np.linspace(0, 1, side + 2)[1:-1]
-    obstacle = 0.2 - 3 * ((line - 0.5) ** 2 + (line[:, None] - 0.5) ** 2)
-
-    def force(u):
-        p = jnp.pad(u, 1)
-        bending = 4 * u - p[:-2, 1:-1] - p[2:, 1:-1] - p[1:-1, :-2] - p[1:-1, 2:]
-        return bending / spacing**2 + drift * (u - p[:-2, 1:-1]) / spacing + 1
-
-    solve = jax.jit(lambda u: jc.equilibrium(force, u, domain=jc.HalfLine(obstacle)))
-    seconds, compiling, found = measure(lambda: solve(0 * obstacle), repeats=1)
-    residual = abs(jnp.minimum(found.x - obstacle, spacing**2 * force(found.x))).max()
+    seconds, compiling, found = measure(membrane_solve(), repeats=1)
+    residual = abs(jnp.minimum(found.x - _obstacle(), SPACING**2 * _force(found.x))).max()
     status, times = jc.Status(int(found.status)).name, (f"{seconds:.2f}", f"{compiling:.0f}")
-    return side**2, status, int(found.steps), f"{residual:.0e}", *times, f"{peak_memory():.0f}"
+    return SIDE**2, status, int(found.steps), f"{residual:.0e}", *times, f"{peak_memory():.0f}"
 
 
 def membrane():

@@ -12,7 +12,7 @@ import jaxcon as jc
 from benchmarks.timing import begin, header, in_own_process, measure, peak_memory, race, row, timed
 from benchmarks.workloads import WORKLOADS
 
-FITS, SAMPLE = 100_000, 200
+FITS, SAMPLE, HOUSEHOLDS = 100_000, 200, 20_000
 POINTS = np.linspace(0, 1, 48)
 
 
@@ -46,41 +46,50 @@ def fits():
     )
 
 
+def _misfit(p, x, y):
+    return peak(x, p) - y
+
+
+def tall_fit(points):
+    """A call that fits one peak to so many points, and its start and data."""
+    x, start = jnp.linspace(0, 1, points), np.array([1, 0.4, 0.2, 0])
+    y = peak(x, [2, 0.5, 0.1, 0.3]) + 0.1 * jax.random.normal(jax.random.key(0), x.shape)
+    solve = jax.jit(lambda *data: jc.least_squares(_misfit, start, data))
+    return lambda: solve(x, y), start, (x, y)
+
+
 def tall(points):
     """Its seconds, SciPy's with the same functions compiled by JAX, and its own peak memory."""
     jax.config.update("jax_enable_x64", True)
-    x, start = jnp.linspace(0, 1, points), np.array([1, 0.4, 0.2, 0])
-    y = peak(x, [2, 0.5, 0.1, 0.3]) + 0.1 * jax.random.normal(jax.random.key(0), x.shape)
-
-    def residuals(p, x, y):
-        return peak(x, p) - y
-
-    ours = jax.jit(lambda *data: jc.least_squares(residuals, start, data))
-    seconds, _, solution = measure(lambda: ours(x, y), repeats=3)
-    memory, values, slopes = peak_memory(), jax.jit(residuals), jax.jit(jax.jacfwd(residuals))
-    theirs = measure(lambda: optimize.least_squares(values, start, slopes, args=(x, y)).x, 1)[0]
+    ours, start, data = tall_fit(points)
+    seconds, _, solution = measure(ours, repeats=3)
+    memory, values, slopes = peak_memory(), jax.jit(_misfit), jax.jit(jax.jacfwd(_misfit))
+    theirs = measure(lambda: optimize.least_squares(values, start, slopes, args=data).x, 1)[0]
     times = f"{seconds:.2f}", f"{theirs:.2f}", f"{theirs / seconds:.1f}"
     return f"{points:,}", bool(solution.success), *times, f"{memory:,.0f}"
 
 
+def smooth(saved, xp=jnp):
+    return 4.75 * xp.log(1.03 * saved + 1)
+
+
+def over_a_table(saved):
+    grid = np.linspace(0, 20, 200)
+    return jnp.interp(saved, grid, smooth(grid, np))
+
+
+def bellman_steps(future):
+    def solve(w):
+        return jc.maximize(lambda c: jnp.log(c) + future(w - c), w / 2, domain=jc.Interval(1e-3, w))
+
+    batched, wealth = jax.jit(jax.vmap(solve)), jnp.linspace(0.6, 21, HOUSEHOLDS)
+    return lambda: batched(wealth)
+
+
 def kinks():
-    grid, wealth = np.linspace(0, 20, 200), jnp.linspace(0.6, 21, 20_000)
-
-    def smooth(saved, xp=jnp):
-        return 4.75 * xp.log(1.03 * saved + 1)
-
-    def bellman(future):
-        def solve(w):
-            return jc.maximize(
-                lambda c: jnp.log(c) + future(w - c), w / 2, domain=jc.Interval(1e-3, w)
-            )
-
-        batched = jax.jit(jax.vmap(solve))
-        return lambda: batched(wealth)
-
-    calls = bellman(lambda saved: jnp.interp(saved, grid, smooth(grid, np))), bellman(smooth)
+    calls = bellman_steps(over_a_table), bellman_steps(smooth)
     shares = [call().success.mean() for call in calls]
-    times = [1e6 * seconds / wealth.size for seconds in race(*calls)]
+    times = [1e6 * seconds / HOUSEHOLDS for seconds in race(*calls)]
     header("Bellman steps converged", "over a table, µs", "smooth, µs", "ratio")
     row(f"{min(shares):.2%}", *(f"{value:.2f}" for value in times), f"{times[0] / times[1]:.0f}")
 

@@ -27,6 +27,11 @@ COLUMNS = {
     "branch": "fbus tbus r x b rate rate_b rate_c ratio shift status angmin angmax",
 }
 REFERENCE_BUS = 3
+# The cases that the manual and the scoreboard count, by size.
+CASES = """3_lmbd 5_pjm 14_ieee 24_ieee_rts 30_ieee 39_epri 57_ieee 73_ieee_rts 89_pegase
+89_pegase__api 118_ieee 118_ieee__api 118_ieee__sad 162_ieee_dtc 179_goc 197_snem 240_pserc
+300_ieee 300_ieee__sad 500_goc 588_sdet 793_goc 1354_pegase 1888_rte 2383wp_k
+2869_pegase""".split()  # noqa: SIM905
 
 
 def read_case(path):

@@ -1,23 +1,18 @@
 """The public ways to solve."""
 
 import inspect
-import numbers
 from collections.abc import Callable
 from typing import Any
 
-import jax
-import jax.numpy as jnp
-
-from jaxcon.arrays import PyTree, zeros_like_tree
-from jaxcon.driver.entry import answer
-from jaxcon.driver.loop import Settings
+from jaxcon.arrays import PyTree
+from jaxcon.driver.guess import Guess, Warm
 from jaxcon.driver.progress import Progress
-from jaxcon.driver.roots import as_feasibility
-from jaxcon.driver.solve import Warm
+from jaxcon.driver.settings import Settings
+from jaxcon.driver.solve import solve
 from jaxcon.reading.losses import check_loss
 from jaxcon.reading.options import read_scale, read_tolerance
-from jaxcon.reading.problem import Goal, Problem, build_problem
-from jaxcon.reading.variables import Layout, read_variables
+from jaxcon.reading.problem import Goal, read_problem
+from jaxcon.reading.variables import read_variables
 from jaxcon.solution import Solution
 from jaxcon.solvers.shared.method import Solver
 from jaxcon.staging.manual_axes import device_by_device
@@ -41,6 +36,7 @@ def minimize(
     callback: Callable[[Progress], bool | None] | None = None,
     starts: int = 1,
     key: Any = None,
+    on_failure: str = "zero",
 ) -> Solution:
     """Find a local minimum of `fun`. It works under `jit`, `vmap`, `grad` and `scan`.
 
@@ -65,6 +61,10 @@ def minimize(
         starts: Solve from `x0` and from other points that cover the domain, so many in all, as one
             batch, and return the best `Solution`.
         key: A JAX random key for those points. Without one they are the same every time.
+        on_failure: What a problem that did not converge gives. `"zero"` is its last point, with
+            no derivative. `"keep"` differentiates the KKT conditions at that point. `"nan"` makes
+            `x`, `fun` and all derivatives NaN. `"raise"` raises a RuntimeError with the `message`,
+            under `jit` and `vmap` too.
     """
     return _solve(
         fun,
@@ -72,7 +72,7 @@ def minimize(
         args,
         domain,
         constraints,
-        Settings(solver, max_steps, history, bool(verbose), callback, starts),
+        Settings(solver, max_steps, history, verbose, callback, starts, on_failure),
         key,
         tol,
         scale,
@@ -99,6 +99,7 @@ def maximize(
     callback: Callable[[Progress], bool | None] | None = None,
     starts: int = 1,
     key: Any = None,
+    on_failure: str = "zero",
 ) -> Solution:
     """Find a local maximum of `fun`. The arguments are those of `minimize`."""
     return _solve(
@@ -107,7 +108,7 @@ def maximize(
         args,
         domain,
         constraints,
-        Settings(solver, max_steps, history, bool(verbose), callback, starts),
+        Settings(solver, max_steps, history, verbose, callback, starts, on_failure),
         key,
         tol,
         scale,
@@ -137,6 +138,7 @@ def least_squares(
     key: Any = None,
     loss: str = "linear",
     loss_scale: Any = 1.0,
+    on_failure: str = "zero",
 ) -> Solution:
     """Minimize `sum(r**2) / 2`, where `fun` returns the residuals `r` as an array or a pytree.
 
@@ -154,7 +156,7 @@ def least_squares(
         args,
         domain,
         constraints,
-        Settings(solver, max_steps, history, bool(verbose), callback, starts),
+        Settings(solver, max_steps, history, verbose, callback, starts, on_failure),
         key,
         tol,
         scale,
@@ -198,8 +200,8 @@ def equilibrium(
 def _with_options(fun: Any, x0: PyTree, args: Any, goal: Goal, **options: Any) -> Solution:
     bound = inspect.signature(minimize).bind(fun, x0, args, **options)
     bound.apply_defaults()
-    named: Any = bound.arguments | {"verbose": bool(bound.arguments["verbose"])}
-    settings = Settings._make(named[name] for name in Settings._fields)
+    named = bound.arguments
+    settings = Settings(**{name: named[name] for name in Settings._fields if name in named})
     given = named["domain"], named["constraints"], settings, named["key"], named["tol"]
     kind = {"has_aux": named["has_aux"], "goal": goal, "is_least_squares": goal is Goal.ROOT}
     return _solve(fun, x0, args, *given, named["scale"], named["warm_start"], **kind)
@@ -219,47 +221,9 @@ def _solve(
     warm_start: Solution | None,
     **kind: Any,
 ) -> Solution:
-    _check_settings(settings)
+    settings = settings.checked()
     x0, layout = read_variables(x0)
-    problem = build_problem(fun, x0, layout, args, domain, constraints, **kind)
-    warm = None if warm_start is None else _read_warm_start(warm_start, layout)
-    if problem.goal is Goal.ROOT:
-        problem, warm = as_feasibility(problem), warm and _with_equations(warm, problem)
-    tol, scale = read_tolerance(tol, layout), read_scale(scale, layout)
-    return answer(settings, problem, x0, warm, tol, scale, key)
-
-
-def _check_settings(settings: Settings) -> None:
-    solver, steps = settings.solver, settings.max_steps
-    if solver is not None and not isinstance(solver, Solver):
-        raise TypeError(
-            f"solver must be a solver instance or None, but it is {solver!r}. Write, for example, "
-            "jc.InteriorPoint() or jc.Optax(optax.adam(0.1))."
-        )
-    if not (settings.callback is None or callable(settings.callback)):
-        raise TypeError(f"callback must be a function or None, but it is {settings.callback!r}.")
-    if steps is not None and not (isinstance(steps, numbers.Integral) and 0 <= int(steps) < 2**31):
-        raise ValueError(f"max_steps must be a Python integer, zero or more, but it is {steps!r}.")
-    if not (isinstance(settings.starts, numbers.Integral) and settings.starts >= 1):
-        raise ValueError(f"starts must be a Python integer, one or more, not {settings.starts!r}.")
-
-
-def _with_equations(warm: Warm, fit: Problem) -> Warm:
-    """The multipliers of a root's own equations are zero."""
-    own = zeros_like_tree(fit.objective.result[0])
-    constraints = own, *warm.multipliers.constraints
-    return warm._replace(multipliers=warm.multipliers._replace(constraints=constraints))
-
-
-def _read_warm_start(earlier: Solution, layout: Layout) -> Warm:
-    if not isinstance(earlier, Solution):
-        raise TypeError(
-            f"warm_start must be a Solution, but it is {earlier!r}. Pass a bare point as x0."
-        )
-    expected = jax.eval_shape(layout.shown, layout.example)
-    if Layout.of(earlier.x, layout.dtype) != Layout.of(expected, layout.dtype):
-        raise ValueError(
-            f"warm_start.x is shaped {jax.tree.map(jnp.shape, earlier.x)}, but x0 is shaped "
-            f"{jax.tree.map(jnp.shape, expected)}. For a batch, vmap over the Solution too."
-        )
-    return Warm(layout.in_parts(earlier.x), earlier.multipliers, earlier.status)
+    problem = read_problem(fun, layout, args, domain, constraints, **kind)
+    warm = None if warm_start is None else Warm.of(warm_start, layout)
+    guess = Guess(x0, warm, read_scale(scale, layout))
+    return solve(problem, settings, guess, read_tolerance(tol, layout), key)

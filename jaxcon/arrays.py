@@ -40,6 +40,16 @@ def is_traced(*trees: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
+def is_real(kind: Any) -> bool:
+    """Whether an array, or its type, holds real floating numbers. It may be a random key's."""
+    return jnp.issubdtype(kind.dtype, jnp.floating)
+
+
+def is_inexact(kind: Any) -> bool:
+    """The same, for real or complex numbers."""
+    return jnp.issubdtype(kind.dtype, jnp.inexact)
+
+
 def as_floating(value: Any) -> Array:
     array = jnp.asarray(value)
     return array if jnp.issubdtype(array.dtype, jnp.floating) else array.astype(float)
@@ -75,6 +85,10 @@ def tiny(array: Any) -> float:
 def largest(values: Array) -> Scalar:
     """The maximum norm, which is zero for an empty array."""
     return jnp.max(jnp.abs(values)) if values.size else jnp.zeros((), values.dtype)
+
+
+def largest_in(tree: PyTree, dtype: Any) -> Scalar:
+    return largest(join(jax.tree.leaves(tree), dtype))
 
 
 def all_finite(*arrays: Array) -> Flag:

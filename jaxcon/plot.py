@@ -15,7 +15,7 @@ from mpl_toolkits.axes_grid1 import make_axes_locatable
 
 from jaxcon.arrays import PyTree, library_settings
 from jaxcon.fitting.curve_fit import Fit
-from jaxcon.reading.problem import build_problem
+from jaxcon.reading.rewriting import build_problem
 from jaxcon.reading.variables import read_variables
 from jaxcon.reporting.text import entries
 from jaxcon.solution import History, Solution

@@ -100,8 +100,7 @@ class Solution:
     tol: Array
     history: History | None = None
     aux: PyTree = None
-    # Twice the function that is not finite, plus one for its slope; or else an `Obstacle`.
-    _fault: Array | None = None
+    _fault: Array | None = None  # a packed `Fault`
     _sign: Array | None = None  # -1 after `maximize`, and 0 if not recorded
 
     def __setstate__(self, state: dict[str, Any]) -> None:

@@ -1,10 +1,12 @@
 """How a solve ended."""
 
 from enum import IntEnum
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
+
+from jaxcon.arrays import choose
 
 
 class Status(IntEnum):
@@ -22,17 +24,54 @@ class Status(IntEnum):
 
 # The status of a problem inside the loop. It never reaches a Solution.
 RUNNING = -1
-NO_FAULT = -1
 
 
-class Obstacle(IntEnum):
-    """What kept the last point from being an answer. These share a field with the faults."""
+class Reason(IntEnum):
+    """What kept a point from being an answer. The numbers are stored in pickles."""
 
+    VALUE = 0  # of a function: it is not finite, or with INVALID_INPUT not symmetric
+    SLOPE = 1  # of a function: it is not finite
+    NONE = -1
     PLATEAU = -2
     RUNAWAY = -3
     SADDLE = -4
     KINK = -5
     BRANCH = -6
+    REWRITTEN = -7
+
+
+class Fault(NamedTuple):
+    reason: Any
+    place: Any  # of a `VALUE` or a `SLOPE`: zero is `fun`, and then come the rows or constraints
+
+    @staticmethod
+    def of(reason: Any = Reason.NONE, place: Any = 0) -> "Fault":
+        return Fault(jnp.asarray(reason + 0, jnp.int32), jnp.asarray(place, jnp.int32))
+
+    @property
+    def is_in_a_function(self) -> Any:
+        return (self.reason == int(Reason.VALUE)) | (self.reason == int(Reason.SLOPE))
+
+    @property
+    def function_name(self) -> str:
+        return f"constraints[{self.place - 1}]" if self.place else "fun"
+
+    def unless(self, condition: Any, other: "Fault") -> "Fault":
+        return choose(condition, other, self)
+
+    def among(self, count: int) -> "Fault":
+        """No fault, if it lies beyond the first so many constraints, in one that was added."""
+        return self.unless(self.place > count, Fault.of())
+
+    def packed(self) -> Array:
+        """As the one number that a `Solution` stores."""
+        return jnp.where(self.is_in_a_function, 2 * self.place + self.reason, self.reason)
+
+    @staticmethod
+    def unpacked(stored: Any) -> "Fault":
+        number = Reason.NONE if stored is None else int(stored)
+        place, reason = divmod(number, 2) if number >= 0 else (0, number)
+        return Fault(Reason(reason), place)
 
 
 def first_status(*cases: tuple[Any, Any]) -> Array:
@@ -68,25 +107,29 @@ ADVICE = {
     Status.STOPPED: "The callback asked to stop.",
 }
 EXPLANATIONS = {
-    Obstacle.PLATEAU: (
+    Reason.PLATEAU: (
         "x is on a plateau: a variable has no slope here, but changes the objective farther away. "
         "Start nearer the answer, or bound that variable."
     ),
-    Obstacle.RUNAWAY: (
+    Reason.RUNAWAY: (
         "A variable has grown far beyond its start while the objective levels off, so there may be "
         "no finite answer. Bound it, simplify the model, or give its true size with `scale`."
     ),
-    Obstacle.SADDLE: (
+    Reason.SADDLE: (
         "The KKT conditions hold, but x may be a saddle or a pole, and no step leads lower. "
         "Start a little way off, or use float64."
     ),
-    Obstacle.KINK: (
+    Reason.KINK: (
         "x is near a kink or a jump, and the pieces that meet there do not prove it a minimum. "
         "Write the kink as smooth constraints on an extra variable, or loosen tol."
     ),
-    Obstacle.BRANCH: (
+    Reason.BRANCH: (
         "x is the answer on one branch of the complementary pairs, but several are zero on both "
         "sides, and not every branch that meets there could be ruled out. Start elsewhere."
+    ),
+    Reason.REWRITTEN: (
+        "x solves the problem with its kinks lifted or its complex numbers split, but your own "
+        "functions do not agree there. Start elsewhere, or use float64."
     ),
 }
 NOT_SYMMETRIC = (

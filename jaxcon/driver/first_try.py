@@ -10,14 +10,15 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcon.arrays import Flag, PyTree, Scalar
-from jaxcon.driver.loop import Outcome, input_status
+from jaxcon.driver.loop import Outcome, blank_outcome, input_status, record
+from jaxcon.driver.settings import Settings
 from jaxcon.driver.stopping import is_beyond_doubt
 from jaxcon.solvers.first_try.attempt import Attempt
 from jaxcon.solvers.shared.method import Start
 from jaxcon.staging.stages import Stages
 from jaxcon.standard_form.program import Program, Scaling
 from jaxcon.standard_form.scaling import examine_start
-from jaxcon.status import NO_FAULT, RUNNING, Status
+from jaxcon.status import RUNNING, Fault, Status, first_status
 
 
 class _Carry(NamedTuple):
@@ -26,10 +27,19 @@ class _Carry(NamedTuple):
     steps: Array
     length: Scalar  # of the last step
     goes_on: Flag
+    shown: Outcome | None  # what the user has seen, if the solve is watched
 
 
-def stages(program: Program, kind: type[Attempt], start: Start, max_steps: int) -> Stages:
-    most_steps = min(kind.most_steps, max_steps)
+def stages(program: Program, kind: type[Attempt], settings: Settings, start: Start) -> Stages:
+    most_steps = min(kind.most_steps, settings.max_steps or 0)
+
+    def watched(carry: _Carry) -> _Carry:
+        if carry.shown is None:
+            return carry
+        iterate = kind(program.restated(carry.scaling)).finding(carry.state).verdict.iterate
+        mu, last = getattr(carry.state, "mu", 0 * carry.length), carry.shown
+        shown = record(program, settings, last, iterate, carry.steps, last.status, mu)
+        return carry._replace(shown=shown, goes_on=carry.goes_on & (shown.status == RUNNING))
 
     def begin() -> _Carry:
         problem = program.restated()
@@ -37,21 +47,27 @@ def stages(program: Program, kind: type[Attempt], start: Start, max_steps: int) 
         model: Any = kind.model_at(problem, x)
         scaling, _, fault = examine_start(problem, lambda *_: model, x, start.scale, False)
         state = kind(program.restated(scaling)).init(start._replace(x=x), model)
-        is_sound = (fault == NO_FAULT) & (input_status(problem, start) == RUNNING)
-        return _Carry(scaling, state, jnp.int32(0), jnp.ones_like(model.fun), is_sound)
+        status, shown = input_status(problem, start), None
+        is_sound = ~fault.is_in_a_function & (status == RUNNING)
+        if settings.history or settings.calls_back:
+            shown = blank_outcome(program, settings, start.x)._replace(status=status)
+        length = jnp.ones_like(model.fun)
+        return watched(_Carry(scaling, state, jnp.int32(0), length, is_sound, shown))
 
     def advance(carry: _Carry) -> _Carry:
         state, length, goes_on = kind(program.restated(carry.scaling)).step(carry.state)
         steps = carry.steps + 1
-        return _Carry(carry.scaling, state, steps, length, goes_on & (steps < most_steps))
+        goes_on &= steps < most_steps
+        return watched(_Carry(carry.scaling, state, steps, length, goes_on, carry.shown))
 
     def finish(carry: _Carry) -> Outcome:
         verdict, newton, is_strict = kind(program.restated(carry.scaling)).finding(carry.state)
         settled = is_strict & (carry.steps > 0) & is_beyond_doubt(verdict, newton, carry.length)
-        status = jnp.where(settled, jnp.int32(Status.CONVERGED), RUNNING)
-        fault, undecided = jnp.int32(NO_FAULT), jnp.asarray(False)
+        is_stopped = carry.shown is not None and carry.shown.status == int(Status.STOPPED)
+        status = first_status((settled, Status.CONVERGED), (is_stopped, Status.STOPPED))
+        history, floor = carry.shown and carry.shown.history, carry.scaling.floor
         return Outcome(
-            verdict.iterate, status, carry.steps, None, carry.scaling.floor, fault, undecided
+            verdict.iterate, status, carry.steps, history, floor, Fault.of(), jnp.asarray(False)
         )
 
     return Stages.of(begin, lambda carry: carry.goes_on, advance, finish)

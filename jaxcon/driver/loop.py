@@ -1,6 +1,5 @@
 """The one loop, for every solver."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -8,30 +7,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcon.arrays import Flag, PyTree, Scalar, Vector, all_finite, choose, largest, when
+from jaxcon.arrays import Flag, PyTree, Scalar, Vector, all_finite, choose, when
 from jaxcon.driver.noise import measure_noise
-from jaxcon.driver.progress import Observer
+from jaxcon.driver.progress import show
+from jaxcon.driver.settings import Settings
 from jaxcon.driver.stopping import Watch, judge, with_evidence
 from jaxcon.reading.problem import Goal
 from jaxcon.solution import History, Residuals
-from jaxcon.solvers.shared.method import Method, Report, Solver, Start
+from jaxcon.solvers.shared.method import Method, Report, Start
 from jaxcon.staging.stages import Stages
 from jaxcon.standard_form.program import ConstantDerivatives, Program, Scaling
 from jaxcon.standard_form.scaling import examine_start, learnt
-from jaxcon.status import NO_FAULT, RUNNING, Status
+from jaxcon.status import RUNNING, Fault, Status
 from jaxcon.verdict.kkt import Iterate
 from jaxcon.verdict.plateau import Plateau
-
-
-class Settings(NamedTuple):
-    """What a compiled solve depends on, besides the problem's structure."""
-
-    solver: Solver | None
-    max_steps: int | None
-    history: bool
-    verbose: bool = False
-    callback: Callable[..., Any] | None = None
-    starts: int = 1
 
 
 class Outcome(NamedTuple):
@@ -40,8 +29,10 @@ class Outcome(NamedTuple):
     steps: Array
     history: History | None
     floor: Vector  # as in `Scaling`
-    fault: Array  # as in `Examined`, or else an `Obstacle`
+    fault: Fault  # its place counts rows
     undecided: Flag  # as in `Report`
+    piece: PyTree = None  # tells a search which smooth problem this solves
+    margins: Any = None  # as in `Candidate`
 
 
 class _Carry(NamedTuple):
@@ -66,7 +57,7 @@ def stages(program: Program, settings: Settings, start: Start, checked: bool = F
         scaling, constants, fault = examine_start(method.problem, method.model_at, x, start.scale)
         method = restated(scaling, constants)
         status = jnp.int32(RUNNING) if checked else input_status(method.problem, start)
-        outcome = _blank_outcome(program, settings, start.x, method.has_barrier)
+        outcome = blank_outcome(program, settings, start.x)
         outcome = outcome._replace(status=status, floor=scaling.floor, fault=fault)
         state = method.init(start._replace(x=scaling.origin))
         return _Carry(outcome, scaling, constants, Watch.fresh(outcome.iterate), state)
@@ -82,7 +73,7 @@ def stages(program: Program, settings: Settings, start: Start, checked: bool = F
         steps = jnp.where(keep_last, last.steps, steps)
         iterate = choose((first | report.usable) & ~keep_last, report.verdict.iterate, last.iterate)
         outcome = record(program, settings, last, iterate, steps, status, report.mu)._replace(
-            fault=jnp.where(last.fault < 0, obstacle, last.fault),
+            fault=Fault.of(obstacle).unless(last.fault.is_in_a_function, last.fault),
             undecided=jnp.where(keep_last, last.undecided, report.undecided),
         )
         noise = carry.scaling.noise
@@ -97,25 +88,25 @@ def stages(program: Program, settings: Settings, start: Start, checked: bool = F
         outcome = carry.outcome
         gave_up = jnp.isin(outcome.status, np.array([Status.STALLED, Status.MAX_STEPS], np.int32))
         is_explained = jnp.where(
-            outcome.fault < 0, gave_up, outcome.status == int(Status.NONFINITE)
+            outcome.fault.is_in_a_function, outcome.status == int(Status.NONFINITE), gave_up
         )
         return outcome._replace(
             iterate=with_evidence(outcome.iterate, outcome.status, carry.watch),
             steps=jnp.maximum(outcome.steps, 0),
-            fault=jnp.where(is_explained, outcome.fault, NO_FAULT),
+            fault=outcome.fault.unless(~is_explained, Fault.of()),
         )
 
     return Stages.of(begin, lambda carry: carry.outcome.status == RUNNING, advance, finish)
 
 
-def _blank_outcome(program: Program, settings: Settings, x: Vector, has_barrier: bool) -> Outcome:
+def blank_outcome(program: Program, settings: Settings, x: Vector) -> Outcome:
     """Before the first step."""
     nan: Any = np.array(np.nan, program.dtype)
     zeros, length = jnp.zeros(program.row_count, program.dtype), (settings.max_steps or 0) + 1
     blank = Iterate(x, nan, zeros, jnp.zeros_like(x), zeros != 0, Residuals(nan, nan, nan))
-    rows = _history_row(blank, nan if has_barrier else None) if settings.history else None
+    rows = _history_row(blank, nan if settings.has_barrier else None) if settings.history else None
     history = jax.tree.map(lambda row: jnp.full((length, *row.shape), nan), rows)
-    status, fault = jnp.int32(RUNNING), jnp.int32(NO_FAULT)
+    status, fault = jnp.int32(RUNNING), Fault.of()
     return Outcome(blank, status, jnp.int32(-1), history, 0 * x, fault, jnp.asarray(False))
 
 
@@ -149,6 +140,8 @@ def input_status(problem: Program, start: Start) -> Array:
     sensible, status = all_finite(start.x), problem.input_status()
     if start.scale is not None:
         sensible &= all_finite(start.scale) & jnp.all(start.scale >= 0)
+    if start.wanted is not None:
+        sensible &= start.wanted
     return jnp.where(sensible, status, int(Status.INVALID_INPUT))
 
 
@@ -163,7 +156,7 @@ def record(
 ) -> Outcome:
     """Move on to `iterate`. If it is a new step, it goes to the history and to the user."""
     rows, is_new = last.history, (last.status == RUNNING) & (steps > last.steps)
-    is_watched = rows is not None or settings.verbose or settings.callback
+    is_watched = rows is not None or settings.calls_back
     shown = as_shown(program, iterate) if is_watched else iterate
     if rows is not None:
         row = _history_row(shown, None if rows.mu is None else mu)
@@ -171,8 +164,8 @@ def record(
             lambda whole, one: lax.dynamic_update_index_in_dim(whole, one, steps, 0), rows, row
         )
         rows = choose(is_new, written, rows)
-    if settings.verbose or settings.callback:
-        stop = Observer(program, settings.verbose, settings.callback)(is_new, steps, shown)
+    if settings.calls_back:
+        stop = show(settings, program.source.sign, is_new, steps, shown)
         status = jnp.where(stop & (status == RUNNING), int(Status.STOPPED), status)
     return last._replace(iterate=iterate, status=status, steps=steps, history=rows)
 
@@ -181,10 +174,7 @@ def as_shown(program: Program, iterate: Iterate) -> Iterate:
     """Where nothing is minimized, the largest residual takes the objective's place."""
     if program.source.goal is Goal.OPTIMUM:
         return iterate
-    residuals, zero = iterate.residuals, jnp.zeros_like(iterate.fun)
-    if program.source.is_least_squares:
-        residuals = Residuals(zero, largest(program.residuals(iterate.x)), zero)
-    return iterate._replace(fun=jnp.max(jnp.stack(residuals)), residuals=residuals)
+    return iterate._replace(fun=jnp.max(jnp.stack(iterate.residuals)))
 
 
 def _history_row(iterate: Iterate, mu: Any) -> History:

@@ -1,6 +1,5 @@
 """Showing each step to the user."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -8,8 +7,8 @@ import numpy as np
 from jax import Array
 
 from jaxcon.arrays import Flag, PyTree
+from jaxcon.driver.settings import Settings
 from jaxcon.solution import Residuals
-from jaxcon.standard_form.program import Program
 from jaxcon.verdict.kkt import Iterate
 
 
@@ -36,32 +35,21 @@ def _print(progress: Progress) -> None:
     print(f"{progress.step:>5} {progress.fun:>17.10g}", *residuals, flush=True)
 
 
-class Observer:
-    def __init__(
-        self, program: Program, verbose: bool, callback: Callable[..., Any] | None
-    ) -> None:
-        self._program, self._verbose, self._callback = program, verbose, callback
+def show(settings: Settings, sign: int, is_new: Flag, step: Array, iterate: Iterate) -> Flag:
+    """Whether the user asks to stop. The loop needs that, so the call is never dropped."""
+    verbose, callback, layout = settings.verbose, settings.callback, settings.layout
+    assert layout is not None
 
-    def __call__(self, is_new: Flag, step: Array, iterate: Iterate) -> Flag:
-        """Whether the user asks to stop. The loop needs that, so the call is never dropped."""
-        verbose, callback, program = self._verbose, self._callback, self._program
+    def on_host(is_new: Any, given: Progress) -> np.bool_:
+        if not is_new:
+            return np.False_
+        step, x, fun, residuals = jax.tree.map(np.array, given)
+        progress = Progress(int(step), x, float(fun), residuals)
+        if verbose:
+            _print(progress)
+        return np.bool_(callback is not None and bool(callback(progress)))
 
-        def on_host(is_new: Any, given: Progress) -> np.bool_:
-            if not is_new:
-                return np.False_
-            step, x, fun, residuals = jax.tree.map(np.array, given)
-            progress = Progress(int(step), x, float(fun), residuals)
-            if verbose:
-                _print(progress)
-            return np.bool_(callback is not None and bool(callback(progress)))
-
-        x, fun = program.layout.unravel(iterate.x), program.source.sign * iterate.fun
-        x = program.layout.shown(x)
-        x = x[0] if program.structure.is_lifted else x
-        return jax.pure_callback(
-            on_host,
-            jax.ShapeDtypeStruct((), bool),
-            is_new,
-            Progress(step, x, fun, iterate.residuals),  # type: ignore[arg-type]
-            vmap_method="sequential",
-        )
+    x = layout.shown(layout.unravel(iterate.x))
+    progress = Progress(step, x, sign * iterate.fun, iterate.residuals)  # type: ignore[arg-type]
+    stops = jax.ShapeDtypeStruct((), bool)
+    return jax.pure_callback(on_host, stops, is_new, progress, vmap_method="sequential")

@@ -6,11 +6,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcon.arrays import ROUNDINGS, Flag, Scalar, Vector, choose, eps, largest, when
+from jaxcon.reading.problem import Goal
 from jaxcon.solvers.shared.method import Method, Report
-from jaxcon.status import NO_FAULT, RUNNING, Obstacle, Status, first_status
+from jaxcon.status import RUNNING, Reason, Status, first_status
 from jaxcon.verdict import kkt
 from jaxcon.verdict.certificates import falls_without_limit, farkas_vector, is_clearly_feasible
+from jaxcon.verdict.digits import has_own_digits
 from jaxcon.verdict.plateau import Plateau, find_plateau, may_have_plateaus, undetermined
+from jaxcon.verdict.roots import is_root
 
 # An answer gets a few more steps if its next would still change it, and many more while they keep
 # gaining digits of the objective, since the start may have been far too large.
@@ -35,6 +38,7 @@ class _Progress(NamedTuple):
 
 class _LastPoint(NamedTuple):
     is_answer: Flag
+    has_digits: Flag
     gain: Scalar  # what was left to gain there
     length: Scalar  # of Newton's step, over the variables' sizes
     polish: Array  # spent on answers, in gainful steps
@@ -61,7 +65,7 @@ class Watch(NamedTuple):
         zero, nan = jnp.int32(0), blank.fun
         return Watch(
             _Progress(nan, nan, zero, zero, zero),
-            _LastPoint(jnp.asarray(False), nan, nan, zero),
+            _LastPoint(jnp.asarray(False), jnp.asarray(False), nan, nan, zero),
             _Evidence(blank.x, nan, nan, blank.y),
         )
 
@@ -71,7 +75,7 @@ class Judgement(NamedTuple):
     status: Array
     keep_last: Flag  # the step from an answer spoilt it
     plateau: Plateau
-    obstacle: Array  # what kept this point from being an answer, if that is known
+    obstacle: Array  # the `Reason` why this point is no answer, if one is known
 
 
 def judge(
@@ -86,6 +90,8 @@ def judge(
     rounding = kkt.rounding(verdict)
     found_better = report.saddle | (change < -kkt.NEGLIGIBLE * (watch.last.gain + rounding))
     spoilt = ~point.is_answer & ~(report.usable & (found_better | plateau.found))
+    if _is_root_problem(verdict):  # A tiny variable may need steps that unsettle the others.
+        spoilt &= watch.last.has_digits
     # Along a flat valley the last of the polishing steps may have left the floor.
     strayed = point.is_answer & is_polished & ~is_exact & (change >= -rounding)
     strayed &= jnp.all(jnp.stack(verdict.iterate.residuals) >= jnp.stack(last.residuals))
@@ -103,11 +109,11 @@ def judge(
         (out_of_steps, Status.MAX_STEPS),
     )
     obstacle = first_status(
-        (plateau.found, Obstacle.PLATEAU),
-        (~verdict.feasible, NO_FAULT),
-        (report.saddle & verdict.passed, Obstacle.SADDLE),
-        (kkt.runs_away(verdict, report.newton), Obstacle.RUNAWAY),
-        (True, NO_FAULT),
+        (plateau.found, Reason.PLATEAU),
+        (~verdict.feasible, Reason.NONE),
+        ((report.saddle | kkt.falls_over_an_edge(verdict)) & verdict.passed, Reason.SADDLE),
+        (kkt.runs_away(verdict, report.newton), Reason.RUNAWAY),
+        (True, Reason.NONE),
     )
     return Judgement(Watch(progress, point, evidence), status, keep_last, plateau, obstacle)
 
@@ -120,6 +126,7 @@ class _Standing(NamedTuple):
     matters: Flag  # that gain would show in the objective's digits
     is_still: Flag  # that step would not show in `x`
     is_tidy: Flag  # the plain residuals are small too
+    has_digits: Flag  # even its tiny variables have their own
 
     @staticmethod
     def of(verdict: kkt.Verdict, newton: kkt.NewtonStep) -> "_Standing":
@@ -135,6 +142,7 @@ class _Standing(NamedTuple):
             gain > tol * jnp.abs(found.fun) + kkt.rounding(verdict),
             kkt.is_negligible(newton.step, plain_sizes, tol),
             is_tidy & (unbalanced <= kkt.tidy_slope(gradient, tol)),
+            has_own_digits(verdict, newton),
         )
 
     def contracts(self, verdict: kkt.Verdict, last_length: Scalar) -> Flag:
@@ -143,16 +151,24 @@ class _Standing(NamedTuple):
         return (self.gain <= resolution) | (self.length <= last_length)
 
 
+def _is_root_problem(verdict: kkt.Verdict) -> bool:
+    return verdict.model.problem.source.goal is Goal.ROOT
+
+
+def _passes(verdict: kkt.Verdict, newton: kkt.NewtonStep) -> Flag:
+    return (is_root if _is_root_problem(verdict) else kkt.is_final)(verdict, newton)
+
+
 def is_beyond_doubt(verdict: kkt.Verdict, newton: kkt.NewtonStep, last_length: Scalar) -> Flag:
     """Whether a point is an answer that needs neither polishing nor a search for a plateau."""
     problem, point = verdict.model.problem, _Standing.of(verdict, newton)
     is_exact = ~point.matters | kkt.is_negligible(
         newton.step, jnp.abs(verdict.model.x), problem.tol
     )
-    is_answer = kkt.is_final(verdict, newton) & point.contracts(verdict, last_length)
+    is_answer = _passes(verdict, newton) & point.contracts(verdict, last_length)
     if may_have_plateaus(problem):
         is_answer &= ~undetermined(verdict, newton).any()
-    return is_answer & is_exact & point.is_still & point.is_tidy
+    return is_answer & is_exact & point.is_still & point.is_tidy & point.has_digits
 
 
 def _examine(
@@ -160,17 +176,20 @@ def _examine(
 ) -> tuple[_LastPoint, Plateau, Flag, Flag]:
     """Also whether no step could improve the point, and whether enough have been spent on it."""
     verdict, newton, point = report.verdict, report.newton, _Standing.of(*report[:2])
-    is_answer = kkt.is_final(verdict, newton) & report.usable & ~report.saddle
+    is_answer = _passes(verdict, newton) & report.usable & ~report.saddle
     is_answer &= point.contracts(verdict, last.length) | must_stop
     plateau = find_plateau(verdict, newton, is_answer)
     is_answer &= ~plateau.found
 
-    is_gainful = point.matters & (point.gain < last.gain / 2)
+    is_gainful = (point.matters & (point.gain < last.gain / 2)) | ~point.has_digits
+    if _is_root_problem(verdict):  # Steps toward a multiple root shrink only linearly.
+        is_gainful |= point.length < _PROGRESS * last.length
     cost = jnp.where(is_gainful, 1, _GAINFUL_STEPS // _POLISHING_STEPS)
     polish = jnp.where(is_answer, last.polish + cost, 0).astype(jnp.int32)
     is_polished = polish > jnp.where(point.is_tidy, 1, 2) * _GAINFUL_STEPS
-    is_exact = point.is_still & ~point.matters & point.is_tidy
-    return _LastPoint(is_answer, point.gain, point.length, polish), plateau, is_exact, is_polished
+    is_exact = point.is_still & ~point.matters & point.is_tidy & point.has_digits
+    this = _LastPoint(is_answer, point.has_digits, point.gain, point.length, polish)
+    return this, plateau, is_exact, is_polished
 
 
 def _progress(method: Method, watch: Watch, last: kkt.Iterate, report: Report) -> _Progress:
@@ -184,7 +203,7 @@ def _progress(method: Method, watch: Watch, last: kkt.Iterate, report: Report) -
         | (report.mu < _PROGRESS * before.least_mu)
     )
     blunt = before.blunt
-    if method.problem.structure.on_regions is not None:
+    if method.problem.structure.stops_at_kinks:
         blunt = jnp.where(change < _BLUNT_SHARE * watch.last.gain, blunt + 1, 0)
     return _Progress(
         jnp.fmin(error, before.least_error),
@@ -197,7 +216,7 @@ def _progress(method: Method, watch: Watch, last: kkt.Iterate, report: Report) -
 
 def _has_stalled(method: Method, progress: _Progress, steps: Array, max_steps: int) -> Flag:
     stalled = (progress.futile > method.patience) | (progress.retries > _MOST_RETRIES)
-    if method.problem.structure.on_regions is None:
+    if not method.problem.structure.stops_at_kinks:
         return stalled
     at_a_kink = steps > max_steps // 2  # A search over regions follows, and needs steps too.
     if method.has_sharp_steps:
@@ -232,8 +251,8 @@ def _has_feasible_point(method: Method, evidence: _Evidence) -> Flag:
 
 
 def _backed_failure(method: Method, failure: Array) -> Array:
-    """Linear rows are not INFEASIBLE on a solver's word."""
-    if not method.problem.structure.has_linear_rows:
+    """Linear rows are not INFEASIBLE on a solver's word, unless that is a proof."""
+    if method.proves_conflicts or not method.problem.structure.has_linear_rows:
         return failure
     return jnp.where(failure == int(Status.INFEASIBLE), int(Status.STALLED), failure)
 

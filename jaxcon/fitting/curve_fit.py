@@ -27,7 +27,8 @@ from jaxcon.fitting.uncertainty import from_jacobian
 from jaxcon.linalg.matrices import diagonal_of
 from jaxcon.reading.calling import as_arrays, call_with_data
 from jaxcon.reading.losses import curvature_weights
-from jaxcon.reading.problem import Problem, build_problem
+from jaxcon.reading.problem import Problem
+from jaxcon.reading.rewriting import build_problem
 from jaxcon.reading.variables import is_list_of_numbers, read_variables
 from jaxcon.reporting import text
 from jaxcon.solution import Solution, taken_from

@@ -28,7 +28,8 @@ from jaxcon.arrays import (
 from jaxcon.batching.cache import call_compiled
 from jaxcon.linalg.least_squares import Triangular
 from jaxcon.linalg.matrices import diagonal_of
-from jaxcon.reading.problem import Problem, build_problem
+from jaxcon.reading.problem import Problem
+from jaxcon.reading.rewriting import build_problem
 from jaxcon.reading.variables import read_variables
 from jaxcon.solution import Solution
 from jaxcon.staging.manual_axes import device_by_device

@@ -13,7 +13,7 @@ from scipy import optimize
 
 from jaxcon.arrays import is_traced
 from jaxcon.driver.progress import Progress
-from jaxcon.reading.problem import build_problem
+from jaxcon.reading.rewriting import build_problem
 from jaxcon.reading.variables import read_variables
 from jaxcon.solution import Solution
 

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import JaxprEqn
 
+from jaxcon.arrays import is_real
 from jaxcon.staging.code import bind
 
 Applied = tuple[Sequence[Array], Sequence[Array]]  # the results, and the switches
@@ -115,6 +116,4 @@ def is_choice(equation: JaxprEqn) -> bool:
         return False
     operand: Any = equation.invars[0].aval
     result: Any = equation.outvars[0].aval
-    return operand.dtype.kind == "f" and (
-        name != "convert_element_type" or result.dtype.kind in "iu"
-    )
+    return is_real(operand) and (name != "convert_element_type" or result.dtype.kind in "iu")

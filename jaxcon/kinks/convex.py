@@ -12,6 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 from jax import Array
 
+from jaxcon.arrays import is_real
 from jaxcon.kinks.choices import in_lines
 from jaxcon.kinks.epigraphs import Epigraphs
 from jaxcon.kinks.flow import Flow
@@ -67,7 +68,7 @@ class Lifts:
             return operands[0] in self._squares
         is_ordering = name in _ORDERINGS and len(operands) == 1
         is_ordering &= equation.params.get("subset_by_index") is None
-        return (is_ordering or name in _SENSES) and _is_real(kinds[0])
+        return (is_ordering or name in _SENSES) and _has_real_entries(kinds[0])
 
     def _add(self, register: int, response: Response) -> None:
         if register in self._kinked and response:
@@ -75,7 +76,10 @@ class Lifts:
 
     def _lift(self, step: int, response: Response) -> bool:
         equation, operands = self.flow.code.equations[step], self.flow.code.operands[step]
-        name, is_sure = equation.primitive.name, all(source.is_sure for source in response)
+        name, is_sure = (
+            equation.primitive.name,
+            all(s.is_sure and not s.may_vanish for s in response),
+        )
         if name in _ORDERINGS:
             return self._lift_ordering(step, response, is_sure)
         sense = _SENSES.get(name, 1)
@@ -112,21 +116,12 @@ class Lifts:
             top = epigraphs.norm(chosen(first))
         elif name in ("max", "min"):
             sides = [jnp.broadcast_to(sense * values[r], kind.shape) for r in registers]
-            absent = [
-                side == -np.inf if self._may_be_infinite(r) else jnp.zeros(kind.shape, bool)
-                for side, r in zip(sides, registers, strict=True)
-            ]
-            top = epigraphs.largest(chosen(jnp.stack(sides, -1)), chosen(jnp.stack(absent, -1)))
+            top = epigraphs.largest(chosen(jnp.stack(sides, -1)), may_be_absent=True)
         else:
-            lines = chosen(sense * in_lines(equation, first))
-            top = epigraphs.largest(lines, self.flow.has_infinity and lines == -np.inf)
+            top = epigraphs.largest(chosen(sense * in_lines(equation, first)), may_be_absent=True)
         if used.size < kind.size:
             top = jnp.zeros(kind.size, top.dtype).at[used].set(top)
         return sense * top.reshape(kind.shape)
-
-    def _may_be_infinite(self, register: int) -> bool:
-        """Asking that of a moving value would hide that a row is linear."""
-        return register not in self.flow.moving or self.flow.has_infinity
 
     def _is_sure(self, squares: int) -> bool:
         """Whether the weights in a sum of squares are known not to be negative."""
@@ -185,7 +180,7 @@ class Lifts:
         for source, weights in response.items() if is_sort else ():
             signs = [s.reshape(kind.shape).any(axis, keepdims=True) for s in signs_in(weights)]
             signs = [np.broadcast_to(flags, kind.shape) for flags in signs]
-            self._add(operand, of_signs(signs[0], signs[1], source.is_sure))
+            self._add(operand, of_signs(signs[0], signs[1], *source[1:]))
         if not is_sort:
             self._add(operand, either_way(kind.size * kind.shape[-1]))
         return True
@@ -222,5 +217,5 @@ class Lifts:
         return [values[register] for register in code.outputs]
 
 
-def _is_real(kind: Any) -> bool:
-    return kind.dtype.kind == "f" and kind.size > 0
+def _has_real_entries(kind: Any) -> bool:
+    return is_real(kind) and kind.size > 0

@@ -10,9 +10,8 @@ import numpy as np
 from jax import lax
 from jax.extend.core import JaxprEqn
 
-from jaxcon.arrays import is_traced
-from jaxcon.kinks.pieces import is_transparent
-from jaxcon.staging.calls import called
+from jaxcon.arrays import is_real, is_traced
+from jaxcon.kinks.pieces import is_transparent, opened
 from jaxcon.staging.code import Code, Traced, bind
 from jaxcon.staging.constants import evaluated
 
@@ -39,7 +38,7 @@ class _Flattener:
     def apply(self, equation: JaxprEqn, operands: list[Any]) -> Sequence[Any]:
         name, params = equation.primitive.name, equation.params
         if is_transparent(equation):
-            jaxpr, inputs = called(equation, operands)
+            jaxpr, inputs = opened(equation, operands)
             code, constants = Code.of(jaxpr)
             return code.run([*constants, *inputs], self.apply)
         if name in ("reduce_max", "reduce_min") and is_traced(operands[0]):
@@ -49,7 +48,7 @@ class _Flattener:
             axis = params.get("axis", -1) % operands[0].ndim
             descending = lax.rev(lax.sort(operands[0], axis), (axis,))
             results[0] = lax.slice_in_dim(descending, 0, params["k"], axis=axis)
-        if name in ("abs", "eigh") and operands[0].dtype.kind == "f":
+        if name in ("abs", "eigh") and is_real(operands[0]):
             self._sources[id(results[-1])] = results[-1], name, operands[0]
         return results
 
@@ -79,10 +78,6 @@ class Flow:
             if not registers.isdisjoint(operands):
                 registers.update(results)
         return registers
-
-    @property
-    def has_infinity(self) -> bool:
-        return any(v.dtype.kind == "f" and np.isinf(v).any() for v in self._values.values())
 
     def value(self, register: int) -> np.ndarray | None:
         """If it is known now."""

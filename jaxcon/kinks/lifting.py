@@ -5,9 +5,8 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
-from jaxcon.arrays import PyTree, is_traced, join, library_settings
+from jaxcon.arrays import PyTree, join, library_settings
 from jaxcon.cones.second_order import SecondOrder
 from jaxcon.cones.semidefinite import Definite
 from jaxcon.kinks.convex import Lifts
@@ -33,32 +32,19 @@ def _may_lift(function: Traced) -> bool:
     return bool(names & {"eigh", "top_k"}) or may_have_kinks(function.code)
 
 
-def _is_closed(side: Any, shape: tuple[int, ...]) -> np.ndarray:
-    return np.broadcast_to(side is not None and (is_traced(side) or np.isfinite(side)), shape)
-
-
 def _responses(problem: Problem, condition: Condition | None) -> list[Response]:
     if condition is None:
         if problem.is_least_squares or problem.is_equilibrium:
             return [either_way(output.size) for output in problem.objective.outputs]
         return [of_signs(problem.sign > 0, problem.sign < 0)]
-    outputs = condition.function.outputs
-    if condition.cones and isinstance(condition.cones[0], SecondOrder):
-        t, v = outputs
-        return [of_signs(np.zeros(t.size), np.ones(t.size)), either_way(v.size)]
-    if condition.cones:
-        return [either_way(output.size) for output in outputs]
-    return [
-        of_signs(_is_closed(upper, output.shape), _is_closed(lower, output.shape))
-        for output, (lower, upper) in zip(outputs, condition.sides, strict=True)
-    ]
+    return [of_signs(*harms) for harms in condition.harms()]
 
 
 @library_settings()
 def lift(problem: Problem) -> Lifted | None:
     """None if there is nothing to lift."""
     example, dtype = problem.layout.example, problem.layout.dtype
-    functions = [problem.objective, *(condition.function for condition in problem.conditions)]
+    functions = problem.functions
     if problem.structure.is_noisy or not any(map(_may_lift, functions)):
         return None
     functions[0] = Traced.of(lambda x: (problem.objective(x)[0], None), example)
@@ -111,6 +97,14 @@ def lift(problem: Problem) -> Lifted | None:
     for group, kind in ((2, SecondOrder), (3, Definite)):
         for part in parts(group):
             constraints.append(Condition.in_cones(part, (kind(*part.outputs[-1].shape[:2]),)))
+    is_sure = all(found.is_sure for plan in plans if plan for found in plan.found.values())
+
+    def definitions(both: PyTree) -> PyTree:
+        epigraphs = run(both[0])[1]
+        duals: list[PyTree] = [join(epigraphs.row_duals, dtype)] if epigraphs.rows else []
+        duals += [*epigraphs.norm_duals, *epigraphs.matrix_duals]
+        return (both[0], epigraphs.tight), dict(enumerate(duals, len(problem.constraints)))
+
     lifted = replace(
         problem,
         objective=objective,
@@ -118,6 +112,6 @@ def lift(problem: Problem) -> Lifted | None:
         constraints=constraints,
         layout=layout,
         structure=replace(problem.structure, is_lifted=True),
+        definitions=None if is_sure else Traced.of(definitions, layout.example),
     )
-    is_sure = all(found.is_sure for plan in plans if plan for found in plan.found.values())
     return Lifted(lifted, first, is_sure)

@@ -35,7 +35,10 @@ def gives_squares(equation: JaxprEqn, moving: Sequence[bool], squares: Sequence[
     """Whether the result is a weighted sum of squares, given which operands move and which are."""
     name, atoms = equation.primitive.name, equation.invars
     if name in ("mul", "dot_general") and atoms[0] is atoms[1]:
-        return name == "mul" or equation.outvars[0].aval.shape == ()  # type: ignore[attr-defined]
+        if name == "mul":
+            return True
+        (left, right), _ = equation.params["dimension_numbers"]
+        return tuple(left) == tuple(right) and equation.outvars[0].aval.shape == ()  # type: ignore[attr-defined]
     if name in ("mul", "dot_general", "div"):
         return sum(moving) == 1 and (squares[0] or (squares[1] and name != "div"))
     if name == "integer_pow":

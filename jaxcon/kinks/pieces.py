@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import JaxprEqn, Literal
@@ -16,6 +17,7 @@ from jaxcon.kinks.choices import CHOICES, STEPWISE, is_choice
 from jaxcon.kinks.norms import Tip, gives_squares, is_root, lifted
 from jaxcon.staging.calls import called, scan_counts
 from jaxcon.staging.code import Code, bind, nested_equations
+from jaxcon.staging.pairs import is_modulus
 
 _PLAIN_CALLS = {"jit", "closed_call", "remat2", "checkpoint", "call_hi_primitive"}
 # A custom derivative usually marks a function that is smooth but computed in cases, like softplus.
@@ -49,6 +51,15 @@ def is_transparent(equation: JaxprEqn) -> bool:
         return equation.primitive.name in _PLAIN_CALLS
     body = nested_equations(equation.params["call_jaxpr"].eqns)
     return all(inner.primitive.name in _PIECEWISE_LINEAR for inner in body)
+
+
+def opened(equation: JaxprEqn, operands: Sequence[Any]) -> tuple[Any, Sequence[Any]]:
+    """The code inside a transparent operation, and its operands. A modulus is a plain norm."""
+    if not is_modulus(equation):
+        return called(equation, operands)
+    kinds: list[Any] = [atom.aval for atom in equation.invars]
+    examples = (jax.ShapeDtypeStruct(kind.shape, kind.dtype) for kind in kinds)
+    return jax.make_jaxpr(lambda a, b: jnp.sqrt(a * a + b * b))(*examples), operands
 
 
 def _compares(equation: JaxprEqn, values: Sequence[Any]) -> bool:
@@ -94,7 +105,7 @@ def may_have_kinks(code: Code) -> bool:
 
 def _may_choose(equation: JaxprEqn) -> bool:
     if is_transparent(equation):
-        return may_have_kinks(Code.of(called(equation, equation.invars)[0])[0])
+        return may_have_kinks(Code.of(opened(equation, equation.invars)[0])[0])
     if equation.primitive.name == "scan":
         return may_have_kinks(Code.of(equation.params["jaxpr"])[0])
     return is_choice(equation) or is_root(equation)
@@ -135,7 +146,7 @@ class Pass:
             results = bind(equation, [_value(item) for item in operands])
             return results if name in STEPWISE else list(map(_moving, results))
         if is_transparent(equation):
-            return self._call(*called(equation, operands))
+            return self._call(*opened(equation, operands))
         if is_choice(equation):
             results = self._choose(equation, operands)
             return results if name in STEPWISE else list(map(_moving, results))

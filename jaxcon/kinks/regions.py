@@ -10,8 +10,9 @@ from jax import Array
 from jaxcon.arrays import Mask, Vector, join, probe
 from jaxcon.kinks.norms import tips_among
 from jaxcon.kinks.pieces import Pass, may_have_kinks
-from jaxcon.reading.problem import Condition, Problem
+from jaxcon.reading.problem import Condition, Problem, Structure
 from jaxcon.staging.code import Traced
+from jaxcon.standard_form.program import Program
 from jaxcon.standard_form.structure import with_structure
 
 # Each switch is a row. Beyond these sizes a dense step takes too long to be worth many regions.
@@ -23,12 +24,8 @@ class Region(NamedTuple):
     live: Mask  # the switches that bound it; the others are zero throughout
 
 
-def _functions(problem: Problem) -> list[Traced]:
-    return [problem.objective, *(condition.function for condition in problem.conditions)]
-
-
 def _passes(problem: Problem, leaves: list[Array], decisions: Any = None) -> list[Pass]:
-    functions = _functions(problem)
+    functions = problem.functions
     passes = [Pass(given) for given in decisions or [None] * len(functions)]
     for one, function in zip(passes, functions, strict=True):
         one.run(function.code, function.constants, leaves)
@@ -66,45 +63,43 @@ def on_region(problem: Problem, region: Region) -> Problem:
 
         return Traced.of(replayed, example)
 
-    pieces = map(piece, _functions(problem), region.decisions)
-    objective = next(pieces)
-    constraints = [
-        replace(item, function=next(pieces)) if isinstance(item, Condition) else item
-        for item in problem.constraints
-    ]
+    smooth = problem.with_functions(list(map(piece, problem.functions, region.decisions)))
     switches = Traced.of(
         lambda x: _switches(problem, _passes(problem, x, region.decisions)), example
     )
     sides = [(jnp.where(region.live, 0, -jnp.inf).astype(problem.layout.dtype), None)]
-    return replace(
-        problem,
-        objective=objective,
-        constraints=[*constraints, Condition(switches, sides, (False,))],
-    )
+    return replace(smooth, constraints=[*smooth.constraints, Condition(switches, sides, (False,))])
 
 
 def noting_kinks(problem: Problem) -> Problem:
-    kinked = any(may_have_kinks(f.code) for f in _functions(problem))
+    kinked = any(may_have_kinks(f.code) for f in problem.functions)
     return replace(problem, structure=replace(problem.structure, may_have_kinks=kinked))
 
 
-def with_regions(problem: Problem) -> Problem:
-    """With the structure that it has on any region, unless it has no kinks or too many."""
-    if problem.structure.is_noisy or not problem.structure.may_have_kinks:
-        return problem
-    found: list[Any] = []
+def regional_structure(problem: Problem) -> tuple[Structure, range] | None:
+    """That of any region's problem, and its rows that are switches.
+
+    None if there are no kinks, or too many.
+    """
+    if problem.structure.is_noisy or not noting_kinks(problem).structure.may_have_kinks:
+        return None
+    found: list[tuple[Structure, range]] = []
 
     def analyse(x: Vector) -> None:
         region, size = region_at(problem, x), problem.layout.size
-        if region.live.size or tips_among(region.decisions):
-            structure = with_structure(on_region(problem, region), factors=True).structure
-            structure = replace(structure, may_have_kinks=True)
-            small = size <= _MOST_DENSE_VARIABLES and size * region.live.size <= _MOST_DENSE_ENTRIES
-            found.append(structure if small or structure.sparsity is not None else None)
+        if not (region.live.size or tips_among(region.decisions)):
+            return
+        count = region.live.size
+        regional = with_structure(on_region(problem, region), factors=True)
+        is_small = size <= _MOST_DENSE_VARIABLES and size * count <= _MOST_DENSE_ENTRIES
+        if is_small or regional.structure.sparsity is not None:
+            # They follow the other constraints' inequalities, and precede the domain's and cones.
+            program = Program(regional, prepare=False)
+            end = program.row_count - program.cones.size
+            end -= int(program.in_domain[program.equalities :].sum())
+            found.append(
+                (replace(regional.structure, may_have_kinks=True), range(end - count, end))
+            )
 
     jax.eval_shape(analyse, jax.ShapeDtypeStruct((problem.layout.size,), problem.layout.dtype))
-    return (
-        replace(problem, structure=replace(problem.structure, on_regions=found[0]))
-        if found
-        else problem
-    )
+    return found[0] if found else None

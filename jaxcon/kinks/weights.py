@@ -13,13 +13,17 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
+from jaxcon.arrays import is_real
 from jaxcon.kinks.flow import Flow, at_once
 from jaxcon.sparsity.rearranging import MOVES
 
 _SIGNS = {"add": (1, 1), "add_any": (1, 1), "sub": (1, -1), "neg": (-1,), "copy": (1,)}
 _SIGNS |= {"convert_element_type": (1,)}
-# These rise everywhere.
-_RISING = {"exp", "expm1", "sinh", "asinh", "tanh", "logistic", "atan", "erf"}
+# These rise everywhere. The first level off, so that far up they press nothing down.
+_SATURATING = {"tanh", "logistic", "atan", "erf"}
+_RISING = {"exp", "expm1", "sinh", "asinh", *_SATURATING}
+# A product of more terms than this is followed by its signs alone, since its matrix is too large.
+_MOST_TERMS = 1_000_000
 _INDEXED = {"gather", "dynamic_slice", "dynamic_update_slice", "scatter", "select_n"}
 _serials = itertools.count()
 
@@ -29,18 +33,21 @@ class Source(NamedTuple):
 
     serial: int
     is_sure: bool  # or else each row's sign is known only at run time
+    may_vanish: bool = False  # the weights have passed through a function that levels off
 
 
 Response = dict[Source, Any]
 
 
-def of_signs(positive: Any, negative: Any, is_sure: bool = True) -> Response:
+def of_signs(
+    positive: Any, negative: Any, is_sure: bool = True, may_vanish: bool = False
+) -> Response:
     """Each entry alone."""
     rows = [
         sp.diags_array(np.ravel(flags) * sign)
         for flags, sign in ((positive, 1.0), (negative, -1.0))
     ]
-    return {Source(next(_serials), is_sure): sp.vstack(rows, format="csr")}
+    return {Source(next(_serials), is_sure, may_vanish): sp.vstack(rows, format="csr")}
 
 
 def signs_in(weights: Any) -> tuple[np.ndarray, np.ndarray]:
@@ -84,7 +91,7 @@ class _Step:
         """For each result, if the operation only moves entries."""
         values = [
             (self.own if k == self.place else np.full(kind.shape, -1))
-            if kind.dtype.kind == "f"
+            if is_real(kind)
             else self.flow.value(self.operands[k])
             for k, kind in enumerate(self.kinds)
         ]
@@ -104,32 +111,59 @@ class _Step:
     def product(self, factor: np.ndarray) -> Any:
         if self.name != "dot_general":
             return _matrix(self.shape, self.out, self.own, factor)
-        summed, batch = self.equation.params["dimension_numbers"]
+        summed, batch = self._contraction
         pair = (self.own, factor) if self.place == 0 else (factor, self.own)
         left, right = (_grouped(pair[k], batch[k], summed[k]) for k in range(2))
         out = self.out.reshape(len(left), left.shape[1], right.shape[1], 1)
         own, factor = (left[:, :, None], right[:, None])[:: 1 - 2 * self.place]
         return _matrix(self.shape, out, own, factor)
 
+    def times(self, response: Response, factor: np.ndarray) -> Response:
+        """The response to this operand of a product with `factor`."""
+        if self.name != "dot_general":
+            return _times(response, self.product(factor))
+        summed, batch = (axes[::-1] if self.place else axes for axes in self._contraction)
+        own, other = _grouped(self.own, batch[0], summed[0]), _grouped(factor, batch[1], summed[1])
+        if self.out.size * own.shape[2] <= _MOST_TERMS:
+            return _times(response, self.product(factor))
+        rises, falls = (np.float32(flags) for flags in (other > 0, other < 0))
+
+        def by_own_rows(flags: np.ndarray) -> np.ndarray:
+            if self.place:
+                return np.float32(flags).reshape(len(own), -1, own.shape[1]).swapaxes(1, 2)
+            return np.float32(flags).reshape(len(own), own.shape[1], -1)
+
+        found: Response = {}
+        for source, weights in response.items():
+            up, down = map(by_own_rows, signs_in(weights))
+            signs = np.zeros((2, self.own.size), bool)
+            signs[:, own] = up @ rises + down @ falls > 0, up @ falls + down @ rises > 0
+            found |= of_signs(signs[0], signs[1], *source[1:])
+        return found
+
+    @property
+    def _contraction(self) -> Any:
+        return self.equation.params["dimension_numbers"]
+
     def back(self, response: Response) -> Response | None:
         """None if the result may move either way."""
-        if self.name in _SIGNS and self.results[0].dtype.kind == "f":
+        if self.name in _SIGNS and is_real(self.results[0]):
             return _times(response, self.product(np.array(_SIGNS[self.name][self.place])))
         if self.name == "reduce_sum":
             out = np.expand_dims(self.out, tuple(self.equation.params["axes"]))
             return _times(response, _matrix(self.shape, out, self.own))
         if self.name in _RISING or self.name == "select_n":
-            return _only_signs(response)
+            return _only_signs(response, self.name in _SATURATING)
         if not (self.name in ("mul", "dot_general") or (self.name, self.place) == ("div", 0)):
             return None
         other, shape = self.operands[1 - self.place], self.kinds[1 - self.place].shape
         if (factor := self.flow.value(other)) is not None:
             with np.errstate(divide="ignore"):
-                return _times(response, self.product(1 / factor if self.name == "div" else factor))
+                return self.times(response, 1 / factor if self.name == "div" else factor)
         if other == self.operands[self.place]:
             return None
-        response = {Source(source.serial, False): weights for source, weights in response.items()}
-        response = _times(response, self.product(np.ones(shape)))
+        response = {source._replace(is_sure=False): weights for source, weights in response.items()}
+        response = self.times(response, np.ones(shape))
         return _only_signs(response) if math.prod(shape) > 1 else response
 
 
@@ -137,8 +171,11 @@ def _times(response: Response, matrix: Any) -> Response:
     return {source: weights @ matrix for source, weights in response.items()}
 
 
-def _only_signs(response: Response) -> Response:
-    parts = (of_signs(*signs_in(w), source.is_sure) for source, w in response.items())
+def _only_signs(response: Response, levels_off: bool = False) -> Response:
+    parts = (
+        of_signs(*signs_in(weights), source.is_sure, source.may_vanish or levels_off)
+        for source, weights in response.items()
+    )
     return {source: weights for part in parts for source, weights in part.items()}
 
 
@@ -149,7 +186,7 @@ def either_way(size: int) -> Response:
 def through(flow: Flow, step: int, place: int, responses: list[Response]) -> Response:
     """The response to one operand of a smooth operation, from those to its results."""
     operation, found = _Step(flow, step, place), dict[Source, Any]()
-    is_float = operation.kinds[place].dtype.kind == "f"
+    is_float = is_real(operation.kinds[place])
     if is_float and (matrices := operation.moved()) is not None:
         for response, matrix in zip(responses, matrices, strict=True):
             found = added(found, _times(response, matrix))

@@ -9,8 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcon.arrays import PyTree, frozen, is_traced
+from jaxcon.arrays import PyTree, is_traced
 from jaxcon.cones.base import Cone
+from jaxcon.cones.semidefinite import Definite
 from jaxcon.reading.calling import call_named, explained
 from jaxcon.reading.cones import as_matrices, as_pair, cones_of
 from jaxcon.reading.constraints import (
@@ -20,7 +21,6 @@ from jaxcon.reading.constraints import (
     SecondOrderCone,
     Semidefinite,
 )
-from jaxcon.reading.derivatives import Room, with_all_modes
 from jaxcon.reading.losses import robust
 from jaxcon.reading.variables import (
     Layout,
@@ -30,13 +30,12 @@ from jaxcon.reading.variables import (
     is_set_or_none,
     like_variables,
 )
-from jaxcon.reading.zeros import with_zeros_guarded
 from jaxcon.sets import Set
 from jaxcon.sets.base import check_fits
 from jaxcon.sets.ranges import as_sides
 from jaxcon.staging.code import Traced
 from jaxcon.staging.manual_axes import traced_without_types
-from jaxcon.staging.pairs import in_real_arithmetic, is_complex
+from jaxcon.staging.pairs import is_complex
 
 _STATIC = {"static": True}
 
@@ -63,6 +62,36 @@ class Condition:
         count = len(function.outputs)
         return Condition(function, [(None, None)] * count, (False,) * count, cones)
 
+    @property
+    def is_matrix(self) -> bool:
+        return any(isinstance(cone, Definite) for cone in self.cones)
+
+    def violations(self, x: PyTree, of_sides: PyTree) -> PyTree:
+        """Of each entry, given those of its sides or its cone."""
+        if not self.is_paired:
+            return of_sides
+        (a, b), (below_a, below_b) = self.function(x), of_sides
+        both = jnp.where(a <= b, jnp.abs(a), below_a), jnp.where(a <= b, below_b, jnp.abs(b))
+        return self.function.structure.unflatten(both)
+
+    def harms(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        """For each leaf, the entries that a rise can break, and those that a fall can.
+
+        A kink may be lifted only where it moves the entries in a way that cannot help.
+        """
+        shapes = [output.shape for output in self.function.outputs]
+        every = [(np.ones(shape, bool),) * 2 for shape in shapes]
+        if self.is_paired or self.is_matrix:
+            return every
+        if self.cones:
+            return [(np.zeros(shapes[0], bool), np.ones(shapes[0], bool)), every[1]]
+        pairs = zip(shapes, self.sides, strict=True)
+        return [(_is_closed(high, shape), _is_closed(low, shape)) for shape, (low, high) in pairs]
+
+
+def _is_closed(side: Any, shape: tuple[int, ...]) -> np.ndarray:
+    return np.broadcast_to(side is not None and (is_traced(side) or np.isfinite(side)), shape)
+
 
 @dataclass(frozen=True)
 class Structure:
@@ -75,10 +104,7 @@ class Structure:
     is_noisy: bool = False  # a function lacks a mode, as adaptive integrators do, so may be rough
     may_have_kinks: bool = False
     sparsity: Any = None
-    on_regions: "Structure | None" = (
-        None  # if it has kinks: that of the smooth problem between them
-    )
-    relaxed: "Structure | None" = None  # if it has pairs: that with their products as rows
+    stops_at_kinks: bool = False  # a search over regions goes on from there
     is_lifted: bool = False  # its variables are a pair: the user's, and those that stand for kinks
     custom_sets: Any = None  # their fingerprints, since their methods may read anything
 
@@ -108,6 +134,9 @@ class Problem:
     structure: Structure = field(default=Structure(), metadata=_STATIC)
     faces: list[Any] | None = None  # if its cones stand for the equations of these faces
     goal: Goal = field(default=Goal.OPTIMUM, metadata=_STATIC)
+    # If nothing need hold its extra variables down: from any point to that with them at their
+    # kinks' values, and for each extra constraint's number the multipliers that would hold them.
+    definitions: Traced | None = None
 
     @property
     def is_equilibrium(self) -> bool:
@@ -117,10 +146,28 @@ class Problem:
     def conditions(self) -> list[Condition]:
         return [item for item in self.constraints if isinstance(item, Condition)]
 
+    @property
+    def has_pairs(self) -> bool:
+        return any(c.is_paired and c.function.outputs[0].size for c in self.conditions)
 
-def build_problem(
+    @property
+    def functions(self) -> list[Traced]:
+        return [self.objective, *(condition.function for condition in self.conditions)]
+
+    def with_functions(self, functions: list[Traced]) -> "Problem":
+        """Itself, if they are the ones that it has."""
+        if functions == self.functions:
+            return self
+        others = iter(functions[1:])
+        constraints = [
+            replace(item, function=next(others)) if isinstance(item, Condition) else item
+            for item in self.constraints
+        ]
+        return replace(self, objective=functions[0], constraints=constraints)
+
+
+def read_problem(
     fun: Callable[..., Any],
-    start: PyTree,
     layout: Layout,
     args: Any,
     domain: PyTree,
@@ -157,40 +204,12 @@ def build_problem(
         return _as_real(value, layout, "fun").reshape(()), aux
 
     items = list(constraints) if isinstance(constraints, list | tuple) else [constraints]
-    adapted = []
-
-    def completed(function: Traced, name: str, outputs: int) -> Traced:
-        found = with_all_modes(
-            function, layout, lambda: _room(start, layout, regions), name, outputs
-        )
-        adapted.append(found is not function)
-        return found
-
     traced = _trace(objective, layout, "fun")
-    traced = completed(traced, "fun", len(jax.tree.leaves(traced.result[0])))
-    conditions = []
-    for number, item in enumerate(items if constraints is not None else []):
-        name = f"constraints[{number}]"
-        read = _constraint(item, name, layout, args)
-        if isinstance(read, Condition):
-            read = replace(
-                read, function=completed(read.function, name, len(read.function.outputs))
-            )
-        conditions.append(read)
-    structure = Structure(is_noisy=any(adapted))
-    return Problem(
-        traced, regions, conditions, layout, sign, is_least_squares, structure, goal=goal
-    )
-
-
-def _room(start: PyTree, layout: Layout, regions: list[Set | None]) -> Room:
-    lower, upper = [], []
-    for region, leaf in zip(regions, jax.tree.leaves(start), strict=True):
-        low, high = region.bounds(leaf) if region else (None, None)
-        lower.append(jnp.full(leaf.shape, -np.inf if low is None else low))
-        upper.append(jnp.full(leaf.shape, np.inf if high is None else high))
-    sizes = jnp.abs(layout.ravel(start))
-    return frozen(Room(jnp.where(sizes > 0, sizes, 1), layout.ravel(lower), layout.ravel(upper)))
+    conditions = [
+        _constraint(item, f"constraints[{number}]", layout, args)
+        for number, item in enumerate(items if constraints is not None else [])
+    ]
+    return Problem(traced, regions, conditions, layout, sign, is_least_squares, goal=goal)
 
 
 def in_pairs(value: PyTree) -> PyTree:
@@ -209,8 +228,7 @@ def _as_real(value: PyTree, layout: Layout, name: str) -> PyTree:
 
 def _trace(function: Callable[[PyTree], PyTree], layout: Layout, name: str) -> Traced:
     try:
-        traced = in_real_arithmetic(traced_without_types(function, layout.example), layout.example)
-        return with_zeros_guarded(traced, layout.example)
+        return traced_without_types(function, layout.example)
     except (TypeError, ValueError) as error:
         if (clearer := explained(error, name)) is error:
             raise

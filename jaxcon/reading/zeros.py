@@ -19,6 +19,7 @@ from jax.extend.core import JaxprEqn
 from jaxcon.arrays import is_traced
 from jaxcon.staging.calls import called
 from jaxcon.staging.code import Code, Traced, bind, nested_equations
+from jaxcon.staging.pairs import is_modulus
 
 _SINGULAR = {"pow", "sqrt", "rsqrt", "cbrt", "log", "log2"}
 # Their first operand alone decides the result if it is zero or infinite.
@@ -66,7 +67,7 @@ class _Guard:
         values = [v.value if isinstance(v, _Varying) else v for v in operands]
         if not varying:
             return bind(equation, values)
-        if name == "jit":
+        if name == "jit" and not is_modulus(equation):
             jaxpr, inputs = called(equation, operands)
             code, constants = Code.of(jaxpr)
             return code.run([*constants, *inputs], self.apply)
@@ -82,6 +83,8 @@ class _Guard:
         if not (masks := [mask for mask in found if mask is not None]):
             return list(map(_Varying, bind(equation, values)))
         decided = reduce(jnp.logical_or, masks)
+        if name == "pow" and isinstance(operands[0], _Varying):
+            return [self._power(equation, decided, *values)]
         if is_guarded:
             self.was_needed = True
             # Holding the operands stops a NaN in reverse mode, and the result in forward mode.
@@ -91,6 +94,14 @@ class _Guard:
         (result,) = bind(equation, values)
         stuck = decided & ((result == 0) | jnp.isinf(result))
         return [_Varying(_held(decided, result) if is_guarded else result, stuck, is_guarded)]
+
+    def _power(self, equation: JaxprEqn, decided: Any, base: Any, exponent: Any) -> _Varying:
+        """A first power is not singular, and passes on the derivative of its zero factor."""
+        self.was_needed = True
+        (result,) = bind(equation, [_held(decided, base), _held(decided, exponent)])
+        is_plain = decided & (base == 0) & (exponent == 1)
+        stuck = decided & ~is_plain & ((result == 0) | jnp.isinf(result))
+        return _Varying(jnp.where(is_plain, base, _held(decided, result)), stuck, True)
 
 
 def with_zeros_guarded(traced: Traced, example: Any) -> Traced:

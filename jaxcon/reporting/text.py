@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 from jaxcon.arrays import PyTree, is_traced
-from jaxcon.status import ADVICE, EXPLANATIONS, NOT_SYMMETRIC, Obstacle, Status
+from jaxcon.status import ADVICE, EXPLANATIONS, NOT_SYMMETRIC, Fault, Reason, Status
 
 Rows = list[tuple[str, str]]
 _MOST_ROWS, _MOST_PARAMETERS, _MOST_INDICES = 12, 50, 5
@@ -30,15 +30,13 @@ def _count(number: int, noun: str) -> str:
 
 
 def _advice(solution: Any) -> str:
-    fault = -1 if solution._fault is None else int(solution._fault)
-    if fault in EXPLANATIONS:
-        return EXPLANATIONS[Obstacle(fault)]
-    if fault < 0:
-        return ADVICE[Status(int(solution.status))]
-    name = f"constraints[{fault // 2 - 1}]" if fault > 1 else "fun"
+    fault = Fault.unpacked(solution._fault)
+    if not fault.is_in_a_function:
+        return EXPLANATIONS.get(fault.reason, ADVICE[Status(int(solution.status))])
+    name = fault.function_name
     if solution.status == Status.INVALID_INPUT:
         return NOT_SYMMETRIC.format(name)
-    if fault % 2:
+    if fault.reason == Reason.SLOPE:
         return (
             f"The derivative of {name} is NaN or infinite at the start and near it, though its "
             "value is finite. Look for a root or a norm of zero, or a `where` that hides a NaN."

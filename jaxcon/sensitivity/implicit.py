@@ -32,7 +32,7 @@ from jaxcon.batching.pool import pooled_call
 from jaxcon.reading.problem import Problem
 from jaxcon.staging.code import split_tracers
 from jaxcon.staging.tangents import as_array, only_where
-from jaxcon.standard_form.active_set import active_set_solver, kkt_operator
+from jaxcon.standard_form.active_set import ActiveSetSystem, kkt_operator
 from jaxcon.standard_form.models import first_order, second_order
 from jaxcon.standard_form.program import Program
 from jaxcon.verdict.decrement import with_active_set_corrected
@@ -45,6 +45,10 @@ class Answer(NamedTuple):
     z: Vector
     fun: Scalar
 
+    @staticmethod
+    def of(found: Iterate) -> "Answer":
+        return Answer(found.x, found.y, found.z, found.fun)
+
 
 class Basis(NamedTuple):
     """What a solve found."""
@@ -53,6 +57,7 @@ class Basis(NamedTuple):
     sizes: Vector
     success: Flag
     undecided: Flag | None  # its active set is in doubt; None if the solver's never is
+    defining: Vector | None = None  # not zero for the rows that define extra variables
 
 
 def differentiable(problem: Problem, basis: Basis, factor: bool) -> Answer:
@@ -63,7 +68,7 @@ def differentiable(problem: Problem, basis: Basis, factor: bool) -> Answer:
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def _answer(rebuild: Any, factor: bool, parameters: list[Array], basis: Basis) -> Answer:
-    return Answer(basis.found.x, basis.found.y, basis.found.z, basis.found.fun)
+    return Answer.of(basis.found)
 
 
 @library_settings()
@@ -81,6 +86,8 @@ def _answer_jvp(rebuild: Any, factor: bool, primals: Any, tangents: Any) -> tupl
     problem = Program(rebuild(parameters), prepare=False)
     found = _decided(source, frozen(basis))
     free, active = (found.z == 0) & ~problem.fixed, found.active
+    if basis.defining is not None:
+        active |= basis.defining != 0
     y = jnp.where(active, y, 0)
 
     def conditions(values: list[Array]) -> tuple[Scalar, Vector, Vector, Vector]:
@@ -127,7 +134,7 @@ _answer.defjvp(_answer_jvp, symbolic_zeros=True)
 
 def _decided(source: Problem, basis: Basis) -> Iterate:
     """With an active set that was in doubt put to the test."""
-    found, sizes, _, undecided = basis
+    found, sizes, undecided = basis.found, basis.sizes, basis.undecided
     if undecided is None:
         return found
 
@@ -155,5 +162,5 @@ def _solve_kkt(
     if transposed:
         model = replace(model, hessian=model.hessian.T)  # type: ignore[call-arg, attr-defined]
     right = split(both, [x.shape, y.shape])
-    dx, dy = active_set_solver(model, y, free, active, sizes)(*right)
+    dx, dy = ActiveSetSystem(model, y, free, active, sizes).solve_and_check(*right)
     return jnp.concatenate([jnp.where(free, dx, right[0]), jnp.where(active, dy, right[1])])

@@ -5,6 +5,7 @@ from jaxcon.solvers.augmented_lagrangian.solver import AugmentedLagrangian
 from jaxcon.solvers.interior_point.solver import InteriorPoint
 from jaxcon.solvers.levenberg_marquardt import for_bounds
 from jaxcon.solvers.newton import Newton
+from jaxcon.solvers.root_finder import RootFinder, suits_root_finder
 from jaxcon.solvers.shared.method import Solver
 from jaxcon.standard_form.program import Program
 
@@ -19,6 +20,8 @@ def _has_only_a_map(region: Set | None) -> bool:
 def default_solver(problem: Program) -> Solver:
     if problem.cones or problem.source.is_equilibrium:
         return InteriorPoint()
+    if suits_root_finder(problem):
+        return RootFinder()
     if not problem.can_factor:
         return AugmentedLagrangian()
     if not problem.has_constraints and any(map(_has_only_a_map, problem.domain)):

@@ -106,13 +106,17 @@ def _within_radius(system: Triangular, radius: Scalar) -> Triangular:
     return lax.while_loop(too_long, damp, (system, jnp.zeros_like(radius), jnp.int32(0)))[0]
 
 
-class _TrustRegion(Method):
+class TrustRegion(Method):
     has_sharp_steps = False
     can_resume = True
 
     def init(self, start: Start) -> _State:
         x, fallback = self.start_and_fallback(start)
         return _State(x, fallback, jnp.zeros_like(x), self.scalar(jnp.inf), jnp.asarray(True))
+
+    def within_bounds(self, x: Vector, ahead: Vector) -> Vector:
+        """Where a step from `x` that aims at `ahead` ends."""
+        return self.problem.clip(ahead)
 
     def _expand(self, x: Vector) -> tuple[NewtonModel, Vector, Matrix, Matrix]:
         """The model, the residuals, their Jacobian, and the rest of the Hessian."""
@@ -189,9 +193,10 @@ class _TrustRegion(Method):
             is_damped = ~by_newton & (jnp.linalg.norm(system.solution()) > last.radius)
             bend = jnp.where(is_damped, self._accelerated(local, damped, velocity), 0)
             straight = base.x + velocity / local.scale + local.to_bounds
-            x = problem.clip(straight + bend / local.scale)
-            inside = jnp.all(problem.clip(straight) == straight)
-            taken = (problem.clip(straight) - base.x - local.to_bounds) * local.scale
+            x = self.within_bounds(base.x, straight + bend / local.scale)
+            clipped = self.within_bounds(base.x, straight)
+            inside = jnp.all(clipped == straight)
+            taken = (clipped - base.x - local.to_bounds) * local.scale
             predicted = jnp.where(by_newton & inside, local.newton_gain / 2, system.decrease(taken))
             predicted -= base.gradient @ local.to_bounds
             stuck, finite = jnp.all(x == base.x) | ~(last.radius > 0), all_finite(x)
@@ -216,7 +221,7 @@ class LevenbergMarquardt(Solver):
     """The default for least squares with bounds alone."""
 
     def _method(self, problem: Program, warm: bool) -> Method:
-        return _TrustRegion(problem)
+        return TrustRegion(problem)
 
 
 def for_bounds(problem: Program) -> Solver:

@@ -9,6 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 from jax.extend.core import JaxprEqn
 
+from jaxcon.arrays import is_inexact
 from jaxcon.sparsity import rearranging
 from jaxcon.sparsity.dependence import (
     MOST_ENTRIES,
@@ -56,7 +57,7 @@ class Propagation:
         results = self._results(equation, parts, kinds)
         # Integers and flags have no derivatives.
         return [
-            Known(r.shape) if r.inputs is not None and kind.dtype.kind in "biu" else r
+            Known(r.shape) if r.inputs is not None and not is_inexact(kind) else r
             for r, kind in zip(results, kinds, strict=True)
         ]
 
@@ -198,7 +199,7 @@ def _all_mixed(equation: JaxprEqn, parts: list[Known], kinds: list[Any]) -> list
     each = Known(batch, inputs=union(totals).inputs)
     return [
         Known(k.shape)
-        if k.dtype.kind in "biu"
+        if not is_inexact(k)
         else spread(reshaped(each, batch + (1,) * (len(k.shape) - len(batch))), k.shape)
         for k in kinds
     ]
@@ -256,7 +257,11 @@ def _dot(equation: JaxprEqn, shape: Any, a: Known, b: Known) -> Known:
     results = Known((len(left), left.shape[1], right.shape[1])).numbers
     terms = [Known(shape)]
     for side, part, other, targets in ((0, a, right, results), (1, b, left, results.mT)):
-        if part.inputs is not None:
+        if part.inputs is not None and other.all():
+            # A line of results then shares one pattern, which needs no link for each term.
+            lines = summed(picked(in_blocks(part.numbers, side), [part]), [2])
+            terms.append(linked(shape, targets, lines.numbers, [lines]))
+        elif part.inputs is not None:
             batch, own, inner = np.nonzero(other)
             if batch.size * targets.shape[1] > MOST_ENTRIES:
                 raise TooDense

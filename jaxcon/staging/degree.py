@@ -5,8 +5,9 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from jax.extend.core import JaxprEqn
+from jax.extend.core import JaxprEqn, Literal
 
+from jaxcon.arrays import is_real
 from jaxcon.staging.calls import called, scan_counts
 from jaxcon.staging.code import Code
 from jaxcon.staging.parameters import has_known_parameters
@@ -27,6 +28,10 @@ def _number(degree: Any) -> float:
     return 0 if isinstance(degree, np.ndarray) else degree  # An empty array comes as itself.
 
 
+def _is_infinity(atom: Any) -> bool:
+    return isinstance(atom, Literal) and bool(np.all(np.isinf(atom.val)))
+
+
 def _of_jaxpr(jaxpr: Any, inputs: Sequence[float]) -> list[float]:
     code, constants = Code.of(jaxpr)
     return degrees(code, [0] * len(constants) + list(inputs))
@@ -41,6 +46,8 @@ def _apply(equation: JaxprEqn, operands: list[Any]) -> list[float]:
         return _of_jaxpr(*called(equation, inputs))
     if name == "scan":
         return _of_scan(equation, inputs)
+    if name == "eq" and any(map(_is_infinity, equation.invars)) and max(inputs) < math.inf:
+        return [0]  # A polynomial is infinite only through its coefficients.
     if not has_known_parameters(equation):
         return [math.inf] * len(kinds)
     degree = math.inf
@@ -51,7 +58,7 @@ def _apply(equation: JaxprEqn, operands: list[Any]) -> list[float]:
     elif name == "square" or (name == "integer_pow" and equation.params["y"] > 0):
         degree = inputs[0] * int(equation.params.get("y", 2))
     # An index or a flag that depends on the inputs makes whatever uses it no polynomial.
-    return [degree if kind.dtype.kind == "f" else math.inf for kind in kinds]
+    return [degree if is_real(kind) else math.inf for kind in kinds]
 
 
 def _of_scan(equation: JaxprEqn, inputs: list[float]) -> list[float]:

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend.core import JaxprEqn
+from jax.extend.core import JaxprEqn, Literal
 
 from jaxcon.arrays import is_traced
 from jaxcon.staging.calls import called, scan_counts
@@ -67,20 +67,41 @@ def _scaled(z: Pair) -> tuple[Pair, Any]:
     return Pair(z.real / size, z.imag / size), size
 
 
-def _abs(z: Pair) -> Any:
-    (p, q), size = _scaled(z)
+@jax.jit
+def _modulus(real: Any, imag: Any) -> Any:
+    """As JAX's own, it does not overflow, and has the slope zero at zero."""
+    (p, q), size = _scaled(Pair(real, imag))
     is_zero = (p == 0) & (q == 0)
     return jnp.where(is_zero, 0, size * jnp.sqrt(jnp.where(is_zero, 1, p * p + q * q)))
 
 
+def is_modulus(equation: JaxprEqn) -> bool:
+    """Whether it is `√(a² + b²)` of its two operands, with guards that hide that from analyses."""
+    return equation.primitive.name == "jit" and equation.params["name"] == "_modulus"
+
+
+def _abs(z: Pair) -> Any:
+    return _modulus(*z)
+
+
 def _inverse(z: Pair) -> Pair:
-    (p, q), size = _scaled(z)
-    factor = 1 / (size * (p * p + q * q))
+    is_huge = jnp.isinf(z.real) | jnp.isinf(z.imag)
+    (p, q), size = _scaled(Pair(jnp.where(is_huge, 1, z.real), jnp.where(is_huge, 0, z.imag)))
+    factor = jnp.where(is_huge, 0, 1 / (size * (p * p + q * q)))
     return Pair(p * factor, -q * factor)
 
 
 def _exp(z: Pair) -> Pair:
-    return Pair(jnp.exp(z.real) * jnp.cos(z.imag), jnp.exp(z.real) * jnp.sin(z.imag))
+    size = jnp.exp(z.real)
+    is_real = jnp.isinf(size) & (z.imag == 0)
+    return Pair(size * jnp.cos(z.imag), jnp.where(is_real, 0, size) * jnp.sin(z.imag))
+
+
+def _sqrt(z: Pair) -> Pair:
+    """On the cut JAX takes the upper side, whatever the sign of the zero."""
+    root = _pow(z, jnp.full_like(z.real, 0.5))
+    sign = jnp.where((z.imag == 0) & (root.imag < 0), -1, jnp.ones_like(z.real))
+    return Pair(sign * root.real, sign * root.imag)
 
 
 def _log(z: Pair) -> Pair:
@@ -118,7 +139,7 @@ _ENTRYWISE: dict[str, Callable[..., Any]] = {
     "exp": _exp,
     "log": _log,
     "pow": _pow,
-    "sqrt": lambda z: _pow(z, jnp.full_like(z.real, 0.5)),
+    "sqrt": _sqrt,
     "sin": lambda z: Pair(jnp.sin(z[0]) * jnp.cosh(z[1]), jnp.cos(z[0]) * jnp.sinh(z[1])),
     "cos": lambda z: Pair(jnp.cos(z[0]) * jnp.cosh(z[1]), -jnp.sin(z[0]) * jnp.sinh(z[1])),
     "tanh": _tanh,
@@ -155,7 +176,7 @@ def _fft(z: Any, fft_type: Any, fft_lengths: Sequence[int]) -> Any:
 
 def _call(jaxpr: Any, operands: Sequence[Any]) -> list[Any]:
     code, constants = Code.of(jaxpr)
-    return [_split(result) for result in code.run([*constants, *operands], _apply)]
+    return [_split(result) for result in code.run([*constants, *operands], _Rewriter().apply)]
 
 
 def _scan(equation: JaxprEqn, operands: list[Any]) -> list[Any]:
@@ -172,6 +193,34 @@ def _scan(equation: JaxprEqn, operands: list[Any]) -> list[Any]:
 
 def _has_complex(equations: Sequence[JaxprEqn]) -> bool:
     return any(is_complex(kind) for e in nested_equations(equations) for kind in kinds_of(e))
+
+
+class _Rewriter:
+    """It writes `abs(z) ** 2` with no root, which would hide its curvature at zero."""
+
+    def __init__(self) -> None:
+        self._moduli: dict[int, tuple[Any, Pair]] = {}  # kept alive, so that ids stay theirs
+
+    def apply(self, equation: JaxprEqn, operands: list[Any]) -> Sequence[Any]:
+        name, first = equation.primitive.name, operands[0] if operands else None
+        if id(first) in self._moduli and (half := _half_power(equation, operands)):
+            z = self._moduli[id(first)][1]
+            return [(z.real * z.real + z.imag * z.imag) ** half]
+        results = _apply(equation, operands)
+        if name == "abs" and isinstance(z := _split(first), Pair):
+            self._moduli[id(results[0])] = results[0], z
+        return results
+
+
+def _half_power(equation: JaxprEqn, operands: list[Any]) -> int:
+    """Half the exponent, if the operation raises its first operand to an even one. Else zero."""
+    name, last = equation.primitive.name, equation.invars[-1]
+    if name == "square" or (name == "mul" and operands[0] is operands[1]):
+        return 1
+    exponent: Any = equation.params["y"] if name == "integer_pow" else 0
+    if name == "pow" and isinstance(last, Literal) and not np.ndim(last.val):
+        exponent = last.val
+    return int(exponent // 2) if exponent > 0 and exponent % 2 == 0 else 0
 
 
 def _apply(equation: JaxprEqn, operands: list[Any]) -> Sequence[Any]:
@@ -207,7 +256,7 @@ def in_real_arithmetic(traced: Traced, example: Any) -> Traced:
     constants = list(map(_split, traced.constants))
 
     def rewritten(x: Any) -> Any:
-        results = map(_split, traced.code.run([*constants, *jax.tree.leaves(x)], _apply))
+        results = map(_split, traced.code.run([*constants, *jax.tree.leaves(x)], _Rewriter().apply))
         joined = (lax.complex(*r) if isinstance(r, Pair) else jnp.asarray(r) for r in results)
         return traced.structure.unflatten(joined)
 

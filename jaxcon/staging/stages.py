@@ -37,7 +37,9 @@ class Stages(NamedTuple):
         return any(equation.effects for equation in self.equations())
 
     def then(self, function: Callable[[PyTree], PyTree]) -> "Stages":
-        """With `function` applied to the loop's result, as part of its last stage."""
+        """With `function` applied to the result, as part of the last stage."""
+        if self.advance is None:
+            return Stages.of(lambda: function(self.begin()))
         finish = Traced.of(lambda state: function(self.last(state)), self.begin.result)
         return self._replace(finish=finish)
 

@@ -7,13 +7,13 @@ A slightly regularized system is solved and the result refined, which copes with
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from jaxcon.arrays import Mask, Vector, eps, largest, probe, repeated
+from jaxcon.arrays import ROUNDINGS, Flag, Mask, Scalar, Vector, eps, largest, probe, repeated
 from jaxcon.linalg.krylov import conjugate_gradient
 from jaxcon.linalg.matrices import masked
 from jaxcon.linalg.saddle import Pair, System, factor_saddle
@@ -22,6 +22,22 @@ from jaxcon.standard_form.program import Program
 
 Solve = Callable[[Vector, Vector], Pair]
 _DIRECT_REFINEMENTS, _ITERATIVE_REFINEMENTS = 3, 6
+# A checked solve goes on while a round leaves at most this share of the residual, so many times.
+_PROGRESS, _MOST_REFINEMENTS = 0.9, 30
+# It has failed if it solves no system within this share of the given one. A singular system that
+# has no solution passes, with a huge part along its null space.
+_WORST_BACKWARD_ERROR = 1e-2
+# In weighing the rows, no variable counts as softer than this power of the rounding unit times the
+# stiffest. Else all rows that hold it would seem to be the same row.
+_SOFTEST = 0.75
+# The matrix-free method's penalty, over the curvature, is the rounding unit to minus this power.
+_PENALTY = 0.3
+
+
+class _Approximation(NamedTuple):
+    apply: Solve  # the exact operator
+    solve: Solve
+    weights: Pair  # scale the equations, and inversely the unknowns, to entries of about one
 
 
 def kkt_operator(problem: Program, x: Vector, y: Vector) -> Solve:
@@ -30,41 +46,78 @@ def kkt_operator(problem: Program, x: Vector, y: Vector) -> Solve:
     return jax.linearize(gradient, x, y)[1]
 
 
-def active_set_solver(
-    model: Model, y: Vector, free: Mask, active: Mask, sizes: Vector, downhill: bool = False
-) -> Solve:
-    """By factoring if the model has a Hessian, and otherwise by conjugate gradients.
+class ActiveSetSystem:
+    """Solved by factoring if the model has a Hessian, and otherwise by conjugate gradients.
 
     Those stop at negative curvature, unless a step `downhill` is wanted.
     """
-    if isinstance(model, NewtonModel):
-        (apply, roughly), rounds = _direct(model, free, active, sizes), _DIRECT_REFINEMENTS
-    else:
-        apply, roughly = _iterative(model, y, free, active, sizes, downhill)
-        rounds = _ITERATIVE_REFINEMENTS
 
-    def solve(a: Vector, b: Vector) -> Pair:
+    def __init__(
+        self,
+        model: Model,
+        y: Vector,
+        free: Mask,
+        active: Mask,
+        sizes: Vector,
+        downhill: bool = False,
+    ) -> None:
+        self.free, self.active = free, active
+        if isinstance(model, NewtonModel):
+            self.near, self.rounds = _direct(model, free, active, sizes), _DIRECT_REFINEMENTS
+        else:
+            self.near = _iterative(model, y, free, active, sizes, downhill)
+            self.rounds = _ITERATIVE_REFINEMENTS
+
+    def _residual(self, right: Pair, pair: Pair) -> Pair:
+        top, bottom = self.near.apply(*pair)
+        return jnp.where(self.free, right[0] - top, 0), jnp.where(self.active, bottom - right[1], 0)
+
+    def _improved(self, pair: Pair, residual: Pair) -> Pair:
+        dx, dy = self.near.solve(*residual)
+        return pair[0] + jnp.where(self.free, dx, 0), pair[1] + jnp.where(self.active, dy, 0)
+
+    def solve(self, a: Vector, b: Vector) -> Pair:
         def refine(_: int, pair: Pair) -> Pair:
-            top, bottom = apply(*pair)
-            dx, dy = roughly(jnp.where(free, a - top, 0), jnp.where(active, bottom - b, 0))
-            return pair[0] + jnp.where(free, dx, 0), pair[1] + jnp.where(active, dy, 0)
+            return self._improved(pair, self._residual((a, b), pair))
 
-        return repeated(rounds, refine, (jnp.zeros_like(a), jnp.zeros_like(b)))
+        return repeated(self.rounds, refine, (jnp.zeros_like(a), jnp.zeros_like(b)))
 
-    return solve
+    def solve_and_check(self, a: Vector, b: Vector) -> Pair:
+        """Refined as far as rounding allows. It is NaN if the residual stays large."""
+        weights, zeros = self.near.weights, (jnp.zeros_like(a), jnp.zeros_like(b))
+
+        def size(pair: Pair, power: int = 1) -> Scalar:
+            parts = zip(pair, weights, strict=True)
+            return jnp.maximum(*(largest(jnp.where(w > 0, v * w**power, 0)) for v, w in parts))
+
+        def refine(state: tuple[Flag, Array, Pair, Pair]) -> tuple[Flag, Array, Pair, Pair]:
+            _, count, pair, last = state
+            pair = self._improved(pair, last)
+            residual = self._residual((a, b), pair)
+            gains = (size(residual) < _PROGRESS * size(last)) | (count == 0)
+            goes_on = gains & (size(residual) > ROUNDINGS * eps(a) * given)
+            return goes_on & (count < _MOST_REFINEMENTS), count + 1, pair, residual
+
+        first = jnp.where(self.free, a, 0), jnp.where(self.active, -b, 0)
+        given, start = size(first), (jnp.asarray(True), jnp.int32(0), zeros, first)
+        _, _, pair, residual = lax.while_loop(lambda state: state[0], refine, start)
+        has_failed = size(residual) > _WORST_BACKWARD_ERROR * (size(pair, -1) + given)
+        return jax.tree.map(lambda part: jnp.where(has_failed, jnp.nan, part), pair)
 
 
 def _positive(value: Array) -> Array:
     return jnp.where(value > 0, value, 1)
 
 
-def _direct(model: NewtonModel, free: Mask, active: Mask, sizes: Vector) -> tuple[Any, Any]:
+def _direct(model: NewtonModel, free: Mask, active: Mask, sizes: Vector) -> _Approximation:
     hessian, jacobian = masked(model.hessian, free, free), masked(model.jacobian, active, free)
     own = (abs(hessian) @ sizes + jnp.where(free, jnp.abs(model.gradient), 0)) * sizes
-    metric = jnp.where(own > 0, own, _positive(largest(own))) / sizes**2
-    norms = jacobian**2 @ (1 / metric)
+    stiffest = _positive(largest(own))
+    metric = jnp.where(own > 0, own, stiffest) / sizes**2
+    floored = jnp.maximum(metric, eps(own) ** _SOFTEST * stiffest / sizes**2)
+    norms = jacobian**2 @ (1 / floored)
     # What a bound leaves of a row like `x · g(x) = 0` is only rounding, and must hold nothing.
-    blocked = finite_or_zero(masked(model.jacobian, active, ~free) ** 2 @ (1 / metric))
+    blocked = finite_or_zero(masked(model.jacobian, active, ~free) ** 2 @ (1 / floored))
     system = System(
         hessian=hessian,
         diagonal=jnp.where(free, 0, metric),
@@ -77,22 +130,23 @@ def _direct(model: NewtonModel, free: Mask, active: Mask, sizes: Vector) -> tupl
         is_oriented=False if model.problem.source.is_equilibrium else None,
     )
     saddle = factor_saddle(system, eps(sizes) ** 0.8, eps(sizes) ** 0.5)
-    return (
+    return _Approximation(
         lambda dx, dy: (hessian @ dx - dy @ jacobian, -(jacobian @ dx)),
         lambda a, b: saddle.solve(a, jnp.where(norms > 0, b, 0)),
+        (lax.rsqrt(floored), jnp.where(norms > 0, lax.rsqrt(norms + blocked), 0)),
     )
 
 
 def _iterative(
     model: Model, y: Vector, free: Mask, active: Mask, sizes: Vector, downhill: bool
-) -> tuple[Any, Any]:
+) -> _Approximation:
     """Each solve is one step of the method of multipliers."""
     x, scale = model.x, jnp.where(free, sizes, 0)
     apply = kkt_operator(model.problem, x, y)
     curvature = _positive(largest(scale * apply(scale * probe(x.size, x.dtype), 0 * y)[0]))
     penalty = y
     if y.size:
-        penalty = eps(x) ** -0.3 * curvature / _positive(model.row_norms(scale) ** 2)
+        penalty = eps(x) ** -_PENALTY * curvature / _positive(model.row_norms(scale) ** 2)
         penalty = jnp.where(active, penalty, 0)
 
     def condensed(v: Vector) -> Vector:
@@ -109,4 +163,5 @@ def _iterative(
         dx = jnp.where(jnp.isfinite(found.curvature), dx, jnp.nan)
         return dx, penalty * (b - model.push(dx))
 
-    return apply, roughly
+    root = jnp.sqrt(curvature)
+    return _Approximation(apply, roughly, (sizes / root, jnp.sqrt(penalty * eps(x) ** _PENALTY)))

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxcon.arrays import PyTree, Vector, join, split, zeros_like_tree
-from jaxcon.cones.semidefinite import Definite, symmetrized
+from jaxcon.cones.semidefinite import symmetrized
 from jaxcon.reading.problem import Condition, Problem
 from jaxcon.sets import Set
 from jaxcon.sets.interval import Box
@@ -59,7 +59,7 @@ def blocks_at(problem: Problem, x: Vector, evaluate: bool = True) -> Multipliers
     def of_condition(condition: Condition) -> PyTree:
         function = condition.function
         value = function(leaves) if evaluate else zeros_like_tree(function.result)
-        if any(isinstance(cone, Definite) for cone in condition.cones):
+        if condition.is_matrix:
             value = jax.tree.map(symmetrized, value)
         parts = zip(jax.tree.leaves(value), condition.sides, condition.is_equality, strict=True)
         in_cone = bool(condition.cones)

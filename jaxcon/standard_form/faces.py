@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxcon.arrays import Mask, PyTree, Vector, tiny
+from jaxcon.arrays import Mask, PyTree, Vector, eps, tiny
 from jaxcon.reading.problem import Problem
 from jaxcon.standard_form.models import first_order
 from jaxcon.standard_form.program import Program
@@ -19,10 +19,17 @@ class Faces(NamedTuple):
     active: Mask  # of the cones' rows
 
     @staticmethod
-    def at(program: Program, x: Vector, y: Vector | None, sizes: Vector) -> "Faces":
+    def at(
+        program: Program,
+        x: Vector,
+        y: Vector | None,
+        sizes: Vector,
+        defined: tuple[Vector, Vector] | None = None,
+    ) -> "Faces":
         """An eigenvalue is held at zero if its multiplier is the larger, each in its own scale.
 
-        With no multipliers, it is held if it is within the root of the tolerance.
+        With no multipliers, it is held if it is within the root of the tolerance. `defined` is a
+        point and multipliers as `Problem.definitions` gives them, for cones that `y` leaves loose.
         """
         model, cones = first_order(program, x), program.cones
         reach = cones.peak(model.reach(sizes)) + tiny(x) ** 0.25
@@ -30,7 +37,15 @@ class Faces(NamedTuple):
             y, pressure = jnp.zeros_like(model.rows), jnp.sqrt(program.tol) * cones.identity
         else:
             pressure = cones.tail(y) * reach / (objective_unit(model, sizes) + tiny(x) ** 0.25)
-        faces = cones.each("face", cones.tail(model.rows) / reach - pressure)
+        point = cones.tail(model.rows) / reach - pressure
+        if defined is not None:
+            tight, dual = cones.tail(program.rows(defined[0])), cones.tail(defined[1])
+            is_loose = (cones.apply("least", point) > 0) & (cones.peak(jnp.abs(dual)) > 0)
+            # A second eigenvalue that ties with the first must stay free, so all are raised a bit.
+            on_edge = tight / reach - dual + jnp.sqrt(eps(x)) * cones.identity
+            point = jnp.where(is_loose, on_edge, point)
+            y = cones.with_tail(y, jnp.where(is_loose, 0, cones.tail(y)))
+        faces = cones.each("face", point)
         held, active = zip(*cones.each("on_face", faces, y), strict=True)
         return Faces(faces, cones.with_tail(y, cones.flat(held)), cones.flat(active, bool))
 

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcon.arrays import Mask, Scalar, Vector, join, largest
+from jaxcon.arrays import Mask, PyTree, Scalar, Vector, join
 from jaxcon.cones.product import Cones
 from jaxcon.reading.problem import Condition, Problem
 from jaxcon.sets import Set
@@ -193,9 +193,13 @@ class Program:
             return jnp.maximum(-self.room(rows), 0)
         return jnp.abs(rows - jnp.clip(rows, self.row_lower, self.row_upper))
 
-    def violations_by_constraint(self, x: Vector) -> tuple[Scalar, ...]:
-        by_row = self.places.pack(jnp.zeros_like(x), self.violations(self.rows(x)))
-        return tuple(largest(join(jax.tree.leaves(c), self.dtype)) for c in by_row.constraints)
+    def violations_in_place(self, x: Vector) -> tuple[PyTree, ...]:
+        """For each constraint, shaped like its multipliers."""
+        of_sides = self.places.pack(jnp.zeros_like(x), self.violations(self.rows(x))).constraints
+        return tuple(
+            item.violations(self.layout.leaves(x), own) if isinstance(item, Condition) else own
+            for item, own in zip(self.source.constraints, of_sides, strict=True)
+        )
 
     def sizes(self, x: Vector, floor: Vector | None = None) -> Vector:
         """What the verdict measures each variable's error against."""

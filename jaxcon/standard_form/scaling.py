@@ -12,7 +12,7 @@ from jaxcon.staging.code import Traced
 from jaxcon.standard_form.models import JacobianModel, Model, NewtonModel, finite_or_zero
 from jaxcon.standard_form.program import ConstantDerivatives, Program, Scaling
 from jaxcon.standard_form.sizes import UNCERTAINTY, first_sizes
-from jaxcon.status import NO_FAULT
+from jaxcon.status import Fault, Reason
 
 # How far a start is moved into the domain, or off a singularity, as a share of its size.
 START_MARGIN = 1e-2
@@ -23,7 +23,7 @@ class Examined(NamedTuple):
 
     scaling: Scaling
     constants: ConstantDerivatives
-    fault: Array  # twice the row at fault, counting the objective as row 0, plus one for a slope
+    fault: Fault  # its place counts rows
 
 
 def objective_slopes(model: Model, lengths: Vector) -> Vector:
@@ -41,7 +41,7 @@ def objective_unit(model: Model, lengths: Vector) -> Scalar:
     return largest(model.problem.where_varying(objective_slopes(model, lengths) * lengths))
 
 
-def _fault(model: Model) -> Array:
+def _fault(model: Model) -> Fault:
     problem, ones = model.problem, jnp.ones_like(model.x)
     slopes = problem.where_varying(model.gradient)
     if isinstance(model, NewtonModel):
@@ -50,8 +50,9 @@ def _fault(model: Model) -> Array:
     slopes = jnp.concatenate([slopes.sum()[None], model.push(ones)])
     broken = ~jnp.isfinite(jnp.concatenate([values, slopes]))
     first = jnp.argmax(broken).astype(jnp.int32)
-    code = jnp.where(first < values.size, 2 * first, 2 * (first - values.size) + 1)
-    return jnp.where(broken.any(), code, NO_FAULT)
+    in_slope = Fault.of(Reason.SLOPE, first - values.size)
+    fault = in_slope.unless(first < values.size, Fault.of(Reason.VALUE, first))
+    return fault.unless(~broken.any(), Fault.of())
 
 
 def examine_start(
@@ -101,10 +102,10 @@ def examine_start(
         offset = jnp.where(count == 1, 1, -1) * START_MARGIN * jnp.abs(probe(x.size, x.dtype))
         nudged = problem.move_inside(x + offset * sizes, START_MARGIN, sizes)
         found = traced(jnp.where(count == 0, x, nudged))
-        return count + 1, choose((count == 0) | (found.fault == NO_FAULT), found, last)
+        return count + 1, choose((count == 0) | ~found.fault.is_in_a_function, found, last)
 
     def goes_on(state: tuple[Array, Examined]) -> Flag:
-        return (state[0] == 0) | ((state[0] <= 2) & (state[1].fault != NO_FAULT))
+        return (state[0] == 0) | ((state[0] <= 2) & state[1].fault.is_in_a_function)
 
     blank = jax.tree.map(jnp.zeros_like, traced.result)
     return lax.while_loop(goes_on, attempt, (jnp.int32(0), blank))[1]

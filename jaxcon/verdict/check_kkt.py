@@ -7,12 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcon.arrays import PyTree, Vector, eps, frozen, largest, library_settings
+from jaxcon.arrays import PyTree, Vector, eps, frozen, largest, largest_in, library_settings
 from jaxcon.batching.cache import call_compiled
 from jaxcon.batching.pool import pooled_call
 from jaxcon.kinks.regions import noting_kinks
 from jaxcon.reading.options import read_scale, read_tolerance
-from jaxcon.reading.problem import Problem, build_problem
+from jaxcon.reading.problem import Problem
+from jaxcon.reading.rewriting import build_problem
 from jaxcon.reading.variables import read_variables
 from jaxcon.solution import Multipliers, Residuals
 from jaxcon.staging.manual_axes import device_by_device
@@ -138,5 +139,5 @@ def _report(
             on_bound(model.rows, program.row_lower, program.row_upper, verdict.reach)
             | (found.active & verdict.feasible),
         ),
-        program.violations_by_constraint(inside),
+        tuple(largest_in(rows, program.dtype) for rows in program.violations_in_place(inside)),
     )

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 
 from jaxcon.arrays import Mask, Vector, all_finite, choose
-from jaxcon.standard_form.active_set import active_set_solver, kkt_operator
+from jaxcon.standard_form.active_set import ActiveSetSystem, kkt_operator
 from jaxcon.standard_form.models import Model
 from jaxcon.verdict.kkt import Iterate, NewtonStep, Verdict
 
@@ -20,9 +20,9 @@ def newton_step(verdict: Verdict) -> NewtonStep:
     model, (_, _, y, z, active, _) = verdict.model, verdict.iterate
     (free, to_bounds, excess), y = _left_to_close(model, verdict.iterate), jnp.where(active, y, 0)
     reduced = jnp.where(free, model.gradient - model.pull(y), 0)
-    solve = active_set_solver(model, y, free, active, verdict.sizes, downhill=True)
+    system = ActiveSetSystem(model, y, free, active, verdict.sizes, downhill=True)
     # What is left to the active constraints is within tolerance, so its effect is of first order.
-    step = solve(-reduced, jnp.zeros_like(y))[0]
+    step = system.solve(-reduced, jnp.zeros_like(y))[0]
     closing = jnp.abs(z) @ jnp.abs(to_bounds) + jnp.abs(jnp.where(y == 0, 0, y * excess)).sum()
     return NewtonStep(step + to_bounds, jnp.abs(reduced @ step) + closing)
 
@@ -37,7 +37,8 @@ def with_active_set_corrected(model: Model, found: Iterate, sizes: Vector) -> It
     apply = kkt_operator(problem, x, held)
     reduced = model.gradient - model.pull(held)
     pushed, moved = apply(to_bounds, jnp.zeros_like(y))
-    dx, dy = active_set_solver(model, held, free, active, sizes)(-reduced - pushed, excess - moved)
+    system = ActiveSetSystem(model, held, free, active, sizes)
+    dx, dy = system.solve(-reduced - pushed, excess - moved)
     dx += to_bounds
     bend, fall = apply(dx, dy)
 

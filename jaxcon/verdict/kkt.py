@@ -130,7 +130,24 @@ def is_final(verdict: Verdict, newton: NewtonStep) -> Flag:
     by_terms += tol**2 * ((slopes + curvature * own) @ own)
     allowed = tol * jnp.abs(model.fun) + _within_first_scale(by_terms, tol * _SHARED_SCALE, problem)
     allowed = jnp.where(long_entries(verdict, newton).any(), 0, allowed) + rounding(verdict)
-    return verdict.passed & (left_to_gain(verdict, newton) <= allowed) & ~runs_away(verdict, newton)
+    is_spent = left_to_gain(verdict, newton) <= allowed
+    return verdict.passed & is_spent & ~runs_away(verdict, newton) & ~falls_over_an_edge(verdict)
+
+
+def falls_over_an_edge(verdict: Verdict) -> Flag:
+    """Whether the objective is steep and grows steeper downhill, as `√s` does toward `s = 0`.
+
+    Its curvature there is so large that the slope looks small beside it, and no step can follow it.
+    """
+    model, problem, sizes = verdict.model, verdict.model.problem, verdict.sizes
+    is_curved = not (problem.structure.has_quadratic_objective or problem.source.is_equilibrium)
+    if problem.row_count or not is_curved:
+        return jnp.asarray(False)
+    slopes = problem.where_varying(jnp.where(verdict.iterate.z == 0, model.gradient * sizes, 0))
+    steepest = largest(slopes)
+    downhill = -sizes * slopes * (1 / (steepest + tiny(slopes)))
+    is_concave = downhill @ problem.where_varying(model.bend(downhill)) < -steepest
+    return is_concave & (steepest > jnp.sqrt(problem.tol) * jnp.abs(model.fun))
 
 
 def is_negligible(step: Vector, sizes: Vector, tol: Scalar) -> Flag:

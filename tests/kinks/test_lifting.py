@@ -9,7 +9,7 @@ from jax import lax
 import jaxcon as jc
 from jaxcon.kinks.epigraphs import Epigraphs
 from jaxcon.kinks.lifting import lift
-from jaxcon.reading.problem import build_problem
+from jaxcon.reading.rewriting import build_problem
 from jaxcon.reading.variables import read_variables
 from tests.support import close, converged
 

@@ -7,7 +7,7 @@ import pytest
 import scipy.optimize
 
 import jaxcon as jc
-from jaxcon.driver import solve as driver
+from jaxcon.driver.searches import direct
 from jaxcon.solvers.first_try import choice
 from jaxcon.staging.stages import Chain
 from tests.support import close, converged
@@ -17,7 +17,7 @@ from tests.support import close, converged
 def _alone(monkeypatch):
     """With no robust solver to hide a try that fails."""
     jax.clear_caches()
-    monkeypatch.setattr(driver, "Chain", lambda links: Chain(links[:1]))
+    monkeypatch.setattr(direct, "Chain", lambda links: Chain(links[:1]))
     yield
     jax.clear_caches()
 

@@ -9,7 +9,7 @@ from jax.experimental import sparse
 
 import jaxcon as jc
 from benchmarks.trajectories import swing_up
-from jaxcon.reading.problem import build_problem
+from jaxcon.reading.rewriting import build_problem
 from jaxcon.reading.variables import read_variables
 from jaxcon.standard_form import patterns
 from jaxcon.standard_form.models import second_order

@@ -30,6 +30,7 @@ def attempt_for(problem: Program) -> type[Attempt] | None:
         return Smoothing if is_small and not problem.has_pivots else None
     if problem.source.goal is Goal.ROOT:
         is_square = problem.is_box and problem.equalities == problem.row_count == size
+        is_square &= problem.can_factor
         return SquareNewton if is_square and len(problem.source.constraints) == 1 else None
     if problem.source.is_equilibrium:
         return FullSteps if is_small and not problem.has_pivots else None

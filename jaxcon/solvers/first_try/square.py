@@ -4,10 +4,11 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from jaxcon.arrays import Scalar, Vector, choose, largest, tiny
+from jaxcon.arrays import Scalar, Vector, choose, eps, largest, tiny
 from jaxcon.linalg.pivoted import PivotedFactor
 from jaxcon.solvers.first_try.attempt import LAST_STEP, Attempt, Finding, Stride, detached
 from jaxcon.solvers.projected_newton import LONGEST_SHIFTED_STEP
+from jaxcon.solvers.shared.descent import short_of_bounds
 from jaxcon.solvers.shared.method import Start
 from jaxcon.standard_form.models import JacobianModel, with_jacobian
 from jaxcon.standard_form.program import Program
@@ -43,8 +44,10 @@ class SquareNewton(Attempt):
         step, weights = self._newton(model)
         length = largest(step * (1 / problem.lengths(model.x)))
         ahead = model.x + state.fraction * jnp.minimum(LONGEST_SHIFTED_STEP / length, 1) * step
-        trial = with_jacobian(problem, jnp.where(length < jnp.inf, problem.clip(ahead), model.x))
-        is_last = length <= problem.tol**LAST_STEP
+        ahead = short_of_bounds(problem, model.x, ahead)
+        trial = with_jacobian(problem, jnp.where(length < jnp.inf, ahead, model.x))
+        own = jnp.maximum(jnp.abs(model.x), eps(step) * problem.lengths(model.x))
+        is_last = jnp.all(jnp.abs(step) <= problem.tol**LAST_STEP * own)
         before, after = (jnp.sum((weights * point.rows) ** 2) for point in (model, trial))
         advanced = choose(
             is_last | (after < before),

@@ -260,7 +260,11 @@ class PrimalDual(Phases):
         set if it has not decided yet.
         """
         problem, sides, found, model = self.problem, self.sides, verdict.iterate, verdict.model
-        pressed = sides.present & (affine.z > -0.5 * point.z)
+        # Where multipliers are not unique the step may trade one for another, so a plain case wins.
+        sizes = sides.gather(verdict.sizes, verdict.reach[problem.equalities :])
+        is_plain = point.gaps <= problem.tol * sizes
+        is_plain &= point.z * sizes >= jnp.sqrt(problem.tol) * verdict.unit
+        pressed = sides.present & (is_plain | (affine.z > -0.5 * point.z))
         on_variables, on_slacks = sides.scatter(pressed.astype(problem.dtype))
         reduced = model.gradient - model.pull(found.y)
         z = jnp.where((on_variables * reduced > 0) | problem.fixed, reduced, 0)
@@ -268,7 +272,7 @@ class PrimalDual(Phases):
         active = jnp.concatenate([jnp.ones(problem.equalities, bool), held])
         active = problem.cones.with_tail(active, problem.cones.tail(found.active))
         found = found._replace(z=jnp.where(verdict.passed, z, found.z), active=active)
-        undecided = jnp.any(jnp.abs(affine.z + point.z / 2) < _UNDECIDED * point.z)
+        undecided = jnp.any(~is_plain & (jnp.abs(affine.z + point.z / 2) < _UNDECIDED * point.z))
         return verdict._replace(iterate=found), undecided
 
     def _escape(self, system: NewtonSystem, base: Baseline, suspect: Flag) -> tuple[Point, Scalar]:

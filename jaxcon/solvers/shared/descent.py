@@ -11,6 +11,7 @@ from jaxcon.linalg.matrices import AnyMatrix, masked
 from jaxcon.linalg.saddle import Saddle, System, factor_saddle, negative_curvature
 from jaxcon.solvers.shared.method import LONGEST_STEP
 from jaxcon.standard_form.models import Model, NewtonModel
+from jaxcon.standard_form.program import Program
 from jaxcon.standard_form.scaling import objective_unit
 from jaxcon.verdict.kkt import Verdict
 
@@ -28,6 +29,8 @@ NEARLY_STATIONARY = 1e-4
 _METRIC_FLOOR = 1e-4
 # A bound holds only a variable that is within this share of its length.
 _BINDING_GAP = 1e-3
+# The share of its way to a bound that a step toward a root leaves.
+_GAP_LEFT = 1e-2
 
 
 class Baseline(NamedTuple):
@@ -98,6 +101,17 @@ def capped(direction: Vector, lengths: Vector, longest: Any = LONGEST_STEP) -> V
     """`direction` no longer than `longest` times `lengths`, or zero if it is not finite."""
     size = largest(direction / lengths)
     return jnp.where(jnp.isfinite(size), direction / jnp.maximum(1, size / longest), 0)
+
+
+def short_of_bounds(problem: Program, x: Vector, ahead: Vector) -> Vector:
+    """`ahead`, but an entry that overshoots its bound stops just short of it.
+
+    A logarithm has no value on its bound, and a product of amounts no slope.
+    """
+    if not (problem.has_lower or problem.has_upper):
+        return ahead
+    bound = problem.clip(ahead)
+    return jnp.where(bound == ahead, ahead, bound + _GAP_LEFT * (x - bound))
 
 
 def shortened(slope: Scalar, change: Scalar) -> Scalar:

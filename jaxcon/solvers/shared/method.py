@@ -27,6 +27,7 @@ class Start(NamedTuple):
     z: Vector
     warm: Flag | None  # whether these come from an earlier answer; None if none was given
     scale: Vector | None = None  # the sizes that are known, and zero for the others
+    wanted: Any = None  # if this flag is false, the solve ends before its first step
 
     @staticmethod
     def cold(problem: Program, x: Vector) -> "Start":
@@ -59,6 +60,7 @@ class Method(ABC):
     has_sharp_steps = True  # on a smooth function, a step gains much of what it promises
     can_resume = False  # `init` is so cheap that it may be used to go on from another point
     learns_sizes = True  # its lengths follow the iterates
+    proves_conflicts = False  # its INFEASIBLE is a minimum of the violations, judged as such
     polishes = True  # it converges so fast that steps beyond the tolerance are worth taking
 
     def __init__(self, problem: Program) -> None:

@@ -1,20 +1,42 @@
-"""Points that cover a domain, for a search from many starts."""
+"""A whole solve from each of many points that cover the domain, of which the best is kept."""
 
 import math
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxcon.arrays import Matrix, Vector, eps, join
+from jaxcon.arrays import Matrix, Vector, eps, frozen, join
+from jaxcon.driver.guess import Guess
+from jaxcon.reading.problem import Problem
 from jaxcon.sets import Set
 from jaxcon.sets.interval import Box
+from jaxcon.solution import Solution
 from jaxcon.standard_form.program import Program
+from jaxcon.status import RUNNING
 
 # Bounds that are this many times a variable's size apart are also covered by orders of magnitude.
 _WIDE = 100.0
 # Powers of ten: how far a start's scale is from the given one's, and an entry's from its start's.
 _SCALES, _SCATTER = (-1.0, 3.0), 1.0
+
+
+def best_of_starts(
+    solve: Callable[[Guess], Solution], problem: Problem, guess: Guess, count: int, key: Any
+) -> Solution:
+    if count == 1:
+        return solve(guess)
+    layout, warm, key = problem.layout, guess.warm, jax.random.key(0) if key is None else key
+    points = _starting_points(Program(frozen(problem)), layout.ravel(guess.x), count, key)
+
+    def from_one(point: Vector, is_first: Any) -> Solution:
+        own = warm and warm._replace(status=jnp.where(is_first, warm.status, RUNNING))
+        return solve(guess._replace(x=layout.unravel(point), warm=own))
+
+    return jax.vmap(from_one)(points, np.arange(count) == 0).best()
 
 
 def _stratified(key: Array, count: int, size: int, dtype: type) -> Matrix:
@@ -32,7 +54,7 @@ def _in_set(region: Set | None, given: Array, drawn: Array, shares: Array) -> Ar
     return jnp.where(jnp.isfinite(point).all(), point, drawn)
 
 
-def starting_points(program: Program, x0: Vector, count: int, key: Array) -> Matrix:
+def _starting_points(program: Program, x0: Vector, count: int, key: Array) -> Matrix:
     """The first is `x0`."""
     lower, upper, layout, size = program.lower, program.upper, program.layout, program.size
     shares = _stratified(key, count - 1, 2 * size + 2, program.dtype)

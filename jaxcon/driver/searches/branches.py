@@ -6,25 +6,28 @@ it where both of a pair are zero. None descends if those pairs' multipliers are 
 Scholtes, 2000). Where they are not, the branches are tried in turn.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcon.arrays import Flag, Mask, Scalar, Vector, choose, frozen, join, split
-from jaxcon.batching.pool import pooled
+from jaxcon.arrays import Flag, Mask, PyTree, Scalar, Vector, choose, join, split
 from jaxcon.driver import loop
-from jaxcon.driver.loop import Outcome, Settings
-from jaxcon.reading.problem import Condition, Problem
+from jaxcon.driver.loop import Outcome
+from jaxcon.driver.searches.base import Search, Work
+from jaxcon.driver.searches.direct import Direct, analysed
+from jaxcon.driver.searches.regions import Regions
+from jaxcon.driver.settings import Settings
+from jaxcon.reading.problem import Condition, Problem, Structure
 from jaxcon.solvers.shared.method import Start
 from jaxcon.staging.code import Traced
-from jaxcon.staging.stages import Stages
+from jaxcon.staging.stages import Chain, Stages
 from jaxcon.standard_form.models import Model, with_jacobian
 from jaxcon.standard_form.program import Program
 from jaxcon.standard_form.scaling import objective_unit
-from jaxcon.status import RUNNING, Obstacle, Status, first_status
+from jaxcon.status import RUNNING, Fault, Reason, Status, first_status
 from jaxcon.verdict.kkt import NEGLIGIBLE
 
 # Every branch is tried among up to six doubtful pairs.
@@ -32,7 +35,39 @@ _MOST_DOUBTFUL, _MOST_ROUNDS = 6, 200
 _HOPELESS = (Status.NONFINITE, Status.INVALID_INPUT, Status.STOPPED)
 
 
-def with_products(problem: Problem) -> Problem:
+@dataclass(frozen=True)
+class Branches(Search):
+    relaxed: Structure  # of the problem with the pairs' products as rows
+    inner: Direct | Regions  # solves a branch
+
+    @property
+    def leaves_doubts(self) -> bool:
+        return self.inner.leaves_doubts
+
+    @classmethod
+    def apply(cls, problem: Problem, settings: Settings) -> tuple[Search, Problem] | None:
+        if not problem.has_pairs:
+            return None
+        inner, own = Regions.apply(problem, settings) or Direct.apply(problem, settings)
+        relaxed = analysed(_with_products(problem), settings).structure
+        return cls(replace(relaxed, stops_at_kinks=own.structure.stops_at_kinks), inner), own
+
+    def __str__(self) -> str:
+        return f"a search from branch to branch, with {self.inner} on each"
+
+    def work(self, program: Program, settings: Settings, start: Start) -> Work:
+        rounds = _Rounds(self, program.arguments[0], settings, start, program.tol)
+        stages = rounds.begin, lambda s: s.status == RUNNING, rounds.advance, rounds.finish
+        return Work(Chain((Stages.of(*stages),)), type(settings.solver).__name__)
+
+    def smooth(self, problem: Problem, piece: PyTree, tol: Any) -> Problem:
+        return self.inner.smooth(_on_branch(problem, piece[0]), piece[1], tol)
+
+    def own_rows(self, values: Array) -> Array:
+        return self.inner.own_rows(values)
+
+
+def _with_products(problem: Problem) -> Problem:
     """With one more constraint, last, on the product of each pair."""
     pairs = [condition.function for condition in problem.conditions if condition.is_paired]
     products = Traced.of(
@@ -65,7 +100,7 @@ class _Round(NamedTuple):
     resolution: Scalar  # of the objective
 
 
-def on_branch(problem: Problem, first_held: Mask) -> Problem:
+def _on_branch(problem: Problem, first_held: Mask) -> Problem:
     shapes = [c.function.outputs[0].shape for c in problem.conditions if c.is_paired]
     parts = iter(split(first_held, shapes))
 
@@ -92,19 +127,22 @@ def _shares(model: Model, sizes: Vector) -> list[Vector]:
     return _of_pairs(model.problem, model.rows / jnp.where(reach > 0, reach, 1))
 
 
-class _Branches:
-    def __init__(self, problem: Problem, settings: Settings, start: Start, tol: Any) -> None:
+class _Rounds:
+    def __init__(
+        self, branches: Branches, problem: Problem, settings: Settings, start: Start, tol: Any
+    ) -> None:
+        self.branches, self.inner = branches, branches.inner
         self.problem, self.settings, self.start, self.tol = problem, settings, start, tol
 
     def begin(self) -> _Search:
-        structure = self.problem.structure.relaxed
-        assert structure is not None
-        relaxed = Program(replace(with_products(self.problem), structure=structure), self.tol)
+        structure = self.branches.relaxed
+        relaxed = Program(replace(_with_products(self.problem), structure=structure), self.tol)
         start = self.start._replace(y=jnp.zeros(relaxed.row_count, relaxed.dtype))
         found, plain = loop.stages(relaxed, self.settings, start)(), Program(self.problem, self.tol)
         x, zeros = found.iterate.x, jnp.zeros(plain.row_count, plain.dtype)
         found = found._replace(iterate=found.iterate._replace(y=zeros, active=zeros != 0))
         a, b = _shares(with_jacobian(plain, x), plain.sizes(x, found.floor))
+        found = self.inner.widened(self.problem, found, self.tol)
         is_hopeless = jnp.isin(found.status, np.array(_HOPELESS, np.int32))
         status, false, zero = jnp.where(is_hopeless, found.status, RUNNING), np.False_, jnp.int32(0)
         return _Search(found, a <= b, false, jnp.zeros(a.size, bool), zero, ~false, zero, status)  # type: ignore[arg-type]
@@ -112,12 +150,10 @@ class _Branches:
     def _round(self, search: _Search) -> _Round:
         places = jnp.minimum(jnp.cumsum(search.doubtful, dtype=jnp.int32) - 1, _MOST_DOUBTFUL)
         first_held = search.first_held ^ (search.doubtful & ((search.untried >> places) & 1 == 1))
-        program, last = Program(on_branch(self.problem, first_held), self.tol), search.outcome
-        start = Start.cold(program, last.iterate.x)._replace(scale=last.floor)
-        if not program.structure.is_quadratic:  # Mehrotra's own start is the better one for those.
-            start = start._replace(warm=jnp.asarray(True))
-        settings = Settings(self.settings.solver, self.settings.max_steps, False)
-        found, tol = loop.stages(program, settings, start, checked=True)(), program.tol
+        branch = _on_branch(self.problem, first_held)
+        found = self.inner.resume(branch, self.settings, search.outcome, self.tol)
+        program = Program(self.inner.smooth(branch, found.piece, self.tol), self.tol)
+        tol = program.tol
         now, solved = found.iterate, found.status == int(Status.CONVERGED)
         model, sizes = with_jacobian(program, now.x), program.sizes(now.x, found.floor)
         (a, b), unit = _shares(model, sizes), objective_unit(model, sizes)
@@ -161,10 +197,15 @@ class _Branches:
         now = loop.record(plain, self.settings, now, now.iterate, steps, status, 0 * change)
         return after._replace(outcome=now, status=now.status)
 
-    def finish(self, search: _Search) -> tuple[Outcome, Mask]:
-        is_unproved = search.is_answer & (search.status == int(Status.STALLED))
-        fault = jnp.where(is_unproved, int(Obstacle.BRANCH), search.outcome.fault)
-        return search.outcome._replace(status=search.status, fault=fault), search.first_held
+    def finish(self, search: _Search) -> Outcome:
+        is_unproved, found = (
+            search.is_answer & (search.status == int(Status.STALLED)),
+            search.outcome,
+        )
+        fault = found.fault.unless(is_unproved, Fault.of(Reason.BRANCH))
+        return found._replace(
+            status=search.status, fault=fault, piece=(search.first_held, found.piece)
+        )
 
 
 def _with_doubts(search: _Search, this: _Round, is_kept: Flag, confirms: Flag) -> _Search:
@@ -181,13 +222,3 @@ def _with_doubts(search: _Search, this: _Round, is_kept: Flag, confirms: Flag) -
     return search._replace(
         doubtful=doubtful, untried=untried.astype(jnp.int32), is_proved=is_kept | is_proved
     )
-
-
-def search_branches(
-    problem: Problem, settings: Settings, start: Start, tol: Any
-) -> tuple[Problem, Outcome]:
-    """The problem on the answer's branch, and the outcome there."""
-    branches = _Branches(frozen(problem), settings, start, tol)
-    stages = branches.begin, lambda s: s.status == RUNNING, branches.advance, branches.finish
-    outcome, first_held = pooled(Stages.of(*stages))
-    return on_branch(problem, first_held), outcome

@@ -7,36 +7,41 @@ regions (Griewank and Walther, 2016). When they are not, the regions are tried i
 convex combination of their gradients meets the KKT conditions (Lewis and Overton, 2013).
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcon.arrays import Flag, Scalar, Vector, choose, eps, frozen, largest, probe, tiny
+from jaxcon.arrays import Flag, PyTree, Scalar, Vector, choose, eps, frozen, largest, probe, tiny
 from jaxcon.batching.pool import pooled
 from jaxcon.driver import loop
-from jaxcon.driver.loop import Outcome, Settings
+from jaxcon.driver.loop import Outcome
+from jaxcon.driver.searches.base import Search, Work, solve_piece
+from jaxcon.driver.searches.direct import Direct, analysed
+from jaxcon.driver.settings import Settings
 from jaxcon.kinks.crossing import Crossing, find_crossing, near_kinks, weakly_held
 from jaxcon.kinks.norms import nearest_tip, tips_among, with_radii
-from jaxcon.kinks.regions import decisions_at, on_region, region_at
+from jaxcon.kinks.regions import decisions_at, on_region, region_at, regional_structure
 from jaxcon.linalg.hull import Hull
-from jaxcon.reading.problem import Problem
+from jaxcon.reading.problem import Goal, Problem, Structure
 from jaxcon.solvers.interior_point.solver import OnRegion
 from jaxcon.solvers.shared.method import Method, Start
-from jaxcon.staging.stages import Stages
+from jaxcon.staging.stages import Chain, Stages
 from jaxcon.standard_form.models import Model, with_jacobian
 from jaxcon.standard_form.program import Program
 from jaxcon.standard_form.scaling import objective_slopes, objective_unit
-from jaxcon.status import NO_FAULT, RUNNING, Obstacle, Status, first_status
+from jaxcon.status import RUNNING, Fault, Reason, Status, first_status
 from jaxcon.verdict.kkt import NEGLIGIBLE, Iterate
 
 _WORTH_GOING_ON = (Status.CONVERGED, Status.MAX_STEPS, Status.STALLED, Status.INFEASIBLE)
 # Rounds in a row that may gain nothing: among dependent kinks, and when a region has no answer.
 _MOST_IDLE_ROUNDS, _MOST_FAILED_ROUNDS = 50, 3
-# A kink passes through a point if it is negligibly far. The other side is looked at from this many
-# times as far. If that misses the point or settles nothing, the distances shrink, so many times.
+# A kink passes through a point if it is within this many times `tol`, over the variables' sizes.
+_FIRST_DISTANCE = 10.0
+# The other side is looked at from this many times as far. If that misses the point or settles
+# nothing, the distances shrink by `_FIRST_DISTANCE`, at most so many times.
 _BEYOND, _MOST_MISSES = 3.0, 2
 # The share of a crossing that goes in an irregular direction, off any other kink.
 _JITTER = 0.1
@@ -51,11 +56,11 @@ class _Site(NamedTuple):
 
     point: Vector  # in its region
     radius: Scalar  # the radius of its norms, over their scale
+    floor: Vector  # as in `Scaling`; it gives the norms their scale
 
 
 class _Search(NamedTuple):
-    outcome: Outcome  # its iterate has the switches' rows too
-    site: _Site  # of that iterate
+    outcome: Outcome  # its iterate has the switches' rows too, and its piece is a `_Site`
     following: _Site
     start: Vector  # of the next solve
     is_answer: Flag  # of its region
@@ -77,32 +82,105 @@ class _Round(NamedTuple):
     force: Vector
 
 
-class _Rounds:
-    def __init__(self, problem: Problem, tol: Any, settings: Settings, first: Outcome) -> None:
-        self.problem, self.tol, self.settings, self.first = problem, tol, settings, first
-        self.max_steps = settings.max_steps or 0
+@dataclass(frozen=True)
+class Regions(Search):
+    structure: Structure  # of the smooth problem on any region
+    switches: range  # their rows in that problem
 
-    def _distant(self, x: Vector) -> Any:
-        """The decisions about the variables' sizes away, which give norms their scale."""
-        plain = Program(self.problem)
-        sizes = plain.sizes(x, self.first.floor)
-        far = plain.move_inside(x + sizes * probe(x.size, x.dtype, 2) / 2, _JITTER, sizes)
-        return decisions_at(self.problem, far)
+    @property
+    def leaves_doubts(self) -> bool:
+        return False
 
-    def regional(self, site: _Site, problem: Problem | None = None) -> Problem:
-        region = region_at(self.problem, site.point)
+    @classmethod
+    def apply(cls, problem: Problem, settings: Settings) -> tuple["Regions", Problem] | None:
+        if settings.solver is not None or problem.goal is not Goal.OPTIMUM:
+            return None
+        if (found := regional_structure(problem)) is None:
+            return None
+        problem = analysed(problem, settings)
+        return cls(*found), replace(
+            problem, structure=replace(problem.structure, stops_at_kinks=True)
+        )
+
+    def __str__(self) -> str:
+        return "a search from region to region"
+
+    def work(self, program: Program, settings: Settings, start: Start) -> Work:
+        chain, methods = Direct().work(program, settings, start)
+        rounds = _Rounds(self, program.arguments[0], program.tol, settings, pooled(chain))
+        return Work(Chain((rounds.stages(),)), f"{methods}, and InteriorPoint on each region")
+
+    def smooth(self, problem: Problem, piece: PyTree, tol: Any) -> Problem:
+        still = frozen(problem)
+        region = region_at(still, piece.point)
         if tips_among(region.decisions):
-            rounded = with_radii(region.decisions, self._distant(site.point), site.radius)
-            region = region._replace(decisions=rounded)
-        structure = self.problem.structure.on_regions
-        assert structure is not None
-        return replace(on_region(problem or self.problem, region), structure=structure)
+            distant = _distant(still, piece.point, piece.floor)
+            region = region._replace(decisions=with_radii(region.decisions, distant, piece.radius))
+        return replace(on_region(problem, region), structure=self.structure)
+
+    def is_switch(self, rows: int) -> np.ndarray:
+        return np.isin(np.arange(rows), self.switches)
+
+    def own_rows(self, values: Array) -> Array:
+        return values[np.flatnonzero(~self.is_switch(values.size))]
+
+    def widened(self, problem: Problem, outcome: Outcome, tol: Any) -> Outcome:
+        """With the switches' rows, and a site beside its point."""
+        found, plain = outcome.iterate, Program(problem, tol)
+        is_switch = self.is_switch(found.y.size + len(self.switches))
+
+        def wide(values: Array) -> Array:
+            own = np.flatnonzero(~is_switch)
+            return jnp.zeros(is_switch.size, values.dtype).at[own].set(values)
+
+        sizes = plain.sizes(found.x, outcome.floor)
+        point = _beside(plain, found.x, 0 * found.x, sizes, _FIRST_DISTANCE * plain.tol)
+        iterate = found._replace(y=wide(found.y), active=wide(found.active))
+        return outcome._replace(iterate=iterate, piece=_Site(point, plain.tol, outcome.floor))
+
+    def resume(self, problem: Problem, settings: Settings, last: Outcome, tol: Any) -> Outcome:
+        """As one round of an outer search, from a point that solves nothing here."""
+        found = last.iterate
+        iterate = found._replace(
+            y=self.own_rows(found.y),
+            active=self.own_rows(found.active),
+            residuals=found.residuals._replace(feasibility=jnp.full_like(found.fun, jnp.inf)),
+        )
+        status, steps = jnp.int32(Status.STALLED), jnp.int32(0)
+        first = last._replace(iterate=iterate, status=status, steps=steps, history=None)
+        return _Rounds(self, problem, tol, settings.unwatched(), first).stages()()
+
+
+def _distant(problem: Problem, x: Vector, floor: Vector) -> Any:
+    """The decisions about the variables' sizes away, which give norms their scale."""
+    plain = Program(problem)
+    sizes = plain.sizes(x, floor)
+    far = plain.move_inside(x + sizes * probe(x.size, x.dtype, 2) / 2, _JITTER, sizes)
+    return decisions_at(problem, far)
+
+
+class _Rounds:
+    def __init__(
+        self, regions: Regions, problem: Problem, tol: Any, settings: Settings, first: Outcome
+    ) -> None:
+        self.regions, self.problem, self.tol = regions, problem, tol
+        self.settings, self.first, self.max_steps = settings, first, settings.max_steps or 0
+
+    def stages(self) -> Stages:
+        def is_running(search: _Search) -> Flag:
+            return search.outcome.status == RUNNING
+
+        return Stages.of(self.begin, is_running, self.advance, lambda search: search.outcome)
+
+    def _on(self, site: _Site) -> Program:
+        return Program(self.regions.smooth(self.problem, site, self.tol), self.tol)
 
     def _is_at_a_tip(self, x: Vector, radius: Any) -> Flag:
         here = decisions_at(self.problem, x)
         if not tips_among(here):
             return jnp.asarray(False)
-        return nearest_tip(here, self._distant(x), x.dtype) < jnp.sqrt(radius)
+        distant = _distant(self.problem, x, self.first.floor)
+        return nearest_tip(here, distant, x.dtype) < jnp.sqrt(radius)
 
     def _is_sharp(self, site: _Site, this: _Round) -> Flag:
         """Whether the norms' radii are negligible here. A far site would have made them large."""
@@ -116,47 +194,36 @@ class _Rounds:
             return jnp.asarray(True)
         return (self.first.status == int(Status.INFEASIBLE)) & ~self._is_at_a_tip(x, self.tol**0.5)
 
-    def _distance(self, search: _Search | None) -> Scalar:
-        times = 0 if search is None else jnp.minimum(search.misses + search.idle, _MOST_MISSES)
-        return jnp.asarray(self.tol * float(NEGLIGIBLE) ** (1 - times), self.problem.layout.dtype)
+    def _distance(self, search: _Search) -> Scalar:
+        times = jnp.minimum(search.misses + search.idle, _MOST_MISSES)
+        return jnp.asarray(self.tol * _FIRST_DISTANCE ** (1 - times), self.problem.layout.dtype)
 
     def begin(self) -> _Search:
-        first, plain = self.first, Program(self.problem, self.tol)
-        x, distance = first.iterate.x, self._distance(None)
-        sizes, converged = plain.sizes(x, first.floor), first.status == int(Status.CONVERGED)
-        site = _Site(_beside(plain, x, 0 * x, sizes, distance), plain.tol)
-        program = Program(self.regional(site), self.tol)
-        is_switch = _switch_rows(program)
+        first = self.regions.widened(self.problem, self.first, self.tol)
+        x, site, program = first.iterate.x, first.piece, self._on(first.piece)
+        sizes, converged = program.sizes(x, first.floor), first.status == int(Status.CONVERGED)
+        is_switch, distance = (
+            self.regions.is_switch(program.row_count),
+            _FIRST_DISTANCE * program.tol,
+        )
         near = near_kinks(with_jacobian(program, x), is_switch, False, sizes, distance)
         at_a_tip = self._is_at_a_tip(x, jnp.where(converged, distance, _SMOOTHING))
-
-        def widened(values: Array) -> Array:
-            own = np.flatnonzero(~is_switch)
-            return jnp.zeros(is_switch.size, values.dtype).at[own].set(values)
-
-        iterate = first.iterate._replace(
-            y=widened(first.iterate.y), active=widened(first.iterate.active)
-        )
         goes_on = jnp.isin(first.status, np.array(_WORTH_GOING_ON, np.int32))
         goes_on &= near.any() | at_a_tip | ~converged
         status = jnp.where(first.steps < self.max_steps, RUNNING, int(Status.MAX_STEPS))
-        outcome = first._replace(
-            iterate=iterate, status=jnp.where(goes_on, status, first.status).astype(jnp.int32)
-        )
+        outcome = first._replace(status=jnp.where(goes_on, status, first.status).astype(jnp.int32))
         following = site._replace(radius=jnp.where(at_a_tip, _SMOOTHING, site.radius))
         false, zero = jnp.asarray(False), jnp.int32(0)
-        crossed, forces = jnp.zeros_like(iterate.y), Hull.of(0 * x, min(x.size + 2, _MOST_CORNERS))
-        return _Search(outcome, site, following, x, false, crossed, forces, zero, zero, zero)
+        forces = Hull.of(0 * x, min(x.size + 2, _MOST_CORNERS))
+        crossed = jnp.zeros_like(first.iterate.y)
+        return _Search(outcome, following, x, false, crossed, forces, zero, zero, zero)
 
     def _solve(self, search: _Search) -> _Round:
-        program = Program(self.regional(search.following), self.tol)
-        start = Start.cold(program, search.start)._replace(scale=self.first.floor)
-        if not program.structure.is_quadratic:  # Mehrotra's own start is the better one for those.
-            start = start._replace(warm=search.misses + search.failed == 0)
-        settings = Settings(OnRegion(), Method.default_steps, False)
-        found = loop.stages(program, settings, start, checked=True)()
+        program, settings = self._on(search.following), Settings(OnRegion(), Method.default_steps)
+        is_near = search.misses + search.failed == 0
+        found = solve_piece(program, settings, search.start, self.first.floor, is_near)
         now, solved = found.iterate, found.status == int(Status.CONVERGED)
-        model, is_switch = with_jacobian(program, now.x), _switch_rows(program)
+        model, is_switch = with_jacobian(program, now.x), self.regions.is_switch(program.row_count)
         sizes, distance = program.sizes(now.x, self.first.floor), self._distance(search)
         held = now.active | (weakly_held(model, now.y, sizes) & ~jnp.any(now.active & is_switch))
         near = near_kinks(model, is_switch, solved & held, sizes, distance)
@@ -165,7 +232,7 @@ class _Rounds:
         return _Round(found, model, sizes, solved, crossing, force)
 
     def advance(self, search: _Search) -> _Search:
-        this, last = self._solve(search), search.outcome.iterate
+        this, last, site = self._solve(search), search.outcome.iterate, search.outcome.piece
         now, program, radius = this.outcome.iterate, this.model.problem, search.following.radius
         confirms, improves = _compare(search, this)
         missed = search.is_answer & ~improves
@@ -189,15 +256,16 @@ class _Rounds:
         following = _Site(
             _beside(program, now.x, direction, this.sizes, self._distance(search)),
             jnp.where(sharper > 2 * program.tol, sharper, program.tol),
+            site.floor,
         )
         # At a tip the answer moves in proportion to the radius, and Newton's steps overshoot.
-        trend = (radius - following.radius) / (search.site.radius - radius)
-        trend = jnp.where(this.solved & (search.site.radius > radius), trend, 0)
+        trend = (radius - following.radius) / (site.radius - radius)
+        trend = jnp.where(this.solved & (site.radius > radius), trend, 0)
+        outcome = self._recorded(search.outcome, choose(kept, now, last), status)
         return counted._replace(
             start=jnp.where(kept, now.x + trend * (now.x - last.x), last.x),
-            outcome=self._recorded(search.outcome, choose(kept, now, last), status),
-            site=choose(kept, search.following, search.site),
-            following=choose(missed, search.site, following),
+            outcome=outcome._replace(piece=choose(kept, search.following, site)),
+            following=choose(missed, site, following),
             is_answer=this.solved & is_sharp & ~missed,
             crossed=jnp.where(this.crossing.is_regular & ~confirms, this.crossing.normals, 0),
         )
@@ -211,16 +279,8 @@ class _Rounds:
         status = jnp.where(limited, int(Status.MAX_STEPS), outcome.status)
         gave_up = limited | (status == int(Status.STALLED))
         return outcome._replace(
-            status=status, fault=jnp.where(gave_up, jnp.int32(Obstacle.KINK), NO_FAULT)
+            status=status, fault=Fault.of().unless(gave_up, Fault.of(Reason.KINK))
         )
-
-
-def _switch_rows(program: Program) -> np.ndarray:
-    """They follow the other constraints' inequalities, and come before the domain's and cones."""
-    count = program.source.constraints[-1].function.outputs[0].size  # type: ignore[union-attr]
-    end = program.row_count - program.cones.size
-    end -= int(program.in_domain[program.equalities :].sum())
-    return (np.arange(program.row_count) >= end - count) & (np.arange(program.row_count) < end)
 
 
 def _beside(program: Program, x: Vector, direction: Vector, sizes: Vector, near: Scalar) -> Vector:
@@ -272,20 +332,3 @@ def _verdict(
         (search.is_answer | this.solved | ~is_sharp, RUNNING),
         ((search.failed > _MOST_FAILED_ROUNDS) | is_inside, unproved),
     )
-
-
-def search_regions(
-    problem: Problem, tol: Any, settings: Settings, first: Outcome
-) -> tuple[Problem, Outcome, np.ndarray]:
-    """The problem on the last region, the outcome there, and which of its rows are switches."""
-    rounds = _Rounds(frozen(problem), tol, settings, first)
-    outcome, site = pooled(
-        Stages.of(
-            rounds.begin,
-            lambda search: search.outcome.status == RUNNING,
-            rounds.advance,
-            lambda search: (search.outcome, search.site),
-        )
-    )
-    regional = rounds.regional(site, problem)
-    return regional, outcome, _switch_rows(Program(regional, prepare=False))

@@ -1,0 +1,71 @@
+"""The answer as a function of the data: that of the smooth equations which hold around it."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxcon.arrays import Vector, frozen, zeros_like_tree
+from jaxcon.batching.pool import pooled_aside
+from jaxcon.driver.loop import Outcome
+from jaxcon.driver.plan import Way
+from jaxcon.driver.settings import Settings
+from jaxcon.reading.problem import Problem
+from jaxcon.sensitivity.implicit import Answer, Basis, differentiable
+from jaxcon.staging.shortcut import differentiated_where
+from jaxcon.staging.tangents import with_value
+from jaxcon.standard_form.faces import Faces
+from jaxcon.standard_form.program import Program
+
+
+def with_derivative(way: Way, tol: Any, outcome: Outcome, settings: Settings) -> Answer:
+    problem = way.search.smooth(way.problem, outcome.piece, tol)
+    program, found = Program(frozen(problem), tol, prepare=False), outcome.iterate
+    counts = settings.has_derivative(outcome.status)
+    may_doubt = settings.has_barrier and way.search.leaves_doubts
+    basis = Basis(
+        found,
+        program.sizes(found.x, outcome.floor),
+        counts,
+        outcome.undecided & counts if may_doubt else None,
+    )
+    assert settings.solver is not None
+    factor = settings.solver._factors or program.can_factor
+    if problem.definitions is not None:
+        x, defining = pooled_aside(lambda: _defined(program.restated(), found.x))
+        basis = basis._replace(found=found._replace(x=x), defining=defining)
+    if not program.cones:
+        return differentiable(problem, basis, factor)
+    return _on_faces(problem, tol, basis, found.x, factor)
+
+
+def _defined(program: Program, x: Vector) -> tuple[Vector, Vector]:
+    """With each extra variable at its kink's value, and the multipliers that would hold it there.
+
+    A kink of weight zero leaves its variable loose, and yet the weight has a derivative.
+    """
+    assert program.source.definitions is not None
+    tight, duals = program.source.definitions(program.layout.leaves(x))
+    blank = jax.eval_shape(lambda: program.places.pack(x, jnp.zeros(program.row_count, x.dtype)))
+    none = zeros_like_tree(blank)
+    rows = tuple(duals.get(number, zeros) for number, zeros in enumerate(none.constraints))
+    y = program.places.unpack(none._replace(constraints=rows), program.dtype, "")[1]
+    return program.layout.ravel(tight), y
+
+
+def _on_faces(problem: Problem, tol: Any, basis: Basis, x: Vector, factor: bool) -> Answer:
+    """With the equations of each cone's face in its place. `x` is where the solver stopped."""
+    found, still = basis.found, frozen(problem)
+    defined = None if basis.defining is None else (found.x, basis.defining)
+    faces = pooled_aside(lambda: Faces.at(Program(still, tol), x, found.y, basis.sizes, defined))
+    cones = Program(still, prepare=False).cones
+    held = found._replace(y=faces.y, active=cones.with_tail(found.active, faces.active))
+    defining = None if basis.defining is None else cones.with_tail(basis.defining, 0)
+    basis = basis._replace(found=held, defining=defining)
+    answer = differentiable(faces.problem(problem), basis, factor)
+
+    def in_cones(problem: Problem, faces: Faces, x: Vector, y: Vector) -> Vector:
+        return faces.cone_multipliers(Program(problem, prepare=False), x, y)
+
+    y = differentiated_where(basis.success, in_cones, problem, faces, answer.x, answer.y)
+    return answer._replace(y=with_value(found.y, y))

@@ -1,0 +1,85 @@
+"""What a problem that did not converge gives, by `on_failure`."""
+
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcon.arrays import Flag, PyTree, frozen, is_inexact, is_traced, when
+from jaxcon.reading.problem import Problem
+from jaxcon.solution import Solution
+from jaxcon.staging.code import split_tracers
+from jaxcon.staging.tangents import with_value
+from jaxcon.status import NOT_SYMMETRIC, Fault, Reason, Status
+
+
+def with_failure_policy(policy: str, written: Problem, solution: Solution) -> Solution:
+    """`"zero"` and `"keep"` differ only in their derivatives, which `Settings` decides."""
+    if any(condition.is_matrix for condition in written.conditions):
+        _raise_if_asymmetric(solution)
+    if policy == "nan":
+        return _spoilt(written, solution)
+    return _raising(solution) if policy == "raise" else solution
+
+
+def _raise_if_asymmetric(solution: Solution) -> None:
+    if is_traced(solution.status, solution._fault) or solution.status != Status.INVALID_INPUT:
+        return
+    if (fault := Fault.unpacked(solution._fault)).reason == Reason.VALUE:
+        raise ValueError(NOT_SYMMETRIC.format(fault.function_name))
+
+
+def _spoilt(written: Problem, solution: Solution) -> Solution:
+    """A failure's NaN is a multiple of all its data, so every derivative of it is NaN too."""
+    success, dtype = solution.success, solution.fun.dtype
+    data = filter(is_inexact, split_tracers(written)[0])
+    total = sum((jnp.sum(leaf.real + leaf.imag).astype(dtype) for leaf in data), dtype.type(0))
+    nan = jnp.where(success, 0, jnp.nan).astype(dtype) * total
+
+    def spoil(leaf: Any) -> Any:
+        if not is_inexact(leaf):
+            return leaf
+        spoilt = jax.lax.complex(nan, nan) if jnp.iscomplexobj(leaf) else nan
+        return jnp.where(success, leaf, spoilt.astype(leaf.dtype))
+
+    x, fun = jax.tree.map(spoil, (solution.x, solution.fun))
+    # These keep their values, which may show what went wrong.
+    multipliers, aux = jax.tree.map(
+        lambda leaf: with_value(leaf, spoil(leaf)) if is_inexact(leaf) else leaf,
+        (solution.multipliers, solution.aux),
+    )
+    return replace(solution, x=x, fun=fun, multipliers=multipliers, aux=aux)
+
+
+def _raise_for_first_failure(solution: Solution) -> np.ndarray:
+    success = np.asarray(solution.success)
+    if success.all():
+        return success
+    where = ""
+    if success.ndim:
+        index = tuple(np.argwhere(~success)[0].tolist())
+        where = f" on {np.sum(~success):,} of {success.size:,} problems. The first"
+        solution = jax.tree.map(lambda leaf: np.asarray(leaf)[index], solution)
+    raise RuntimeError(f"jaxcon did not converge{where}: {solution.message}")
+
+
+def _raising(solution: Solution) -> Solution:
+    brief = frozen(replace(solution, x=None, multipliers=None, history=None, aux=None))  # type: ignore[arg-type]
+    if not is_traced(brief):
+        _raise_for_first_failure(brief)
+        return solution
+
+    def on_host() -> Flag:
+        kind = jax.ShapeDtypeStruct((), bool)
+        return jax.pure_callback(_raise_for_first_failure, kind, brief, vmap_method="broadcast_all")
+
+    # Every result depends on the call, or the compiler would drop it.
+    has_passed = when(~solution.success, on_host, jnp.asarray(True))
+
+    def guarded(leaf: PyTree) -> PyTree:
+        is_number = isinstance(leaf.dtype, np.dtype)
+        return jnp.where(has_passed, leaf, jnp.zeros_like(leaf)) if is_number else leaf
+
+    return jax.tree.map(guarded, solution)

@@ -1,0 +1,59 @@
+"""Where a solve starts, in the variables and constraints of one problem."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcon.arrays import PyTree, Vector, all_finite
+from jaxcon.reading.variables import Layout
+from jaxcon.solution import Multipliers, Solution
+from jaxcon.solvers.shared.method import Start
+from jaxcon.standard_form.program import Program
+from jaxcon.status import Status
+
+# The others say that the problem itself was bad, which must not spoil the next one in a scan.
+_RESUMABLE = (Status.CONVERGED, Status.MAX_STEPS, Status.STALLED, Status.STOPPED)
+
+
+class Warm(NamedTuple):
+    """What is reused from an earlier `Solution`."""
+
+    x: PyTree
+    multipliers: Multipliers
+    status: Any
+
+    @staticmethod
+    def of(earlier: Solution, layout: Layout) -> "Warm":
+        if not isinstance(earlier, Solution):
+            raise TypeError(
+                f"warm_start must be a Solution, but it is {earlier!r}. Pass a bare point as x0."
+            )
+        expected = jax.eval_shape(layout.shown, layout.example)
+        if Layout.of(earlier.x, layout.dtype) != Layout.of(expected, layout.dtype):
+            raise ValueError(
+                f"warm_start.x is shaped {jax.tree.map(jnp.shape, earlier.x)}, but x0 is shaped "
+                f"{jax.tree.map(jnp.shape, expected)}. For a batch, vmap over the Solution too."
+            )
+        return Warm(layout.in_parts(earlier.x), earlier.multipliers, earlier.status)
+
+
+class Guess(NamedTuple):
+    x: PyTree
+    warm: Warm | None
+    scale: Vector | None  # the sizes that are known, and zero for the others
+    wanted: Any = None  # as in `Start`
+
+    def start(self, program: Program) -> Start:
+        """As a solver takes it."""
+        layout, warm = program.layout, self.warm
+        cold = Start.cold(program, layout.ravel(self.x))
+        cold = cold._replace(scale=self.scale, wanted=self.wanted)
+        if warm is None:
+            return cold
+        x, sign = layout.ravel(warm.x), program.source.sign
+        z, y = program.places.unpack(warm.multipliers, program.dtype, "warm_start")
+        usable = all_finite(x, y, z) & jnp.isin(warm.status, np.array(_RESUMABLE, np.int32))
+        y, z = (jnp.where(usable, sign * part, 0) for part in (y, z))
+        return cold._replace(x=jnp.where(usable, x, cold.x), y=y, z=z, warm=usable)

@@ -1,0 +1,94 @@
+"""How a problem is to be solved: which reductions rewrite it, and which search then takes it."""
+
+from dataclasses import dataclass, field
+
+import jax
+
+from jaxcon.arrays import PyTree
+from jaxcon.driver.candidate import Candidate
+from jaxcon.driver.guess import Guess
+from jaxcon.driver.reductions.arithmetic import FullDerivatives, RealArithmetic
+from jaxcon.driver.reductions.base import Reduction
+from jaxcon.driver.reductions.lifting import Lifting
+from jaxcon.driver.reductions.roots import RootToRows
+from jaxcon.driver.reductions.stated_sets import SetsToRows
+from jaxcon.driver.searches.base import Search
+from jaxcon.driver.searches.branches import Branches
+from jaxcon.driver.searches.direct import Direct
+from jaxcon.driver.searches.regions import Regions
+from jaxcon.driver.settings import Settings
+from jaxcon.reading.problem import Problem
+from jaxcon.staging.code import Traced
+
+# Each that applies is made, in this order.
+REDUCTIONS: tuple[type[Reduction], ...] = (
+    RealArithmetic,
+    FullDerivatives,
+    RootToRows,
+    SetsToRows,
+    Lifting,
+)
+# The first that applies is taken.
+SEARCHES: tuple[type[Search], ...] = (Branches, Regions, Direct)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Way:
+    """One way to an answer."""
+
+    reductions: tuple[Reduction, ...]
+    problem: Problem  # after those, and with its structure
+    search: Search = field(metadata={"static": True})
+
+    @property
+    def rewrites_functions(self) -> bool:
+        return any(reduction.rewrites_functions for reduction in self.reductions)
+
+    def forward(self, guess: Guess, tol: PyTree) -> Guess:
+        for reduction in self.reductions:
+            guess = reduction.forward(guess, tol)
+        return guess
+
+    def invert(self, candidate: Candidate, tol: PyTree) -> Candidate:
+        for reduction in reversed(self.reductions):
+            candidate = reduction.invert(candidate, tol)
+        return candidate
+
+    def __str__(self) -> str:
+        return ", then ".join([*map(str, self.reductions), str(self.search)])
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Plan:
+    """Its leaves are the user's numbers. All else in it is static, and keys the compiled solve."""
+
+    written: Problem  # as the user wrote it
+    ways: tuple[Way, ...]  # each is taken only where those before it gave no answer
+    with_aux: Traced | None  # the objective in a form that has derivatives, if it gives `aux`
+
+    def __str__(self) -> str:
+        return "; or else ".join(map(str, self.ways))
+
+
+def make_plan(written: Problem, settings: Settings, x0: PyTree) -> Plan:
+    problem, objective, made = written, written.objective, list[Reduction]()
+    fallbacks: list[Way] = []
+    for kind in REDUCTIONS:
+        if (applied := kind.apply(problem, settings, x0)) is None:
+            continue
+        reduction, reduced = applied
+        if reduction.may_fail:
+            fallbacks.insert(0, _way(made, problem, settings))
+        problem, made = reduced, [*made, reduction]
+        objective = problem.objective if problem.layout == written.layout else objective
+    has_aux = jax.tree.structure(objective.result[1]) != jax.tree.structure(None)
+    return Plan(
+        written, (_way(made, problem, settings), *fallbacks), objective if has_aux else None
+    )
+
+
+def _way(reductions: list[Reduction], problem: Problem, settings: Settings) -> Way:
+    search, analysed = next(filter(None, (kind.apply(problem, settings) for kind in SEARCHES)))
+    return Way(tuple(reductions), analysed, search)

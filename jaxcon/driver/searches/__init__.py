@@ -1,0 +1,1 @@
+"""Each solves a reduced problem, through one smooth problem or through many."""

@@ -1,0 +1,59 @@
+"""What the plan asks of a search."""
+
+from abc import ABC, abstractmethod
+from typing import Any, NamedTuple
+
+from jax import Array
+
+from jaxcon.arrays import PyTree, Vector
+from jaxcon.driver import loop
+from jaxcon.driver.loop import Outcome
+from jaxcon.driver.settings import Settings
+from jaxcon.reading.problem import Problem
+from jaxcon.solvers.shared.method import Start
+from jaxcon.staging.stages import Chain
+from jaxcon.standard_form.program import Program
+
+
+class Work(NamedTuple):
+    chain: Chain  # gives an `Outcome`
+    methods: str  # for `jc.routes`
+
+
+class Search(ABC):
+    """A subclass is a frozen dataclass that holds only what is static."""
+
+    @property
+    def leaves_doubts(self) -> bool:
+        """Whether its outcome may be `undecided`."""
+        return True
+
+    @classmethod
+    @abstractmethod
+    def apply(cls, problem: Problem, settings: Settings) -> "tuple[Search, Problem] | None":
+        """The search and the problem with its structure, or None if it does not take that."""
+
+    @abstractmethod
+    def __str__(self) -> str:
+        """What it does, in a few words."""
+
+    @abstractmethod
+    def work(self, program: Program, settings: Settings, start: Start) -> Work: ...
+
+    def smooth(self, problem: Problem, piece: PyTree, tol: Any) -> Problem:
+        """The smooth problem that an outcome with this `piece` solves. Its rows are that one's."""
+        return problem
+
+    def own_rows(self, values: Array) -> Array:
+        """Of those rows, the ones that the problem itself has."""
+        return values
+
+
+def solve_piece(
+    program: Program, settings: Settings, x: Vector, floor: Vector, is_near: Any
+) -> Outcome:
+    """One smooth problem of a search, from where the last one ended."""
+    start = Start.cold(program, x)._replace(scale=floor)
+    if not program.structure.is_quadratic:  # Mehrotra's own start is the better one for those.
+        start = start._replace(warm=is_near)
+    return loop.stages(program, settings.unwatched(), start, checked=True)()

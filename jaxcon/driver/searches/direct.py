@@ -1,0 +1,80 @@
+"""A problem solved as it stands: by a first try, and by the robust solver where that fails."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax.numpy as jnp
+
+from jaxcon.arrays import choose
+from jaxcon.driver import first_try, loop
+from jaxcon.driver.loop import Outcome
+from jaxcon.driver.searches.base import Search, Work, solve_piece
+from jaxcon.driver.settings import Settings
+from jaxcon.kinks.regions import noting_kinks
+from jaxcon.reading.problem import Problem
+from jaxcon.solvers.first_try.attempt import Attempt
+from jaxcon.solvers.first_try.choice import attempt_for
+from jaxcon.solvers.shared.method import Start
+from jaxcon.staging.code import nested_equations
+from jaxcon.staging.stages import Chain, Stages
+from jaxcon.standard_form.program import Program
+from jaxcon.standard_form.structure import with_structure
+from jaxcon.status import RUNNING
+
+
+def analysed(problem: Problem, settings: Settings) -> Problem:
+    must_factor = problem.is_equilibrium or problem.has_pairs
+    factors = must_factor or (None if settings.solver is None else settings.solver._factors)
+    return noting_kinks(with_structure(problem, factors))
+
+
+@dataclass(frozen=True)
+class Direct(Search):
+    may_try_first: bool = False  # the user has named no solver
+
+    @classmethod
+    def apply(cls, problem: Problem, settings: Settings) -> tuple["Direct", Problem]:
+        return cls(settings.solver is None and settings.max_steps != 0), analysed(problem, settings)
+
+    def __str__(self) -> str:
+        return "one smooth solve"
+
+    def work(self, program: Program, settings: Settings, start: Start) -> Work:
+        robust, attempt = type(settings.solver).__name__, attempt_for(program)
+        if not (self.may_try_first and attempt):
+            return Work(Chain((loop.stages(program, settings, start),)), robust)
+        links: tuple[Stages, ...]
+        if settings.calls_back or _has_effects(program.source):
+            links = (Stages.of(lambda: _in_turn(program, attempt, settings, start)),)
+        else:
+            tried = first_try.stages(program, attempt, settings, start)
+            links = tried, loop.stages(program, settings, start)
+        return Work(Chain(links), f"{attempt.purpose}, and {robust} where that fails")
+
+    def widened(self, problem: Problem, outcome: Outcome, tol: Any) -> Outcome:
+        """In the form that `resume` gives."""
+        return outcome
+
+    def resume(self, problem: Problem, settings: Settings, last: Outcome, tol: Any) -> Outcome:
+        """As one round of an outer search."""
+        program = Program(problem, tol)
+        return solve_piece(program, settings, last.iterate.x, last.floor, jnp.asarray(True))
+
+
+def _has_effects(problem: Problem) -> bool:
+    return any(e.effects for f in problem.functions for e in nested_equations(f.code.equations))
+
+
+def _in_turn(program: Program, attempt: type[Attempt], settings: Settings, start: Start) -> Outcome:
+    """What the chain gives, but a problem that one link settles takes no step in the other.
+
+    The user sees only the steps that lead to the answer, so a try is shown once it is known to.
+    """
+    silent = settings._replace(verbose=False, callback=None)
+    tried = first_try.stages(program, attempt, silent, start)()
+    if settings.calls_back:
+        again = start._replace(wanted=tried.status != RUNNING)
+        tried = first_try.stages(program, attempt, settings, again)()
+    wanted = (tried.status == RUNNING) & (True if start.wanted is None else start.wanted)
+    robust = loop.stages(program, settings, start._replace(wanted=wanted))()
+    return choose(tried.status == RUNNING, robust, tried)

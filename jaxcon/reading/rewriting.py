@@ -1,0 +1,53 @@
+"""The user's functions in forms that the solvers can differentiate, analyse and compile."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcon.arrays import PyTree, frozen
+from jaxcon.reading.derivatives import Room, with_all_modes
+from jaxcon.reading.problem import Condition, Problem, read_problem
+from jaxcon.reading.zeros import with_zeros_guarded
+from jaxcon.staging.pairs import in_real_arithmetic
+
+
+def build_problem(fun: Any, start: PyTree, *args: Any, **kind: Any) -> Problem:
+    """`read_problem` with both rewritings, for what examines a point and solves nothing."""
+    problem = with_real_arithmetic(read_problem(fun, *args, **kind))
+    return with_derivatives_completed(problem, start)
+
+
+def with_real_arithmetic(problem: Problem) -> Problem:
+    """`problem` itself if it has no complex numbers."""
+    example = problem.layout.example
+    return problem.with_functions([in_real_arithmetic(f, example) for f in problem.functions])
+
+
+def with_derivatives_completed(problem: Problem, start: PyTree) -> Problem:
+    """`problem` itself if JAX's own derivatives of it are finite at zero data, in both modes."""
+    layout, room = problem.layout, partial(_room, problem, start)
+    guarded = [with_zeros_guarded(f, layout.example) for f in problem.functions]
+    values = len(jax.tree.leaves(problem.objective.result[0]))
+    numbers = [k for k, item in enumerate(problem.constraints) if isinstance(item, Condition)]
+    completed = [with_all_modes(guarded[0], layout, room, "fun", values)] + [
+        with_all_modes(f, layout, room, f"constraints[{number}]", len(f.outputs))
+        for number, f in zip(numbers, guarded[1:], strict=True)
+    ]
+    problem = problem.with_functions(completed)
+    if completed == guarded:
+        return problem
+    return replace(problem, structure=replace(problem.structure, is_noisy=True))
+
+
+def _room(problem: Problem, start: PyTree) -> Room:
+    lower, upper, layout = [], [], problem.layout
+    for region, leaf in zip(problem.domain, jax.tree.leaves(start), strict=True):
+        low, high = region.bounds(leaf) if region else (None, None)
+        lower.append(jnp.full(leaf.shape, -np.inf if low is None else low))
+        upper.append(jnp.full(leaf.shape, np.inf if high is None else high))
+    sizes = jnp.abs(layout.ravel(start))
+    return frozen(Room(jnp.where(sizes > 0, sizes, 1), layout.ravel(lower), layout.ravel(upper)))

@@ -1,0 +1,42 @@
+"""Whether a variable that is tiny, but not zero, has its own digits yet.
+
+The residuals are measured over sizes that come from the start, since zero has no size. A trace
+amount in a chemical balance passes that test while still wrong by orders of magnitude. It shows
+in two ways: a curved row is off by much of its own terms, or a slope such as a logarithm's turns
+on the digits that Newton's step would still change.
+"""
+
+import jax.numpy as jnp
+
+from jaxcon.arrays import ROUNDINGS, Flag, Mask, eps, tiny
+from jaxcon.reading.problem import Goal
+from jaxcon.verdict.kkt import NewtonStep, Verdict
+
+
+def has_own_digits(verdict: Verdict, newton: NewtonStep) -> Flag:
+    problem, resolved = verdict.model.problem, jnp.asarray(True)
+    precision = eps(verdict.sizes)
+    if problem.source.goal is Goal.ROOT:
+        return jnp.all(rows_resolved(verdict, precision**2))
+    if problem.equalities and not problem.structure.has_linear_rows:
+        resolved = jnp.all(rows_resolved(verdict, ROUNDINGS * precision) | problem.is_linear)
+    if not problem.structure.has_quadratic_objective:
+        resolved &= ~_turns_on_unknown_digits(verdict, newton).any()
+    return resolved
+
+
+def rows_resolved(verdict: Verdict, zero: float) -> Mask:
+    """`|h| <= √tol |J| |x|` for each equality, or it is below `zero` times its scale."""
+    model, problem = verdict.model, verdict.model.problem
+    allowed = jnp.sqrt(problem.tol) * model.reach(jnp.abs(model.x)) + zero * verdict.reach
+    is_small = problem.violations(model.rows) <= allowed + tiny(allowed)
+    return is_small | (problem.row_lower != problem.row_upper)
+
+
+def _turns_on_unknown_digits(verdict: Verdict, newton: NewtonStep) -> Mask:
+    model, problem, sizes = verdict.model, verdict.model.problem, verdict.sizes
+    own, share = jnp.abs(model.x), jnp.sqrt(problem.tol)
+    change = model.own_curvature(sizes) * own  # of the slope, were the variable to double
+    is_sensitive = change * sizes > share * verdict.unit
+    is_unknown = (jnp.abs(newton.step) > share * own) & (own > eps(own) ** 2 * sizes)
+    return is_sensitive & is_unknown & ~problem.fixed

@@ -1,0 +1,81 @@
+"""The test of a root, which holds in any units of each equation.
+
+Newton's step must be short, so that a residual which only fades is no root. Each residual must be
+within the tolerance, or be rounding error. That is estimated from the terms `|J| |x|`, and measured
+where those miss a large constant, as in `sum(data - x)`.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxcon.arrays import ROUNDINGS, Flag, Mask, Vector, eps, largest, probe, tiny, when
+from jaxcon.standard_form.models import JacobianModel
+from jaxcon.verdict import kkt
+from jaxcon.verdict.digits import rows_resolved
+
+# Over this share of a step, or of a variable, a smooth function is as good as quadratic.
+_SHORT = 1 / 64
+# So many directions are tried, since rounding errors may cancel along any one of them.
+_DIRECTIONS = 3
+
+
+def is_root(verdict: kkt.Verdict, newton: kkt.NewtonStep) -> Flag:
+    model, problem = verdict.model, verdict.model.problem
+    residuals, tol = problem.violations(model.rows), problem.tol
+    terms = problem.cones.levelled(model.reach(jnp.abs(model.x)) + jnp.abs(model.rows))
+    holds = residuals <= kkt.allowed_violations(verdict.reach, terms, tol)
+    if isinstance(model, JacobianModel):  # Matrix-free steps cannot resolve each row by itself.
+        holds &= rows_resolved(verdict, ROUNDINGS * eps(tol))
+    # Where the Jacobian is singular, rounding alone makes a long step.
+    is_short = ~kkt.long_entries(verdict, newton).any()
+    is_short |= jnp.all(residuals <= ROUNDINGS * eps(tol) * terms)
+
+    def looked_at_closely() -> Flag:
+        is_multiple = _is_beside_a_multiple_root(verdict, residuals)
+        is_small = holds | is_multiple | _is_noise(verdict, newton.step, residuals)
+        return jnp.all(is_small) & (is_short | is_multiple.any())
+
+    may_hold = jnp.all(residuals <= jnp.maximum(_most_noise(verdict), tol))
+    passes = jnp.all(holds) & is_short
+    return when(may_hold & ~passes, looked_at_closely, passes) & ~kkt.runs_away(verdict, newton)
+
+
+def _most_noise(verdict: kkt.Verdict) -> Vector:
+    """Half the digits. A kink just short of a root looks like noise, so there it is less."""
+    problem = verdict.model.problem
+    share = eps(problem.tol) ** 0.5
+    if problem.structure.may_have_kinks:
+        share = jnp.minimum(share, kkt.NEGLIGIBLE * problem.tol)
+    return share * verdict.reach
+
+
+def _is_beside_a_multiple_root(verdict: kkt.Verdict, residuals: Vector) -> Mask:
+    """There the slope vanishes too, so the curvature over `|x|` gives the equation its scale."""
+    problem, x = verdict.model.problem, verdict.model.x
+    along = problem.where_varying(x * probe(x.size, x.dtype))
+
+    def slope(x: Vector) -> Vector:
+        return jax.jvp(problem.rows, (x,), (along,))[1]
+
+    curvature = jnp.abs(jax.jvp(slope, (x,), (along,))[1])
+    is_flat = verdict.model.reach(jnp.abs(x)) < jnp.sqrt(ROUNDINGS * problem.tol) * curvature
+    return is_flat & (residuals <= problem.tol * jnp.minimum(curvature, 1))
+
+
+def _is_noise(verdict: kkt.Verdict, step: Vector, residuals: Vector) -> Mask:
+    """Whether central differences miss the slopes by about as much as is left."""
+    model, problem, x = verdict.model, verdict.model.problem, verdict.model.x
+    share = largest(residuals / (verdict.reach + tiny(x)))
+    lengths = jnp.minimum(share * verdict.sizes, _SHORT * jnp.abs(x))
+    others = [lengths * probe(x.size, x.dtype, seed) for seed in range(_DIRECTIONS)]
+    moves = jnp.nan_to_num(jnp.stack([_SHORT * step, *others]))
+
+    def at(move: Vector) -> Vector:
+        point = problem.confine(x + move)
+        return problem.rows(point) - model.rows - model.push(point - x)
+
+    ahead, behind = jnp.split(lax.map(at, jnp.concatenate([moves, -moves])), 2)
+    missed = jnp.nan_to_num(jnp.abs(ahead - behind) / 2, posinf=0)
+    noise = jnp.maximum(2 / _SHORT * missed[0], ROUNDINGS * missed[1:].max(0))
+    return residuals <= jnp.minimum(noise, _most_noise(verdict))

@@ -9,7 +9,7 @@ from jaxcon.driver.candidate import Candidate
 from jaxcon.driver.guess import Guess
 from jaxcon.driver.reductions.arithmetic import FullDerivatives, RealArithmetic
 from jaxcon.driver.reductions.base import Reduction
-from jaxcon.driver.reductions.lifting import Lifting
+from jaxcon.driver.reductions.lifting import Lifting, SureLifting
 from jaxcon.driver.reductions.roots import RootToRows
 from jaxcon.driver.reductions.stated_sets import SetsToRows
 from jaxcon.driver.searches.base import Search
@@ -20,13 +20,14 @@ from jaxcon.driver.settings import Settings
 from jaxcon.reading.problem import Problem
 from jaxcon.staging.code import Traced
 
-# Each that applies is made, in this order.
+# Each that applies is made, in this order. Where one may fail, the next way goes on without it.
 REDUCTIONS: tuple[type[Reduction], ...] = (
     RealArithmetic,
     FullDerivatives,
     RootToRows,
     SetsToRows,
     Lifting,
+    SureLifting,
 )
 # The first that applies is taken.
 SEARCHES: tuple[type[Search], ...] = (Branches, Regions, Direct)
@@ -73,22 +74,20 @@ class Plan:
 
 
 def make_plan(written: Problem, settings: Settings, x0: PyTree) -> Plan:
-    problem, objective, made = written, written.objective, list[Reduction]()
-    fallbacks: list[Way] = []
-    for kind in REDUCTIONS:
-        if (applied := kind.apply(problem, settings, x0)) is None:
-            continue
-        reduction, reduced = applied
-        if reduction.may_fail:
-            fallbacks.insert(0, _way(made, problem, settings))
-        problem, made = reduced, [*made, reduction]
-        objective = problem.objective if problem.layout == written.layout else objective
-    has_aux = jax.tree.structure(objective.result[1]) != jax.tree.structure(None)
-    return Plan(
-        written, (_way(made, problem, settings), *fallbacks), objective if has_aux else None
-    )
+    objectives = [written.objective]
 
+    def ways(problem: Problem, made: tuple[Reduction, ...], first: int) -> list[Way]:
+        """Those that go on from `REDUCTIONS[first]`."""
+        if problem.layout == written.layout:
+            objectives.append(problem.objective)
+        for following, kind in enumerate(REDUCTIONS[first:], first + 1):
+            if applied := kind.apply(problem, settings, x0):
+                reduction, reduced = applied
+                found = ways(reduced, (*made, reduction), following)
+                return found + ways(problem, made, following) if reduction.may_fail else found
+        search, analysed = next(filter(None, (kind.apply(problem, settings) for kind in SEARCHES)))
+        return [Way(made, analysed, search)]
 
-def _way(reductions: list[Reduction], problem: Problem, settings: Settings) -> Way:
-    search, analysed = next(filter(None, (kind.apply(problem, settings) for kind in SEARCHES)))
-    return Way(tuple(reductions), analysed, search)
+    found = tuple(ways(written, (), 0))
+    has_aux = jax.tree.structure(written.objective.result[1]) != jax.tree.structure(None)
+    return Plan(written, found, objectives[-1] if has_aux else None)

@@ -11,7 +11,7 @@ from jaxcon.solvers.shared.method import Method, Report
 from jaxcon.status import RUNNING, Reason, Status, first_status
 from jaxcon.verdict import kkt
 from jaxcon.verdict.certificates import falls_without_limit, farkas_vector, is_clearly_feasible
-from jaxcon.verdict.digits import has_own_digits
+from jaxcon.verdict.digits import has_resolved_rows, has_resolved_slopes
 from jaxcon.verdict.plateau import Plateau, find_plateau, may_have_plateaus, undetermined
 from jaxcon.verdict.roots import is_root
 
@@ -62,10 +62,10 @@ class Watch(NamedTuple):
 
     @staticmethod
     def fresh(blank: kkt.Iterate) -> "Watch":
-        zero, nan = jnp.int32(0), blank.fun
+        zero, nan, false = jnp.int32(0), blank.fun, jnp.asarray(False)
         return Watch(
             _Progress(nan, nan, zero, zero, zero),
-            _LastPoint(jnp.asarray(False), jnp.asarray(False), nan, nan, zero),
+            _LastPoint(false, false, nan, nan, zero),
             _Evidence(blank.x, nan, nan, blank.y),
         )
 
@@ -89,6 +89,10 @@ def judge(
     point, plateau, is_exact, is_polished = _examine(watch.last, report, must_stop)
     rounding = kkt.rounding(verdict)
     found_better = report.saddle | (change < -kkt.NEGLIGIBLE * (watch.last.gain + rounding))
+    matters = point.gain > verdict.model.problem.tol * jnp.abs(verdict.iterate.fun) + rounding
+    # Just off the floor of a curved valley, Newton's step promises little. From the floor it does.
+    is_refuted = matters & (point.length > watch.last.length)
+    found_better |= is_refuted & verdict.passed & (change <= rounding)
     spoilt = ~point.is_answer & ~(report.usable & (found_better | plateau.found))
     if _is_root_problem(verdict):  # A tiny variable may need steps that unsettle the others.
         spoilt &= watch.last.has_digits
@@ -126,7 +130,7 @@ class _Standing(NamedTuple):
     matters: Flag  # that gain would show in the objective's digits
     is_still: Flag  # that step would not show in `x`
     is_tidy: Flag  # the plain residuals are small too
-    has_digits: Flag  # even its tiny variables have their own
+    has_digits: Flag  # even its rows with tiny terms hold to their own digits
 
     @staticmethod
     def of(verdict: kkt.Verdict, newton: kkt.NewtonStep) -> "_Standing":
@@ -142,7 +146,7 @@ class _Standing(NamedTuple):
             gain > tol * jnp.abs(found.fun) + kkt.rounding(verdict),
             kkt.is_negligible(newton.step, plain_sizes, tol),
             is_tidy & (unbalanced <= kkt.tidy_slope(gradient, tol)),
-            has_own_digits(verdict, newton),
+            has_resolved_rows(verdict),
         )
 
     def contracts(self, verdict: kkt.Verdict, last_length: Scalar) -> Flag:
@@ -166,6 +170,7 @@ def is_beyond_doubt(verdict: kkt.Verdict, newton: kkt.NewtonStep, last_length: S
         newton.step, jnp.abs(verdict.model.x), problem.tol
     )
     is_answer = _passes(verdict, newton) & point.contracts(verdict, last_length)
+    is_answer &= has_resolved_slopes(verdict, newton)
     if may_have_plateaus(problem):
         is_answer &= ~undetermined(verdict, newton).any()
     return is_answer & is_exact & point.is_still & point.is_tidy & point.has_digits
@@ -177,7 +182,8 @@ def _examine(
     """Also whether no step could improve the point, and whether enough have been spent on it."""
     verdict, newton, point = report.verdict, report.newton, _Standing.of(*report[:2])
     is_answer = _passes(verdict, newton) & report.usable & ~report.saddle
-    is_answer &= point.contracts(verdict, last.length) | must_stop
+    is_settled = point.contracts(verdict, last.length) & has_resolved_slopes(verdict, newton)
+    is_answer &= is_settled | must_stop
     plateau = find_plateau(verdict, newton, is_answer)
     is_answer &= ~plateau.found
 

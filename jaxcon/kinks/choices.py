@@ -8,6 +8,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.extend.core import JaxprEqn
 
@@ -84,6 +85,20 @@ def _sorted(equation: JaxprEqn, order: Array, *operands: Array) -> Applied:
     return results, [jnp.diff(results[0], axis=axis)]
 
 
+def _largest_order(equation: JaxprEqn, x: Array) -> Array:
+    return jnp.argsort(-x, equation.params.get("axis", -1)).astype(jnp.int32)
+
+
+def _largest(equation: JaxprEqn, order: Array, x: Array) -> Applied:
+    """Each of the first `k` is at least the next, and the last of them at least all the others."""
+    axis, count = equation.params.get("axis", -1), equation.params["k"]
+    falling = jnp.take_along_axis(x, order, axis, mode="clip")
+    results = [jnp.take(part, np.arange(count), axis) for part in (falling, order)]
+    later = np.arange(1, x.shape[axis] if count else 1)
+    above = jnp.take(falling, np.minimum(later, count) - 1, axis)
+    return results, [above - jnp.take(falling, later, axis)]
+
+
 def _signs(_: JaxprEqn, x: Array) -> Array:
     return jnp.where(x < 0, -1, jnp.ones_like(x))
 
@@ -105,6 +120,7 @@ CHOICES: dict[str, Choice] = {
     "argmax": _reduction(1, gives_index=True),
     "argmin": _reduction(-1, gives_index=True),
     "sort": Choice(_order, _sorted),
+    "top_k": Choice(_largest_order, _largest),
 }
 # Their results are constant on each piece.
 STEPWISE = {"sign", "floor", "ceil", "round"}

@@ -36,7 +36,8 @@ class Lift:
 
 
 class Lifts:
-    def __init__(self, flow: Flow, outputs: Sequence[Response]) -> None:
+    def __init__(self, flow: Flow, outputs: Sequence[Response], only_sure: bool) -> None:
+        self._only_sure = only_sure
         self.flow, self.found, code = flow, dict[int, Lift](), flow.code
         self._squares: set[int] = set()
         for step, equation in enumerate(code.equations):
@@ -80,6 +81,9 @@ class Lifts:
             equation.primitive.name,
             all(s.is_sure and not s.may_vanish for s in response),
         )
+        is_sure &= not is_root(equation) or self._is_sure(operands[0])
+        if self._only_sure and not is_sure:
+            return False
         if name in _ORDERINGS:
             return self._lift_ordering(step, response, is_sure)
         sense = _SENSES.get(name, 1)
@@ -93,10 +97,6 @@ class Lifts:
             is_monotone = name in _SENSES and name != "abs"
             monotone = of_signs(ones * (sense > 0), ones * (sense < 0))
             self._add(register, monotone if is_monotone else either_way(ones.size))
-        if is_root(equation):
-            self.found[step] = Lift(
-                self.found[step].rewrite, is_sure and self._is_sure(operands[0])
-            )
         return True
 
     def _extreme(

@@ -29,7 +29,7 @@ class Lifted:
 
 def _may_lift(function: Traced) -> bool:
     names = {equation.primitive.name for equation in nested_equations(function.code.equations)}
-    return bool(names & {"eigh", "top_k"}) or may_have_kinks(function.code)
+    return "eigh" in names or may_have_kinks(function.code)
 
 
 def _responses(problem: Problem, condition: Condition | None) -> list[Response]:
@@ -41,7 +41,7 @@ def _responses(problem: Problem, condition: Condition | None) -> list[Response]:
 
 
 @library_settings()
-def lift(problem: Problem) -> Lifted | None:
+def lift(problem: Problem, only_sure: bool = False) -> Lifted | None:
     """None if there is nothing to lift."""
     example, dtype = problem.layout.example, problem.layout.dtype
     functions = problem.functions
@@ -51,7 +51,7 @@ def lift(problem: Problem) -> Lifted | None:
     problem, plans = replace(problem, objective=functions[0]), []
     for function, condition in zip(functions, [None, *problem.conditions], strict=True):
         plan = _may_lift(function) and Lifts(
-            Flow(function, example), _responses(problem, condition)
+            Flow(function, example), _responses(problem, condition), only_sure
         )
         plans.append(plan if plan and plan.found else None)
     if not any(plans):

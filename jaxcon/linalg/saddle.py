@@ -24,7 +24,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcon.arrays import (
-    ROUNDINGS,
     Flag,
     Matrix,
     Scalar,
@@ -50,8 +49,9 @@ _FIRST_SHIFT, _SHIFT_GROWTH, _SHIFT_DECAY = 1e-4, 8.0, 0.25
 # Powers of the rounding unit: the dense form's ρ, and the least E of the sparse form. To D that
 # adds a few roundings of what eliminating the rows adds, so that no pivot can change its sign.
 _STIFFNESS, _STATIC_COMPLIANCE, _STATIC_ROUNDINGS = -0.38, 0.5, 2
-# Refinement ends at rounding, once a round gains nothing, or after this many.
-_MOST_REFINEMENTS = 10
+# Refinement ends at this power of the rounding unit, once a round leaves more than this share of
+# the residual, or after so many rounds. Each costs as much as a solve.
+_REFINED, _REFINEMENT_GAIN, _MOST_REFINEMENTS = 0.7, 0.5, 10
 # The shift is within `_SHIFT_GROWTH` of the least eigenvalue, so each gains at least an eighth.
 _INVERSE_ITERATIONS = 40
 
@@ -231,7 +231,7 @@ def _refined(saddle: Saddle, a: Vector, b: Vector) -> Pair:
     def size(pair: Pair) -> Scalar:
         return jnp.maximum(largest(weights[0] * pair[0]), largest(weights[1] * pair[1]))
 
-    enough = ROUNDINGS * eps(a) * size((a, b))
+    enough = eps(a) ** _REFINED * size((a, b))
 
     def improve(last: _Refinement) -> _Refinement:
         x, y = jax.tree.map(jnp.add, last.best, saddle.solve_roughly(*last.residual))
@@ -239,7 +239,7 @@ def _refined(saddle: Saddle, a: Vector, b: Vector) -> Pair:
         residual = top + y @ system.jacobian, b - system.jacobian @ x - system.compliance * y
         error = size(residual)
         better = (error < last.error) | (last.rounds == 0)
-        goes_on = better & (error > enough)
+        goes_on = (error < _REFINEMENT_GAIN * last.error) & (error > enough)
         best = jax.tree.map(lambda new, old: jnp.where(better, new, old), (x, y), last.best)
         return _Refinement(
             best, residual, error, goes_on & (last.rounds < _MOST_REFINEMENTS), last.rounds + 1

@@ -13,16 +13,14 @@ from jaxcon.reading.problem import Goal
 from jaxcon.verdict.kkt import NewtonStep, Verdict
 
 
-def has_own_digits(verdict: Verdict, newton: NewtonStep) -> Flag:
-    problem, resolved = verdict.model.problem, jnp.asarray(True)
-    precision = eps(verdict.sizes)
+def has_resolved_rows(verdict: Verdict) -> Flag:
+    """A row whose terms all vanish at the answer, as `x · y` may, is resolved only slowly."""
+    problem, precision = verdict.model.problem, eps(verdict.sizes)
     if problem.source.goal is Goal.ROOT:
         return jnp.all(rows_resolved(verdict, precision**2))
-    if problem.equalities and not problem.structure.has_linear_rows:
-        resolved = jnp.all(rows_resolved(verdict, ROUNDINGS * precision) | problem.is_linear)
-    if not problem.structure.has_quadratic_objective:
-        resolved &= ~_turns_on_unknown_digits(verdict, newton).any()
-    return resolved
+    if not problem.equalities or problem.structure.has_linear_rows:
+        return jnp.asarray(True)
+    return jnp.all(rows_resolved(verdict, ROUNDINGS * precision) | problem.is_linear)
 
 
 def rows_resolved(verdict: Verdict, zero: float) -> Mask:
@@ -33,10 +31,13 @@ def rows_resolved(verdict: Verdict, zero: float) -> Mask:
     return is_small | (problem.row_lower != problem.row_upper)
 
 
-def _turns_on_unknown_digits(verdict: Verdict, newton: NewtonStep) -> Mask:
+def has_resolved_slopes(verdict: Verdict, newton: NewtonStep) -> Flag:
+    """A variable below the rounding of its size counts as zero."""
     model, problem, sizes = verdict.model, verdict.model.problem, verdict.sizes
+    if problem.structure.has_quadratic_objective:
+        return jnp.asarray(True)
     own, share = jnp.abs(model.x), jnp.sqrt(problem.tol)
     change = model.own_curvature(sizes) * own  # of the slope, were the variable to double
     is_sensitive = change * sizes > share * verdict.unit
-    is_unknown = (jnp.abs(newton.step) > share * own) & (own > eps(own) ** 2 * sizes)
-    return is_sensitive & is_unknown & ~problem.fixed
+    is_unknown = (jnp.abs(newton.step) > share * own) & (own > eps(own) * sizes)
+    return ~jnp.any(is_sensitive & is_unknown & ~problem.fixed)

@@ -2,11 +2,12 @@
 
 An answer carries over only if it still holds with each extra variable at its kink's own value.
 That fails where a sign that is known only at run time is wrong, or where a function such as `tanh`
-is so flat that nothing presses the variable down. Such a plan has a second way, with no lifting.
+is so flat that nothing presses the variable down. Such a plan has a second way, which leaves
+those kinks to the search over regions.
 """
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -33,6 +34,8 @@ class Lifting(Reduction):
     plain: Problem
     lifted: Lifted
 
+    only_sure: ClassVar[bool] = False
+
     @property
     def rewrites_functions(self) -> bool:
         return True
@@ -46,7 +49,9 @@ class Lifting(Reduction):
         cls, problem: Problem, settings: Settings, x0: PyTree
     ) -> tuple[Reduction, Problem] | None:
         is_general = settings.solver is None or settings.solver._takes_everything
-        if not (is_general and problem.goal is not Goal.ROOT and (found := lift(problem))):
+        if not is_general or problem.goal is Goal.ROOT or problem.structure.is_lifted:
+            return None
+        if (found := lift(problem, cls.only_sure)) is None:
             return None
         must_factor = settings.solver is not None or problem.is_equilibrium
         analysed, fits = with_structure(found.problem, must_factor or None), []
@@ -94,6 +99,17 @@ class Lifting(Reduction):
         history = history and history._replace(x=history.x[0])
         own = candidate._replace(x=candidate.x[0], status=status, history=history, fault=fault)
         return super().invert(own, tol)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class SureLifting(Lifting):
+    """Only those kinks whose answer is sure to carry over."""
+
+    only_sure: ClassVar[bool] = True
+
+    def __str__(self) -> str:
+        return "the kinks of known sign lifted"
 
 
 def _slopes_agree(lifted: Lifted, found: Candidate, tol: Any) -> Flag:

@@ -55,5 +55,5 @@ def solve_piece(
     """One smooth problem of a search, from where the last one ended."""
     start = Start.cold(program, x)._replace(scale=floor)
     if not program.structure.is_quadratic:  # Mehrotra's own start is the better one for those.
-        start = start._replace(warm=is_near)
+        start = start._replace(warm=is_near, is_near=True)
     return loop.stages(program, settings.unwatched(), start, checked=True)()

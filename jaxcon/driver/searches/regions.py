@@ -330,5 +330,6 @@ def _verdict(
         (status == int(Status.UNBOUNDED), Status.UNBOUNDED),
         ((search.misses > _MOST_MISSES) | (search.idle > _MOST_IDLE_ROUNDS), Status.STALLED),
         (search.is_answer | this.solved | ~is_sharp, RUNNING),
-        ((search.failed > _MOST_FAILED_ROUNDS) | is_inside, unproved),
+        # A first failure may be only that of a warm start, so the next round starts cold.
+        ((search.failed > _MOST_FAILED_ROUNDS) | (is_inside & (search.failed != 1)), unproved),
     )

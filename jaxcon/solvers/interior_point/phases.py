@@ -25,6 +25,8 @@ from jaxcon.verdict.kkt import Verdict
 
 # The first barrier parameter over the objective's scale, from a cold start and from a warm one.
 _FIRST_MU, WARM_MU = 0.1, 1e-7
+# Between those it follows this power of the KKT error, so that 1% off counts as fully warm.
+_WARM_ORDER = 3
 # The most that a bound's multiplier starts at, over the objective's slope.
 _FIRST_MULTIPLIER = 0.3
 # How far inside its bounds a warm start is moved, as a share of its size.
@@ -89,7 +91,7 @@ class Phases(Method):
         model = with_jacobian(problem, problem.move_inside(start.x, margin))
         unit, lengths = problem.scaling.unit, problem.lengths(model.x)
         scales = Scales(row_weights(model, lengths), jnp.where(unit > 0, unit, 1))
-        mu = start.if_warm(self.warm_mu(scales.unit), self.cold_mu(scales.unit))
+        mu = self._first_mu(start, model, scales)
         point = self._centred(model.x, model.rows, scales.weights, margin, mu, false)
         point = self._moderated(point, scales)
         z = jnp.maximum(point.z, sides.signed(start.z, start.y[problem.equalities :]))
@@ -106,6 +108,17 @@ class Phases(Method):
         restore = undefined & (largest(problem.violations(model.rows)) > 0)
         restore |= self.needs_restoration(model.rows)
         return choose(restore, self._enter(state, model.x, model.rows, ~false, margin), state)
+
+    def _first_mu(self, start: Start, model: JacobianModel, scales: Scales) -> Scalar:
+        """A warm start that is far from an answer would jam on a bound with a small μ."""
+        problem, cold = self.problem, self.cold_mu(scales.unit)
+        if start.warm is None or start.is_near:
+            return start.if_warm(self.warm_mu(scales.unit), cold)
+        unbalanced = problem.where_varying(model.gradient - model.pull(start.y) - start.z)
+        violation = largest(scales.weights * problem.violations(model.rows))
+        error = jnp.maximum(largest(unbalanced * problem.lengths(model.x)) / scales.unit, violation)
+        by_error = jnp.fmin(error, 1) ** _WARM_ORDER * cold
+        return jnp.where(start.warm, jnp.maximum(self.warm_mu(scales.unit), by_error), cold)
 
     def _moderated(self, point: Point, scales: Scales) -> Point:
         """A multiplier below the central path's lets a tiny gap open in one step."""

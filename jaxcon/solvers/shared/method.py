@@ -27,6 +27,7 @@ class Start(NamedTuple):
     z: Vector
     warm: Flag | None  # whether these come from an earlier answer; None if none was given
     scale: Vector | None = None  # the sizes that are known, and zero for the others
+    is_near: bool = False  # if warm, it is near the answer, although it has no multipliers
     wanted: Any = None  # if this flag is false, the solve ends before its first step
 
     @staticmethod

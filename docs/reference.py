@@ -9,6 +9,7 @@ from pathlib import Path
 
 MODULES = (
     "jaxcon",
+    "jaxcon.extend",
     "jaxcon.plot",
     "jaxcon.interop.scipy",
     "jaxcon.interop.optax",
@@ -17,7 +18,8 @@ MODULES = (
 )
 # Users receive these and do not construct them, so their fields are listed instead.
 RESULTS = ("Fit", "History", "KKTReport", "Multipliers", "Progress", "Residuals", "Route")
-RESULTS += ("RowReport", "Solution")
+RESULTS += ("RowReport", "Solution", "Point")
+WITH_METHODS = ("Set", "Solution", "RowReport", "Problem", "Solver")
 
 
 def signature(name, value):
@@ -27,7 +29,7 @@ def signature(name, value):
     if name in RESULTS:
         fields = getattr(value, "_fields", None) or [f.name for f in dataclasses.fields(value)]
         return f"{name}: {', '.join(field for field in fields if field[0] != '_')}"
-    if isinstance(value, property):
+    if isinstance(value, property) or name == "Problem":
         return name
     given = inspect.signature(value).parameters.values()
     bare = [p.replace(annotation=p.empty) for p in given if p.name != "self"]
@@ -40,7 +42,7 @@ def public():
         for name in module.__all__:
             value = getattr(module, name)
             yield module.__name__, name, value
-            members = vars(value).items() if name in ("Set", "Solution", "RowReport") else ()
+            members = vars(value).items() if name in WITH_METHODS else ()
             for member, method in members:
                 if member[0] != "_" and (callable(method) or isinstance(method, property)):
                     yield module.__name__, f"{name}.{member}", method

@@ -3,6 +3,8 @@
 import importlib
 from types import ModuleType
 
+from jaxcon import _old_imports
+from jaxcon import extend as extend
 from jaxcon.api import equilibrium, least_squares, maximize, minimize, root
 from jaxcon.batching.pool import routes
 from jaxcon.batching.routes import Route, backend
@@ -47,6 +49,7 @@ from jaxcon.status import Status
 from jaxcon.verdict.check_kkt import KKTReport, check_kkt
 
 __version__ = "0.1.0"
+_old_imports.install()
 
 __all__ = [
     "AugmentedLagrangian",

@@ -77,6 +77,11 @@ def eps(array: Any) -> float:
     return float(jnp.finfo(array.dtype).eps)
 
 
+def sqrt_eps(array: Any) -> float:
+    """`√eps`: a relative error with half the digits left, as after squaring or a cancellation."""
+    return eps(array) ** 0.5
+
+
 def tiny(array: Any) -> float:
     """A guard for denominators, with room to be multiplied without underflow."""
     return float(jnp.finfo(array.dtype).tiny) ** 0.8

@@ -33,7 +33,7 @@ class Margins(NamedTuple):
     def at(program: Program, outcome: Outcome) -> "Margins":
         x = program.confine(outcome.iterate.x)
         model, sizes, tol = first_order(program, x), program.sizes(x, outcome.floor), program.tol
-        changes = program.cones.levelled(model.reach(sizes) + jnp.abs(model.rows))
+        changes = program.cones.levelled(model.row_scales(sizes) + jnp.abs(model.rows))
         allowed = _REWRITING_SLACK * allowed_violations(changes, changes, tol)
         allowed += program.violations(model.rows)
         terms = jnp.abs(model.fun) + objective_unit(model, sizes)

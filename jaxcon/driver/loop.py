@@ -120,8 +120,8 @@ def _second_try(
 
     def look() -> tuple[Scalar, Flag, PyTree]:
         noise = measure_noise(report)
-        if not method.can_resume:
-            return jnp.maximum(noise, known), jnp.asarray(False), None
+        if not method.can_resume:  # It searches again from the state that it has.
+            return jnp.maximum(noise, known), noise > 2 * known, None
         again = (noise > 2 * known) | plateau.falls
         start = Start.cold(method.problem, plateau.lower)._replace(warm=again)
         return jnp.maximum(noise, known), again, choose(again, method.init(start), carry.state)

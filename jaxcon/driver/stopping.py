@@ -23,17 +23,19 @@ _PROGRESS = 0.99
 # A try that finds no new finite point is not a step, so `max_steps` alone would not end the loop.
 _MOST_RETRIES = 200
 # A solver is at a kink after two tries that gain less than this share of their promise.
-_BLUNT_SHARE = 0.1
+_POOR_SHARE = 0.1
 # With constraints the objective may not show it, but few smooth solves take this many steps.
 _STEPS_BEFORE_REGIONS = 50
+# A fall of this many times what an answer had left to gain shows that it was none.
+_SURPRISE = 10
 
 
-class _Progress(NamedTuple):
+class _Headway(NamedTuple):
     least_error: Scalar
     least_mu: Scalar
     futile: Array  # steps in a row that changed nothing
     retries: Array  # tries in a row that were not steps
-    blunt: Array  # tries in a row that gained almost nothing of what they promised
+    poor_steps: Array  # tries in a row that gained almost nothing of what they promised
 
 
 class _LastPoint(NamedTuple):
@@ -56,7 +58,7 @@ class _Evidence(NamedTuple):
 class Watch(NamedTuple):
     """What the stopping test remembers."""
 
-    progress: _Progress
+    progress: _Headway
     last: _LastPoint
     evidence: _Evidence
 
@@ -64,7 +66,7 @@ class Watch(NamedTuple):
     def fresh(blank: kkt.Iterate) -> "Watch":
         zero, nan, false = jnp.int32(0), blank.fun, jnp.asarray(False)
         return Watch(
-            _Progress(nan, nan, zero, zero, zero),
+            _Headway(nan, nan, zero, zero, zero),
             _LastPoint(false, false, nan, nan, zero),
             _Evidence(blank.x, nan, nan, blank.y),
         )
@@ -88,7 +90,7 @@ def judge(
 
     point, plateau, is_exact, is_polished = _examine(watch.last, report, must_stop)
     rounding = kkt.rounding(verdict)
-    found_better = report.saddle | (change < -kkt.NEGLIGIBLE * (watch.last.gain + rounding))
+    found_better = report.saddle | (change < -_SURPRISE * (watch.last.gain + rounding))
     matters = point.gain > verdict.model.problem.tol * jnp.abs(verdict.iterate.fun) + rounding
     # Just off the floor of a curved valley, Newton's step promises little. From the floor it does.
     is_refuted = matters & (point.length > watch.last.length)
@@ -129,7 +131,7 @@ class _Standing(NamedTuple):
     length: Scalar  # of Newton's step, over the variables' sizes
     matters: Flag  # that gain would show in the objective's digits
     is_still: Flag  # that step would not show in `x`
-    is_tidy: Flag  # the plain residuals are small too
+    is_small_unscaled: Flag  # the plain residuals are small too
     has_digits: Flag  # even its rows with tiny terms hold to their own digits
 
     @staticmethod
@@ -139,13 +141,13 @@ class _Standing(NamedTuple):
         # The last two depend on units, so they decide no verdict. But they are what a user sees.
         unbalanced = largest(gradient - verdict.model.pull(found.y) - found.z)
         plain_sizes = jnp.minimum(verdict.sizes, jnp.maximum(jnp.abs(found.x), 1))
-        is_tidy = found.residuals.feasibility <= kkt.NEGLIGIBLE * tol
+        is_small_unscaled = found.residuals.feasibility <= kkt.NEGLIGIBLE * tol
         return _Standing(
             gain,
             largest(newton.step * (1 / verdict.sizes)),
             gain > tol * jnp.abs(found.fun) + kkt.rounding(verdict),
             kkt.is_negligible(newton.step, plain_sizes, tol),
-            is_tidy & (unbalanced <= kkt.tidy_slope(gradient, tol)),
+            is_small_unscaled & (unbalanced <= kkt.negligible_slope(gradient, tol)),
             has_resolved_rows(verdict),
         )
 
@@ -173,7 +175,7 @@ def is_beyond_doubt(verdict: kkt.Verdict, newton: kkt.NewtonStep, last_length: S
     is_answer &= has_resolved_slopes(verdict, newton)
     if may_have_plateaus(problem):
         is_answer &= ~undetermined(verdict, newton).any()
-    return is_answer & is_exact & point.is_still & point.is_tidy & point.has_digits
+    return is_answer & is_exact & point.is_still & point.is_small_unscaled & point.has_digits
 
 
 def _examine(
@@ -192,13 +194,13 @@ def _examine(
         is_gainful |= point.length < _PROGRESS * last.length
     cost = jnp.where(is_gainful, 1, _GAINFUL_STEPS // _POLISHING_STEPS)
     polish = jnp.where(is_answer, last.polish + cost, 0).astype(jnp.int32)
-    is_polished = polish > jnp.where(point.is_tidy, 1, 2) * _GAINFUL_STEPS
-    is_exact = point.is_still & ~point.matters & point.is_tidy & point.has_digits
+    is_polished = polish > jnp.where(point.is_small_unscaled, 1, 2) * _GAINFUL_STEPS
+    is_exact = point.is_still & ~point.matters & point.is_small_unscaled & point.has_digits
     this = _LastPoint(is_answer, point.has_digits, point.gain, point.length, polish)
     return this, plateau, is_exact, is_polished
 
 
-def _progress(method: Method, watch: Watch, last: kkt.Iterate, report: Report) -> _Progress:
+def _progress(method: Method, watch: Watch, last: kkt.Iterate, report: Report) -> _Headway:
     before, now, error = watch.progress, report.verdict.iterate, report.verdict.error
     change = jnp.abs(now.fun - last.fun)
     has_changed = (
@@ -208,25 +210,25 @@ def _progress(method: Method, watch: Watch, last: kkt.Iterate, report: Report) -
         | (now.residuals.feasibility < _PROGRESS * last.residuals.feasibility)
         | (report.mu < _PROGRESS * before.least_mu)
     )
-    blunt = before.blunt
+    poor_steps = before.poor_steps
     if method.problem.structure.stops_at_kinks:
-        blunt = jnp.where(change < _BLUNT_SHARE * watch.last.gain, blunt + 1, 0)
-    return _Progress(
+        poor_steps = jnp.where(change < _POOR_SHARE * watch.last.gain, poor_steps + 1, 0)
+    return _Headway(
         jnp.fmin(error, before.least_error),
         jnp.fmin(report.mu, before.least_mu),
         jnp.where(has_changed, 0, before.futile + report.moved),
         jnp.where(report.usable & report.moved, 0, before.retries + 1),
-        blunt,
+        poor_steps,
     )
 
 
-def _has_stalled(method: Method, progress: _Progress, steps: Array, max_steps: int) -> Flag:
+def _has_stalled(method: Method, progress: _Headway, steps: Array, max_steps: int) -> Flag:
     stalled = (progress.futile > method.patience) | (progress.retries > _MOST_RETRIES)
     if not method.problem.structure.stops_at_kinks:
         return stalled
     at_a_kink = steps > max_steps // 2  # A search over regions follows, and needs steps too.
     if method.has_sharp_steps:
-        at_a_kink |= (progress.blunt >= 2) | (steps >= _STEPS_BEFORE_REGIONS)
+        at_a_kink |= (progress.poor_steps >= 2) | (steps >= _STEPS_BEFORE_REGIONS)
     return stalled | (at_a_kink & (steps < max_steps))
 
 

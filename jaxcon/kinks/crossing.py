@@ -5,13 +5,15 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcon.arrays import Flag, Mask, Scalar, Vector, eps, largest, probe, when
+from jaxcon.arrays import Flag, Mask, Scalar, Vector, eps, largest, probe, sqrt_eps, when
 from jaxcon.linalg.krylov import conjugate_gradient
 from jaxcon.standard_form.models import Model
 from jaxcon.standard_form.scaling import objective_unit
 
 # A multiplier counts if it is this share of what curvature alone would put across the gap.
 _WEAK = 1e-2
+# Normals agree, and a crossing meets its targets, to this power of the rounding unit.
+SAME_NORMAL = 0.25
 
 
 class Crossing(NamedTuple):
@@ -23,17 +25,17 @@ class Crossing(NamedTuple):
 
 def weakly_held(model: Model, y: Vector, sizes: Vector) -> Mask:
     """Rows whose gap and multiplier are both small, where a solver stops `√tol` short."""
-    reach, unit = model.reach(sizes), objective_unit(model, sizes)
-    share = model.rows / reach
-    return (share <= jnp.sqrt(model.problem.tol)) & (y * reach > _WEAK * share * unit)
+    row_scales, unit = model.row_scales(sizes), objective_unit(model, sizes)
+    share = model.rows / row_scales
+    return (share <= jnp.sqrt(model.problem.tol)) & (y * row_scales > _WEAK * share * unit)
 
 
 def near_kinks(
     model: Model, is_switch: np.ndarray, held: Any, sizes: Vector, distance: Scalar
 ) -> Mask:
     """Those within this share of the sizes, and those that a solver `held` active."""
-    reach = model.reach(model.problem.where_varying(sizes))
-    return is_switch & (reach > 0) & (held | (model.rows <= distance * reach))
+    row_scales = model.row_scales(model.problem.where_varying(sizes))
+    return is_switch & (row_scales > 0) & (held | (model.rows <= distance * row_scales))
 
 
 def find_crossing(
@@ -46,7 +48,7 @@ def find_crossing(
     on_upper = problem.upper - x <= distance * sizes
     # A kink that lies along the bounds has no other side.
     blocked = model.push(jnp.where(on_lower, scale, jnp.where(on_upper, -scale, 0)))
-    near &= blocked < (1 - jnp.sqrt(eps(x))) * model.reach(scale)
+    near &= blocked < (1 - sqrt_eps(x)) * model.row_scales(scale)
     norms = model.row_norms(scale)
     weights = jnp.where((near | active) & (norms > 0), 1 / norms, 0)
     normals = jnp.where(near, weights * model.push(scale * probe(x.size, x.dtype)), 0)
@@ -59,13 +61,13 @@ def find_crossing(
         found = conjugate_gradient(
             lambda v: free * model.pull(weights**2 * model.push(free * v)),
             -free * model.pull(weights * targets),
-            eps(x) ** 0.5,
+            sqrt_eps(x),
         )
         return free * found.solution
 
     direction = across(jnp.where(on_lower | on_upper, 0, scale))
     missed = largest(weights * model.push(direction) + targets)
-    is_regular = missed <= eps(x) ** 0.25 * largest(targets)
+    is_regular = missed <= eps(x) ** SAME_NORMAL * largest(targets)
     if problem.has_lower or problem.has_upper:
         direction = when(~is_regular, lambda: across(scale), direction)
     return Crossing(near, direction, is_regular, normals)

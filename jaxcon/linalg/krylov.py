@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcon.arrays import Flag, Mask, Scalar, Vector, eps, largest, probe, tiny
+from jaxcon.arrays import Flag, Mask, Scalar, Vector, largest, probe, sqrt_eps, tiny
 
 # It would end in as many steps as unknowns, but for rounding. A large system gets this many.
 _MOST_PRODUCTS = 2000
@@ -65,4 +65,4 @@ def conjugate_gradient(
 def search_for_curvature(apply: Callable[[Vector], Vector], free: Mask, x: Vector) -> Truncated:
     """An irregular right-hand side cannot be solved for without meeting any negative curvature."""
     right = jnp.where(free, probe(x.size, x.dtype), 0)
-    return conjugate_gradient(apply, right, eps(x) ** 0.5, _CURVATURE_STEPS)
+    return conjugate_gradient(apply, right, sqrt_eps(x), _CURVATURE_STEPS)

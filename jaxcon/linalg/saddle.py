@@ -34,6 +34,7 @@ from jaxcon.arrays import (
     largest,
     probe,
     split,
+    sqrt_eps,
     tiny,
 )
 from jaxcon.linalg.dense import DenseFactor
@@ -54,6 +55,10 @@ _STIFFNESS, _STATIC_COMPLIANCE, _STATIC_ROUNDINGS = -0.38, 0.5, 2
 _REFINED, _REFINEMENT_GAIN, _MOST_REFINEMENTS = 0.7, 0.5, 10
 # The shift is within `_SHIFT_GROWTH` of the least eigenvalue, so each gains at least an eighth.
 _INVERSE_ITERATIONS = 40
+# Curvature counts as negative beyond this power of the rounding unit, over the metric.
+CLEARLY_NEGATIVE = 0.45
+# The power of the rounding unit that is added to a Schur complement, for rows that are dependent.
+_DEPENDENT_ROWS = 0.8
 
 
 class System(NamedTuple):
@@ -62,7 +67,7 @@ class System(NamedTuple):
     metric: Vector  # positive, and of the size of the Hessian's rows
     jacobian: AnyMatrix
     compliance: Vector  # E
-    softness: Vector  # about how far each row moves under a unit multiplier
+    schur_diagonal: Vector  # about how far each row moves under a unit multiplier
     tight: int  # the first rows, whose E may be zero
     elimination: Elimination | None  # None if dense
     is_oriented: Any = None  # whether the determinant's sign is corrected; None if H is symmetric
@@ -108,13 +113,16 @@ def factor_saddle(system: System, least_shift: Any, last_shift: Any = 0.0) -> Sa
     first = jnp.asarray(True), least, least, blank
     _, _, shift, factors = lax.while_loop(lambda s: s[0], attempt, first)
     diagonal = system.diagonal + shift * system.metric
-    weights = lax.rsqrt(system.metric + diagonal), lax.rsqrt(system.softness + system.compliance)
+    weights = (
+        lax.rsqrt(system.metric + diagonal),
+        lax.rsqrt(system.schur_diagonal + system.compliance),
+    )
     return Saddle(system, shift, solver(factors), diagonal, weights)
 
 
 def gram_factor(matrix: Matrix, diagonal: Vector) -> DenseFactor:
     """Lifting the diagonal by a little more than its rounding error absorbs dependent rows."""
-    lift = eps(matrix) ** 0.8 + 2 * len(matrix) * eps(matrix)
+    lift = eps(matrix) ** _DEPENDENT_ROWS + 2 * len(matrix) * eps(matrix)
     diagonal += lift * (diagonal_of(matrix) + diagonal) + tiny(matrix) ** 0.5
     return DenseFactor.of(matrix, diagonal)
 
@@ -122,7 +130,7 @@ def gram_factor(matrix: Matrix, diagonal: Vector) -> DenseFactor:
 def is_semidefinite(hessian: AnyMatrix, lengths: Vector, jacobian: AnyMatrix, plan: Any) -> Flag:
     """To within rounding. Of `jacobian` only the pattern is used."""
     own = (abs(hessian) @ lengths) / lengths
-    lift = jnp.where(own > 0, eps(own) ** 0.5 * own, 1)
+    lift = jnp.where(own > 0, sqrt_eps(own) * own, 1)
     if plan is None:
         return DenseFactor.of(hessian, lift).is_positive()
     diagonal = jnp.concatenate([lift, -jnp.ones(jacobian.pattern.shape[0], lift.dtype)])
@@ -132,7 +140,7 @@ def is_semidefinite(hessian: AnyMatrix, lengths: Vector, jacobian: AnyMatrix, pl
 
 def _dense(system: System) -> tuple[Any, Any, Any]:
     first, jacobian, matrix = system.tight, system.jacobian, system.hessian
-    stiffness = eps(matrix) ** _STIFFNESS / system.softness[:first]
+    stiffness = eps(matrix) ** _STIFFNESS / system.schur_diagonal[:first]
     gain = 1 + stiffness * system.compliance[:first]
     penalty = jnp.concatenate([stiffness / gain, 1 / system.compliance[first:]])
     if penalty.size:
@@ -168,9 +176,9 @@ def _has_right_sign(system: System, pivots: Vector) -> Flag:
 
 def _pivoted(system: System) -> tuple[Any, Any, Any]:
     size, jacobian = system.metric.size, system.jacobian
-    compliance = system.compliance + eps(system.metric) ** 0.8 * system.softness
+    compliance = system.compliance + eps(system.metric) ** _DEPENDENT_ROWS * system.schur_diagonal
     scale = lax.rsqrt(
-        join([system.metric + system.diagonal, system.softness + compliance], jacobian.dtype)
+        join([system.metric + system.diagonal, system.schur_diagonal + compliance], jacobian.dtype)
     )
 
     def factor(diagonal: Vector) -> PivotedFactor:
@@ -191,7 +199,9 @@ def _pivoted(system: System) -> tuple[Any, Any, Any]:
 
 def _sparse(system: System) -> tuple[Any, Any, Any]:
     size, precision = system.metric.size, eps(system.metric)
-    compliance = jnp.maximum(system.compliance, precision**_STATIC_COMPLIANCE * system.softness)
+    compliance = jnp.maximum(
+        system.compliance, precision**_STATIC_COMPLIANCE * system.schur_diagonal
+    )
     static = _STATIC_ROUNDINGS * precision * ((1 / compliance) @ system.jacobian**2)
 
     def factor(diagonal: Vector) -> SparseFactor:
@@ -267,9 +277,9 @@ def negative_curvature(saddle: Saddle, lengths: Vector, wanted: Flag) -> tuple[V
     # From the matrices themselves, since rounding in the factors can feign negative curvature.
     curvature = direction @ (system.hessian @ direction) + system.diagonal @ direction**2
     if no_rows.size:
-        give = system.compliance + eps(metric) ** 0.5 * system.softness
-        curvature += jnp.sum((system.jacobian @ direction) ** 2 / give)
+        dual_regularization = system.compliance + sqrt_eps(metric) * system.schur_diagonal
+        curvature += jnp.sum((system.jacobian @ direction) ** 2 / dual_regularization)
     weight = metric @ direction**2
     return direction, jnp.where(
-        wanted & (curvature < -(eps(metric) ** 0.45) * weight), curvature, 0
+        wanted & (curvature < -(eps(metric) ** CLEARLY_NEGATIVE) * weight), curvature, 0
     )

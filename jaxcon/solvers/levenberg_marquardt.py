@@ -12,7 +12,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcon.arrays import Flag, Mask, Matrix, Scalar, Vector, all_finite, choose, eps, tiny
+from jaxcon.arrays import (
+    Flag,
+    Mask,
+    Matrix,
+    Scalar,
+    Vector,
+    all_finite,
+    choose,
+    sqrt_eps,
+    tiny,
+)
 from jaxcon.linalg.dense import DenseFactor
 from jaxcon.linalg.least_squares import Triangular
 from jaxcon.linalg.matrices import diagonal_of, masked
@@ -81,7 +91,7 @@ def _with_full_hessian(
 ) -> tuple[Vector, Scalar, Flag]:
     """Newton's step and decrement. The triangular factor preconditions, so accuracy is kept."""
     half = system.factor.substitute(bending)
-    filler = jnp.where(held, 1, jnp.where(system.pivots > 0, system.pivots, eps(half) ** 0.5))
+    filler = jnp.where(held, 1, jnp.where(system.pivots > 0, system.pivots, sqrt_eps(half)))
     factor = DenseFactor.of(system.factor.substitute(half.T), filler)
     slope, is_convex = system.pivots * system.target, factor.is_positive()
     target = jnp.where(is_convex, factor.solve(slope), system.target)

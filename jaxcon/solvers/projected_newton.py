@@ -28,6 +28,8 @@ from jaxcon.verdict import kkt
 
 # A shifted Hessian says little about how far to go, and a leap may land in another valley.
 LONGEST_SHIFTED_STEP = 0.5
+# A line search gives up below this power of the rounding unit.
+_SHORTEST_STEP = 0.8
 
 
 class _State(NamedTuple):
@@ -75,7 +77,9 @@ class Projected(Method):
         )
         suspect = usable & indefinite & (verdict.error <= NEARLY_STATIONARY)
         escaped, on_saddle = leave_saddle(model, hessian, base, metric, suspect)
-        stuck = jnp.where(search.accepted, jnp.all(search.x == x), search.length < eps(x) ** 0.8)
+        stuck = jnp.where(
+            search.accepted, jnp.all(search.x == x), search.length < eps(x) ** _SHORTEST_STEP
+        )
         # A shift shortens the step by an unknown factor, so under one success lengthens it.
         bolder = jnp.where(
             indefinite & (search.trials == 1), jnp.clip(2 * state.length, 1, LONGEST_STEP), 1

@@ -59,9 +59,9 @@ class _Weighted(Method):
 
     def _reweighted(self, model: JacobianModel, last: _Weighting) -> _Weighting:
         lengths, residuals = self.problem.lengths(model.x), jnp.abs(model.rows)
-        error = largest(residuals / (model.reach(lengths) + residuals + tiny(lengths)))
+        error = largest(residuals / (model.row_scales(lengths) + residuals + tiny(lengths)))
         lengths = jnp.maximum(jnp.abs(model.x), jnp.maximum(error, eps(error) ** 2) * lengths)
-        scales = model.reach(lengths) + residuals
+        scales = model.row_scales(lengths) + residuals
         weights = jnp.where(scales > 0, 1 / (scales + tiny(scales)), 0)
         fresh = _Weighting(weights, lengths, jnp.linalg.norm(weights * residuals))
         is_due = ~(jnp.linalg.norm(last.weights * residuals) > _PROGRESS * last.norm)

@@ -16,7 +16,7 @@ from jax import Array, lax
 from jaxcon.arrays import ROUNDINGS, Flag, Mask, Scalar, Vector, eps, largest, probe, repeated
 from jaxcon.linalg.krylov import conjugate_gradient
 from jaxcon.linalg.matrices import masked
-from jaxcon.linalg.saddle import Pair, System, factor_saddle
+from jaxcon.linalg.saddle import Pair, Saddle, System, factor_saddle, negative_curvature
 from jaxcon.standard_form.models import Model, NewtonModel, finite_or_zero
 from jaxcon.standard_form.program import Program
 
@@ -32,6 +32,10 @@ _WORST_BACKWARD_ERROR = 1e-2
 _SOFTEST = 0.75
 # The matrix-free method's penalty, over the curvature, is the rounding unit to minus this power.
 _PENALTY = 0.3
+# Powers of the rounding unit: the shift of the Hessian that is tried first, and the next.
+_LEAST_SHIFT, _NEXT_SHIFT = 0.8, 0.5
+# Conjugate gradients gain this power of the rounding unit in each round of refinement.
+_EACH_ROUND = 0.25
 
 
 class _Approximation(NamedTuple):
@@ -109,7 +113,14 @@ def _positive(value: Array) -> Array:
     return jnp.where(value > 0, value, 1)
 
 
-def _direct(model: NewtonModel, free: Mask, active: Mask, sizes: Vector) -> _Approximation:
+def has_negative_curvature(model: NewtonModel, free: Mask, active: Mask, sizes: Vector) -> Flag:
+    """Along the active constraints."""
+    saddle = _factored(model, free, active, sizes)[0]
+    return negative_curvature(saddle, sizes, saddle.shift > eps(sizes) ** _LEAST_SHIFT)[1] < 0
+
+
+def _factored(model: NewtonModel, free: Mask, active: Mask, sizes: Vector) -> tuple[Saddle, Pair]:
+    """Also the weights, which are zero for a row that holds nothing."""
     hessian, jacobian = masked(model.hessian, free, free), masked(model.jacobian, active, free)
     own = (abs(hessian) @ sizes + jnp.where(free, jnp.abs(model.gradient), 0)) * sizes
     stiffest = _positive(largest(own))
@@ -124,16 +135,22 @@ def _direct(model: NewtonModel, free: Mask, active: Mask, sizes: Vector) -> _App
         metric=metric,
         jacobian=jacobian,
         compliance=jnp.where(norms > 0, eps(norms) * blocked, 1),
-        softness=_positive(norms),
+        schur_diagonal=_positive(norms),
         tight=norms.size,
         elimination=model.problem.structure.elimination,
         is_oriented=False if model.problem.source.is_equilibrium else None,
     )
-    saddle = factor_saddle(system, eps(sizes) ** 0.8, eps(sizes) ** 0.5)
+    saddle = factor_saddle(system, eps(sizes) ** _LEAST_SHIFT, eps(sizes) ** _NEXT_SHIFT)
+    return saddle, (lax.rsqrt(floored), jnp.where(norms > 0, lax.rsqrt(norms + blocked), 0))
+
+
+def _direct(model: NewtonModel, free: Mask, active: Mask, sizes: Vector) -> _Approximation:
+    saddle, weights = _factored(model, free, active, sizes)
+    hessian, jacobian = saddle.system.hessian, saddle.system.jacobian
     return _Approximation(
         lambda dx, dy: (hessian @ dx - dy @ jacobian, -(jacobian @ dx)),
-        lambda a, b: saddle.solve(a, jnp.where(norms > 0, b, 0)),
-        (lax.rsqrt(floored), jnp.where(norms > 0, lax.rsqrt(norms + blocked), 0)),
+        lambda a, b: saddle.solve(a, jnp.where(weights[1] > 0, b, 0)),
+        weights,
     )
 
 
@@ -157,7 +174,7 @@ def _iterative(
         right = scale * (a + model.pull(penalty * b))
         # Both sides are scaled to about one, or their squares could overflow.
         size = _positive(largest(right))
-        found = conjugate_gradient(condensed, right / size, eps(x) ** 0.25, 4 * x.size + 20)
+        found = conjugate_gradient(condensed, right / size, eps(x) ** _EACH_ROUND, 4 * x.size + 20)
         dx = size / curvature * scale * (found.downhill() if downhill else found.solution)
         # Where a product overflows the iteration never moves, which must not pass for a short step.
         dx = jnp.where(jnp.isfinite(found.curvature), dx, jnp.nan)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxcon.arrays import Mask, PyTree, Vector, eps, tiny
+from jaxcon.arrays import Mask, PyTree, Vector, sqrt_eps, tiny
 from jaxcon.reading.problem import Problem
 from jaxcon.standard_form.models import first_order
 from jaxcon.standard_form.program import Program
@@ -32,17 +32,17 @@ class Faces(NamedTuple):
         point and multipliers as `Problem.definitions` gives them, for cones that `y` leaves loose.
         """
         model, cones = first_order(program, x), program.cones
-        reach = cones.peak(model.reach(sizes)) + tiny(x) ** 0.25
+        row_scales = cones.peak(model.row_scales(sizes)) + tiny(x) ** 0.25
         if y is None:
             y, pressure = jnp.zeros_like(model.rows), jnp.sqrt(program.tol) * cones.identity
         else:
-            pressure = cones.tail(y) * reach / (objective_unit(model, sizes) + tiny(x) ** 0.25)
-        point = cones.tail(model.rows) / reach - pressure
+            pressure = cones.tail(y) * row_scales / (objective_unit(model, sizes) + tiny(x) ** 0.25)
+        point = cones.tail(model.rows) / row_scales - pressure
         if defined is not None:
             tight, dual = cones.tail(program.rows(defined[0])), cones.tail(defined[1])
             is_loose = (cones.apply("least", point) > 0) & (cones.peak(jnp.abs(dual)) > 0)
             # A second eigenvalue that ties with the first must stay free, so all are raised a bit.
-            on_edge = tight / reach - dual + jnp.sqrt(eps(x)) * cones.identity
+            on_edge = tight / row_scales - dual + sqrt_eps(x) * cones.identity
             point = jnp.where(is_loose, on_edge, point)
             y = cones.with_tail(y, jnp.where(is_loose, 0, cones.tail(y)))
         faces = cones.each("face", point)

@@ -47,13 +47,13 @@ class Model:
         """Of unequal sizes, or a row such as `x[1] - x[0]` could cancel on all of them."""
         return [probe(size, self.x.dtype, seed) for seed in range(_PROBES)]
 
-    def reach(self, lengths: Vector) -> Vector:
-        """`|J| lengths`, or a lower bound on it."""
+    def row_scales(self, lengths: Vector) -> Vector:
+        """How much each row changes over `lengths`: `|J| lengths`, or a lower bound on it."""
         patterns = [jnp.ones_like(self.x), jnp.sign(self.x), *self._probes(self.x.size)]
         return jnp.abs(lax.map(self.push, jnp.stack(patterns) * lengths)).max(0)
 
-    def force(self, weights: Vector) -> Vector:
-        """`|J|ᵀ |weights|`, or a lower bound on it."""
+    def multiplier_terms(self, weights: Vector) -> Vector:
+        """The size of the terms in `Jᵀ weights`: `|J|ᵀ |weights|`, or a lower bound on it."""
         patterns = [jnp.ones_like(weights), *self._probes(weights.size)[:2]]
         return jnp.abs(lax.map(self.pull, jnp.stack(patterns) * weights)).max(0)
 
@@ -96,10 +96,10 @@ class JacobianModel(Model):
     def pull(self, weights: Vector) -> Vector:
         return weights @ self.jacobian if weights.size else jnp.zeros_like(self.x)
 
-    def reach(self, lengths: Vector) -> Vector:
+    def row_scales(self, lengths: Vector) -> Vector:
         return abs(self.jacobian) @ lengths
 
-    def force(self, weights: Vector) -> Vector:
+    def multiplier_terms(self, weights: Vector) -> Vector:
         return jnp.abs(weights) @ abs(self.jacobian)
 
     def row_norms(self, lengths: Vector) -> Vector:

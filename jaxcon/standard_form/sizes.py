@@ -18,6 +18,8 @@ _MOST_PASSES = 50
 UNCERTAINTY = -0.125
 # An entry below this share of its guess is as good as zero, like an earlier answer's on a bound.
 _NEARLY_ZERO = 1e-4
+# A datum below this power of the rounding unit, beside the largest, is taken for zero.
+_ONLY_ROUNDING = 0.8
 
 
 def _ratio(top: Array, bottom: Array) -> Array:
@@ -33,7 +35,9 @@ def _least(a: Vector, b: Vector) -> Vector:
 def _above_rounding(values: Vector) -> Vector:
     """Data that should be zero are often only nearly so."""
     values = finite_or_zero(values)
-    return jnp.where(values > eps(values) ** 0.8 * jnp.maximum(largest(values), 1), values, 0)
+    return jnp.where(
+        values > eps(values) ** _ONLY_ROUNDING * jnp.maximum(largest(values), 1), values, 0
+    )
 
 
 def _from_rows(model: Model, changes: Vector) -> Vector:
@@ -42,7 +46,9 @@ def _from_rows(model: Model, changes: Vector) -> Vector:
     Neither a coefficient nor a right-hand side that is only rounding can sway it.
     """
     squares, in_all = model.column_squares(changes > 0), model.column_squares(changes >= 0)
-    return jnp.where(squares < eps(changes) * in_all, 0, _ratio(model.force(changes), squares))
+    return jnp.where(
+        squares < eps(changes) * in_all, 0, _ratio(model.multiplier_terms(changes), squares)
+    )
 
 
 def _from_objective(model: Model, known: Vector) -> Vector:

@@ -2,8 +2,8 @@
 
 import jax.numpy as jnp
 
-from jaxcon.arrays import ROUNDINGS, Flag, Scalar, Vector, eps, largest, tiny
-from jaxcon.verdict.kkt import NEGLIGIBLE, Verdict, allowed_violations
+from jaxcon.arrays import ROUNDINGS, Flag, Scalar, Vector, eps, largest, sqrt_eps, tiny
+from jaxcon.verdict.kkt import NEGLIGIBLE, RUNAWAY, Verdict, allowed_violations
 
 # A problem is unbounded once `x` or the objective has grown this much, by the bytes in a number.
 # Much further and they would overflow.
@@ -12,6 +12,8 @@ _FAR, _DEEP = {8: 1e20, 4: 1e12}, {8: 1e100, 4: 1e25}
 _STILL_GAINING = 1e-3
 # A point is near the start while within this many times the first sizes.
 _NEARBY = 1e3
+# With cones, a proof must hold out to this many times the present point.
+_BEYOND = 10
 
 
 def farkas_vector(verdict: Verdict) -> tuple[Vector, Flag]:
@@ -22,22 +24,22 @@ def farkas_vector(verdict: Verdict) -> tuple[Vector, Flag]:
     """
     model, y = verdict.model, verdict.given
     problem, x, tol = model.problem, model.x, NEGLIGIBLE * model.problem.tol
-    reach = verdict.reach + tiny(y)
+    row_scales = verdict.row_scales + tiny(y)
     bounds = jnp.where(y > 0, problem.row_lower, problem.row_upper)
     bounds = problem.cones.with_tail(bounds, 0)
     y = jnp.where(jnp.isfinite(bounds), y, 0)
-    weight = largest(y * reach)
+    weight = largest(y * row_scales)
     slopes = model.pull(y)
-    cancels = jnp.abs(slopes) <= tol * model.force(jnp.abs(y) + weight / reach)
-    noise = 4 * eps(x) * model.force(y)
+    cancels = jnp.abs(slopes) <= tol * model.multiplier_terms(jnp.abs(y) + weight / row_scales)
+    noise = 4 * eps(x) * model.multiplier_terms(y)
     room = jnp.where(slopes > 0, problem.upper - x, x - problem.lower)
     # Such a slope must still be too weak to matter far beyond the variable's size.
-    far = problem.sizes(x, problem.scaling.first_sizes) * eps(x) ** -0.25
+    far = problem.sizes(x, problem.scaling.first_sizes) * eps(x) ** -RUNAWAY
     if problem.cones:  # Their least violation may lie at infinity, where `x` then heads.
-        far = jnp.maximum(NEGLIGIBLE * jnp.abs(x), problem.scaling.first_sizes * eps(x) ** -0.25)
+        far = jnp.maximum(_BEYOND * jnp.abs(x), problem.scaling.first_sizes * eps(x) ** -RUNAWAY)
     room = jnp.where(cancels, jnp.minimum(room, far), room)
     shortfall = jnp.where(y == 0, 0, y * (bounds - model.rows)).sum()
-    allowed = allowed_violations(reach, reach + jnp.abs(model.rows), problem.tol)
+    allowed = allowed_violations(row_scales, row_scales + jnp.abs(model.rows), problem.tol)
     return y, shortfall > jnp.maximum(jnp.abs(slopes) - noise, 0) @ room + jnp.abs(y) @ allowed
 
 
@@ -45,10 +47,10 @@ def is_clearly_feasible(verdict: Verdict) -> Flag:
     """Far from the start rounding excuses any violation, so here only that near it does."""
     model = verdict.model
     problem = model.problem
-    reach = problem.cones.levelled(model.reach(_NEARBY * problem.scaling.first_sizes))
-    allowed = allowed_violations(verdict.reach, reach, problem.tol)
+    row_scales = problem.cones.levelled(model.row_scales(_NEARBY * problem.scaling.first_sizes))
+    allowed = allowed_violations(verdict.row_scales, row_scales, problem.tol)
     room = problem.room(model.rows)
-    return jnp.all(room + allowed >= 2 * eps(room) * model.reach(jnp.abs(model.x)))
+    return jnp.all(room + allowed >= 2 * eps(room) * model.row_scales(jnp.abs(model.x)))
 
 
 def falls_without_limit(verdict: Verdict, change: Scalar) -> Flag:
@@ -62,9 +64,9 @@ def falls_without_limit(verdict: Verdict, change: Scalar) -> Flag:
     gaining = change < -_STILL_GAINING * jnp.maximum(jnp.abs(now.fun), problem.scaling.unit)
     # Along a level direction the objective is all rounding by then, and may seem to fall.
     curvature = jnp.abs(verdict.model.own_curvature(verdict.sizes))
-    bends = ROUNDINGS * eps(change) ** 0.5 * (curvature * now.x) * now.x
+    bends = ROUNDINGS * sqrt_eps(change) * (curvature * now.x) * now.x
     terms = jnp.abs(verdict.model.gradient * now.x) + bends
     if problem.cones:  # A ray that just misses a curved boundary seems feasible to rounding.
         terms += first * jnp.abs(now.x) / problem.scaling.ceiling
-    is_real = -change > eps(change) ** 0.5 * problem.where_varying(terms).sum()
+    is_real = -change > sqrt_eps(change) * problem.where_varying(terms).sum()
     return verdict.feasible & gaining & is_real & (now.fun <= first) & (far | deep)

@@ -136,7 +136,7 @@ def _report(
         program.places.pack(sign * found.z + 0, sign * found.y + 0),
         program.places.pack(
             on_bound(inside, program.lower, program.upper, verdict.sizes) | (found.z != 0),
-            on_bound(model.rows, program.row_lower, program.row_upper, verdict.reach)
+            on_bound(model.rows, program.row_lower, program.row_upper, verdict.row_scales)
             | (found.active & verdict.feasible),
         ),
         tuple(largest_in(rows, program.dtype) for rows in program.violations_in_place(inside)),

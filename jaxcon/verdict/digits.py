@@ -26,7 +26,7 @@ def has_resolved_rows(verdict: Verdict) -> Flag:
 def rows_resolved(verdict: Verdict, zero: float) -> Mask:
     """`|h| <= √tol |J| |x|` for each equality, or it is below `zero` times its scale."""
     model, problem = verdict.model, verdict.model.problem
-    allowed = jnp.sqrt(problem.tol) * model.reach(jnp.abs(model.x)) + zero * verdict.reach
+    allowed = jnp.sqrt(problem.tol) * model.row_scales(jnp.abs(model.x)) + zero * verdict.row_scales
     is_small = problem.violations(model.rows) <= allowed + tiny(allowed)
     return is_small | (problem.row_lower != problem.row_upper)
 

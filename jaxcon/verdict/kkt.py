@@ -21,8 +21,18 @@ from jaxcon.standard_form.scaling import objective_slopes
 _SHARED_SCALE = 1e-2
 # The rounding of large multipliers excuses at most this many times the objective's scale.
 _MOST_EXCUSED = 1e4
-# What is within this many times the tolerance is negligible.
+# A quantity that the verdict holds to `tol` only indirectly counts as zero within so many times it.
 NEGLIGIBLE = 10
+# A variable is heading for zero if it is within this many of its Newton steps of it.
+_STEPS_TO_ZERO = 10
+# Up to this many times the tolerance, a slope in the user's own units looks like zero.
+_UNSCALED_SLOPE = 100
+# Only a slope of this share of the steepest can be one that falls without limit.
+_AMONG_STEEPEST = 0.1
+# A variable has outgrown its start by the rounding unit to minus this power: 8,000 in float64.
+RUNAWAY = 0.25
+# Multipliers whose terms cancel to the rounding unit to this power belong to redundant rows.
+_CANCELLATION = 0.3
 
 
 class Iterate(NamedTuple):
@@ -46,15 +56,10 @@ class Verdict(NamedTuple):
     model: Model
     sizes: Vector
     unit: Scalar  # about how much the objective changes over `sizes`
-    reach: Vector  # and how much each row does
+    row_scales: Vector  # and how much each row does
     gap: Scalar  # the duality gap
     row_terms: Scalar  # the size of the terms that the active rows add to the Lagrangian
     given: Vector  # the multipliers as they came, which may prove that the rows conflict
-
-    @property
-    def lengths(self) -> Vector:
-        """`sizes`, by the name that solvers written for version 0.1 use."""
-        return self.sizes
 
 
 class NewtonStep(NamedTuple):
@@ -107,7 +112,7 @@ def runs_away(verdict: Verdict, newton: NewtonStep) -> Flag:
     """
     model = verdict.model
     problem, x = model.problem, model.x
-    grown = jnp.abs(x) > eps(x) ** -0.25 * problem.scaling.ceiling
+    grown = jnp.abs(x) > eps(x) ** -RUNAWAY * problem.scaling.ceiling
     hidden = eps(x) * jnp.abs(model.own_curvature(verdict.sizes)) * x**2
     scale = jnp.abs(model.fun) + problem.scaling.first_value
     loose = (hidden > jnp.sqrt(problem.tol) * scale) & (problem.scaling.first_value > 0)
@@ -122,7 +127,7 @@ def is_final(verdict: Verdict, newton: NewtonStep) -> Flag:
     problem, x, tol = model.problem, model.x, model.problem.tol
     # An objective that is zero at its minimum is measured by its terms. In those, only a variable
     # that is heading for zero takes its size from the start.
-    vanishes = NEGLIGIBLE * jnp.abs(newton.step) + tol * verdict.sizes > jnp.abs(x)
+    vanishes = _STEPS_TO_ZERO * jnp.abs(newton.step) + tol * verdict.sizes > jnp.abs(x)
     own = jnp.where(vanishes, verdict.sizes, jnp.abs(x))
     slopes = problem.where_varying(jnp.abs(model.gradient))
     curvature = problem.where_varying(jnp.abs(model.own_curvature(verdict.sizes)))
@@ -154,9 +159,9 @@ def is_negligible(step: Vector, sizes: Vector, tol: Scalar) -> Flag:
     return jnp.all(jnp.abs(step) <= jnp.maximum(NEGLIGIBLE * tol, ROUNDINGS * eps(step)) * sizes)
 
 
-def tidy_slope(gradient: Vector, tol: Scalar) -> Scalar:
+def negligible_slope(gradient: Vector, tol: Scalar) -> Scalar:
     """The unbalanced slope that looks like zero to a user. It has units, so decides no verdict."""
-    return NEGLIGIBLE**2 * tol * jnp.maximum(largest(gradient), 1)
+    return _UNSCALED_SLOPE * tol * jnp.maximum(largest(gradient), 1)
 
 
 def check(model: Model, y: Vector) -> Verdict:
@@ -176,15 +181,18 @@ def check(model: Model, y: Vector) -> Verdict:
     near, z, bounds = _bounds(model, reduced, relative, inverse_sizes)
     stationarity = largest(jnp.where(near, 0, relative))
     complementarity, error, gap, to_bounds = bounds
-    reach, active, feasible = y, y != 0, jnp.asarray(True)
+    row_scales, active, feasible = y, y != 0, jnp.asarray(True)
     feasibility = row_terms = jnp.zeros_like(unit)
     if y.size:
-        reach, terms = model.reach(sizes), model.reach(jnp.abs(x)) + jnp.abs(model.rows)
-        reach, terms = cones.levelled(reach), cones.levelled(terms)
+        row_scales, terms = (
+            model.row_scales(sizes),
+            model.row_scales(jnp.abs(x)) + jnp.abs(model.rows),
+        )
+        row_scales, terms = cones.levelled(row_scales), cones.levelled(terms)
         violations = problem.violations(model.rows)
         feasibility = largest(violations)
-        feasible = jnp.all(violations <= allowed_violations(reach, terms, tol))
-        active, rows = _rows(model, y, violations, reach, sizes, unit, inverse_scale)
+        feasible = jnp.all(violations <= allowed_violations(row_scales, terms, tol))
+        active, rows = _rows(model, y, violations, row_scales, sizes, unit, inverse_scale)
         complementarity = jnp.maximum(complementarity, rows.complementarity)
         error, gap = jnp.maximum(error, rows.error), gap + rows.gap
         row_terms, to_bounds = jnp.where(active, jnp.abs(y), 0) @ terms, to_bounds + rows.to_bounds
@@ -199,7 +207,7 @@ def check(model: Model, y: Vector) -> Verdict:
     residuals = Residuals(stationarity, feasibility, complementarity)
     iterate = Iterate(x, model.fun, y, z, active, residuals)
     return Verdict(
-        iterate, passed, feasible, error, model, sizes, unit, reach, gap, row_terms, given
+        iterate, passed, feasible, error, model, sizes, unit, row_scales, gap, row_terms, given
     )
 
 
@@ -208,18 +216,24 @@ def _gradient_scale(model: Model, y: Vector, slopes: Vector, shared: Vector) -> 
     scale = slopes + _SHARED_SCALE * shared + tiny(slopes)
     if not y.size:
         return scale
-    force = noisy = model.force(y)
+    multiplier_terms = noisy = model.multiplier_terms(y)
     if model.problem.has_pivots and isinstance(model, NewtonModel):
         # Between two tiny pivots, rounding `x` alone moves the rows' gradients by more than `tol`.
         noisy += abs(model.hessian - model.objective_hessian) @ jnp.abs(model.x)
     excused = ROUNDINGS * eps(y) / model.problem.tol * noisy
-    return scale + jnp.minimum(force, shared) + jnp.minimum(excused, _MOST_EXCUSED * shared)
+    return (
+        scale + jnp.minimum(multiplier_terms, shared) + jnp.minimum(excused, _MOST_EXCUSED * shared)
+    )
 
 
 def _share_not_cancelled(model: Model, y: Vector, sizes: Vector) -> Scalar:
     """Redundant rows may have huge multipliers that cancel, and those must excuse nothing."""
-    slope, force = (largest(v * sizes) for v in (model.pull(y), model.force(y)))
-    return jnp.where(force > 0, jnp.minimum(eps(y) ** -0.3 * slope / force, 1), 1)
+    slope, multiplier_terms = (
+        largest(v * sizes) for v in (model.pull(y), model.multiplier_terms(y))
+    )
+    return jnp.where(
+        multiplier_terms > 0, jnp.minimum(eps(y) ** -_CANCELLATION * slope / multiplier_terms, 1), 1
+    )
 
 
 def _distance(values: Vector, lower: Vector, upper: Vector, multipliers: Vector) -> Vector:
@@ -261,27 +275,29 @@ def _rows(
     model: Model,
     y: Vector,
     violations: Vector,
-    reach: Vector,
+    row_scales: Vector,
     sizes: Vector,
     unit: Scalar,
     inverse_scale: Vector,
 ) -> tuple[Mask, _Part]:
     """Which rows are active."""
     problem, rows, tol = model.problem, model.rows, model.problem.tol
-    inverse_reach, cones = 1 / (reach + tiny(y)), problem.cones
-    infeasibility = jnp.minimum(largest(violations * inverse_reach), 1)
+    inverse_scales, cones = 1 / (row_scales + tiny(y)), problem.cones
+    infeasibility = jnp.minimum(largest(violations * inverse_scales), 1)
     if problem.equalities == y.size:
         zero = jnp.zeros_like(tol)
         return jnp.ones(y.size, bool), _Part(zero, infeasibility, zero, 0 * sizes)
     equal = problem.row_lower == problem.row_upper
     distance = jnp.where(equal, 0, _distance(rows, problem.row_lower, problem.row_upper, y))
     distance = cones.with_tail(distance, _distance_in_cones(cones, rows, y) if cones else 0)
-    share, pressure = jnp.minimum(distance * inverse_reach, 1), cones.levelled(jnp.abs(y))
+    share, pressure = jnp.minimum(distance * inverse_scales, 1), cones.levelled(jnp.abs(y))
     near = (pressure != 0) & (share <= jnp.sqrt(tol))
-    complementarity = largest(problem.where_varying(model.force(y * share) * inverse_scale))
+    complementarity = largest(
+        problem.where_varying(model.multiplier_terms(y * share) * inverse_scale)
+    )
     bound = jnp.where(y > 0, problem.row_lower, problem.row_upper)
     short = jnp.where(near & ~equal & ~problem.in_cone, bound - rows, 0)
-    active = equal | (near & ((share <= tol) | (share * unit <= pressure * reach)))
+    active = equal | (near & ((share <= tol) | (share * unit <= pressure * row_scales)))
     return active, _Part(
         complementarity=complementarity,
         error=jnp.maximum(complementarity, infeasibility),
@@ -290,14 +306,14 @@ def _rows(
     )
 
 
-def allowed_violations(reach: Vector, terms: Vector, tol: Scalar) -> Vector:
+def allowed_violations(row_scales: Vector, terms: Vector, tol: Scalar) -> Vector:
     """`tol`, or less for a row of small scale, or else the rounding error of its terms.
 
     A variable near zero may be added to constants of its own size, whose rounding is excused too.
     """
-    noise = ROUNDINGS * eps(reach)
-    hidden = jnp.minimum(noise * reach, NEGLIGIBLE * tol)
-    return jnp.maximum(tol * jnp.minimum(reach, 1), jnp.maximum(noise * terms, hidden))
+    noise = ROUNDINGS * eps(row_scales)
+    hidden = jnp.minimum(noise * row_scales, NEGLIGIBLE * tol)
+    return jnp.maximum(tol * jnp.minimum(row_scales, 1), jnp.maximum(noise * terms, hidden))
 
 
 def _falls_like_a_logarithm(model: Model, to_bounds: Vector, sizes: Vector) -> Flag:
@@ -306,6 +322,6 @@ def _falls_like_a_logarithm(model: Model, to_bounds: Vector, sizes: Vector) -> F
     Its slope then doubles on the way, and is so large that every residual looks small beside it.
     """
     change, slope = model.bend(to_bounds), jnp.abs(model.gradient)
-    steepest = NEGLIGIBLE * slope * sizes > largest(slope * sizes)
+    steepest = slope * sizes > _AMONG_STEEPEST * largest(slope * sizes)
     doubles = steepest & (jnp.sign(model.gradient) * change > (1 - _SHARED_SCALE) * slope)
     return jnp.any(doubles) & (change @ to_bounds < 0)

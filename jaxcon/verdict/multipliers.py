@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcon.arrays import Vector, eps, repeated
+from jaxcon.arrays import Vector, repeated, sqrt_eps
 from jaxcon.linalg.krylov import conjugate_gradient
 from jaxcon.linalg.saddle import gram_factor
 from jaxcon.standard_form.models import Model
@@ -22,10 +22,10 @@ def estimate_multipliers(
     if not unknown.any():
         return known
     sizes = problem.sizes(x)
-    reach = model.reach(sizes)
-    reach = jnp.where(reach > 0, reach, 1)
+    row_scales = model.row_scales(sizes)
+    row_scales = jnp.where(row_scales > 0, row_scales, 1)
     equal = problem.row_lower == problem.row_upper
-    select = jnp.where(unknown, 1 / reach, 0)
+    select = jnp.where(unknown, 1 / row_scales, 0)
 
     def improve(number: int, y: Vector) -> Vector:
         reduced = model.gradient - model.pull(y)
@@ -33,8 +33,10 @@ def estimate_multipliers(
         weights = jnp.minimum(jnp.where(toward, x - problem.lower, problem.upper - x), sizes) ** 2
         below, above = model.rows - problem.row_lower, problem.row_upper - model.rows
         gaps = jnp.where(jnp.where(number == 0, below < above, y > 0), below, above)
-        penalty = jnp.where(unknown, jnp.where(equal, 0, jnp.clip(gaps / reach, 0, 1) ** 2), 1)
-        right = select * model.push(weights * reduced) - jnp.where(unknown, penalty * y * reach, 0)
+        penalty = jnp.where(unknown, jnp.where(equal, 0, jnp.clip(gaps / row_scales, 0, 1) ** 2), 1)
+        right = select * model.push(weights * reduced) - jnp.where(
+            unknown, penalty * y * row_scales, 0
+        )
         jacobian = getattr(model, "jacobian", None)
         if isinstance(jacobian, jax.Array):
             scaled = select[:, None] * jacobian
@@ -43,7 +45,7 @@ def estimate_multipliers(
             change = conjugate_gradient(
                 lambda v: select * model.push(weights * model.pull(select * v)) + penalty * v,
                 right,
-                eps(x) ** 0.5,
+                sqrt_eps(x),
             ).solution
         return y + select * change
 

@@ -47,7 +47,7 @@ def undetermined(verdict: Verdict, newton: NewtonStep) -> Mask:
     slopes = jnp.abs(model.gradient) + jnp.abs(model.own_curvature(verdict.sizes)) * verdict.sizes
     loose = (slopes * verdict.sizes <= negligible) | long_entries(verdict, newton)
     if found.y.size:
-        loose &= model.force(found.active.astype(found.y.dtype)) == 0
+        loose &= model.multiplier_terms(found.active.astype(found.y.dtype)) == 0
     return loose & ~model.problem.fixed
 
 

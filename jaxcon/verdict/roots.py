@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxcon.arrays import ROUNDINGS, Flag, Mask, Vector, eps, largest, probe, tiny, when
+from jaxcon.arrays import ROUNDINGS, Flag, Mask, Vector, eps, largest, probe, sqrt_eps, tiny, when
 from jaxcon.standard_form.models import JacobianModel
 from jaxcon.verdict import kkt
 from jaxcon.verdict.digits import rows_resolved
@@ -23,8 +23,8 @@ _DIRECTIONS = 3
 def is_root(verdict: kkt.Verdict, newton: kkt.NewtonStep) -> Flag:
     model, problem = verdict.model, verdict.model.problem
     residuals, tol = problem.violations(model.rows), problem.tol
-    terms = problem.cones.levelled(model.reach(jnp.abs(model.x)) + jnp.abs(model.rows))
-    holds = residuals <= kkt.allowed_violations(verdict.reach, terms, tol)
+    terms = problem.cones.levelled(model.row_scales(jnp.abs(model.x)) + jnp.abs(model.rows))
+    holds = residuals <= kkt.allowed_violations(verdict.row_scales, terms, tol)
     if isinstance(model, JacobianModel):  # Matrix-free steps cannot resolve each row by itself.
         holds &= rows_resolved(verdict, ROUNDINGS * eps(tol))
     # Where the Jacobian is singular, rounding alone makes a long step.
@@ -44,10 +44,10 @@ def is_root(verdict: kkt.Verdict, newton: kkt.NewtonStep) -> Flag:
 def _most_noise(verdict: kkt.Verdict) -> Vector:
     """Half the digits. A kink just short of a root looks like noise, so there it is less."""
     problem = verdict.model.problem
-    share = eps(problem.tol) ** 0.5
+    share = sqrt_eps(problem.tol)
     if problem.structure.may_have_kinks:
         share = jnp.minimum(share, kkt.NEGLIGIBLE * problem.tol)
-    return share * verdict.reach
+    return share * verdict.row_scales
 
 
 def _is_beside_a_multiple_root(verdict: kkt.Verdict, residuals: Vector) -> Mask:
@@ -59,14 +59,14 @@ def _is_beside_a_multiple_root(verdict: kkt.Verdict, residuals: Vector) -> Mask:
         return jax.jvp(problem.rows, (x,), (along,))[1]
 
     curvature = jnp.abs(jax.jvp(slope, (x,), (along,))[1])
-    is_flat = verdict.model.reach(jnp.abs(x)) < jnp.sqrt(ROUNDINGS * problem.tol) * curvature
+    is_flat = verdict.model.row_scales(jnp.abs(x)) < jnp.sqrt(ROUNDINGS * problem.tol) * curvature
     return is_flat & (residuals <= problem.tol * jnp.minimum(curvature, 1))
 
 
 def _is_noise(verdict: kkt.Verdict, step: Vector, residuals: Vector) -> Mask:
     """Whether central differences miss the slopes by about as much as is left."""
     model, problem, x = verdict.model, verdict.model.problem, verdict.model.x
-    share = largest(residuals / (verdict.reach + tiny(x)))
+    share = largest(residuals / (verdict.row_scales + tiny(x)))
     lengths = jnp.minimum(share * verdict.sizes, _SHORT * jnp.abs(x))
     others = [lengths * probe(x.size, x.dtype, seed) for seed in range(_DIRECTIONS)]
     moves = jnp.nan_to_num(jnp.stack([_SHORT * step, *others]))

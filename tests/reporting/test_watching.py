@@ -40,6 +40,22 @@ def test_a_callback_stops_only_its_own_problem():
     assert solutions.status.tolist() == [jc.Status.CONVERGED, jc.Status.STOPPED]
 
 
+def test_watching_takes_the_same_path_to_the_same_answer():
+    """The first try and the robust solver often end in different wells."""
+    seen, starts = [], np.linspace(-6, 6, 41)
+
+    def solve(**options):
+        def from_one(x0):
+            return jc.minimize(lambda x: x**2 / 30 + jnp.sin(4 * x), x0, **options)
+
+        return jax.vmap(from_one)(starts)
+
+    plain, kept, shown = solve(), solve(history=True), solve(callback=seen.append)
+    close([kept.x, shown.x], [converged(plain).x] * 2)
+    assert kept.steps.tolist() == plain.steps.tolist() and len(seen) == (shown.steps + 1).sum()
+    close([kept.history.x[:, 0], kept.history.x[np.arange(41), kept.steps]], [starts, kept.x])
+
+
 def test_best_of_many_starts():
     def solve(start):
         return jc.maximize(lambda x: jnp.cos(x) - x**2 / 100, start)

@@ -258,3 +258,55 @@ def test_warm_start_resumes_an_unfinished_solve():
     unfinished = worked_example(max_steps=2)
     assert (unfinished.status, unfinished.steps) == (jc.Status.MAX_STEPS, 2)
     close(converged(worked_example(warm_start=unfinished)).fun, 2.67799851)
+
+
+@pytest.mark.parametrize("faint", [0, 1e-17, 1e-40])
+def test_a_faint_term_does_not_free_a_chain_of_constraints(faint):
+    def first(level):
+        chain = jc.Inequality(lambda x: jnp.diff(jnp.r_[x, level]))
+        return jc.minimize(
+            lambda x: (x[0] - 5) ** 2 + faint * x[1:] @ x[1:], np.zeros(3), constraints=chain
+        ).x[0]
+
+    close(jax.grad(first)(1.0), 1)
+
+
+def test_a_first_power_passes_on_the_derivative_of_a_zero_factor():
+    def answer(weight):
+        return jc.minimize(lambda x: (x - 3) ** 2 + 4 * (weight * x) ** 1.0, 1.0).x
+
+    close([jax.grad(answer)(0.0), jax.jacfwd(answer)(0.0)], -2)
+
+
+def test_a_derivative_whose_equations_cannot_be_solved_is_nan():
+    """At a maximum the Hessian is shifted to be factored, and refinement cannot undo that."""
+
+    def stopped(centre):
+        return jc.minimize(lambda x: jnp.cos(x - centre), 0.1, max_steps=0, on_failure="keep").x
+
+    assert np.isnan(jax.grad(stopped)(0.0))
+
+
+def test_float32_holds_the_same_bounds_where_multipliers_are_not_unique():
+    """A transport plan's rows are redundant, and most of its entries are zero."""
+    margins = np.r_[np.kron(np.eye(4), np.ones(4)), np.tile(np.eye(4), 4)]
+
+    @jax.jit
+    @jax.vmap
+    @jax.grad
+    def slopes(costs):
+        plan = jc.minimize(
+            lambda x: x @ (costs + x / 5),
+            jnp.zeros_like(costs),
+            domain=jc.Interval(0, 1),
+            constraints=jc.LinearEquality(margins, np.ones(8)),
+            solver=jc.InteriorPoint(),
+        )
+        return plan.x @ np.arange(16.0, dtype=costs.dtype) ** 0.5
+
+    rng = np.random.default_rng(0)
+    costs = rng.normal(size=(300, 16))
+    exact, moves = slopes(costs), 1e-3 * rng.normal(size=(6, *costs.shape))
+    is_clear = np.all([abs(slopes(costs + move) - exact).max(1) < 1e-4 for move in moves], 0)
+    assert is_clear.mean() > 0.8
+    close(slopes(np.float32(costs))[is_clear], exact[is_clear], 1e-2)

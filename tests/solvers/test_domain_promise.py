@@ -69,6 +69,41 @@ def test_the_objective_is_evaluated_only_in_the_domain(region, name):
     assert region.contains(np.array(points)).all()
 
 
+def away(x):
+    return x - jnp.array([3.0, -2, 1])
+
+
+def far(x):
+    return jnp.sum(jnp.cosh(away(x)))
+
+
+BOX, CAP = jc.Interval(0, 1), jc.Inequality(lambda x: x[0] ** 2, upper=0.09)
+CONE = jc.SecondOrderCone(lambda x: (x[2], x[:2]))
+# Each with words from its route, to show that it is the path that is meant.
+DEFAULT_PATHS = [
+    ("plain Newton steps", jc.minimize, far, BOX, ()),
+    ("active sets", jc.minimize, lambda x: away(x) @ away(x), jc.Simplex(), ()),
+    ("full interior-point steps", jc.minimize, far, jc.Ball(), CAP),
+    ("Gauss-Newton", jc.least_squares, lambda x: jnp.sinh(away(x)), BOX, ()),
+    ("smoothed projection", jc.minimize, far, jc.Ordered(0, 1), CONE),
+    ("square system", jc.root, lambda x: jnp.log(x) + 9 * jnp.arange(3), jc.Interval(0, 2), ()),
+    ("lifted", jc.minimize, lambda x: jnp.abs(away(x)).sum(), jc.Ball(norm=1), ()),
+    ("region to region", jc.minimize, lambda x: jnp.log1p(abs(away(x))).sum(), jc.Ball(), ()),
+]
+
+
+@pytest.mark.parametrize("path", DEFAULT_PATHS, ids=lambda path: path[0])
+def test_the_default_path_evaluates_the_objective_only_in_the_domain(path):
+    (words, entry, fun, region, constraints), points = path, []
+
+    def solve():
+        return entry(recording(fun, points), [5, -4, 2], domain=region, constraints=constraints)
+
+    assert any(words in route.reason for route in jc.routes(solve))
+    converged(solve())
+    assert region.contains(np.array(points)).all()
+
+
 @pytest.mark.parametrize("name", ["interior", "augmented"])
 @pytest.mark.parametrize(
     ("region", "nearest"),
@@ -81,9 +116,9 @@ def test_the_objective_is_evaluated_only_in_the_domain(region, name):
 )
 def test_a_constraint_that_misses_the_domain_is_infeasible(region, nearest, name):
     def solve(level):
-        far = jc.Inequality(lambda x: 3 * x[0] + 4 * x[1], lower=level)
+        beyond = jc.Inequality(lambda x: 3 * x[0] + 4 * x[1], lower=level)
         return jc.minimize(
-            distance, [0.3, 0.1], domain=region, constraints=far, solver=ALL_SOLVERS[name]
+            distance, [0.3, 0.1], domain=region, constraints=beyond, solver=ALL_SOLVERS[name]
         )
 
     solution = jax.lax.map(solve, jnp.array([8.1, 10, 100]))

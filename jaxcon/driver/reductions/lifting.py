@@ -121,4 +121,6 @@ def _slopes_agree(lifted: Lifted, found: Candidate, tol: Any) -> Flag:
     y = lifted.problem.sign * program.places.unpack(found.multipliers, program.dtype, "")[1]
     slopes = jax.grad(lambda z: program.value(z) - y @ program.rows(z))
     change = jnp.abs(slopes(tight) - slopes(loose))
-    return jnp.all(change <= jnp.sqrt(program.tol) * (jnp.abs(model.gradient) + model.force(y)))
+    return jnp.all(
+        change <= jnp.sqrt(program.tol) * (jnp.abs(model.gradient) + model.multiplier_terms(y))
+    )

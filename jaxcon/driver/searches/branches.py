@@ -123,8 +123,8 @@ def _of_pairs(program: Program, rows: Vector) -> list[Vector]:
 
 
 def _shares(model: Model, sizes: Vector) -> list[Vector]:
-    reach = model.reach(sizes)
-    return _of_pairs(model.problem, model.rows / jnp.where(reach > 0, reach, 1))
+    row_scales = model.row_scales(sizes)
+    return _of_pairs(model.problem, model.rows / jnp.where(row_scales > 0, row_scales, 1))
 
 
 class _Rounds:
@@ -157,15 +157,15 @@ class _Rounds:
         now, solved = found.iterate, found.status == int(Status.CONVERGED)
         model, sizes = with_jacobian(program, now.x), program.sizes(now.x, found.floor)
         (a, b), unit = _shares(model, sizes), objective_unit(model, sizes)
-        forces = _of_pairs(program, now.y * model.reach(sizes))
-        force = jnp.where(first_held, forces[0], forces[1])
+        prices = _of_pairs(program, now.y * model.row_scales(sizes))
+        held_price = jnp.where(first_held, prices[0], prices[1])
         both_zero = (jnp.maximum(a, b) <= jnp.sqrt(tol)) & (unit > 0) & solved
         return _Round(
             found,
             solved,
             following=first_held ^ ((jnp.where(first_held, a, b) > jnp.sqrt(tol)) & ~solved),
-            descends=both_zero & (force < -NEGLIGIBLE * tol * unit),
-            is_weak=both_zero & (force <= jnp.sqrt(tol) * unit),
+            descends=both_zero & (held_price < -NEGLIGIBLE * tol * unit),
+            is_weak=both_zero & (held_price <= jnp.sqrt(tol) * unit),
             resolution=NEGLIGIBLE * tol * (unit + jnp.abs(now.fun)),
         )
 

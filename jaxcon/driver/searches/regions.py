@@ -21,7 +21,7 @@ from jaxcon.driver.loop import Outcome
 from jaxcon.driver.searches.base import Search, Work, solve_piece
 from jaxcon.driver.searches.direct import Direct, analysed
 from jaxcon.driver.settings import Settings
-from jaxcon.kinks.crossing import Crossing, find_crossing, near_kinks, weakly_held
+from jaxcon.kinks.crossing import SAME_NORMAL, Crossing, find_crossing, near_kinks, weakly_held
 from jaxcon.kinks.norms import nearest_tip, tips_among, with_radii
 from jaxcon.kinks.regions import decisions_at, on_region, region_at, regional_structure
 from jaxcon.linalg.hull import Hull
@@ -49,6 +49,12 @@ _JITTER = 0.1
 _MOST_CORNERS = 24
 # Norms are rounded off over this share of their scale, and then of that radius, round by round.
 _SMOOTHING = 0.1
+# A site is far from an answer beyond this many times the answer's sizes.
+_FAR_SITE = 10
+# Where the point stays, a change of this many times `tol` of the objective's scale is a jump.
+_JUMP = 1000
+# Two values are the same only within this many times `tol` of their own terms.
+_SAME_VALUE = 100
 
 
 class _Site(NamedTuple):
@@ -65,7 +71,7 @@ class _Search(NamedTuple):
     start: Vector  # of the next solve
     is_answer: Flag  # of its region
     crossed: Vector  # the normals of the independent kinks that the following region is across
-    forces: Hull  # what the kinks hold back there, in each region so far
+    held_slopes: Hull  # what the kinks hold back there, in each region so far
     idle: Array
     failed: Array
     misses: Array
@@ -79,7 +85,7 @@ class _Round(NamedTuple):
     sizes: Vector
     solved: Flag
     crossing: Crossing
-    force: Vector
+    held_slope: Vector
 
 
 @dataclass(frozen=True)
@@ -186,13 +192,15 @@ class _Rounds:
         """Whether the norms' radii are negligible here. A far site would have made them large."""
         if not tips_among(decisions_at(self.problem, site.point)):
             return jnp.asarray(True)
-        return (site.radius <= self.tol) & jnp.all(jnp.abs(site.point) <= NEGLIGIBLE * this.sizes)
+        return (site.radius <= self.tol) & jnp.all(jnp.abs(site.point) <= _FAR_SITE * this.sizes)
 
     def _is_exact(self, x: Vector) -> Flag:
         """Whether a region's conflict is the problem's own. Rounded norms tighten its rows."""
         if not tips_among(decisions_at(self.problem, x)):
             return jnp.asarray(True)
-        return (self.first.status == int(Status.INFEASIBLE)) & ~self._is_at_a_tip(x, self.tol**0.5)
+        return (self.first.status == int(Status.INFEASIBLE)) & ~self._is_at_a_tip(
+            x, jnp.sqrt(self.tol)
+        )
 
     def _distance(self, search: _Search) -> Scalar:
         times = jnp.minimum(search.misses + search.idle, _MOST_MISSES)
@@ -214,9 +222,9 @@ class _Rounds:
         outcome = first._replace(status=jnp.where(goes_on, status, first.status).astype(jnp.int32))
         following = site._replace(radius=jnp.where(at_a_tip, _SMOOTHING, site.radius))
         false, zero = jnp.asarray(False), jnp.int32(0)
-        forces = Hull.of(0 * x, min(x.size + 2, _MOST_CORNERS))
+        held_slopes = Hull.of(0 * x, min(x.size + 2, _MOST_CORNERS))
         crossed = jnp.zeros_like(first.iterate.y)
-        return _Search(outcome, following, x, false, crossed, forces, zero, zero, zero)
+        return _Search(outcome, following, x, false, crossed, held_slopes, zero, zero, zero)
 
     def _solve(self, search: _Search) -> _Round:
         program, settings = self._on(search.following), Settings(OnRegion(), Method.default_steps)
@@ -227,9 +235,9 @@ class _Rounds:
         sizes, distance = program.sizes(now.x, self.first.floor), self._distance(search)
         held = now.active | (weakly_held(model, now.y, sizes) & ~jnp.any(now.active & is_switch))
         near = near_kinks(model, is_switch, solved & held, sizes, distance)
-        force = model.pull(jnp.where(is_switch, now.y, 0)) * sizes
+        held_slope = model.pull(jnp.where(is_switch, now.y, 0)) * sizes
         crossing = find_crossing(model, near, now.active & ~is_switch, sizes, distance)
-        return _Round(found, model, sizes, solved, crossing, force)
+        return _Round(found, model, sizes, solved, crossing, held_slope)
 
     def advance(self, search: _Search) -> _Search:
         this, last, site = self._solve(search), search.outcome.iterate, search.outcome.piece
@@ -239,9 +247,9 @@ class _Rounds:
         is_sharp = self._is_sharp(search.following, this)
         at_a_tip = self._is_at_a_tip(now.x, radius)
         infeasible = this.outcome.status == int(Status.INFEASIBLE)
-        afresh = Hull.of(this.force, search.forces.weights.size)
+        afresh = Hull.of(this.held_slope, search.held_slopes.weights.size)
         counted = search._replace(
-            forces=choose(confirms, search.forces.with_corner(this.force), afresh),
+            held_slopes=choose(confirms, search.held_slopes.with_corner(this.held_slope), afresh),
             idle=jnp.where(confirms, search.idle + 1, 0),
             failed=jnp.where(this.solved | (improves & infeasible), 0, search.failed + 1),
             misses=search.misses + missed,
@@ -249,8 +257,8 @@ class _Rounds:
         status = _verdict(counted, this, improves, confirms, is_sharp, self._is_exact(now.x))
         kept = improves | (status == int(Status.UNBOUNDED))
 
-        force = counted.forces.nearest
-        downhill = -this.sizes * force / (largest(force) + tiny(radius))
+        held_slope = counted.held_slopes.nearest
+        downhill = -this.sizes * held_slope / (largest(held_slope) + tiny(radius))
         direction = jnp.where(~confirms, this.crossing.direction, downhill)
         sharper = jnp.where(at_a_tip, _SMOOTHING * radius, 0)
         following = _Site(
@@ -294,12 +302,12 @@ def _compare(search: _Search, this: _Round) -> tuple[Flag, Flag]:
     last, now, program = search.outcome.iterate, this.outcome.iterate, this.model.problem
     tol, change, violation = program.tol, now.fun - last.fun, now.residuals.feasibility
     scale = jnp.abs(program.where_varying(this.model.gradient)) @ this.sizes
-    stayed = jnp.all(jnp.abs(now.x - last.x) <= _BEYOND * NEGLIGIBLE * tol * this.sizes)
+    stayed = jnp.all(jnp.abs(now.x - last.x) <= _BEYOND * _FIRST_DISTANCE * tol * this.sizes)
     # A jump is a change far larger than the slope explains over the distance to a kink.
-    same = jnp.abs(change) <= tol * (jnp.abs(now.fun) + jnp.where(stayed, NEGLIGIBLE**3, 1) * scale)
+    same = jnp.abs(change) <= tol * (jnp.abs(now.fun) + jnp.where(stayed, _JUMP, 1) * scale)
     # Sizes that are far too large must not make different values the same.
     terms = jnp.abs(now.fun) + jnp.abs(program.where_varying(this.model.gradient) * now.x).sum()
-    same &= jnp.abs(change) <= NEGLIGIBLE**2 * tol * (terms + tol * scale)
+    same &= jnp.abs(change) <= _SAME_VALUE * tol * (terms + tol * scale)
     nearer = (violation < last.residuals.feasibility) | ((change < 0) & (violation <= tol))
     is_near = jnp.all(jnp.abs(now.x - last.x) <= jnp.sqrt(tol) * this.sizes)
     is_kept = jnp.where(search.is_answer, this.solved & (same | (change < 0)), this.solved | nearer)
@@ -312,15 +320,19 @@ def _verdict(
     """`search` has counted this round, but is otherwise as before it."""
     status, is_inside = this.outcome.status, ~this.crossing.near.any()
     tol, unit = this.model.problem.tol, objective_unit(this.model, this.sizes)
-    allowed = NEGLIGIBLE * tol * jnp.maximum(largest(this.force), unit)
-    balanced = largest(search.forces.nearest) <= allowed
-    # Nor may one variable's large slopes hide another's that do not cancel.
+    allowed = NEGLIGIBLE * tol * jnp.maximum(largest(this.held_slope), unit)
+    balanced = largest(search.held_slopes.nearest) <= allowed
+    # Each variable's slopes must also cancel beside their own size, not only beside the largest.
     slopes = objective_slopes(this.model, this.sizes)
-    own = jnp.abs(search.forces.corners).max(0) + slopes * this.sizes
-    balanced &= jnp.all(jnp.abs(search.forces.nearest) <= jnp.sqrt(tol) * own + eps(tol) * unit)
+    own = jnp.abs(search.held_slopes.corners).max(0) + slopes * this.sizes
+    balanced &= jnp.all(
+        jnp.abs(search.held_slopes.nearest) <= jnp.sqrt(tol) * own + eps(tol) * unit
+    )
     # Among three tied entries the rows change, and two regions no longer hold every edge.
     mismatch = largest(search.crossed + this.crossing.normals)
-    is_opposite = this.crossing.is_regular & (mismatch < eps(tol) ** 0.25 * largest(search.crossed))
+    is_opposite = this.crossing.is_regular & (
+        mismatch < eps(tol) ** SAME_NORMAL * largest(search.crossed)
+    )
     is_unproved = (status == int(Status.INFEASIBLE)) & ~(is_exact & is_inside)
     is_unproved |= status == int(Status.MAX_STEPS)
     unproved = jnp.where(is_unproved, int(Status.STALLED), status)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 
 from jaxcon.arrays import Flag, Scalar, Vector, eps, largest, tiny
 from jaxcon.linalg.krylov import search_for_curvature
+from jaxcon.linalg.saddle import CLEARLY_NEGATIVE
 from jaxcon.solvers.shared.chart import Chart
 from jaxcon.solvers.shared.descent import Baseline, binding, follow_curvature, inward
 
@@ -47,7 +48,7 @@ class Inner(ABC):
         held = binding(base, chart.lower, chart.upper, lengths, base.unit / lengths**2) & pressed
         scale = jnp.where(held | (chart.lower == chart.upper), 0, lengths)
         curve = jax.linearize(jax.grad(merit), u)[1]
-        allowance = eps(u) ** 0.45 * base.unit
+        allowance = eps(u) ** CLEARLY_NEGATIVE * base.unit
         found = search_for_curvature(
             lambda v: scale * curve(scale * v) + allowance * v, scale > 0, u
         )

@@ -24,6 +24,7 @@ from jaxcon.standard_form.program import Program
 from jaxcon.standard_form.scaling import START_MARGIN
 from jaxcon.status import RUNNING, Status, first_status
 from jaxcon.verdict import kkt
+from jaxcon.verdict.certificates import farkas_vector
 from jaxcon.verdict.decrement import newton_step
 from jaxcon.verdict.multipliers import estimate_multipliers
 
@@ -37,6 +38,8 @@ _FORCING = 0.1
 _SCALED_EXACTLY = 100
 # Starting over: the violation that calls for it, over the first, and how much stiffer.
 _RUNAWAY, _STIFFER = 100.0, 30.0
+# The violation is at a minimum once its slope is below this power of the rounding unit.
+_CORNERED = 0.35
 
 
 class _Outer(NamedTuple):
@@ -209,7 +212,10 @@ class MultiplierMethod(Method):
     ) -> tuple[_State, Array]:
         """A weak penalty can let the objective drag `x` off to infinity, or into a corner."""
         runs_away = self._violation(rows, origin.outer) > origin.most_violation
-        again = (runs_away | (failure == int(Status.INFEASIBLE))) & (origin.tries < _MOST_RESTARTS)
+        is_local = (failure == int(Status.INFEASIBLE)) & (
+            not self.problem.structure.has_linear_rows
+        )
+        again = (runs_away | is_local) & (origin.tries < _MOST_RESTARTS)
         outer = origin.outer._replace(penalty=_STIFFER * origin.outer.penalty)
         fresh = self._fresh(origin.u, outer, origin._replace(outer=outer, tries=origin.tries + 1))
         return choose(again, fresh, state), jnp.where(again, RUNNING, failure)
@@ -240,6 +246,10 @@ class MultiplierMethod(Method):
         beyond = outer.weights * (
             model.rows - jnp.clip(model.rows, problem.row_lower, problem.row_upper)
         )
-        cornered = size(model.pull(outer.weights * beyond)) <= eps(y) ** 0.35 * (beyond @ beyond)
+        cornered = size(model.pull(outer.weights * beyond)) <= eps(y) ** _CORNERED * (
+            beyond @ beyond
+        )
+        if problem.structure.has_linear_rows:  # The penalty grows until the multipliers prove it.
+            cornered &= farkas_vector(verdict)[1] | (eps(y) * outer.penalty > base.unit)
         failure = first_status((due & slow & cornered, Status.INFEASIBLE))
         return choose(due, updated, outer._replace(inner_steps=outer.inner_steps + 1)), due, failure

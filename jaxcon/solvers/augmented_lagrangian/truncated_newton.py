@@ -12,6 +12,8 @@ from jaxcon.solvers.shared.descent import Baseline, backtrack, binding, capped
 from jaxcon.solvers.shared.method import LONGEST_STEP
 
 _LONGEST_MAPPED_STEP = 2.0
+# Conjugate gradients stop at this power of the rounding unit, or earlier far from an answer.
+_FINEST_RESIDUAL = 0.4
 
 
 class TruncatedNewton(Inner):
@@ -35,7 +37,9 @@ class TruncatedNewton(Inner):
         found = conjugate_gradient(
             lambda v: scale * curve(scale * v) / base.unit + damping * v,
             -scale * base.gradient / base.unit,
-            jnp.clip(error**0.25, eps(u) ** 0.4, 0.1) if u.size > 100 else eps(u) ** 0.4,
+            jnp.clip(error**0.25, eps(u) ** _FINEST_RESIDUAL, 0.1)
+            if u.size > 100
+            else eps(u) ** _FINEST_RESIDUAL,
         )
         # A leap in a map's coordinates can land where it has saturated.
         longest = LONGEST_STEP if chart.problem.is_box else _LONGEST_MAPPED_STEP

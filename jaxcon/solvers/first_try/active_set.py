@@ -75,8 +75,10 @@ class ActiveSet(Attempt):
             stiffened = model.hessian + rows.T @ (penalty[:, None] * rows)
         held = jnp.zeros(problem.size + problem.row_count, problem.dtype)
         if start.warm is not None:
-            forces = jnp.abs(start.y) * model.reach(problem.lengths(model.x))
-            y = jnp.where(forces > kkt.NEGLIGIBLE * problem.tol * problem.scaling.unit, start.y, 0)
+            scaled_multipliers = jnp.abs(start.y) * model.row_scales(problem.lengths(model.x))
+            y = jnp.where(
+                scaled_multipliers > kkt.NEGLIGIBLE * problem.tol * problem.scaling.unit, start.y, 0
+            )
             held = jnp.sign(jnp.concatenate([start.z, y]))
             held = jnp.where(jnp.isfinite(jnp.where(held > 0, *self._limits())), held, 0)
         size, count, dtype = problem.size, problem.row_count, problem.dtype
@@ -150,7 +152,9 @@ class ActiveSet(Attempt):
         reduced = model.gradient - model.pull(verdict.iterate.y)
         short = jnp.where(working[size:], targets[size:] - model.rows, 0)
         step = state.factors.solve(jnp.where(free, -reduced, 0), short)[0]
-        forces = jnp.concatenate([reduced * verdict.sizes, y * verdict.reach])
-        is_weak = (state.held != 0) & (state.held * forces <= problem.tol * verdict.unit)
+        scaled_multipliers = jnp.concatenate([reduced * verdict.sizes, y * verdict.row_scales])
+        is_weak = (state.held != 0) & (
+            state.held * scaled_multipliers <= problem.tol * verdict.unit
+        )
         newton = kkt.NewtonStep(step, jnp.abs(problem.where_varying(model.gradient) @ step))
         return Finding(verdict, newton, state.factors.hessian.is_positive() & ~is_weak.any())

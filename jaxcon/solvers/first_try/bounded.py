@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from jaxcon.arrays import ROUNDINGS, Flag, Mask, Scalar, Vector, choose, eps, largest
+from jaxcon.arrays import ROUNDINGS, Flag, Mask, Scalar, Vector, choose, eps, largest, sqrt_eps
 from jaxcon.linalg.dense import DenseFactor
 from jaxcon.linalg.matrices import diagonal_of, masked
 from jaxcon.solvers.first_try.attempt import LAST_STEP, Attempt, Finding, Stride, detached
@@ -40,7 +40,7 @@ def finding_by_hessian(model: NewtonModel) -> Finding:
     step = -factor.solve(gradient)
     # A pivot that has lost half its digits may owe its sign to rounding.
     cancelled = jnp.where(free, diagonal_of(model.hessian), 0) * factor.inverse_pivots
-    is_strict = factor.is_positive() & (largest(cancelled) < eps(step) ** -0.5)
+    is_strict = factor.is_positive() & (largest(cancelled) < 1 / sqrt_eps(step))
     return Finding(verdict, kkt.NewtonStep(step, -gradient @ step), is_strict)
 
 

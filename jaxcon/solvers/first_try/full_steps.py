@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
-from jaxcon.arrays import ROUNDINGS, Scalar, Vector, eps, largest, tiny
+from jaxcon.arrays import ROUNDINGS, Scalar, Vector, eps, largest, sqrt_eps, tiny
 from jaxcon.linalg.matrices import masked
 from jaxcon.solvers.first_try.attempt import LAST_STEP, Attempt, Finding, Stride
 from jaxcon.solvers.interior_point.line_search import BOUNDARY
@@ -22,11 +22,14 @@ from jaxcon.standard_form.models import NewtonModel, of_lagrangian, second_order
 from jaxcon.standard_form.program import Program
 from jaxcon.verdict import kkt
 
+# The share of `tol` that each gap times its multiplier must reach, to pass with room to spare.
+_LAST_PRODUCT = 1e-2
+
 
 class _State(NamedTuple):
     point: Point
     scales: Scales
-    softness: Vector
+    schur_diagonal: Vector
     mu: Scalar
     shift: Scalar
     highest: Scalar  # the objective may exceed this only if the violation has fallen
@@ -43,8 +46,8 @@ class FullSteps(Attempt):
 
     def init(self, start: Start, model: NewtonModel) -> Any:
         first, far = self.robust.init(start), jnp.full_like(model.fun, jnp.inf)
-        softness = 1 / (first.scales.unit * first.scales.weights**2)
-        return _State(first.point, first.scales, softness, first.mu, first.shift, far, far)
+        schur_diagonal = 1 / (first.scales.unit * first.scales.weights**2)
+        return _State(first.point, first.scales, schur_diagonal, first.mu, first.shift, far, far)
 
     def _system(self, state: Any, model: NewtonModel) -> tuple[NewtonSystem, Vector]:
         problem, point = self.problem, state.point
@@ -52,7 +55,7 @@ class FullSteps(Attempt):
         gradient, lengths = problem.where_varying(model.gradient), problem.lengths(point.x)
         metric = newton_metric(hessian, gradient, lengths, state.scales.unit)
         none = jnp.zeros_like(point.x), state.shift, jnp.zeros_like(point.y)
-        terms = Regularization(metric, *none, state.softness)
+        terms = Regularization(metric, *none, state.schur_diagonal)
         system = NewtonSystem(
             self.sides, model, hessian, point, None, terms, self.cone_terms(state)
         )
@@ -77,7 +80,7 @@ class FullSteps(Attempt):
         mu = jnp.maximum(jnp.minimum(wanted, state.mu), jnp.maximum(floor, tiny(unit) ** 0.5))
 
         direction = system.toward(mu, corrector, h)
-        boundary = jnp.clip(mu * (1 / unit), eps(mu) ** 0.5, BOUNDARY)
+        boundary = jnp.clip(mu * (1 / unit), sqrt_eps(mu), BOUNDARY)
         primal, dual = system.longest(direction, 1 - boundary)
         length = largest(direction.x * (1 / lengths))
         x = problem.confine(jnp.where(length < jnp.inf, point.x + primal * direction.x, point.x))
@@ -92,9 +95,9 @@ class FullSteps(Attempt):
         is_sound = (model.fun <= state.highest) | (violation < state.violation)
         is_sound |= problem.source.is_equilibrium
         is_last = (length <= problem.tol**LAST_STEP) & (violation <= problem.tol**LAST_STEP)
-        is_last &= largest(gaps * z) <= problem.tol / kkt.NEGLIGIBLE**2 * unit
+        is_last &= largest(gaps * z) <= _LAST_PRODUCT * problem.tol * unit
         shift = jnp.where(system.is_indefinite, system.saddle.shift, state.shift)
-        advanced = _State(ahead, state.scales, state.softness, mu, shift, highest, violation)
+        advanced = _State(ahead, state.scales, state.schur_diagonal, mu, shift, highest, violation)
         return Stride(advanced, length, is_sound & ~is_last & (length < jnp.inf))
 
     def finding(self, state: Any) -> Finding:

@@ -13,10 +13,12 @@ from jaxcon.solvers.first_try.bounded import finding_by_hessian, is_lower, unpre
 from jaxcon.solvers.projected_newton import LONGEST_SHIFTED_STEP
 from jaxcon.solvers.shared.method import Start
 from jaxcon.standard_form.models import NewtonModel, second_order
-from jaxcon.verdict.kkt import NEGLIGIBLE, tidy_slope
+from jaxcon.verdict.kkt import negligible_slope
 
 # Marquardt's: the first damping, and the factor by which it changes at each step.
 _FIRST_DAMPING, _DAMPING_FACTOR = 1e-2, 10.0
+# The try ends once its next step would be this share of `tol`.
+_LAST_ERROR = 0.1
 
 
 class _Point(NamedTuple):
@@ -56,7 +58,7 @@ class Marquardt(Attempt):
         trial = self._at(jnp.where(length < jnp.inf, ahead, x))
 
         # Convergence is linear, so the next step would be shorter in the same proportion.
-        is_last = (length**2 <= problem.tol / NEGLIGIBLE * state.length) & (state.length > 0)
+        is_last = (length**2 <= _LAST_ERROR * problem.tol * state.length) & (state.length > 0)
         is_last |= (length == 0) & (state.damping < _FIRST_DAMPING)
         accepted = is_last | is_lower(cost, trial.cost - cost, gradient @ (trial.x - x))
         accepted |= length == 0
@@ -64,7 +66,9 @@ class Marquardt(Attempt):
         taken = choose(accepted, (trial, length), (state.point, state.length))
         # A sum over many data is still steep after a short step, and one more is cheap.
         slope = largest(jnp.where(free, trial.gradient, 0))
-        is_steep = (slope > tidy_slope(trial.gradient, problem.tol)) & (slope < largest(gradient))
+        is_steep = (slope > negligible_slope(trial.gradient, problem.tol)) & (
+            slope < largest(gradient)
+        )
         goes_on = (~is_last | is_steep) & (length < jnp.inf)
         return Stride(_State(taken[0], damping, taken[1]), length, goes_on)
 

@@ -6,7 +6,18 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxcon.arrays import ROUNDINGS, Mask, Matrix, Scalar, Vector, choose, eps, largest, tiny
+from jaxcon.arrays import (
+    ROUNDINGS,
+    Mask,
+    Matrix,
+    Scalar,
+    Vector,
+    choose,
+    eps,
+    largest,
+    sqrt_eps,
+    tiny,
+)
 from jaxcon.linalg.krylov import conjugate_gradient, search_for_curvature
 from jaxcon.solvers.first_try.attempt import Attempt, Finding, Stride
 from jaxcon.solvers.first_try.bounded import finding_by_hessian, is_lower, unpressed, within_bounds
@@ -22,6 +33,8 @@ _MEMORY = 16
 _FEW = 32
 # How many times shorter than Newton's step the quasi-Newton one may be.
 _UNDERESTIMATE = 30
+# The relative residual at which conjugate gradients know the size of Newton's step.
+_ROUGH_STEP = 1e-2
 
 
 class _State(NamedTuple):
@@ -77,7 +90,7 @@ class QuasiNewton(Attempt):
         step, change = ahead - x, problem.where_varying(gradient - state.gradient)
         slope, rise = problem.where_varying(state.gradient) @ step, fun - state.fun
         # Where rounding hides the fall, the slopes still show it (Hager and Zhang, 2005).
-        is_hidden = jnp.abs(rise) <= eps(x) ** 0.5 * jnp.abs(fun)
+        is_hidden = jnp.abs(rise) <= sqrt_eps(x) * jnp.abs(fun)
         accepted = is_lower(fun, jnp.where(is_hidden, slope + change @ step / 2, rise), slope)
         steps, changes = [
             jnp.where(change @ step > 0, jnp.concatenate([new[None], old[:-1]]), old)
@@ -103,7 +116,7 @@ class QuasiNewton(Attempt):
 
         # The verdict needs only the size of this step.
         right = jnp.where(free, -scale * state.gradient / verdict.unit, 0)
-        found = conjugate_gradient(curve, right, kkt.NEGLIGIBLE**-2)
+        found = conjugate_gradient(curve, right, _ROUGH_STEP)
         is_convex = (found.curvature > 0) & (search_for_curvature(curve, free, x).curvature > 0)
         gain = verdict.unit * (right @ found.solution)
         return Finding(verdict, kkt.NewtonStep(scale * found.solution, gain), is_convex)

@@ -17,12 +17,15 @@ from jaxcon.solvers.interior_point.newton_system import Point
 from jaxcon.solvers.interior_point.phases import Scales
 from jaxcon.solvers.shared.method import Start
 from jaxcon.standard_form.models import NewtonModel, of_lagrangian
-from jaxcon.verdict.kkt import NEGLIGIBLE
 
 # μ stays above this share of the squared residual, and falls to at least this share of itself.
 _MU_FLOOR, _SLOWEST_FALL = 0.1, 0.03
 # The longest step, over the variables' lengths.
 _LONGEST = 5.0
+# Near the end μ may fall to this multiple of its own power 1.5, over the objective's scale.
+_SUPERLINEAR = 10
+# The share of `tol` that μ must reach, so that the verdict holds with room to spare.
+_LAST_MU = 1e-3
 
 
 class _Terms(NamedTuple):
@@ -33,7 +36,7 @@ class _Terms(NamedTuple):
 class _State(NamedTuple):
     point: Point
     scales: Scales
-    softness: Vector
+    schur_diagonal: Vector
     mu: Scalar
     shift: Scalar
     terms: Any
@@ -44,7 +47,7 @@ class Smoothing(FullSteps):
 
     def init(self, start: Start, model: NewtonModel) -> _State:
         first, cones = super().init(start, model), self.problem.cones
-        state = _State(first.point, first.scales, first.softness, first.mu, first.shift, None)
+        state = _State(first.point, first.scales, first.schur_diagonal, first.mu, first.shift, None)
         slack = cones.with_tail(state.point.slack, cones.tail(model.rows))
         point = state.point._replace(slack=slack, conic=cones.tail(start.y) + 0 * state.mu)
         return self._on_path(state._replace(point=point))
@@ -54,17 +57,17 @@ class Smoothing(FullSteps):
 
     def _on_path(self, state: _State) -> _State:
         cones, point = self.problem.cones, state.point
-        softness = cones.tail(state.softness)
-        difference = cones.tail(point.slack) - softness * point.conic
-        parts = cones.each("split", difference, softness * state.mu)
+        schur_diagonal = cones.tail(state.schur_diagonal)
+        difference = cones.tail(point.slack) - schur_diagonal * point.conic
+        parts = cones.each("split", difference, schur_diagonal * state.mu)
         slack, dual, frames, diagonal = zip(*parts, strict=True)
-        conic = cones.flat(dual) / softness
+        conic = cones.flat(dual) / schur_diagonal
         y = self.sides.row_multipliers(point.y, point.z, conic)
         point = point._replace(
             slack=cones.with_tail(point.slack, cones.flat(slack)), y=y, conic=conic
         )
         return state._replace(
-            point=point, terms=_Terms(list(frames), softness * cones.flat(diagonal))
+            point=point, terms=_Terms(list(frames), schur_diagonal * cones.flat(diagonal))
         )
 
     def step(self, state: _State) -> Stride:
@@ -75,7 +78,7 @@ class Smoothing(FullSteps):
         error = jnp.maximum(largest(unbalanced), largest(weights * h))
         off_centre = largest(jnp.where(sides.present, point.gaps * point.z - state.mu, 0))
         wanted = jnp.maximum(_MU_FLOOR * unit * error**2, BOUNDARY * off_centre)
-        fastest = jnp.minimum(_SLOWEST_FALL, NEGLIGIBLE * jnp.sqrt(state.mu / unit))
+        fastest = jnp.minimum(_SLOWEST_FALL, _SUPERLINEAR * jnp.sqrt(state.mu / unit))
         mu = jnp.maximum(jnp.clip(wanted, fastest * state.mu, state.mu), eps(unit) * unit)
 
         direction = system.direction(mu * (1 / point.gaps), h, mu / state.mu * point.conic)
@@ -88,5 +91,5 @@ class Smoothing(FullSteps):
         mu = mu + (1 - share) * (state.mu - mu)
         advanced = self._on_path(state._replace(point=ahead._replace(x=x), mu=mu, shift=shift))
         is_last = jnp.maximum(length, error) <= problem.tol**LAST_STEP
-        is_last &= mu <= jnp.maximum(problem.tol / NEGLIGIBLE**3, 2 * eps(mu)) * unit
+        is_last &= mu <= jnp.maximum(_LAST_MU * problem.tol, 2 * eps(mu)) * unit
         return Stride(advanced, length, ~is_last & (length < jnp.inf))

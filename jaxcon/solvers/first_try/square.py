@@ -35,7 +35,7 @@ class SquareNewton(Attempt):
 
     def _newton(self, model: JacobianModel) -> tuple[Vector, Vector]:
         """The step, and weights that make the equations comparable."""
-        weights = 1 / (model.reach(self.problem.lengths(model.x)) + tiny(model.x))
+        weights = 1 / (model.row_scales(self.problem.lengths(model.x)) + tiny(model.x))
         factor = PivotedFactor.of(weights[:, None] * model.jacobian)
         return -factor.solve(weights * model.rows), weights
 

@@ -12,7 +12,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcon.arrays import ROUNDINGS, Flag, Mask, Scalar, Vector, choose, eps, largest, tiny
+from jaxcon.arrays import (
+    ROUNDINGS,
+    Flag,
+    Mask,
+    Scalar,
+    Vector,
+    choose,
+    eps,
+    largest,
+    sqrt_eps,
+    tiny,
+)
 from jaxcon.solvers.interior_point.cone_terms import stepped
 from jaxcon.solvers.interior_point.newton_system import NewtonSystem, Point, powered, residual
 from jaxcon.solvers.shared.descent import ARMIJO, TRIALS_AT_A_TIME, Baseline
@@ -27,7 +38,7 @@ BOUNDARY = 0.01
 _PRICE, FREE_VIOLATION = 10.0, 0.3
 
 
-class Goal(NamedTuple):
+class Target(NamedTuple):
     """What one step aims at."""
 
     mu: Scalar
@@ -46,23 +57,24 @@ class Trial(NamedTuple):
     is_short: Flag  # it does next to nothing about the violation
 
 
-class Progress(NamedTuple):
+class Backtracking(NamedTuple):
     """How far a search has come. The next step goes on from here, if it is from the same point."""
 
     fraction: Scalar  # of the longest step
     trials: Array
     correction: Vector  # to h, for the rows' curvature
     slope: Scalar  # before that correction
+    drops_corrector: Flag
 
     @staticmethod
     def none(h: Vector) -> "Progress":
         one = jnp.ones((), h.dtype)
-        return Progress(one, jnp.int32(0), jnp.zeros_like(h), 0 * one)
+        return Backtracking(one, jnp.int32(0), jnp.zeros_like(h), 0 * one, jnp.asarray(False))
 
 
 class _Search(NamedTuple):
     trial: Trial
-    progress: Progress
+    progress: Backtracking
     goes_on: Flag
 
 
@@ -77,24 +89,24 @@ class LineSearch:
     system: NewtonSystem
     verdict: Verdict
     base: Baseline  # of the function that is being minimized
-    goal: Goal
+    target: Target
     h: Vector
     weights: Vector
     restoring: Flag
     kept: Mask  # inequality rows that hold strictly and must go on doing so
 
-    def run(self, progress: Progress, wanted: Any = True) -> tuple[Trial, Progress]:
+    def run(self, progress: Backtracking, wanted: Any = True) -> tuple[Trial, Backtracking]:
         """Try a few lengths."""
-        point, goal, false = self.system.point, self.goal, jnp.asarray(False)
-        stay = Trial(point, self.h, self.verdict.model.fun, 0 * goal.mu, false, false)
-        primal = self.h + goal.relaxation
+        point, target, false = self.system.point, self.target, jnp.asarray(False)
+        stay = Trial(point, self.h, self.verdict.model.fun, 0 * target.mu, false, false)
+        primal = self.h + target.relaxation
 
         def attempt(last: _Search) -> _Search:
             search = last.progress
-            plain = (search.fraction < 1) | (goal.curvature < 0)
-            corrector = jnp.where(plain, 0, goal.corrector)
-            newton = self.system.toward(goal.mu, corrector, primal + search.correction)
-            direction = choose(goal.curvature < 0, goal.escape, newton)
+            plain = (search.fraction < 1) | (target.curvature < 0)
+            corrector = jnp.where(plain | search.drops_corrector, 0, target.corrector)
+            newton = self.system.toward(target.mu, corrector, primal + search.correction)
+            direction = choose(target.curvature < 0, target.escape, newton)
             corrected = jnp.any(search.correction != 0)
             slope = jnp.where(corrected, search.slope, self._slope(direction))
             trial, left = self._try(direction, search.fraction, slope)
@@ -104,9 +116,14 @@ class LineSearch:
             correct = spoilt & ~plain & ~corrected & ~self.restoring & jnp.isfinite(left.sum())
             correction = (left - (1 - trial.length) * primal) * (1 / trial.length)
             shrink = jnp.clip(2 * search.fraction, 0.25, 0.5)
-            fraction = search.fraction * jnp.where(correct | trial.accepted, 1, shrink)
+            # Mehrotra's term may be all that was wrong, so the full step is tried without it.
+            drops = ~plain & ~search.drops_corrector & ~correct & self.system.sides.any
+            fraction = search.fraction * jnp.where(correct | drops | trial.accepted, 1, shrink)
             trials = lax.rem(search.trials + 1, jnp.int32(TRIALS_AT_A_TIME))
-            onward = Progress(fraction, trials, jnp.where(correct, correction, 0), slope)
+            correction = jnp.where(correct, correction, 0)
+            onward = Backtracking(
+                fraction, trials, correction, slope, search.drops_corrector | drops
+            )
             return _Search(trial, onward, ~trial.accepted & (trials > 0))
 
         first = _Search(stay, progress, jnp.asarray(wanted))
@@ -117,7 +134,7 @@ class LineSearch:
         return jnp.sum(jnp.abs(self.weights * h))
 
     def _rounding(self, rows: Vector) -> Vector:
-        return ROUNDINGS * eps(rows) * (self.verdict.reach + jnp.abs(rows))
+        return ROUNDINGS * eps(rows) * (self.verdict.row_scales + jnp.abs(rows))
 
     def _slope(self, direction: Point) -> Scalar:
         """Of the barrier objective, with the penalty `y R y / 2` on elastic rows."""
@@ -130,14 +147,14 @@ class LineSearch:
         barrier = jnp.sum(direction.gaps * (1 / powered(point.gaps, self.system.inverse)))
         if cones := self.system.cones:
             barrier += self.system.conic.inverse @ cones.tail(direction.slack)
-        return slope - self.goal.mu * barrier
+        return slope - self.target.mu * barrier
 
     def _try(self, direction: Point, fraction: Scalar, slope: Scalar) -> tuple[Trial, Vector]:
         """The trial, and `h + R y` there."""
-        system, goal, model = self.system, self.goal, self.verdict.model
+        system, target, model = self.system, self.target, self.verdict.model
         sides, point, problem = system.sides, system.point, model.problem
-        boundary = jnp.clip(goal.mu / self.base.unit, eps(slope) ** 0.5, BOUNDARY)
-        boundary = jnp.where(goal.curvature < 0, BOUNDARY**0.5, boundary)
+        boundary = jnp.clip(target.mu / self.base.unit, sqrt_eps(slope), BOUNDARY)
+        boundary = jnp.where(target.curvature < 0, BOUNDARY**0.5, boundary)
         longest, dual_length = system.longest(direction, 1 - boundary)
         size = largest(direction.x / self.base.lengths)
         length = fraction * jnp.minimum(longest, LONGEST_STEP / size)
@@ -151,7 +168,7 @@ class LineSearch:
         gaps = sides.gaps(x, slack, point.gaps + length * direction.gaps)
         # As Wächter and Biegler's κ_Σ does, this keeps a multiplier from outlasting its gap.
         highest = (
-            _PRICE * (self.base.unit + goal.mu) / jnp.minimum(gaps, powered(gaps, system.inverse))
+            _PRICE * (self.base.unit + target.mu) / jnp.minimum(gaps, powered(gaps, system.inverse))
         )
         z = jnp.where(sides.present, jnp.minimum(point.z + dual_length * direction.z, highest), 0)
         conic = stepped(problem.cones, point.conic, direction.conic, dual_length)
@@ -159,25 +176,27 @@ class LineSearch:
         y = jnp.where(self.restoring & ~problem.in_domain, -(self.weights**2) * h, y)
 
         stretch = length * system.compliance * direction.y
-        left = h + goal.relaxation + stretch
+        left = h + target.relaxation + stretch
         rise = fun - model.fun + (point.y + length / 2 * direction.y) @ stretch
         rise = jnp.where(
             self.restoring, jnp.sum((self.weights * h) ** 2) / 2 - self.base.value, rise
         )
         in_cones = problem.cones.barrier(slack) - problem.cones.barrier(point.slack)
-        change = rise + goal.mu * (self._barrier_change(gaps) + in_cones)
+        change = rise + target.mu * (self._barrier_change(gaps) + in_cones)
         accepted = self._accepts(length, slope, change, left, point.y + direction.y)
         if problem.source.is_equilibrium:
             accepted = jnp.where(self.restoring, accepted, self._is_as_predicted(x, left, length))
         # Along a curved constraint only the Lagrangian shows the fall that curvature promises.
         bend = fun - model.fun - point.y @ (rows - model.rows) - system.reduced @ (x - point.x)
-        escaped = self.base.escapes(jnp.where(self.restoring, change, bend), goal.curvature, length)
-        accepted = jnp.where(goal.curvature < 0, escaped, accepted) & keeps_rows
+        escaped = self.base.escapes(
+            jnp.where(self.restoring, change, bend), target.curvature, length
+        )
+        accepted = jnp.where(target.curvature < 0, escaped, accepted) & keeps_rows
         accepted &= jnp.isfinite(size + h.sum() + in_cones + jnp.where(self.restoring, 0, fun))
 
         before = self._norm(self.h)
-        removed = length * before - self._norm(length * goal.relaxation + stretch)
-        is_short = (removed < BOUNDARY * before) & (before * self.base.unit > goal.mu)
+        removed = length * before - self._norm(length * target.relaxation + stretch)
+        is_short = (removed < BOUNDARY * before) & (before * self.base.unit > target.mu)
         return Trial(Point(x, slack, gaps, y, z, conic), h, fun, length, accepted, is_short), left
 
     def _is_as_predicted(self, x: Vector, left: Vector, length: Scalar) -> Flag:
@@ -186,7 +205,7 @@ class LineSearch:
         It does if Newton's linear model is off by less than the other half.
         """
         system, model, (lengths, unit) = self.system, self.verdict.model, self.base[3:5]
-        problem, point, primal = model.problem, system.point, self.h + self.goal.relaxation
+        problem, point, primal = model.problem, system.point, self.h + self.target.relaxation
         slopes = jax.grad(lambda x: problem.value(x) - point.y @ problem.rows(x))(x)
         missed = problem.where_varying(slopes - model.hessian @ (x - point.x)) - system.reduced  # type: ignore[attr-defined]
         error = jnp.abs(missed) @ lengths + unit * self._norm(left - (1 - length) * primal)
@@ -199,7 +218,9 @@ class LineSearch:
         problem, first = self.verdict.model.problem, self.system.first
         if not problem.curved.any():
             return 0.0
-        shares = self.system.sides.slack_room(slack) / (self.verdict.reach[first:] + tiny(slack))
+        shares = self.system.sides.slack_room(slack) / (
+            self.verdict.row_scales[first:] + tiny(slack)
+        )
         least = jnp.min(jnp.where(problem.curved[first:], shares, 1))
         return BOUNDARY**0.5 * jnp.clip(least, 0, BOUNDARY)
 
@@ -223,7 +244,11 @@ class LineSearch:
     def _accepts(
         self, length: Scalar, slope: Scalar, change: Scalar, left: Vector, y: Vector
     ) -> Flag:
-        primal, unit, noise = self.h + self.goal.relaxation, self.base.unit, self.base.noise(slope)
+        primal, unit, noise = (
+            self.h + self.target.relaxation,
+            self.base.unit,
+            self.base.noise(slope),
+        )
         before, after = self._norm(primal), self._norm(left)
         armijo = change <= ARMIJO * length * jnp.minimum(slope, 0) + noise
         nearly_feasible = before <= _NEARLY_FEASIBLE

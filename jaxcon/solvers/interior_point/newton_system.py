@@ -24,7 +24,7 @@ from jaxcon.standard_form.models import NewtonModel
 
 # How far an inequality gives way at the least, as a power of the rounding unit. An active one's
 # weight grows without limit, and would round away the curvature along it.
-_GIVE = 0.75
+_DUAL_REGULARIZATION = 0.75
 # Dense quadratic programs with more variables plus rows than this get iterative refinement.
 _REFINED_FROM = 40
 
@@ -71,7 +71,8 @@ class Regularization(NamedTuple):
     proximal: Vector  # added to the Hessian's diagonal
     last_shift: Scalar
     compliance: Vector  # R
-    softness: Vector  # how far each row moves under a unit multiplier, roughly
+    schur_diagonal: Vector  # how far each row moves under a unit multiplier, roughly
+    stabilization: Any = 0.0  # times that, added to R in the matrix alone, for equalities
     is_oriented: Any = False  # as in `System`, for an equilibrium
 
 
@@ -102,22 +103,25 @@ class NewtonSystem:
         self.refine = self.is_quadratic and problem.size + problem.row_count > _REFINED_FROM
         on_variables, on_slacks = sides.scatter(self.weights, signed=False)
 
-        precision, softness = eps(point.x), terms.softness
-        self.give = (terms.compliance + softness * precision**_GIVE)[first:]
+        precision, schur_diagonal = eps(point.x), terms.schur_diagonal
+        self.dual_regularization = (
+            terms.compliance + schur_diagonal * precision**_DUAL_REGULARIZATION
+        )[first:]
         self.slack_compliance = jnp.where(
             sides.slack_fixed, 0, 1 / (on_slacks + tiny(point.x) ** 0.5)
         )
         self.slack_compliance = cones.with_tail(self.slack_compliance, self.conic.compliance)
-        self.is_stiff = self.slack_compliance < softness[first:]
+        self.is_stiff = self.slack_compliance < schur_diagonal[first:]
+        stabilized = terms.compliance + terms.stabilization * schur_diagonal
         system = System(
             hessian=hessian,
             diagonal=jnp.where(problem.fixed, terms.metric, on_variables + terms.proximal),
             metric=terms.metric,
             jacobian=self.jacobian,
             compliance=jnp.concatenate(
-                [terms.compliance[:first], self.slack_compliance + self.give]
+                [stabilized[:first], self.slack_compliance + self.dual_regularization]
             ),
-            softness=softness,
+            schur_diagonal=schur_diagonal,
             tight=first,
             elimination=problem.structure.elimination,
             is_oriented=terms.is_oriented if problem.source.is_equilibrium else None,
@@ -137,7 +141,7 @@ class NewtonSystem:
         slack = dual
         if dual.size:
             # The two formulas are equal, and each cancels where the other does not.
-            by_row = (primal + self.jacobian @ dx)[first:] + self.give * dy[first:]
+            by_row = (primal + self.jacobian @ dx)[first:] + self.dual_regularization * dy[first:]
             slack = jnp.where(self.is_stiff, -self.slack_compliance * (dy[first:] + dual), by_row)
         slack, dy = self.turned(slack, back=True), self.turned(dy, back=True)
         gaps, conic = sides.signed(dx, slack), cones.tail(point.y) - point.conic + cones.tail(dy)

@@ -13,7 +13,7 @@ from jaxcon.arrays import Flag, Scalar, Vector, all_finite, choose, largest, tin
 from jaxcon.linalg.matrices import masked, row_maxima
 from jaxcon.sets.ranges import Range
 from jaxcon.solvers.interior_point.cone_terms import central_dual, inside_cones
-from jaxcon.solvers.interior_point.line_search import Progress, Trial
+from jaxcon.solvers.interior_point.line_search import Backtracking, Trial
 from jaxcon.solvers.interior_point.newton_system import InverseBarrier, Point, powered, residual
 from jaxcon.solvers.interior_point.sides import Sides
 from jaxcon.solvers.shared.method import Method, Start
@@ -57,7 +57,7 @@ class State(NamedTuple):
     shift: Scalar  # the last inertia correction
     scales: Scales
     phase: Phase
-    search: Progress
+    search: Backtracking
     moved: Flag
 
 
@@ -100,7 +100,7 @@ class Phases(Method):
             conic += problem.cones.apply("projected", start.y)
         point = point._replace(z=z, y=sides.row_multipliers(start.y, z, conic), conic=conic)
         phase = Phase(false, false, self.scalar(0), jnp.int32(0))
-        state = State(point, mu, self.scalar(0), scales, phase, Progress.none(point.y), ~false)
+        state = State(point, mu, self.scalar(0), scales, phase, Backtracking.none(point.y), ~false)
         if not problem.row_count:
             return state
         # The objective may be undefined until the constraints hold.
@@ -163,7 +163,7 @@ class Phases(Method):
         point = point._replace(y=jnp.where(restoring & ~problem.in_domain, -(weights**2) * h, y))
         phase = Phase(restoring, jnp.asarray(False), _RESTORED * violation, jnp.int32(0))
         return state._replace(
-            point=point, mu=mu, phase=phase, search=Progress.none(y), moved=jnp.asarray(True)
+            point=point, mu=mu, phase=phase, search=Backtracking.none(y), moved=jnp.asarray(True)
         )
 
     def change_phase(

@@ -15,6 +15,7 @@ from jaxcon.arrays import (
     eps,
     join,
     largest,
+    sqrt_eps,
     tiny,
     when,
 )
@@ -22,9 +23,9 @@ from jaxcon.linalg.matrices import AnyMatrix, masked
 from jaxcon.linalg.saddle import negative_curvature
 from jaxcon.solvers.interior_point.line_search import (
     FREE_VIOLATION,
-    Goal,
+    Backtracking,
     LineSearch,
-    Progress,
+    Target,
     Trial,
 )
 from jaxcon.solvers.interior_point.newton_system import (
@@ -48,8 +49,19 @@ _MU_FLOOR = 1e-2
 _UNDECIDED = 0.4
 # Where rows leave no interior, their multipliers are about this many times the objective's scale.
 _BOUNDED_MULTIPLIER = 1e4
-# Bounds that are this many lengths apart do not keep a variable from drifting.
-_WIDE = 100.0
+# Times the violation, a dual regularization of the equalities. Where they are nearly singular far
+# from feasibility it keeps the step's multipliers modest, and it fades as they hold (Wright, 1998).
+_STABILIZATION = 1e-5
+# The share of `tol` by which an inequality may give way for good.
+_LASTING_VIOLATION = 1e-2
+# A line search gives up below this power of the rounding unit.
+_SHORTEST_STEP = 0.4
+# A barrier hides no curvature once its products are below this power of `tol`.
+_WEAK_BARRIER = 0.75
+# The least μ follows `tol` down to this power of the rounding unit.
+_FINEST_TOL = 0.75
+# A convex problem needs a shift only for rounding, so one is sought from this power of that unit.
+_CONVEX_SHIFT = 0.6
 
 
 class Centring(NamedTuple):
@@ -57,7 +69,7 @@ class Centring(NamedTuple):
 
     mu: Scalar
     corrector: Vector
-    relaxation: Vector  # as in `Goal`
+    relaxation: Vector  # as in `Target`
     affine: Point  # the step toward μ = 0
 
 
@@ -107,15 +119,17 @@ class PrimalDual(Phases):
         stationary = jnp.where(restoring, promise, verdict.error) <= NEARLY_STATIONARY
         suspect = usable & stationary & system.is_indefinite & ~state.phase.convex
         suspect &= not problem.source.is_equilibrium
-        goal = Goal(*centring[:3], *self._escape(system, base, suspect))
+        target = Target(*centring[:3], *self._escape(system, base, suspect))
         trial, progress = self.next_point(
-            self._search(system, verdict, base, goal, h, state), centring, state, usable
+            self._search(system, verdict, base, target, h, state), centring, state, usable
         )
 
-        saddle = goal.curvature < 0
-        gave_up = ~trial.accepted & (progress.fraction < eps(promise) ** 0.4)
-        is_spent = (promise <= eps(promise) ** 0.5) & ~saddle
-        advanced = self._advance(state, trial, goal, choose(gave_up, Progress.none(h), progress))
+        saddle = target.curvature < 0
+        gave_up = ~trial.accepted & (progress.fraction < eps(promise) ** _SHORTEST_STEP)
+        is_spent = (promise <= sqrt_eps(promise)) & ~saddle
+        advanced = self._advance(
+            state, trial, target, choose(gave_up, Backtracking.none(h), progress)
+        )
         advanced = advanced._replace(
             shift=jnp.where(system.is_indefinite, system.saddle.shift, state.shift)
         )
@@ -137,7 +151,7 @@ class PrimalDual(Phases):
 
     def is_barrier_weak(self, verdict: Verdict, point: Point, unit: Scalar) -> Flag:
         """At a symmetric point a barrier that is still strong could hide negative curvature."""
-        weak = self.problem.tol**0.75 * unit + ROUNDINGS * eps(unit) * verdict.row_terms
+        weak = self.problem.tol**_WEAK_BARRIER * unit + ROUNDINGS * eps(unit) * verdict.row_terms
         return largest(point.z * point.gaps) + point.conic_gap() / self.sides.count <= weak
 
     def centre(self, system: NewtonSystem, h: Vector, state: State, base: Baseline) -> Centring:
@@ -150,7 +164,9 @@ class PrimalDual(Phases):
         floor = jnp.minimum(state.mu, least_mu(system, base.lengths, violation, unit))
         highest = jnp.maximum(state.mu, self.cold_mu(unit))
         mu = jnp.where(phase.convex, wanted, jnp.clip(wanted, floor, highest))
-        mu = jnp.maximum(mu, _MU_FLOOR * unit * jnp.maximum(self.problem.tol, eps(mu) ** 0.75) ** 2)
+        mu = jnp.maximum(
+            mu, _MU_FLOOR * unit * jnp.maximum(self.problem.tol, eps(mu) ** _FINEST_TOL) ** 2
+        )
         relaxation = lasting + jnp.minimum(mu / (now + tiny(now)), 1) * (stretched - lasting)
         return Centring(mu, corrector, relaxation, affine)
 
@@ -160,7 +176,7 @@ class PrimalDual(Phases):
 
     def next_point(
         self, search: LineSearch, centring: Centring, state: State, usable: Flag
-    ) -> tuple[Trial, Progress]:
+    ) -> tuple[Trial, Backtracking]:
         return search.run(state.search)
 
     def _present_mu(self, state: State) -> Scalar:
@@ -170,7 +186,7 @@ class PrimalDual(Phases):
     def _least_compliance(self, state: State) -> Vector:
         """Inequalities keep this as μ vanishes, so even a cusp has multipliers within `tol`."""
         (weights, unit), problem = state.scales, self.problem
-        room = problem.tol / kkt.NEGLIGIBLE**2 / jnp.maximum(weights, 1)
+        room = _LASTING_VIOLATION * problem.tol / jnp.maximum(weights, 1)
         exact = problem.in_domain | (problem.row_lower == problem.row_upper)
         return jnp.where(exact, 0, room / (_BOUNDED_MULTIPLIER * unit * weights))
 
@@ -181,7 +197,8 @@ class PrimalDual(Phases):
         # A row like x · y = 0 loses its gradient as it comes to hold, and must not gain weight.
         follows = (wanted < old) | (old < 1) | (old * jnp.abs(h) > self.problem.tol)
         if not self.problem.structure.has_linear_rows:
-            # Nor may a row that is far from holding lose weight, or running away would mend it.
+            # A weight is 1 / |J| lengths. If a violated row's could fall, a step that only made `x`
+            # larger would lower the weighted violation.
             follows &= (wanted > old) | (old * self.problem.violations(model.rows) < FREE_VIOLATION)
         weights = self.problem.cones.levelled(jnp.where(follows & ~phase.restoring, wanted, old))
         unit = jnp.where((unit > 0) & ~phase.restoring, unit, last_unit)
@@ -200,7 +217,9 @@ class PrimalDual(Phases):
         hessian = model.curvature(verdict.error, ~restoring)
         hessian = masked(hessian, problem.varying, problem.varying)
         terms = self._regularization(model, hessian, state, verdict, base)
-        usable = all_finite(terms.metric, h, terms.softness) & (restoring | jnp.isfinite(model.fun))
+        usable = all_finite(terms.metric, h, terms.schur_diagonal) & (
+            restoring | jnp.isfinite(model.fun)
+        )
         inverse = self.inverse_barrier(restoring)
         return NewtonSystem(self.sides, model, hessian, state.point, inverse, terms), usable
 
@@ -213,22 +232,46 @@ class PrimalDual(Phases):
         inverse = self.inverse_barrier(phase.restoring)
         barrier = self.sides.scatter(barrier_weights(state.point, inverse), signed=False)[0]
         flexibility = problem.where_varying(1 / (metric + barrier + unit / lengths**2))
-        softness = masked(model.jacobian, None, problem.varying) ** 2 @ flexibility
+        schur_diagonal = masked(model.jacobian, None, problem.varying) ** 2 @ flexibility
         elasticity = mu / (_BOUNDED_MULTIPLIER * unit) ** 2
         compliance = jnp.where(phase.restoring, 1, elasticity) / weights**2
-        # Without this a log barrier would push a variable that nothing else holds to infinity.
         proximal = jnp.minimum(mu, state.mu) * self.proximal_weight / lengths**2
-        drifts = (problem.upper - problem.lower > _WIDE * lengths) & self.sides.any
-        drifts &= ~phase.restoring & (~phase.convex if inverse is None else ~inverse.on)
+        proximal *= self._barrier_push(model, state.point, lengths)
+        drifts = self.sides.any & ~phase.restoring
+        drifts &= ~phase.convex if inverse is None else ~inverse.on
+        violation = jnp.minimum(largest(weights * problem.violations(model.rows)), 1)
+        is_exact = problem.in_domain | phase.restoring | phase.convex
         return Regularization(
             metric=metric,
             proximal=jnp.where(drifts, proximal, 0),
-            last_shift=jnp.where(phase.convex, eps(mu) ** 0.6, resumed_shift(verdict, state.shift)),
+            last_shift=jnp.where(
+                phase.convex, eps(mu) ** _CONVEX_SHIFT, resumed_shift(verdict, state.shift)
+            ),
             compliance=jnp.where(problem.in_domain, 0, compliance) + self._least_compliance(state),
-            softness=jnp.maximum(problem.cones.levelled(softness), eps(mu) / weights**2 / unit),
+            schur_diagonal=jnp.maximum(
+                problem.cones.levelled(schur_diagonal), eps(mu) / weights**2 / unit
+            ),
+            stabilization=jnp.where(is_exact, 0, _STABILIZATION * violation),
             # Far from an equilibrium, only steps that keep the orientation leave a trap.
             is_oriented=verdict.error > NEARLY_STATIONARY,
         )
+
+    def _barrier_push(self, model: NewtonModel, point: Point, lengths: Vector) -> Any:
+        """The log barrier's slope along each variable's length, over μ, and at most one.
+
+        A proximal term in this proportion keeps the barrier from pushing a variable that nothing
+        else holds to infinity. It leaves alone one that is far from its bounds, or has none.
+        """
+        problem = self.problem
+        if problem.cones:
+            return 1
+        on_variables, on_slacks = self.sides.scatter(
+            jnp.where(self.sides.present, 1 / point.gaps, 0)
+        )
+        push = jnp.abs(on_variables)
+        if on_slacks.size:
+            push += model.multiplier_terms(jnp.pad(on_slacks, (problem.equalities, 0)))
+        return jnp.minimum(push * lengths, 1)
 
     def _promise(self, model: NewtonModel, state: State, affine: Point, h: Vector) -> Scalar:
         """What restoration has left to gain, even by the step toward μ = 0."""
@@ -241,7 +284,7 @@ class PrimalDual(Phases):
         system: NewtonSystem,
         verdict: Verdict,
         base: Baseline,
-        goal: Goal,
+        target: Target,
         h: Vector,
         state: State,
     ) -> LineSearch:
@@ -249,7 +292,7 @@ class PrimalDual(Phases):
         kept = jnp.where(phase.restoring, self.problem.in_domain[first:], self.kept_rows())
         kept &= self.sides.slack_room(verdict.model.rows[first:]) > 0
         weights = state.scales.weights
-        return LineSearch(system, verdict, base, goal, h, weights, phase.restoring, kept)
+        return LineSearch(system, verdict, base, target, h, weights, phase.restoring, kept)
 
     def with_active_set(
         self, verdict: Verdict, point: Point, affine: Point
@@ -261,7 +304,7 @@ class PrimalDual(Phases):
         """
         problem, sides, found, model = self.problem, self.sides, verdict.iterate, verdict.model
         # Where multipliers are not unique the step may trade one for another, so a plain case wins.
-        sizes = sides.gather(verdict.sizes, verdict.reach[problem.equalities :])
+        sizes = sides.gather(verdict.sizes, verdict.row_scales[problem.equalities :])
         is_plain = point.gaps <= problem.tol * sizes
         is_plain &= point.z * sizes >= jnp.sqrt(problem.tol) * verdict.unit
         pressed = sides.present & (is_plain | (affine.z > -0.5 * point.z))
@@ -282,7 +325,9 @@ class PrimalDual(Phases):
         def look() -> tuple[Point, Scalar]:
             dx, curvature = negative_curvature(system.saddle, base.lengths, suspect)
             # Rows with a large weight are active: their slacks stay, as the curvature assumes.
-            relief = system.slack_compliance / (system.slack_compliance + system.give)
+            relief = system.slack_compliance / (
+                system.slack_compliance + system.dual_regularization
+            )
             slack = system.turned(relief * (system.jacobian @ dx)[system.first :], back=True)
             still = 0 * point.y, 0 * point.z, 0 * point.conic
             forward = Point(dx, slack, self.sides.signed(dx, slack), *still)
@@ -292,18 +337,18 @@ class PrimalDual(Phases):
 
         return when(suspect, look, (jax.tree.map(jnp.zeros_like, point), self.scalar(0)))
 
-    def _advance(self, state: State, trial: Trial, goal: Goal, progress: Progress) -> State:
+    def _advance(self, state: State, trial: Trial, target: Target, progress: Backtracking) -> State:
         phase, accepted = state.phase, trial.accepted
         short_steps = jnp.where(trial.is_short, phase.short_steps + 1, 0)
         phase = phase._replace(
             convex=phase.convex & accepted,
             short_steps=jnp.where(accepted, short_steps, phase.short_steps),
         )
-        mu = jnp.maximum(goal.mu, -self.escape_mu * goal.curvature)
+        mu = jnp.maximum(target.mu, -self.escape_mu * target.curvature)
         return state._replace(
             point=trial.point,
             mu=jnp.where(accepted, mu, state.mu),
             phase=phase,
-            search=choose(accepted, Progress.none(trial.h), progress),
+            search=choose(accepted, Backtracking.none(trial.h), progress),
             moved=accepted,
         )

@@ -8,12 +8,12 @@ stops making progress, the general method goes on from there and decides whether
 import jax
 import jax.numpy as jnp
 
-from jaxcon.arrays import Flag, Scalar, Vector, all_finite, choose, eps, tiny, when
+from jaxcon.arrays import Flag, Scalar, Vector, all_finite, choose, sqrt_eps, tiny, when
 from jaxcon.linalg.matrices import masked
 from jaxcon.linalg.saddle import is_semidefinite
 from jaxcon.sets.ranges import Range
 from jaxcon.solvers.interior_point.cone_terms import central_dual, inside_cones, stepped
-from jaxcon.solvers.interior_point.line_search import BOUNDARY, LineSearch, Progress, Trial
+from jaxcon.solvers.interior_point.line_search import BOUNDARY, Backtracking, LineSearch, Trial
 from jaxcon.solvers.interior_point.newton_system import Point, residual
 from jaxcon.solvers.interior_point.phases import State
 from jaxcon.solvers.interior_point.primal_dual import Centring, PrimalDual
@@ -83,7 +83,7 @@ class PredictorCorrector(PrimalDual):
         direction = system.toward(centring.mu, centring.corrector, search.h + centring.relaxation)
         fall = centring.mu / (sides.mean(point.gaps * point.z, point.conic_gap()) + tiny(point.x))
         primal, dual = system.longest(
-            direction, 1 - jnp.clip(jnp.cbrt(fall), eps(fall) ** 0.5, BOUNDARY)
+            direction, 1 - jnp.clip(jnp.cbrt(fall), sqrt_eps(fall), BOUNDARY)
         )
         x = self.problem.clip(point.x + primal * direction.x)
         slack = stepped(sides.cones, point.slack, direction.slack, primal)
@@ -95,7 +95,7 @@ class PredictorCorrector(PrimalDual):
 
     def next_point(
         self, search: LineSearch, centring: Centring, state: State, usable: Flag
-    ) -> tuple[Trial, Progress]:
+    ) -> tuple[Trial, Backtracking]:
         convex, weights = state.phase.convex, search.weights
         searched, progress = search.run(state.search, usable & ~convex)
         point, length = self._corrected_step(search, centring)

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcon.arrays import ROUNDINGS, Vector, eps, join, split, tiny
+from jaxcon.arrays import ROUNDINGS, Vector, eps, join, split, sqrt_eps, tiny
 from jaxcon.standard_form.program import Program
 
 _VARIABLES, _SLACKS = range(2)
@@ -85,7 +85,7 @@ class Sides:
 
     def has_more_room(self, rows: Vector, slack: Vector) -> Array:
         """By more than a gap that is lost in rounding could explain."""
-        return self.slack_room(rows) > self.slack_room(slack) + eps(rows) ** 0.5 * jnp.abs(rows)
+        return self.slack_room(rows) > self.slack_room(slack) + sqrt_eps(rows) * jnp.abs(rows)
 
     def mean(self, values: Vector, in_cones: Any = 0) -> Array:
         return (jnp.sum(jnp.where(self.present, values, 0)) + in_cones) / self.count

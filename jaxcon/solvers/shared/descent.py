@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcon.arrays import ROUNDINGS, Flag, Mask, Scalar, Vector, eps, largest, tiny, when
+from jaxcon.arrays import ROUNDINGS, Flag, Mask, Scalar, Vector, eps, largest, sqrt_eps, tiny, when
 from jaxcon.linalg.matrices import AnyMatrix, masked
 from jaxcon.linalg.saddle import Saddle, System, factor_saddle, negative_curvature
 from jaxcon.solvers.shared.method import LONGEST_STEP
@@ -85,7 +85,7 @@ def newton_metric(hessian: AnyMatrix, gradient: Vector, lengths: Vector, unit: S
 
 def resumed_shift(verdict: Verdict, last_shift: Scalar) -> Scalar:
     """A step that is to certify an answer must not be shortened by more shift than it needs."""
-    return jnp.where(verdict.passed, eps(last_shift) ** 0.5, last_shift)
+    return jnp.where(verdict.passed, sqrt_eps(last_shift), last_shift)
 
 
 def factor_free(
@@ -157,8 +157,8 @@ def retreat(x: Vector, last: Vector, lengths: Vector, usable: Flag) -> tuple[Vec
 def binding(base: Baseline, lower: Vector, upper: Vector, lengths: Vector, metric: Vector) -> Mask:
     """The variables that the gradient presses against a bound they are on, or nearly on."""
     gap = jnp.where(base.gradient > 0, base.x - lower, upper - base.x)
-    reach = jnp.minimum(_BINDING_GAP * lengths, jnp.abs(base.gradient) / metric)
-    return (lower == upper) | ((gap <= reach) & (base.gradient != 0))
+    near = jnp.minimum(_BINDING_GAP * lengths, jnp.abs(base.gradient) / metric)
+    return (lower == upper) | ((gap <= near) & (base.gradient != 0))
 
 
 def inward(direction: Vector, x: Vector, lower: Vector, upper: Vector, lengths: Vector) -> Vector:
@@ -196,7 +196,7 @@ def leave_saddle(
         # A bound whose multiplier is zero holds nothing.
         pressed = jnp.abs(base.gradient) > problem.tol * metric * lengths
         held = binding(base, problem.lower, problem.upper, lengths, metric) & pressed
-        saddle = factor_free(model, hessian, ~(held | problem.fixed), metric, eps(x) ** 0.5)
+        saddle = factor_free(model, hessian, ~(held | problem.fixed), metric, sqrt_eps(x))
         direction, curvature = negative_curvature(saddle, lengths, suspect)
         direction = inward(direction, x, problem.lower, problem.upper, lengths)
         return follow_curvature(problem.value, problem.confine, base, direction, curvature)

@@ -1,0 +1,77 @@
+"""What a problem that did not converge gives, and going on from it."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxcon as jc
+from tests.support import close, converged
+
+
+def cut_short(centre, policy, **options):
+    """Wherever it stops, the KKT conditions there move with the centre."""
+    return jc.minimize(
+        lambda x: (jnp.cosh(x - centre), 2 * x), 0.0, has_aux=True, on_failure=policy, **options
+    )
+
+
+@pytest.mark.parametrize(("policy", "slope"), [("zero", 0), ("keep", 1), ("nan", np.nan)])
+def test_each_policy_touches_only_the_problems_that_fail(policy, slope):
+    def both(centre):
+        found = cut_short(centre, policy, max_steps=5)
+        return jnp.stack([found.x, found.aux / 2]), found
+
+    centres = np.array([0.1, 20])
+    for jacobian in (jax.jacfwd, jax.jacrev):
+        slopes, found = jax.vmap(jacobian(both, has_aux=True))(centres)
+        assert found.status.tolist() == [jc.Status.CONVERGED, jc.Status.MAX_STEPS]
+        close(slopes, [[1, 1], [slope] * 2])
+        assert np.isnan([found.x, found.fun]).tolist() == [[False, policy == "nan"]] * 2
+
+
+def test_keep_passes_no_derivative_from_a_point_that_is_not_finite():
+    assert jax.grad(lambda c: cut_short(c, "keep").x)(np.nan) == 0
+
+
+def test_keep_goes_through_a_lifted_kink():
+    def shrunk(goal):
+        return jc.minimize(lambda x: (x - goal) ** 2 + abs(x), 1.0, on_failure="keep", max_steps=4)
+
+    found, change = jax.jvp(shrunk, (3.0,), (1.0,))
+    assert found.status == jc.Status.MAX_STEPS
+    close(change.x, 1)
+
+
+@pytest.mark.parametrize(
+    "transform",
+    [
+        lambda f: lambda c: f(c[1]),
+        lambda f: jax.jit(jax.vmap(f)),
+        lambda f: jax.jit(jax.grad(lambda c: jax.vmap(f)(c).sum())),
+    ],
+    ids=["eager", "vmap", "grad"],
+)
+def test_raise_gives_the_message(transform):
+    solve = transform(lambda centre: cut_short(centre, "raise").x)
+    assert np.isfinite(solve(np.array([1.0, 2]))).all()
+    with pytest.raises(Exception, match="NONFINITE after 0 steps"):
+        jax.block_until_ready(solve(np.array([1.0, np.nan])))
+
+
+def test_an_unknown_policy_is_an_error():
+    with pytest.raises(ValueError, match="no on_failure='skip'"):
+        jc.root(jnp.sin, 1.0, on_failure="skip")
+
+
+def test_a_warm_start_goes_on_from_a_stop_and_from_a_step_limit():
+    def solve(**options):
+        return jc.minimize(lambda x: jnp.cosh(x - 9), 0.0, domain=jc.Interval(-1, 20), **options)
+
+    stopped = solve(callback=lambda progress: progress.step >= 3)
+    assert stopped.status == jc.Status.STOPPED and stopped.x > 1
+    close(solve(warm_start=stopped, max_steps=0).x, stopped.x)
+    resume = jax.jit(lambda last: solve(warm_start=last, max_steps=2))
+    for _ in range(8):
+        stopped = resume(stopped)
+    close(converged(stopped).x, 9)

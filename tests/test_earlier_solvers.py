@@ -4,14 +4,14 @@ from dataclasses import dataclass
 
 import jax.numpy as jnp
 import pytest
+from jaxcon.models import first_order
+from jaxcon.verdict.prospect import prospect_at
 
 import jaxcon as jc
 from jaxcon import kkt
-from jaxcon.models import first_order
 from jaxcon.solvers import base
 from jaxcon.solvers.shared.method import Report
 from jaxcon.status import RUNNING
-from jaxcon.verdict.prospect import prospect_at
 from tests.support import close, converged
 
 

@@ -33,11 +33,13 @@ class _Carry(NamedTuple):
 def stages(program: Program, kind: type[Attempt], settings: Settings, start: Start) -> Stages:
     most_steps = min(kind.most_steps, settings.max_steps or 0)
 
-    def watched(carry: _Carry) -> _Carry:
+    def watched(carry: _Carry, is_live: Any = True) -> _Carry:
         if carry.shown is None:
             return carry
         iterate = kind(program.restated(carry.scaling)).finding(carry.state).verdict.iterate
         mu, last = getattr(carry.state, "mu", 0 * carry.length), carry.shown
+        # In a batch, a problem whose try has ended is stepped along with the others.
+        last = last._replace(steps=jnp.where(is_live, last.steps, carry.steps))
         shown = record(program, settings, last, iterate, carry.steps, last.status, mu)
         return carry._replace(shown=shown, goes_on=carry.goes_on & (shown.status == RUNNING))
 
@@ -58,7 +60,9 @@ def stages(program: Program, kind: type[Attempt], settings: Settings, start: Sta
         state, length, goes_on = kind(program.restated(carry.scaling)).step(carry.state)
         steps = carry.steps + 1
         goes_on &= steps < most_steps
-        return watched(_Carry(carry.scaling, state, steps, length, goes_on, carry.shown))
+        return watched(
+            _Carry(carry.scaling, state, steps, length, goes_on, carry.shown), carry.goes_on
+        )
 
     def finish(carry: _Carry) -> Outcome:
         verdict, newton, is_strict = kind(program.restated(carry.scaling)).finding(carry.state)

@@ -91,9 +91,10 @@ def judge(
     point, plateau, is_exact, is_polished = _examine(watch.last, report, must_stop)
     rounding = kkt.rounding(verdict)
     found_better = report.saddle | (change < -_SURPRISE * (watch.last.gain + rounding))
-    matters = point.gain > verdict.model.problem.tol * jnp.abs(verdict.iterate.fun) + rounding
+    tol = verdict.model.problem.tol
+    matters = point.gain > tol * jnp.abs(verdict.iterate.fun) + rounding
     # Just off the floor of a curved valley, Newton's step promises little. From the floor it does.
-    is_refuted = matters & (point.length > watch.last.length)
+    is_refuted = matters & (point.length > jnp.maximum(watch.last.length, tol))
     found_better |= is_refuted & verdict.passed & (change <= rounding)
     spoilt = ~point.is_answer & ~(report.usable & (found_better | plateau.found))
     if _is_root_problem(verdict):  # A tiny variable may need steps that unsettle the others.

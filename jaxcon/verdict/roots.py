@@ -14,10 +14,10 @@ from jaxcon.standard_form.models import JacobianModel
 from jaxcon.verdict import kkt
 from jaxcon.verdict.digits import rows_resolved
 
-# Over this share of a step, or of a variable, a smooth function is as good as quadratic.
+# The share of a step that is tried. A value that it leaves as it was has lost the step to rounding.
 _SHORT = 1 / 64
 # So many directions are tried, since rounding errors may cancel along any one of them.
-_DIRECTIONS = 3
+_DIRECTIONS = 6
 
 
 def is_root(verdict: kkt.Verdict, newton: kkt.NewtonStep) -> Flag:
@@ -42,12 +42,7 @@ def is_root(verdict: kkt.Verdict, newton: kkt.NewtonStep) -> Flag:
 
 
 def _most_noise(verdict: kkt.Verdict) -> Vector:
-    """Half the digits. A kink just short of a root looks like noise, so there it is less."""
-    problem = verdict.model.problem
-    share = sqrt_eps(problem.tol)
-    if problem.structure.may_have_kinks:
-        share = jnp.minimum(share, kkt.NEGLIGIBLE * problem.tol)
-    return share * verdict.row_scales
+    return sqrt_eps(verdict.row_scales) * verdict.row_scales
 
 
 def _is_beside_a_multiple_root(verdict: kkt.Verdict, residuals: Vector) -> Mask:
@@ -64,18 +59,20 @@ def _is_beside_a_multiple_root(verdict: kkt.Verdict, residuals: Vector) -> Mask:
 
 
 def _is_noise(verdict: kkt.Verdict, step: Vector, residuals: Vector) -> Mask:
-    """Whether central differences miss the slopes by about as much as is left."""
+    """Whether short moves change the values by far more than their slopes can explain."""
     model, problem, x = verdict.model, verdict.model.problem, verdict.model.x
     share = largest(residuals / (verdict.row_scales + tiny(x)))
-    lengths = jnp.minimum(share * verdict.sizes, _SHORT * jnp.abs(x))
+    visible = 2 * eps(x) / _SHORT  # A shorter move would leave `x` as it is.
+    lengths = jnp.clip(share * verdict.sizes, visible * jnp.abs(x), jnp.abs(x))
     others = [lengths * probe(x.size, x.dtype, seed) for seed in range(_DIRECTIONS)]
-    moves = jnp.nan_to_num(jnp.stack([_SHORT * step, *others]))
 
-    def at(move: Vector) -> Vector:
-        point = problem.confine(x + move)
-        return problem.rows(point) - model.rows - model.push(point - x)
+    def unexplained(move: Vector) -> Vector:
+        point = problem.confine(x + _SHORT * move)
+        rows, there = jax.jvp(problem.rows, (point,), (point - x,))
+        here = model.push(point - x)
+        # The change of a smooth function, or of one with a kink, lies between those two slopes.
+        return jnp.abs(rows - model.rows - here) - jnp.abs(there - here)
 
-    ahead, behind = jnp.split(lax.map(at, jnp.concatenate([moves, -moves])), 2)
-    missed = jnp.nan_to_num(jnp.abs(ahead - behind) / 2, posinf=0)
-    noise = jnp.maximum(2 / _SHORT * missed[0], ROUNDINGS * missed[1:].max(0))
+    found = lax.map(unexplained, jnp.nan_to_num(jnp.stack([step, *others])))
+    noise = 2 / _SHORT * jnp.nan_to_num(found, posinf=0).max(0)
     return residuals <= jnp.minimum(noise, _most_noise(verdict))

@@ -1,6 +1,6 @@
 """A grammar of small programs that mix the features. A new feature joins one of its tables.
 
-A program takes one entry from each table. Its problems differ in their data, and all have a minimum.
+A program takes one entry from each table. Its problems differ in their data, and have minima.
 """
 
 from typing import Any, NamedTuple

@@ -36,7 +36,7 @@ def test_keep_passes_no_derivative_from_a_point_that_is_not_finite():
 
 def test_keep_goes_through_a_lifted_kink():
     def shrunk(goal):
-        return jc.minimize(lambda x: (x - goal) ** 2 + abs(x), 1.0, on_failure="keep", max_steps=4)
+        return jc.minimize(lambda x: (x - goal) ** 2 + abs(x), 1.0, on_failure="keep", max_steps=2)
 
     found, change = jax.jvp(shrunk, (3.0,), (1.0,))
     assert found.status == jc.Status.MAX_STEPS

@@ -1,4 +1,4 @@
-"""Programs that mix features, judged only by the functions as written and by differences of solves."""
+"""Programs that mix features, judged by the functions as written and by differences of solves."""
 
 import jax
 import jax.numpy as jnp

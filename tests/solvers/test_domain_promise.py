@@ -30,7 +30,8 @@ def test_the_objective_is_evaluated_only_in_the_box(name):
     constraints = [jc.Equality(lambda x: x[0] ** 2 + x[1] - 1), jc.Inequality(jnp.prod, lower=-10)]
     solution = jc.minimize(
         recording(wavy, points),
-        [0.99, -0.99],
+        # The curve touches the box at (0, 1), which cuts a barrier's interior in two.
+        [-0.99 if isinstance(ALL_SOLVERS[name], jc.Barrier) else 0.99, -0.99],
         domain=jc.Interval(-1, 1),
         constraints=constraints,
         solver=ALL_SOLVERS[name],

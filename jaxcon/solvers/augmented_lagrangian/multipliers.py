@@ -174,7 +174,9 @@ class MultiplierMethod(Method):
             look, lambda: self.inner.escape(*subproblem(certified)), (u, jnp.asarray(False))
         )
         unknown = kkt.NewtonStep(x, self.scalar(jnp.inf))
-        newton = when(verdict.passed & usable, lambda: newton_step(verdict), unknown)
+        # A stuck search needs Newton's step too, to measure the objective's noise along it.
+        is_needed = (verdict.passed | (inner.stuck & verdict.feasible)) & usable
+        newton = when(is_needed, lambda: newton_step(verdict), unknown)
         # Where the map is flat the inner method sees no slope, so it starts again further in.
         stationarity, _, complementarity = verdict.iterate.residuals
         own_error = jnp.maximum(stationarity, jnp.where(verdict.feasible, complementarity, 0))

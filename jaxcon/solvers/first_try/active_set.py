@@ -137,7 +137,7 @@ class ActiveSet(Attempt):
 
     def finding(self, state: _State) -> Finding:
         problem, size, first = self.problem, self.problem.size, state.first
-        x = problem.clip(jnp.where(jnp.isfinite(state.x), state.x, first.x))
+        x = problem.confine(jnp.where(jnp.isfinite(state.x), state.x, first.x))
         fun, gradient = jax.value_and_grad(problem.value)(x)
         model = replace(
             first, problem=problem, x=x, fun=fun, gradient=gradient, rows=problem.rows(x)

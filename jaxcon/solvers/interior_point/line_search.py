@@ -67,7 +67,7 @@ class Backtracking(NamedTuple):
     drops_corrector: Flag
 
     @staticmethod
-    def none(h: Vector) -> "Progress":
+    def none(h: Vector) -> "Backtracking":
         one = jnp.ones((), h.dtype)
         return Backtracking(one, jnp.int32(0), jnp.zeros_like(h), 0 * one, jnp.asarray(False))
 
@@ -222,7 +222,7 @@ class LineSearch:
             self.verdict.row_scales[first:] + tiny(slack)
         )
         least = jnp.min(jnp.where(problem.curved[first:], shares, 1))
-        return BOUNDARY**0.5 * jnp.clip(least, 0, BOUNDARY)
+        return BOUNDARY**0.5 * jnp.clip(least, 0, 1)
 
     def _reset_slacks(self, slack: Vector, rows: Vector) -> tuple[Vector, Flag]:
         """A row with more room than its slack becomes the slack. Also whether `kept` rows hold."""

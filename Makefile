@@ -4,8 +4,8 @@ JAX ?= jax
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: help demo test test-all test-solvers lint bench bench-scaling bench-derivatives bench-large \
-	bench-sparse bench-fits bench-cones bench-equations bench-gpu check-gpu \
+.PHONY: help demo test test-all test-solvers lint bench bench-rivals bench-scaling bench-derivatives \
+	bench-large bench-sparse bench-fits bench-cones bench-equations bench-gpu check-gpu \
 	cutest globallib nist power-flow qp scoreboard reference
 
 help: ## list these commands
@@ -53,6 +53,10 @@ lint: $(VENV)/.dev ## ruff and mypy
 
 bench: $(VENV)/.bench ## batches, beside other solvers
 	$(BIN)/python -m benchmarks.throughput
+
+bench-rivals: $(VENV)/.bench ## beside rivals in compiled C, with gcc and BLASFEO=library
+	$(BIN)/pip install --quiet moreau qocogen
+	$(BIN)/python -m benchmarks.rivals $(BLASFEO) $(ARGS)
 
 bench-scaling: $(VENV)/.core ## very large batches, and float32
 	$(BIN)/python -m benchmarks.scaling

@@ -25,6 +25,7 @@ FRICTION, SIDE, PEER_PROBLEMS = 0.6, 6, 2048
 FEET = np.array([[0.3, 0.2, -0.4], [0.3, -0.2, -0.4], [-0.3, 0.2, -0.4], [-0.3, -0.2, -0.4]])
 WRENCH = np.hstack([np.vstack([np.eye(3), np.cross(np.eye(3), foot)]) for foot in FEET])
 EFFORT = 0.01
+CONE_ROWS = np.kron(np.eye(4), [[0, 0, FRICTION], [1, 0, 0], [0, 1, 0]])
 
 
 def wanted_wrenches():
@@ -59,7 +60,7 @@ def by_clarabel(name, data):
     settings.verbose = False
     if name == "friction":
         hessian = sp.csc_matrix(np.triu(WRENCH.T @ WRENCH + EFFORT * np.eye(12)))
-        rows = sp.csc_matrix(-np.kron(np.eye(4), [[0, 0, FRICTION], [1, 0, 0], [0, 1, 0]]))
+        rows = sp.csc_matrix(-CONE_ROWS)
         fixed = rows, np.zeros(12), [clarabel.SecondOrderConeT(3)] * 4, settings
         solvers = ((clarabel.DefaultSolver(hessian, -w @ WRENCH, *fixed), w @ w / 2) for w in data)
         return [solver.solve().obj_val + constant for solver, constant in solvers]

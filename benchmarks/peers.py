@@ -38,7 +38,7 @@ class _Symbolic:
         return entries
 
 
-def _symbolic(workload):
+def symbolic(workload):
     """The variables, the data, the objective, and the rows with their upper bounds."""
     sample, xp = workload.data(1)[0], _Symbolic()
     (x, xs), (p, ps) = _symbols("x", len(workload.start(sample, np))), _symbols("p", sample.size)
@@ -50,7 +50,7 @@ def _symbolic(workload):
 
 
 def _casadi(workload, plugin, options, threads):
-    *parts, upper = _symbolic(workload)
+    *parts, upper = symbolic(workload)
     program = dict(zip("xpfg", parts, strict=True))
     solver = casadi.nlpsol(
         "peer", plugin, program, {"print_time": False, "error_on_fail": False, **options}
@@ -118,7 +118,7 @@ def optimistix_bfgs(workload):
 
 def daqp(workload):
     """An active-set method for quadratic programs. Building each one's matrices is timed too."""
-    x, p, objective, rows, upper = _symbolic(workload)
+    x, p, objective, rows, upper = symbolic(workload)
     if not (casadi.is_quadratic(objective, x) and casadi.is_linear(rows, x)):
         return None
     hessian, gradient = casadi.hessian(objective, x)

@@ -19,7 +19,7 @@ def rates(state, force, xp, stack):
     return stack([state[2], spin, cart, -(cart * cosine + GRAVITY * sine) / LENGTH])
 
 
-def runge_kutta(state, force, duration, xp=jnp, stack=jnp.stack):
+def runge_kutta(state, force, duration, xp=jnp, stack=jnp.stack, rates=rates):
     slopes = [rates(state, force, xp, stack)]
     for share in (0.5, 0.5, 1):
         slopes.append(rates(state + share * duration * slopes[-1], force, xp, stack))

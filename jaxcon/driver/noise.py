@@ -37,6 +37,7 @@ def measure_noise(report: Report) -> Scalar:
     is_noise |= is_smooth & (far <= ROUNDINGS * eps(far) * report.verdict.unit)
     # With rows or kinks, a step may cross so sharp a bend that even its first part seems noisy.
     may_bend = problem.structure.may_have_kinks or problem.row_count
-    otherwise = 0 if may_bend else jnp.minimum(near, far)
-    noise = 4 * jnp.where(is_smooth, jnp.maximum(far, -first), otherwise)
+    seen = jnp.maximum(far, _SHORT * near)  # The step's two ends may have the same error.
+    otherwise = 0 if may_bend else jnp.minimum(near, seen)
+    noise = 4 * jnp.where(is_smooth, jnp.maximum(seen, -first), otherwise)
     return jnp.where(is_noise & jnp.isfinite(far), noise, 0)

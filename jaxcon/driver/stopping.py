@@ -185,8 +185,9 @@ def _examine(
     """Also whether no step could improve the point, and whether enough have been spent on it."""
     verdict, newton, point = report.verdict, report.newton, _Standing.of(*report[:2])
     is_answer = _passes(verdict, newton) & report.usable & ~report.saddle
-    is_settled = point.contracts(verdict, last.length) & has_resolved_slopes(verdict, newton)
-    is_answer &= is_settled | must_stop
+    # A step from an answer loses no digits, though in a flat valley rounding may lengthen the next.
+    is_resolved = last.is_answer | has_resolved_slopes(verdict, newton)
+    is_answer &= (point.contracts(verdict, last.length) & is_resolved) | must_stop
     plateau = find_plateau(verdict, newton, is_answer)
     is_answer &= ~plateau.found
 

@@ -39,8 +39,9 @@ def stages(program: Program, kind: type[Attempt], settings: Settings, start: Sta
         iterate = kind(program.restated(carry.scaling)).finding(carry.state).verdict.iterate
         mu, last = getattr(carry.state, "mu", 0 * carry.length), carry.shown
         # In a batch, a problem whose try has ended is stepped along with the others.
-        last = last._replace(steps=jnp.where(is_live, last.steps, carry.steps))
-        shown = record(program, settings, last, iterate, carry.steps, last.status, mu)
+        steps = jnp.maximum(carry.steps, 0)
+        last = last._replace(steps=jnp.where(is_live, last.steps, steps))
+        shown = record(program, settings, last, iterate, steps, last.status, mu)
         return carry._replace(shown=shown, goes_on=carry.goes_on & (shown.status == RUNNING))
 
     def begin() -> _Carry:
@@ -53,8 +54,8 @@ def stages(program: Program, kind: type[Attempt], settings: Settings, start: Sta
         is_sound = ~fault.is_in_a_function & (status == RUNNING)
         if settings.history or settings.calls_back:
             shown = blank_outcome(program, settings, start.x)._replace(status=status)
-        length = jnp.ones_like(model.fun)
-        return watched(_Carry(scaling, state, jnp.int32(0), length, is_sound, shown))
+        steps, length = jnp.int32(-kind.idle_steps), jnp.ones_like(model.fun)
+        return watched(_Carry(scaling, state, steps, length, is_sound, shown))
 
     def advance(carry: _Carry) -> _Carry:
         state, length, goes_on = kind(program.restated(carry.scaling)).step(carry.state)
@@ -70,8 +71,7 @@ def stages(program: Program, kind: type[Attempt], settings: Settings, start: Sta
         is_stopped = carry.shown is not None and carry.shown.status == int(Status.STOPPED)
         status = first_status((settled, Status.CONVERGED), (is_stopped, Status.STOPPED))
         history, floor = carry.shown and carry.shown.history, carry.scaling.floor
-        return Outcome(
-            verdict.iterate, status, carry.steps, history, floor, Fault.of(), jnp.asarray(False)
-        )
+        steps, false = jnp.maximum(carry.steps, 0), jnp.asarray(False)
+        return Outcome(verdict.iterate, status, steps, history, floor, Fault.of(), false)
 
     return Stages.of(begin, lambda carry: carry.goes_on, advance, finish)

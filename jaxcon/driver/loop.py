@@ -115,7 +115,9 @@ def _second_try(
 ) -> _Carry:
     """After a try that gained nothing, allow for any noise, or go on from beyond a plateau."""
     status, known = carry.outcome.status, carry.scaling.noise
-    stalled = status == int(Status.STALLED)
+    # An answer whose polishing steps were refused is as much held back as a point that is none.
+    is_rough = (status == int(Status.CONVERGED)) & carry.watch.last.is_answer
+    stalled = (status == int(Status.STALLED)) | (is_rough & (report.failure == int(Status.STALLED)))
     in_vain = ~report.moved | (carry.watch.progress.futile > 0) | plateau.falls
 
     def look() -> tuple[Scalar, Flag, PyTree]:
@@ -132,6 +134,7 @@ def _second_try(
     return carry._replace(
         outcome=carry.outcome._replace(status=jnp.where(again, RUNNING, status)),
         scaling=carry.scaling._replace(noise=noise),
+        watch=carry.watch.unpolished(again),
         state=state if method.can_resume else carry.state,
     )
 

@@ -71,6 +71,10 @@ class Watch(NamedTuple):
             _Evidence(blank.x, nan, nan, blank.y),
         )
 
+    def unpolished(self, where: Flag) -> "Watch":
+        """Without the count of polishing steps, which noise has cut short."""
+        return self._replace(last=self.last._replace(polish=jnp.where(where, 0, self.last.polish)))
+
 
 class Judgement(NamedTuple):
     watch: Watch

@@ -8,6 +8,7 @@ import scipy.optimize
 
 import jaxcon as jc
 from benchmarks.workloads import WORKLOADS
+from jaxcon.solvers.projected_newton import ProjectedNewton
 from tests.support import close, converged, sampled
 
 VOLTS = np.linspace(0.3, 0.7, 41)
@@ -187,6 +188,7 @@ def test_scale_sets_the_margin_and_is_checked():
     def first_point(scale):
         domain = {"a": jc.HalfLine(0), "b": None}
         start, options = {"a": 0.0, "b": 1.0}, {"domain": domain, "scale": scale, "history": True}
+        options["solver"] = ProjectedNewton()  # A first try keeps no margin.
         return converged(jc.minimize(lambda v: (v["a"] - 3) ** 2 + v["b"] ** 2, start, **options))
 
     close(first_point({"a": 50.0, "b": None}).history.x["a"][0], 0.5)

@@ -33,6 +33,7 @@ class Attempt(ABC):
     """It checks nothing on the way. Whatever goes wrong, the robust solver then starts afresh."""
 
     most_steps = 40
+    idle_steps = 0  # at the start, which stay in place and are not counted
     purpose: ClassVar[str]  # for `jc.routes`
 
     def __init__(self, problem: Program) -> None:

@@ -117,7 +117,7 @@ class LineSearch:
             correction = (left - (1 - trial.length) * primal) * (1 / trial.length)
             shrink = jnp.clip(2 * search.fraction, 0.25, 0.5)
             # Mehrotra's term may be all that was wrong, so the full step is tried without it.
-            drops = ~plain & ~search.drops_corrector & ~correct & self.system.sides.any
+            drops = jnp.any(corrector != 0) & ~correct
             fraction = search.fraction * jnp.where(correct | drops | trial.accepted, 1, shrink)
             trials = lax.rem(search.trials + 1, jnp.int32(TRIALS_AT_A_TIME))
             correction = jnp.where(correct, correction, 0)

@@ -93,7 +93,8 @@ class Phases(Method):
         scales = Scales(row_weights(model, lengths), jnp.where(unit > 0, unit, 1))
         mu = self._first_mu(start, model, scales)
         point = self._centred(model.x, model.rows, scales.weights, margin, mu, false)
-        point = self._moderated(point, scales)
+        # A barrier's μ is the user's, and may dwarf the objective.
+        point = self._moderated(point, scales._replace(unit=jnp.maximum(scales.unit, mu)))
         z = jnp.maximum(point.z, sides.signed(start.z, start.y[problem.equalities :]))
         conic = point.conic
         if start.warm is not None:

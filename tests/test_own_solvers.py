@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 import jaxcon as jc
 from jaxcon import extend
@@ -57,3 +58,12 @@ def test_a_solver_that_finds_any_kkt_point_converges_only_at_a_minimum():
     near, far = jax.vmap(solve)(np.array([[0.9, 0.2], [-1, 0]]))
     close(converged(near).x, [1, 0])
     assert far.status == jc.Status.STALLED and "saddle" in far.message
+
+
+def test_settings_that_cannot_key_the_compiled_code_are_refused():
+    @dataclass(frozen=True)
+    class Weighted(Momentum):
+        weights: np.ndarray
+
+    with pytest.raises(TypeError, match="hashable"):
+        jc.minimize(jnp.cosh, 1.0, solver=Weighted(np.ones(2)))

@@ -9,7 +9,7 @@ from jaxcon.arrays import Vector, frozen, zeros_like_tree
 from jaxcon.batching.pool import pooled_aside
 from jaxcon.driver.loop import Outcome
 from jaxcon.driver.plan import Way
-from jaxcon.driver.settings import Settings
+from jaxcon.driver.settings import Settings, has_derivative
 from jaxcon.reading.problem import Problem
 from jaxcon.sensitivity.implicit import Answer, Basis, differentiable
 from jaxcon.staging.shortcut import differentiated_where
@@ -21,7 +21,7 @@ from jaxcon.standard_form.program import Program
 def with_derivative(way: Way, tol: Any, outcome: Outcome, settings: Settings) -> Answer:
     problem = way.search.smooth(way.problem, outcome.piece, tol)
     program, found = Program(frozen(problem), tol, prepare=False), outcome.iterate
-    counts = settings.has_derivative(outcome.status)
+    counts = has_derivative(settings.on_failure, outcome.status)
     may_doubt = settings.has_barrier and way.search.leaves_doubts
     basis = Basis(
         found,

@@ -16,7 +16,7 @@ from jaxcon.status import NOT_SYMMETRIC, Fault, Reason, Status
 
 
 def with_failure_policy(policy: str, written: Problem, solution: Solution) -> Solution:
-    """`"zero"` and `"keep"` differ only in their derivatives, which `Settings` decides."""
+    """`"zero"` and `"keep"` differ only in their derivatives, which `has_derivative` decides."""
     if any(condition.is_matrix for condition in written.conditions):
         _raise_if_asymmetric(solution)
     if policy == "nan":
@@ -60,7 +60,7 @@ def _raise_for_first_failure(solution: Solution) -> np.ndarray:
     where = ""
     if success.ndim:
         index = tuple(np.argwhere(~success)[0].tolist())
-        where = f" on {np.sum(~success):,} of {success.size:,} problems. The first"
+        where = " on a problem of the batch"  # `jc.batch` shows only a part, so none is counted.
         solution = jax.tree.map(lambda leaf: np.asarray(leaf)[index], solution)
     raise RuntimeError(f"jaxcon did not converge{where}: {solution.message}")
 

@@ -24,6 +24,7 @@ from jaxcon.status import RUNNING, Fault, Status, first_status
 class _Carry(NamedTuple):
     scaling: Scaling
     state: PyTree
+    trials: Array
     steps: Array
     length: Scalar  # of the last step
     goes_on: Flag
@@ -31,17 +32,14 @@ class _Carry(NamedTuple):
 
 
 def stages(program: Program, kind: type[Attempt], settings: Settings, start: Start) -> Stages:
-    most_steps = min(kind.most_steps, settings.max_steps or 0)
-
     def watched(carry: _Carry, is_live: Any = True) -> _Carry:
         if carry.shown is None:
             return carry
         iterate = kind(program.restated(carry.scaling)).finding(carry.state).verdict.iterate
         mu, last = getattr(carry.state, "mu", 0 * carry.length), carry.shown
         # In a batch, a problem whose try has ended is stepped along with the others.
-        steps = jnp.maximum(carry.steps, 0)
-        last = last._replace(steps=jnp.where(is_live, last.steps, steps))
-        shown = record(program, settings, last, iterate, steps, last.status, mu)
+        last = last._replace(steps=jnp.where(is_live, last.steps, carry.steps))
+        shown = record(program, settings, last, iterate, carry.steps, last.status, mu)
         return carry._replace(shown=shown, goes_on=carry.goes_on & (shown.status == RUNNING))
 
     def begin() -> _Carry:
@@ -54,24 +52,23 @@ def stages(program: Program, kind: type[Attempt], settings: Settings, start: Sta
         is_sound = ~fault.is_in_a_function & (status == RUNNING)
         if settings.history or settings.calls_back:
             shown = blank_outcome(program, settings, start.x)._replace(status=status)
-        steps, length = jnp.int32(-kind.idle_steps), jnp.ones_like(model.fun)
-        return watched(_Carry(scaling, state, steps, length, is_sound, shown))
+        zero, length = jnp.int32(0), jnp.ones_like(model.fun)
+        return watched(_Carry(scaling, state, zero, zero, length, is_sound, shown))
 
     def advance(carry: _Carry) -> _Carry:
-        state, length, goes_on = kind(program.restated(carry.scaling)).step(carry.state)
-        steps = carry.steps + 1
-        goes_on &= steps < most_steps
-        return watched(
-            _Carry(carry.scaling, state, steps, length, goes_on, carry.shown), carry.goes_on
-        )
+        state, length, goes_on, moved = kind(program.restated(carry.scaling)).step(carry.state)
+        trials, steps = carry.trials + 1, carry.steps + moved
+        goes_on &= (trials < kind.most_trials) & (steps < settings.max_steps)
+        advanced = _Carry(carry.scaling, state, trials, steps, length, goes_on, carry.shown)
+        return watched(advanced, carry.goes_on)
 
     def finish(carry: _Carry) -> Outcome:
         verdict, newton, is_strict = kind(program.restated(carry.scaling)).finding(carry.state)
-        settled = is_strict & (carry.steps > 0) & is_beyond_doubt(verdict, newton, carry.length)
+        settled = is_strict & (carry.trials > 0) & is_beyond_doubt(verdict, newton, carry.length)
         is_stopped = carry.shown is not None and carry.shown.status == int(Status.STOPPED)
         status = first_status((settled, Status.CONVERGED), (is_stopped, Status.STOPPED))
         history, floor = carry.shown and carry.shown.history, carry.scaling.floor
-        steps, false = jnp.maximum(carry.steps, 0), jnp.asarray(False)
+        steps, false = carry.steps, jnp.asarray(False)
         return Outcome(verdict.iterate, status, steps, history, floor, Fault.of(), false)
 
     return Stages.of(begin, lambda carry: carry.goes_on, advance, finish)

@@ -35,12 +35,6 @@ class Settings(NamedTuple):
     def unwatched(self) -> "Settings":
         return self._replace(history=False, verbose=False, callback=None)
 
-    def has_derivative(self, status: Array) -> Flag:
-        """Whether a solve that ended so passes on the derivative of its KKT conditions."""
-        if self.on_failure != "keep":
-            return status == int(Status.CONVERGED)
-        return (status != int(Status.NONFINITE)) & jnp.not_equal(status, int(Status.INVALID_INPUT))
-
     def with_defaults(self, program: Program, start: Start) -> "Settings":
         """With the solver and the step limit that suit this problem."""
         solver, problem = self.solver or default_solver(program), program.source
@@ -61,6 +55,13 @@ class Settings(NamedTuple):
                 f"solver must be a solver instance or None, but it is {solver!r}. Write, for "
                 "example, jc.InteriorPoint() or jc.Optax(optax.adam(0.1))."
             )
+        try:
+            hash(solver)
+        except TypeError:
+            raise TypeError(
+                f"The settings of solver={solver!r} key its compiled code, so they must be "
+                "hashable. Use a frozen dataclass of Python numbers and tuples, with no arrays."
+            ) from None
         if not (self.callback is None or callable(self.callback)):
             raise TypeError(f"callback must be a function or None, but it is {self.callback!r}.")
         if not (steps is None or (isinstance(steps, numbers.Integral) and 0 <= int(steps) < 2**31)):
@@ -74,3 +75,10 @@ class Settings(NamedTuple):
                 f"There is no on_failure={self.on_failure!r}. Use one of {_FAILURE_POLICIES}."
             )
         return self._replace(verbose=bool(self.verbose))
+
+
+def has_derivative(on_failure: str, status: Array) -> Flag:
+    """Whether a solve that ended so passes on the derivative of its KKT conditions."""
+    if on_failure != "keep":
+        return status == int(Status.CONVERGED)
+    return (status != int(Status.NONFINITE)) & jnp.not_equal(status, int(Status.INVALID_INPUT))

@@ -13,6 +13,8 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
+
 from jaxcon.arrays import PyTree, choose, frozen, library_settings
 from jaxcon.batching.cache import call_compiled
 from jaxcon.batching.pool import noted_choice, pooled
@@ -24,7 +26,7 @@ from jaxcon.driver.guess import Guess
 from jaxcon.driver.loop import Outcome
 from jaxcon.driver.plan import Plan, Way, make_plan
 from jaxcon.driver.searches.starts import best_of_starts
-from jaxcon.driver.settings import Settings
+from jaxcon.driver.settings import Settings, has_derivative
 from jaxcon.reading.problem import Problem
 from jaxcon.sensitivity.implicit import Answer
 from jaxcon.solution import Solution
@@ -51,10 +53,9 @@ def _run(settings: Settings, plan: Plan, guess: Guess, tol: Any, key: Any) -> So
     solution = best_of_starts(from_one, plan.written, guess, settings.starts, key)
     if plan.with_aux is None:
         return solution
-    x, differentiable = plan.written.layout.in_parts(solution.x), settings.has_derivative
-    aux = differentiated_where(
-        differentiable(solution.status), lambda f, x: f(x)[1], plan.with_aux, x
-    )
+    x = plan.written.layout.in_parts(solution.x)
+    is_differentiated = has_derivative(settings.on_failure, solution.status)
+    aux = differentiated_where(is_differentiated, lambda f, x: f(x)[1], plan.with_aux, x)
     return replace(solution, aux=aux)
 
 
@@ -63,8 +64,17 @@ def _by_each_way(settings: Settings, plan: Plan, tol: Any, guess: Guess) -> Solu
     for way in plan.ways[1:]:
         has_ended = solution.success | (solution.status == int(Status.STOPPED))
         other = _by_way(settings, plan.written, way, guess._replace(wanted=~has_ended), tol)
+        solution, other = _with_mu_as(solution, other), _with_mu_as(other, solution)
         solution = choose(has_ended, only_where(has_ended, solution), other)
     return solution
+
+
+def _with_mu_as(solution: Solution, other: Solution) -> Solution:
+    """If only the other way's history has a barrier parameter, this one's is NaN."""
+    own, theirs = solution.history, other.history
+    if own is None or theirs is None or theirs.mu is None or own.mu is not None:
+        return solution
+    return replace(solution, history=own._replace(mu=jnp.full_like(own.fun, jnp.nan)))
 
 
 class _Job(NamedTuple):
@@ -93,7 +103,7 @@ def _by_way(settings: Settings, written: Problem, way: Way, guess: Guess, tol: A
         outcome = pooled(frozen(job.work), route)
         answer = with_derivative(job.way, job.tol, outcome, settings)
         solution = _conclude(job, outcome, answer)
-        return only_where(settings.has_derivative(solution.status), solution)
+        return only_where(has_derivative(settings.on_failure, solution.status), solution)
 
     def values_only(job: _Job) -> Solution:
         if job.way.rewrites_functions:

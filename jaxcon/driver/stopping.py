@@ -216,6 +216,9 @@ def _progress(method: Method, watch: Watch, last: kkt.Iterate, report: Report) -
         | (now.residuals.feasibility < _PROGRESS * last.residuals.feasibility)
         | (report.mu < _PROGRESS * before.least_mu)
     )
+    if _is_root_problem(report.verdict):  # Far from a root, a residual may hide a step's gain.
+        length = _Standing.of(report.verdict, report.newton).length
+        has_changed |= length * (1 + ROUNDINGS * eps(length)) < watch.last.length
     poor_steps = before.poor_steps
     if method.problem.structure.stops_at_kinks:
         poor_steps = jnp.where(change < _POOR_SHARE * watch.last.gain, poor_steps + 1, 0)

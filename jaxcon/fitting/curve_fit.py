@@ -22,6 +22,7 @@ from jaxcon.arrays import (
     library_settings,
 )
 from jaxcon.batching.cache import call_compiled
+from jaxcon.driver.settings import has_derivative
 from jaxcon.fitting.gaps import filled, without_gaps
 from jaxcon.fitting.uncertainty import from_jacobian
 from jaxcon.linalg.matrices import diagonal_of
@@ -170,7 +171,8 @@ def curve_fit(
     problem = build_problem(
         for_errors, *read_variables(p0, "p0"), *given, is_least_squares=True, has_aux=True
     )
-    settings = options.get("loss", "linear"), bool(absolute_sigma)
+    policy = options.get("on_failure", "zero")
+    settings = options.get("loss", "linear"), bool(absolute_sigma), policy
     return call_compiled(
         _with_errors, settings, problem, solution, options.get("loss_scale", 1.0), gaps
     )
@@ -178,11 +180,13 @@ def curve_fit(
 
 @library_settings()
 def _with_errors(
-    settings: tuple[str, bool], problem: Problem, solution: Solution, scale: Any, gaps: PyTree
+    settings: tuple[str, bool, str], problem: Problem, solution: Solution, scale: Any, gaps: PyTree
 ) -> Fit:
-    errors = partial(_errors, *settings)
+    loss, absolute, policy = settings
+    errors = partial(_errors, loss, absolute)
+    is_differentiated = has_derivative(policy, solution.status) | (policy == "nan")
     stderr, covariance, residuals = differentiated_where(
-        solution.success, errors, problem, solution, scale, gaps
+        is_differentiated, errors, problem, solution, scale, gaps
     )
     return Fit(solution.x, stderr, covariance, residuals, solution)
 

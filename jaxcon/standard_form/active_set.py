@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from jaxcon.arrays import ROUNDINGS, Flag, Mask, Scalar, Vector, eps, largest, probe, repeated
 from jaxcon.linalg.krylov import conjugate_gradient
-from jaxcon.linalg.matrices import masked
+from jaxcon.linalg.matrices import diagonal_of, masked
 from jaxcon.linalg.saddle import Pair, Saddle, System, factor_saddle, negative_curvature
 from jaxcon.standard_form.models import Model, NewtonModel, finite_or_zero
 from jaxcon.standard_form.program import Program
@@ -30,6 +30,8 @@ _WORST_BACKWARD_ERROR = 1e-2
 # In weighing the rows, no variable counts as softer than this power of the rounding unit times the
 # stiffest. Else all rows that hold it would seem to be the same row.
 _SOFTEST = 0.75
+# Below this share of its row of the Hessian, a variable's own slope and curvature count as none.
+_ONLY_CROSS_TERMS = 1e-3
 # The matrix-free method's penalty, over the curvature, is the rounding unit to minus this power.
 _PENALTY = 0.3
 # Powers of the rounding unit: the shift of the Hessian that is tried first, and the next.
@@ -106,6 +108,9 @@ class ActiveSetSystem:
         given, start = size(first), (jnp.asarray(True), jnp.int32(0), zeros, first)
         _, _, pair, residual = lax.while_loop(lambda state: state[0], refine, start)
         has_failed = size(residual) > _WORST_BACKWARD_ERROR * (size(pair, -1) + given)
+        # Large multipliers that cancel may excuse a conflict of the rows, but no unbalanced slope.
+        unbalanced, moved = size((residual[0], zeros[1])), size((pair[0], zeros[1]), -1)
+        has_failed |= unbalanced > _WORST_BACKWARD_ERROR * (moved + given)
         return jax.tree.map(lambda part: jnp.where(has_failed, jnp.nan, part), pair)
 
 
@@ -122,10 +127,14 @@ def has_negative_curvature(model: NewtonModel, free: Mask, active: Mask, sizes: 
 def _factored(model: NewtonModel, free: Mask, active: Mask, sizes: Vector) -> tuple[Saddle, Pair]:
     """Also the weights, which are zero for a row that holds nothing."""
     hessian, jacobian = masked(model.hessian, free, free), masked(model.jacobian, active, free)
-    own = (abs(hessian) @ sizes + jnp.where(free, jnp.abs(model.gradient), 0)) * sizes
+    slopes = jnp.where(free, jnp.abs(model.gradient), 0)
+    own = (abs(hessian) @ sizes + slopes) * sizes
     stiffest = _positive(largest(own))
     metric = jnp.where(own > 0, own, stiffest) / sizes**2
-    floored = jnp.maximum(metric, eps(own) ** _SOFTEST * stiffest / sizes**2)
+    # A variable that has only cross terms is not soft for their being small. Rows must hold it.
+    alone = (jnp.abs(diagonal_of(hessian)) * sizes + slopes) * sizes
+    least = jnp.where(alone < _ONLY_CROSS_TERMS * own, 1, eps(own) ** _SOFTEST) * stiffest
+    floored = jnp.maximum(metric, least / sizes**2)
     norms = jacobian**2 @ (1 / floored)
     # What a bound leaves of a row like `x · g(x) = 0` is only rounding, and must hold nothing.
     blocked = finite_or_zero(masked(model.jacobian, active, ~free) ** 2 @ (1 / floored))

@@ -17,7 +17,7 @@ from jaxcon.verdict.digits import rows_resolved
 # The share of a step that is tried. A value that it leaves as it was has lost the step to rounding.
 _SHORT = 1 / 64
 # So many directions are tried, since rounding errors may cancel along any one of them.
-_DIRECTIONS = 6
+_DIRECTIONS = 10
 
 
 def is_root(verdict: kkt.Verdict, newton: kkt.NewtonStep) -> Flag:
@@ -32,8 +32,9 @@ def is_root(verdict: kkt.Verdict, newton: kkt.NewtonStep) -> Flag:
     is_short |= jnp.all(residuals <= ROUNDINGS * eps(tol) * terms)
 
     def looked_at_closely() -> Flag:
-        is_multiple = _is_beside_a_multiple_root(verdict, residuals)
-        is_small = holds | is_multiple | _is_noise(verdict, newton.step, residuals)
+        noise = _noise(verdict, newton.step, residuals)
+        is_multiple = _is_beside_a_multiple_root(verdict, residuals) & (residuals <= noise)
+        is_small = holds | is_multiple | (residuals <= jnp.minimum(noise, _most_noise(verdict)))
         return jnp.all(is_small) & (is_short | is_multiple.any())
 
     may_hold = jnp.all(residuals <= jnp.maximum(_most_noise(verdict), tol))
@@ -54,17 +55,22 @@ def _is_beside_a_multiple_root(verdict: kkt.Verdict, residuals: Vector) -> Mask:
         return jax.jvp(problem.rows, (x,), (along,))[1]
 
     curvature = jnp.abs(jax.jvp(slope, (x,), (along,))[1])
-    is_flat = verdict.model.row_scales(jnp.abs(x)) < jnp.sqrt(ROUNDINGS * problem.tol) * curvature
+    slopes = verdict.model.row_scales(jnp.abs(x))
+    is_flat = slopes < jnp.sqrt(ROUNDINGS * problem.tol) * curvature
     return is_flat & (residuals <= problem.tol * jnp.minimum(curvature, 1))
 
 
-def _is_noise(verdict: kkt.Verdict, step: Vector, residuals: Vector) -> Mask:
-    """Whether short moves change the values by far more than their slopes can explain."""
+def _noise(verdict: kkt.Verdict, step: Vector, residuals: Vector) -> Vector:
+    """From how far short moves change the values beyond what their slopes can explain."""
     model, problem, x = verdict.model, verdict.model.problem, verdict.model.x
     share = largest(residuals / (verdict.row_scales + tiny(x)))
-    visible = 2 * eps(x) / _SHORT  # A shorter move would leave `x` as it is.
-    lengths = jnp.clip(share * verdict.sizes, visible * jnp.abs(x), jnp.abs(x))
-    others = [lengths * probe(x.size, x.dtype, seed) for seed in range(_DIRECTIONS)]
+    shortest = 2 * eps(x) / _SHORT * jnp.abs(x)  # Any less would leave `x` as it is.
+    longest = jnp.clip(share * verdict.sizes, shortest, jnp.abs(x))
+    # Short moves show noise where the function is flat, and long ones where it is coarse.
+    others = [
+        (longest if seed % 2 else (seed + 1) * shortest) * probe(x.size, x.dtype, seed)
+        for seed in range(_DIRECTIONS)
+    ]
 
     def unexplained(move: Vector) -> Vector:
         point = problem.confine(x + _SHORT * move)
@@ -73,6 +79,7 @@ def _is_noise(verdict: kkt.Verdict, step: Vector, residuals: Vector) -> Mask:
         # The change of a smooth function, or of one with a kink, lies between those two slopes.
         return jnp.abs(rows - model.rows - here) - jnp.abs(there - here)
 
-    found = lax.map(unexplained, jnp.nan_to_num(jnp.stack([step, *others])))
-    noise = 2 / _SHORT * jnp.nan_to_num(found, posinf=0).max(0)
-    return residuals <= jnp.minimum(noise, _most_noise(verdict))
+    moves = jnp.nan_to_num(jnp.stack([step, *others]))
+    found = jnp.nan_to_num(lax.map(unexplained, jnp.concatenate([moves, -moves])), posinf=0)
+    # Noise shows on both sides of `x`, and a jump on only one.
+    return 2 / _SHORT * jnp.minimum(*jnp.split(found, 2)).max(0)

@@ -137,3 +137,20 @@ def test_a_modulus_is_a_norm_whose_tip_can_be_the_answer():
         return jc.minimize(lambda z: abs(z - a * (0.6 + 0.8j)) ** 2 / 2 + abs(z), 1 + 1j)
 
     close(converged(jax.vmap(shrunk)(np.array([0.5, 3]))).x, [0, 1.2 + 1.6j])
+
+
+def test_the_derivative_through_a_saturated_spectral_norm():
+    """Its extra variable has no curvature of its own, but for rounding."""
+    mixing = np.random.default_rng(0).normal(size=(2, 3, 3))
+
+    def solve(goal):
+        def cost(x):
+            a, b, c = mixing[0] @ x
+            radius = jnp.abs(jnp.linalg.eigvalsh(jnp.array([[a, b], [b, c]]))).max()
+            return jnp.sum((x - goal) ** 2) + jnp.tanh(radius)
+
+        return jc.minimize(cost, np.ones(3), constraints=jc.Inequality(lambda x: 1 - x @ x)).x
+
+    both = jax.jit(jax.vmap(lambda goal: jax.jvp(solve, (goal,), (np.ones(3),))))
+    goals = np.random.default_rng(1).normal(0, 2, (24, 3))
+    close(both(goals)[1], (both(goals + 1e-4)[0] - both(goals - 1e-4)[0]) / 2e-4, 1e-2)

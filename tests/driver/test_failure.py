@@ -75,3 +75,26 @@ def test_a_warm_start_goes_on_from_a_stop_and_from_a_step_limit():
     for _ in range(8):
         stopped = resume(stopped)
     close(converged(stopped).x, 9)
+
+
+def test_a_stop_after_one_step_has_made_progress():
+    def solve(earlier):
+        options = {"domain": jc.HalfLine(0), "callback": lambda progress: progress.step >= 1}
+        return jc.minimize(lambda x: x - 2 * jnp.log(x), 9.0, warm_start=earlier, **options)
+
+    found = None
+    for _ in range(10):
+        found = solve(found)
+    close(found.x, 2)
+
+
+@pytest.mark.parametrize("policy", ["zero", "keep", "nan"])
+def test_the_residuals_of_a_fit_follow_the_policy(policy):
+    times = np.arange(4.0)
+
+    def fit(data):
+        options = {"on_failure": policy, "max_steps": 0}
+        return jc.curve_fit(lambda t, level: level + 0 * t, times, data, 9.0, **options).residuals
+
+    expected = {"zero": np.zeros(4), "keep": np.eye(4)[0] - 0.25, "nan": np.full(4, np.nan)}
+    np.testing.assert_allclose(jax.jvp(fit, (times,), (np.eye(4)[0],))[1], expected[policy], 1e-6)

@@ -93,3 +93,11 @@ def test_a_pickle_from_each_release_opens_whole(form):
     with pytest.warns(UserWarning, match="maximized") if form == "0.1" else nullcontext():
         close(old.best().fun, 0.5)
     close(pickle.loads(pickle.dumps(again)).best().fun, 0.5)
+
+
+def test_a_history_comes_from_whichever_way_gave_the_answer():
+    def solve(weight):
+        return jc.minimize(lambda x: (x - 1) ** 2 + weight * abs(x), 0.3, history=True)
+
+    found = converged(jax.vmap(solve)(np.array([0.5, -0.5])))
+    close(found.history.x[np.arange(2), found.steps], [0.75, 1.25])

@@ -91,3 +91,36 @@ def test_a_point_just_off_the_floor_of_a_curved_valley_is_no_answer():
     found = jax.vmap(lambda b: jc.least_squares(lambda b: model(b) - data, b))(starts)
     assert found.success.mean() > 0.95
     close(found.x[found.success] / best, 1, 1e-4)
+
+
+@pytest.mark.parametrize(("dtype", "far"), [(np.float32, 1e4), (np.float64, 1e8)])
+def test_a_jump_across_zero_is_no_root(dtype, far):
+    def solve(start, level):
+        return jc.root(lambda x: x + jnp.floor(x) - level, start)
+
+    starts, levels = np.array([[far, 0, -far, 0.3], [3.5, 4001.5, 3.5, 3.5]], dtype)
+    assert not jax.vmap(solve)(starts, levels).success.any()
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_minimum_just_above_zero_is_no_double_root_in_any_units(dtype):
+    def solve(unit, least):
+        return jc.root(lambda x: unit * ((x - 1e3) ** 2 + least), dtype(1))
+
+    units, least = np.meshgrid(dtype([1e-9, 1e-6, 1, 1e6]), dtype([0, 1]))
+    found = jax.vmap(jax.vmap(solve))(units, least)
+    assert found.success.tolist() == [4 * [True], 4 * [False]]
+
+
+def test_a_multiple_root_is_found_when_its_polynomial_is_multiplied_out():
+    def solve(coefficients):
+        return jc.root(lambda x: jnp.polyval(coefficients, x), 3.0)
+
+    found = jax.vmap(solve)(np.array([np.poly([1.1, 1.1, -5]), np.poly([0.7, 0.7, 0.7])]))
+    close(converged(found).x, [1.1, 0.7], 1e-4)
+
+
+def test_a_residual_that_falls_slowly_at_first_has_not_stalled():
+    levels = 10.0 ** np.arange(2, 32, 3)
+    found = jax.vmap(lambda level: jc.root(lambda x: jnp.exp(x) - level, 0.0))(levels)
+    close(converged(found).x, np.log(levels))

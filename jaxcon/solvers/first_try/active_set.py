@@ -65,7 +65,7 @@ class _State(NamedTuple):
 
 
 class ActiveSet(Attempt):
-    most_steps = 60
+    most_trials = 60
     purpose = "active sets, since it is a small quadratic program"
 
     def init(self, start: Start, model: NewtonModel) -> _State:

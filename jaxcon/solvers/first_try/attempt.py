@@ -19,6 +19,7 @@ class Stride(NamedTuple):
     state: Any
     length: Scalar  # of the step, over the variables' sizes
     goes_on: Flag
+    moved: Any = True  # A trial that was refused counts as no step.
 
 
 class Finding(NamedTuple):
@@ -32,8 +33,7 @@ class Finding(NamedTuple):
 class Attempt(ABC):
     """It checks nothing on the way. Whatever goes wrong, the robust solver then starts afresh."""
 
-    most_steps = 40
-    idle_steps = 0  # at the start, which stay in place and are not counted
+    most_trials = 40
     purpose: ClassVar[str]  # for `jc.routes`
 
     def __init__(self, problem: Program) -> None:

@@ -76,7 +76,8 @@ class BoundedNewton(Attempt):
         fraction = jnp.where(accepted, 1, state.fraction * shortened(slope, change))
         shift = jnp.where(is_shifted, saddle.shift, state.shift)
         advanced = _State(choose(accepted, detached(trial), state.model), fraction, shift)
-        return Stride(advanced, length, ~is_last & (length < jnp.inf) & (fraction > ARMIJO))
+        goes_on = ~is_last & (length < jnp.inf) & (fraction > ARMIJO)
+        return Stride(advanced, length, goes_on, accepted)
 
     def finding(self, state: _State) -> Finding:
         return finding_by_hessian(self.attached(state.model))

@@ -36,9 +36,9 @@ class _State(NamedTuple):
 
 class Marquardt(Attempt):
     purpose = "Gauss-Newton steps, since it is a fit with few parameters"
-    idle_steps = 1  # It only evaluates the start, so that this code is not compiled twice.
 
     def init(self, start: Start, model: NewtonModel) -> _State:
+        # The first trial only evaluates the start, so that this code is not compiled twice.
         point = _Point(model.x, model.fun, 0 * model.x, jnp.eye(model.x.size, dtype=model.x.dtype))
         return _State(point, jnp.full_like(model.fun, _FIRST_DAMPING), jnp.zeros_like(model.fun))
 
@@ -70,7 +70,7 @@ class Marquardt(Attempt):
             slope < largest(gradient)
         )
         goes_on = (~is_last | is_steep) & (length < jnp.inf)
-        return Stride(_State(taken[0], damping, taken[1]), length, goes_on)
+        return Stride(_State(taken[0], damping, taken[1]), length, goes_on, accepted & (length > 0))
 
     def finding(self, state: _State) -> Finding:
         return finding_by_hessian(second_order(self.problem, state.point.x, None))

@@ -47,7 +47,7 @@ class _State(NamedTuple):
 
 
 class QuasiNewton(Attempt):
-    most_steps = 1000
+    most_trials = 1000
     purpose = "quasi-Newton steps, since a Hessian costs many gradients"
 
     @staticmethod
@@ -101,7 +101,7 @@ class QuasiNewton(Attempt):
         state = choose(accepted, moved, shorter)
         shortest = jnp.maximum(problem.tol / _UNDERESTIMATE, ROUNDINGS * eps(x))
         goes_on = (length > shortest) & (length < jnp.inf) & (state.fraction > ARMIJO**2)
-        return Stride(state, jnp.ones_like(length), goes_on)
+        return Stride(state, jnp.ones_like(length), goes_on, accepted)
 
     def finding(self, state: _State) -> Finding:
         problem, x = self.problem, state.x

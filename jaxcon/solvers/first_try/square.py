@@ -49,12 +49,14 @@ class SquareNewton(Attempt):
         own = jnp.maximum(jnp.abs(model.x), eps(step) * problem.lengths(model.x))
         is_last = jnp.all(jnp.abs(step) <= problem.tol**LAST_STEP * own)
         before, after = (jnp.sum((weights * point.rows) ** 2) for point in (model, trial))
+        accepted = is_last | (after < before)
         advanced = choose(
-            is_last | (after < before),
+            accepted,
             _State(detached(trial), jnp.ones_like(length)),
             state._replace(fraction=state.fraction / 3),
         )
-        return Stride(advanced, length, ~is_last & (length < jnp.inf) & (advanced[1] > _SHORTEST))
+        goes_on = ~is_last & (length < jnp.inf) & (advanced.fraction > _SHORTEST)
+        return Stride(advanced, length, goes_on, accepted)
 
     def finding(self, state: _State) -> Finding:
         model = self.attached(state.model)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcon.arrays import PyTree, Scalar, frozen, join
+from jaxcon.arrays import PyTree, Scalar, frozen, join, largest
 from jaxcon.driver.loop import Outcome, as_shown
 from jaxcon.reading.problem import Goal
 from jaxcon.sensitivity.implicit import Answer
@@ -35,9 +35,13 @@ class Margins(NamedTuple):
         model, sizes, tol = first_order(program, x), program.sizes(x, outcome.floor), program.tol
         changes = program.cones.levelled(model.row_scales(sizes) + jnp.abs(model.rows))
         allowed = _REWRITING_SLACK * allowed_violations(changes, changes, tol)
-        allowed += program.violations(model.rows)
+        violations = program.violations(model.rows)
+        # An extra variable may lie this far below its kink, whatever its own size.
+        shortfall = jnp.full_like(x, _REWRITING_SLACK * jnp.minimum(largest(violations), tol))
+        allowed += violations + model.row_scales(shortfall)
         terms = jnp.abs(model.fun) + objective_unit(model, sizes)
-        return Margins(_REWRITING_SLACK * tol * terms, program.places.pack(0 * x, allowed))
+        fun = _REWRITING_SLACK * tol * terms + jnp.abs(model.gradient) @ shortfall
+        return Margins(fun, program.places.pack(0 * x, allowed))
 
     def of_first(self, count: int) -> "Margins":
         """Without the constraints that a search has added."""

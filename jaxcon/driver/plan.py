@@ -65,7 +65,7 @@ class Way:
 class Plan:
     """Its leaves are the user's numbers. All else in it is static, and keys the compiled solve."""
 
-    written: Problem  # as the user wrote it
+    written: Problem  # as the user wrote it, and never differentiated
     ways: tuple[Way, ...]  # each is taken only where those before it gave no answer
     with_aux: Traced | None  # the objective in a form that has derivatives, if it gives `aux`
 
@@ -90,4 +90,6 @@ def make_plan(written: Problem, settings: Settings, x0: PyTree) -> Plan:
 
     found = tuple(ways(written, (), 0))
     has_aux = jax.tree.structure(written.objective.result[1]) != jax.tree.structure(None)
+    if found[0].problem.structure.is_noisy:
+        written = written.with_functions([f.with_untraced_rules() for f in written.functions])
     return Plan(written, found, objectives[-1] if has_aux else None)

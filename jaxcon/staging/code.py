@@ -3,7 +3,7 @@
 import gc
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -147,6 +147,10 @@ class Traced:
     def result(self) -> PyTree:
         """The shapes and dtypes of what a call returns."""
         return self.structure.unflatten(self.outputs)
+
+    def with_untraced_rules(self) -> "Traced":
+        """The same, keyed as code that has an `origin` is."""
+        return replace(self, code=replace(self.code, origin=self.code.origin or self.code))
 
     def __call__(self, *args: PyTree) -> PyTree:
         results = self.code.run([*self.constants, *jax.tree.leaves(args)])

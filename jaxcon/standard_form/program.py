@@ -232,6 +232,10 @@ class Program:
         x = jnp.maximum(x, self.lower) if self.has_lower else x
         return jnp.minimum(x, self.upper) if self.has_upper else x
 
+    def row_curvature(self, x: Vector, along: Vector) -> Vector:
+        """Each row's second derivative along a direction."""
+        return jax.jvp(lambda x: jax.jvp(self.rows, (x,), (along,))[1], (x,), (along,))[1]
+
     def confine(self, x: Vector, curved_margin: Any = 0.0) -> Vector:
         """Return a trial point to the domain, which a step leaves by rounding or by curvature."""
         if self.is_box:

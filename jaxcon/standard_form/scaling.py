@@ -47,7 +47,12 @@ def _fault(model: Model) -> Fault:
     if isinstance(model, NewtonModel):
         slopes += problem.where_varying(model.objective_hessian @ problem.where_varying(ones))
     values = jnp.concatenate([model.fun[None], model.rows])
-    slopes = jnp.concatenate([slopes.sum()[None], model.push(ones)])
+    of_rows = model.push(ones)
+    if problem.structure.may_have_kinks and not problem.structure.has_linear_rows:
+        # Where eigenvalues tie, as at a start of zero, only the curvature is not finite.
+        along = problem.where_varying(probe(ones.size, ones.dtype))
+        of_rows += problem.row_curvature(model.x, along)
+    slopes = jnp.concatenate([slopes.sum()[None], of_rows])
     broken = ~jnp.isfinite(jnp.concatenate([values, slopes]))
     first = jnp.argmax(broken).astype(jnp.int32)
     in_slope = Fault.of(Reason.SLOPE, first - values.size)

@@ -50,11 +50,7 @@ def _is_beside_a_multiple_root(verdict: kkt.Verdict, residuals: Vector) -> Mask:
     """There the slope vanishes too, so the curvature over `|x|` gives the equation its scale."""
     problem, x = verdict.model.problem, verdict.model.x
     along = problem.where_varying(x * probe(x.size, x.dtype))
-
-    def slope(x: Vector) -> Vector:
-        return jax.jvp(problem.rows, (x,), (along,))[1]
-
-    curvature = jnp.abs(jax.jvp(slope, (x,), (along,))[1])
+    curvature = jnp.abs(problem.row_curvature(x, along))
     slopes = verdict.model.row_scales(jnp.abs(x))
     is_flat = slopes < jnp.sqrt(ROUNDINGS * problem.tol) * curvature
     return is_flat & (residuals <= problem.tol * jnp.minimum(curvature, 1))

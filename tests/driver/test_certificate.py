@@ -154,3 +154,16 @@ def test_the_derivative_through_a_saturated_spectral_norm():
     both = jax.jit(jax.vmap(lambda goal: jax.jvp(solve, (goal,), (np.ones(3),))))
     goals = np.random.default_rng(1).normal(0, 2, (24, 3))
     close(both(goals)[1], (both(goals + 1e-4)[0] - both(goals - 1e-4)[0]) / 2e-4, 1e-2)
+
+
+def test_a_start_where_a_constraints_eigenvalues_tie_is_nudged():
+    def radius(x):
+        return jnp.abs(jnp.linalg.eigvalsh(jnp.array([[x[0], x[1]], [x[1], -x[0]]]))).max()
+
+    def solve(start):
+        circle = jc.Equality(lambda x: radius(x) - 1)
+        return jc.minimize(
+            lambda x: jnp.sum((x - np.array([3, 4])) ** 2), start, constraints=circle
+        )
+
+    close(converged(solve(np.zeros(2))).x, [0.6, 0.8])

@@ -23,16 +23,17 @@ def first_states(count=128):
 
 
 def _rates(state, thrusts, xp, stack):
-    roll, pitch, yaw, *velocity, p, q, r = (state[k] for k in range(3, 12))
+    *velocity, p, q, r = (state[k] for k in range(6, 12))
+    sin_roll, sin_pitch, sin_yaw = (xp.sin(state[k]) for k in range(3, 6))
+    cos_roll, cos_pitch, cos_yaw = (xp.cos(state[k]) for k in range(3, 6))
     front, right, back, left = (thrusts[k] for k in range(4))
-    total, yawing = front + right + back + left, (q * xp.sin(roll) + r * xp.cos(roll))
-    yawing /= xp.cos(pitch)
-    turning = p + yawing * xp.sin(pitch), q * xp.cos(roll) - r * xp.sin(roll), yawing
-    ahead, aside = total * xp.cos(roll) * xp.sin(pitch), total * xp.sin(roll)
+    total, yawing = front + right + back + left, (q * sin_roll + r * cos_roll) / cos_pitch
+    turning = p + yawing * sin_pitch, q * cos_roll - r * sin_roll, yawing
+    ahead, aside = total * cos_roll * sin_pitch, total * sin_roll
     acceleration = (
-        ahead * xp.cos(yaw) + aside * xp.sin(yaw),
-        ahead * xp.sin(yaw) - aside * xp.cos(yaw),
-        total * xp.cos(roll) * xp.cos(pitch) - GRAVITY,
+        ahead * cos_yaw + aside * sin_yaw,
+        ahead * sin_yaw - aside * cos_yaw,
+        total * cos_roll * cos_pitch - GRAVITY,
     )
     spin = 15 * (right - left) - q * r, 15 * (back - front) + p * r
     return stack([*velocity, *turning, *acceleration, *spin, 1.5 * (front + back - right - left)])

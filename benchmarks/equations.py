@@ -43,6 +43,15 @@ def square_systems():
                 yield name, fun, np.asarray(source.y0, float)
 
 
+def is_root(fun, x):
+    """Each residual is small, or no more than the rounding of `x` can make of it."""
+    residuals = abs(np.asarray(fun(x)))
+    if residuals.max() <= RESIDUAL:
+        return True
+    rounding = np.nan_to_num(abs(jax.jit(jax.jacfwd(fun))(x)) @ np.spacing(abs(x)), posinf=0)
+    return bool(np.all(residuals <= np.maximum(RESIDUAL, rounding)))
+
+
 def cutest():
     solved = Counter()
     header("system", "unknowns", "status", "jaxcon's residual", "hybr's", "lm's")
@@ -52,7 +61,7 @@ def cutest():
             scipy.optimize.root(values, start, jac=slopes, method=m).x for m in ("hybr", "lm")
         ]
         residuals = [float(abs(values(x)).max()) for x in (ours.x, *theirs)]
-        small = [residual <= RESIDUAL for residual in residuals]
+        small = [is_root(values, x) for x in (ours.x, *theirs)]
         solved.update(all=1, jaxcon=int(ours.success and small[0]), hybr=small[1], lm=small[2])
         solved.update(false=int(ours.success and not small[0]))
         row(name, start.size, jc.Status(int(ours.status)).name, *(f"{r:.0e}" for r in residuals))

@@ -137,7 +137,7 @@ def _nist(data):
 def _systems(_):
     def run(fun, start):
         found = jc.root(fun, start)
-        outcome, words = _ending(found, abs(fun(found.x)).max() <= equations.RESIDUAL)
+        outcome, words = _ending(found, found.success and equations.is_root(fun, found.x))
         return outcome if found.success else "failed", words  # Its INFEASIBLE is only local.
 
     return {name: partial(run, fun, start) for name, fun, start in equations.square_systems()}

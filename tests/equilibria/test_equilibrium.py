@@ -128,6 +128,22 @@ def test_a_corner_that_looks_stationary():
     close(slopes[:3], [np.diag(np.round(found.x[0])), np.diag([0, 1]), np.zeros((2, 2))])
 
 
+def test_a_corner_that_is_left_for_a_gain_too_small_to_resolve():
+    """From far off the search meets the corner first. The answer is `(gap, 0, 0)`."""
+
+    def solve(gap, start):
+        def fun(z):
+            return (z[0] - gap) ** 2 + (z[1] + 1) ** 2 + z[2] ** 2 + 30 * jnp.tanh(abs(z[2]) / 3)
+
+        return jc.minimize(fun, start, constraints=jc.Complementary(lambda z: (z[0], z[1])))
+
+    rng = np.random.default_rng(0)
+    gaps, starts = 10 ** rng.uniform(-2, -0.5, 64), rng.uniform(1, 20, (64, 3))
+    found = jax.vmap(solve)(gaps.astype(np.float32), starts.astype(np.float32))
+    assert found.success.mean() > 0.9
+    close(found.x[found.success, 0], gaps[found.success], 5e-3)
+
+
 def test_branches_that_no_one_set_of_multipliers_rules_out():
     """Scholtes's example: zero is the answer on both branches, each with a negative multiplier."""
 

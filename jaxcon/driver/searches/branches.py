@@ -174,9 +174,11 @@ class _Rounds:
         found, change = this.outcome, this.outcome.iterate.fun - best.iterate.fun
         is_kept = ~search.is_answer | (this.solved & (change < -this.resolution))
         confirms = ~is_kept & this.solved & (change <= this.resolution)
+        # A branch with no doubt ends the search, but vouches only for the point that it found.
+        is_taken = is_kept | (confirms & ~this.descends.any() & (change < 0))
         after = _with_doubts(search, this, is_kept, confirms)._replace(
             is_answer=search.is_answer | this.solved,
-            first_held=jnp.where(is_kept, this.following, search.first_held),
+            first_held=jnp.where(is_taken, this.following, search.first_held),
             rounds=search.rounds + 1,
         )
         is_lost = jnp.all(this.following == search.first_held) | (search.rounds >= _MOST_DOUBTFUL)
@@ -192,7 +194,7 @@ class _Rounds:
             jnp.minimum(best.steps + 1, self.settings.max_steps or 0),
             Program(self.problem),
         )
-        now = choose(is_kept | is_unbounded, found._replace(history=best.history), best)
+        now = choose(is_taken | is_unbounded, found._replace(history=best.history), best)
         now = now._replace(status=jnp.int32(RUNNING), steps=steps - 1)
         now = loop.record(plain, self.settings, now, now.iterate, steps, status, 0 * change)
         return after._replace(outcome=now, status=now.status)

@@ -110,8 +110,11 @@ class Network:
             constraints=jc.Inequality(rows, self.row_lower, self.row_upper),
         )
 
-    def ipopt(self):
-        """A function that gives the objective, or NaN, and the number of steps."""
+    def ipopt(self, near=None):
+        """A function that gives the objective, or NaN, and the number of steps.
+
+        From a point `near` an answer, it starts with a barrier so low that it stays there.
+        """
 
         def by_bus(values, places):
             incidence = scipy.sparse.eye(len(self.bus), format="csc")[:, places]
@@ -120,11 +123,14 @@ class Network:
         x = casadi.SX.sym("x", self.start.size)
         cost, rows = casadi.sum1(self.hourly_costs(x)), casadi.vcat(self.rows(x, casadi, by_bus))
         options = {"print_time": False, "ipopt.print_level": 0, "ipopt.sb": "yes"}
+        if near is not None:
+            pushes = "bound_push", "bound_frac", "slack_bound_push", "slack_bound_frac"
+            options |= {f"ipopt.{name}": 1e-8 for name in pushes} | {"ipopt.mu_init": 1e-6}
         solver = casadi.nlpsol("flow", "ipopt", {"x": x, "f": cost, "g": rows}, options)
 
         def solve():
             found = solver(
-                x0=self.start,
+                x0=self.start if near is None else np.asarray(near),
                 lbx=self.lower,
                 ubx=self.upper,
                 lbg=self.row_lower,

@@ -11,12 +11,13 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from jaxcon.arrays import Flag, Scalar, Vector, choose, largest, tiny
+from jaxcon.arrays import ROUNDINGS, Flag, Scalar, Vector, choose, eps, largest, tiny
 from jaxcon.solvers.interior_point.newton_system import InverseBarrier, NewtonSystem, powered
 from jaxcon.solvers.interior_point.phases import WARM_MU, State
 from jaxcon.solvers.interior_point.primal_dual import Centring, PrimalDual
 from jaxcon.solvers.shared.descent import Baseline
 from jaxcon.solvers.shared.method import Method, Report, Solver
+from jaxcon.standard_form.models import NewtonModel
 from jaxcon.standard_form.program import Program
 from jaxcon.verdict.kkt import is_negligible
 
@@ -48,6 +49,12 @@ class _Sequence(PrimalDual):
     def unit_of(self, base: Baseline, state: State) -> Scalar:
         """The user's μ may dwarf the objective."""
         return jnp.maximum(base.unit, largest(state.point.z * state.point.gaps))
+
+    def _rescaled(self, state: State, model: NewtonModel, h: Vector) -> tuple[State, Baseline]:
+        """The rounding of the barrier's own terms may then be far above the objective's."""
+        state, base = super()._rescaled(state, model, h)
+        rounding = ROUNDINGS * eps(h) * (state.point.z @ state.point.gaps)
+        return state, base._replace(measured_noise=base.measured_noise + rounding)
 
     def inverse_barrier(self, restoring: Flag) -> InverseBarrier | None:
         if self.power == 1:

@@ -13,7 +13,7 @@ from jaxcon.verdict import kkt
 from jaxcon.verdict.certificates import falls_without_limit, farkas_vector, is_clearly_feasible
 from jaxcon.verdict.digits import has_resolved_rows, has_resolved_slopes
 from jaxcon.verdict.plateau import Plateau, find_plateau, may_have_plateaus, undetermined
-from jaxcon.verdict.roots import is_root
+from jaxcon.verdict.roots import fades_out, is_root
 
 # An answer gets a few more steps if its next would still change it, and many more while they keep
 # gaining digits of the objective, since the start may have been far too large.
@@ -90,6 +90,10 @@ def judge(
     verdict, change = report.verdict, report.verdict.iterate.fun - last.fun
     progress = _progress(method, watch, last, report)
     out_of_steps, stalled = steps >= max_steps, _has_stalled(method, progress, steps, max_steps)
+    runs_away = kkt.runs_away(verdict, report.newton)
+    if _is_root_problem(verdict):
+        fades = report.usable & fades_out(verdict, report.newton)
+        stalled, runs_away = stalled | fades, runs_away | fades
     must_stop = stalled | out_of_steps | (report.failure != RUNNING)
 
     point, plateau, is_exact, is_polished = _examine(watch.last, report, must_stop)
@@ -123,7 +127,7 @@ def judge(
         (plateau.found, Reason.PLATEAU),
         (~verdict.feasible, Reason.NONE),
         ((report.saddle | kkt.falls_over_an_edge(verdict)) & verdict.passed, Reason.SADDLE),
-        (kkt.runs_away(verdict, report.newton), Reason.RUNAWAY),
+        (runs_away, Reason.RUNAWAY),
         (True, Reason.NONE),
     )
     return Judgement(Watch(progress, point, evidence), status, keep_last, plateau, obstacle)

@@ -2,7 +2,8 @@
 
 Newton's step must be short, so that a residual which only fades is no root. Each residual must be
 within the tolerance, or be rounding error. That is estimated from the terms `|J| |x|`, and measured
-where those miss a large constant, as in `sum(data - x)`.
+where those miss a large constant, as in `sum(data - x)`. A point beside a pole passes both tests,
+since its slope is huge, so the residuals must also grow again far beyond Newton's step.
 """
 
 import jax
@@ -18,6 +19,10 @@ from jaxcon.verdict.digits import rows_resolved
 _SHORT = 1 / 64
 # So many directions are tried, since rounding errors may cancel along any one of them.
 _DIRECTIONS = 10
+# So many of Newton's steps overshoot any root, and move `x` even from the number nearest a pole.
+_OVERSHOOT = 1024
+# That far from a pole the slope has fallen below this share, even if the pole is a logarithm's.
+_FLATTENED = 1 / 64
 
 
 def is_root(verdict: kkt.Verdict, newton: kkt.NewtonStep) -> Flag:
@@ -39,7 +44,27 @@ def is_root(verdict: kkt.Verdict, newton: kkt.NewtonStep) -> Flag:
 
     may_hold = jnp.all(residuals <= jnp.maximum(_most_noise(verdict), tol))
     passes = jnp.all(holds) & is_short
-    return when(may_hold & ~passes, looked_at_closely, passes) & ~kkt.runs_away(verdict, newton)
+    passes = when(may_hold & ~passes, looked_at_closely, passes) & ~kkt.runs_away(verdict, newton)
+    return when(passes, lambda: ~_is_beside_a_pole(verdict, newton.step, residuals), passes)
+
+
+def fades_out(verdict: kkt.Verdict, newton: kkt.NewtonStep) -> Flag:
+    """Whether long steps are about to make a residual underflow, which would look like a root."""
+    problem, scales = verdict.model.problem, verdict.row_scales
+    residuals = problem.violations(verdict.model.rows)
+    is_last = (residuals > 0) & (residuals + scales < tiny(scales))
+    is_moving = kkt.long_entries(verdict, newton).any()
+    return is_last.any() & jnp.all(residuals <= problem.tol) & is_moving
+
+
+def _is_beside_a_pole(verdict: kkt.Verdict, step: Vector, residuals: Vector) -> Flag:
+    """Far along Newton's step, a residual is then smaller, though not zero, and much flatter."""
+    model, problem, x = verdict.model, verdict.model.problem, verdict.model.x
+    far = problem.confine(x + _OVERSHOOT * jnp.nan_to_num(step))
+    rows, slopes = jax.jvp(problem.rows, (far,), (far - x,))
+    left = problem.violations(rows)
+    is_flatter = jnp.abs(slopes) < _FLATTENED * jnp.abs(model.push(far - x))
+    return jnp.any((left > 0) & (left < residuals) & is_flatter)
 
 
 def _most_noise(verdict: kkt.Verdict) -> Vector:

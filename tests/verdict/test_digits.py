@@ -124,3 +124,27 @@ def test_a_residual_that_falls_slowly_at_first_has_not_stalled():
     levels = 10.0 ** np.arange(2, 32, 3)
     found = jax.vmap(lambda level: jc.root(lambda x: jnp.exp(x) - level, 0.0))(levels)
     close(converged(found).x, np.log(levels))
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_start_beside_a_pole_is_no_root_in_any_units(dtype):
+    def solve(start, unit):
+        return jc.root(lambda x: unit * (jnp.tan(x) - x), start)
+
+    poles, ulps = dtype(np.pi * np.array([[0.5], [1.5], [10.5]])), dtype([-90, -9, -1, 0, 1, 9, 90])
+    starts, units = map(np.ravel, np.meshgrid(poles + ulps * np.spacing(poles), [1e-12, 1, 1e6]))
+    found = jax.vmap(solve)(starts, dtype(units))
+    x = np.float64(found.x[found.success])
+    assert found.success.mean() > 0.8
+    close(np.sin(np.arctan(x) - x), 0, 1e-3)
+
+
+def test_a_residual_that_fades_is_not_followed_until_it_underflows():
+    solve = jax.jit(lambda last: jc.root(lambda x: jnp.exp(-x), np.float32(1), warm_start=last))
+    first = solve(None)
+    assert first.status == solve(first).status == jc.Status.STALLED
+
+
+def test_a_root_may_be_the_edge_of_a_region_of_roots():
+    found = jax.vmap(lambda start: jc.root(lambda x: jax.nn.relu(x**2 - 2), start))(np.arange(9.0))
+    assert np.all(converged(found).x ** 2 <= 2 + 1e-8)

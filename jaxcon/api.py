@@ -64,7 +64,7 @@ def minimize(
         on_failure: What a problem that did not converge gives. `"zero"` is its last point, with
             no derivative. `"keep"` differentiates the KKT conditions at that point. `"nan"` makes
             `x`, `fun` and all derivatives NaN. `"raise"` raises a RuntimeError with the `message`,
-            under `jit` and `vmap` too.
+            under `jit` and `vmap` too, where JAX may pass it on as a ValueError.
     """
     return _solve(
         fun,

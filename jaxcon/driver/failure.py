@@ -32,11 +32,13 @@ def _raise_if_asymmetric(solution: Solution) -> None:
 
 
 def _spoilt(written: Problem, solution: Solution) -> Solution:
-    """A failure's NaN is a multiple of all its data, so every derivative of it is NaN too."""
+    """A failure's NaN multiplies a function of all its data, so every derivative is NaN too."""
     success, dtype = solution.success, solution.fun.dtype
     data = filter(is_inexact, split_tracers(written)[0])
     total = sum((jnp.sum(leaf.real + leaf.imag).astype(dtype) for leaf in data), dtype.type(0))
-    nan = jnp.where(success, 0, jnp.nan).astype(dtype) * total
+    # The exponential has derivatives of every order, and at zero they are finite for any data.
+    one = jnp.exp(with_value(jnp.zeros((), dtype), jnp.asarray(total)))
+    nan = jnp.where(success, 0, jnp.nan).astype(dtype) * one
 
     def spoil(leaf: Any) -> Any:
         if not is_inexact(leaf):

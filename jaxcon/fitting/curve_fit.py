@@ -188,6 +188,10 @@ def _with_errors(
     stderr, covariance, residuals = differentiated_where(
         is_differentiated, errors, problem, solution, scale, gaps
     )
+    if policy == "nan":  # A failure's `fun` has derivatives of NaN, and a constant NaN has none.
+        stderr, covariance = jax.tree.map(
+            lambda leaf: jnp.where(solution.success, leaf, solution.fun), (stderr, covariance)
+        )
     return Fit(solution.x, stderr, covariance, residuals, solution)
 
 

@@ -30,6 +30,23 @@ def test_each_policy_touches_only_the_problems_that_fail(policy, slope):
         assert np.isnan([found.x, found.fun]).tolist() == [[False, policy == "nan"]] * 2
 
 
+def test_nan_spoils_second_derivatives_only_where_a_problem_fails():
+    def root_of(square, upper):
+        return jc.root(lambda x: x**2 - square, 1.0, domain=jc.Interval(0, upper), on_failure="nan")
+
+    second = jax.vmap(jax.grad(jax.grad(lambda *data: root_of(*data).x)))
+    close(second(np.array([4.0, -4]), np.full(2, np.inf)), [-1 / 32, np.nan])
+
+
+def test_nan_spoils_the_derivatives_of_a_fits_errors():
+    def errors(data):
+        options = {"on_failure": "nan", "max_steps": 0}
+        fit = jc.curve_fit(lambda t, level: level + 0 * t, data, data, 9.0, **options)
+        return fit.stderr, fit.covariance
+
+    assert all(np.isnan(slopes).all() for slopes in jax.jacfwd(errors)(np.arange(4.0)))
+
+
 def test_keep_passes_no_derivative_from_a_point_that_is_not_finite():
     assert jax.grad(lambda c: cut_short(c, "keep").x)(np.nan) == 0
 

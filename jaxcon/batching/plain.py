@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from jaxcon.arrays import PyTree, choose
 from jaxcon.staging.code import nested_equations
+from jaxcon.staging.operations import LAPACK
 from jaxcon.staging.stages import Chain, Stages, Task
 
 # For each platform: the entries in the pool's largest array, and the most lanes.
@@ -18,14 +19,13 @@ _CPU_POOL, _ACCELERATOR_POOL = (2**16, 512), (2**26, 2**17)
 _IDLE_SHARE = 0.25
 # A first try leaves few problems, so those get a pool that is this many times smaller.
 _FEW_LEFT = 8
-# Batched inside a loop, these calls to LAPACK can hang XLA's CPU runtime.
-_LAPACK = {"cholesky", "triangular_solve", "lu", "qr", "eigh", "svd", "eig", "geqrf"}
 
 
 def _lane_count(stages: Stages, on_cpu: bool) -> int:
     equations = list(nested_equations(list(stages.equations())))
+    # Batched inside a loop, calls to LAPACK can hang XLA's CPU runtime.
     if on_cpu and any(
-        equation.primitive.name in _LAPACK or equation.params.get("by_lapack")
+        equation.primitive.name in LAPACK or equation.params.get("by_lapack")
         for equation in equations
     ):
         return 1

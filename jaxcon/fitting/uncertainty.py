@@ -40,6 +40,8 @@ from jaxcon.standard_form.program import Program
 # The Hessian at an answer is as uncertain as its gradient, so a pivot counts as zero below this
 # many times the residual, or as many roundings.
 _ZERO_PIVOT = 64
+# A variable is part of a flat direction if its share exceeds the rounding unit to this power.
+_LEAST_SHARE = 1 / 3
 
 
 class Estimate(NamedTuple):
@@ -114,7 +116,7 @@ def _estimate(lower: Matrix, inverse_pivots: Vector, projector: Matrix, scale: V
     shares = jnp.abs(directions) / jnp.abs(inverse).max(1, keepdims=True)
     return Estimate(
         scale * (directions.T @ (inverse_pivots[:, None] * directions)) * scale[:, None],
-        jnp.any(is_flat[:, None] & (shares > eps(scale) ** (1 / 3)), axis=0),
+        jnp.any(is_flat[:, None] & (shares > eps(scale) ** _LEAST_SHARE), axis=0),
         jnp.round(frozen(diagonal_of(projector).sum())) - is_flat.sum(dtype=scale.dtype),
     )
 

@@ -12,7 +12,7 @@ from jax.extend.core import JaxprEqn
 
 from jaxcon.arrays import is_real, is_traced
 from jaxcon.kinks.pieces import is_transparent, opened
-from jaxcon.staging.code import Code, Traced, bind
+from jaxcon.staging.code import Traced, bind, interpreted
 from jaxcon.staging.constants import evaluated
 
 
@@ -38,9 +38,7 @@ class _Flattener:
     def apply(self, equation: JaxprEqn, operands: list[Any]) -> Sequence[Any]:
         name, params = equation.primitive.name, equation.params
         if is_transparent(equation):
-            jaxpr, inputs = opened(equation, operands)
-            code, constants = Code.of(jaxpr)
-            return code.run([*constants, *inputs], self.apply)
+            return interpreted(*opened(equation, operands), self.apply)
         if name in ("reduce_max", "reduce_min") and is_traced(operands[0]):
             return [self._extreme(1 if name == "reduce_max" else -1, operands[0], params["axes"])]
         results = list(bind(equation, operands))

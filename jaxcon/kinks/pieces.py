@@ -10,16 +10,17 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.extend.core import JaxprEqn, Literal
 
 from jaxcon.kinks.choices import CHOICES, STEPWISE, is_choice
 from jaxcon.kinks.norms import Tip, gives_squares, is_root, lifted
 from jaxcon.staging.calls import called, scan_counts
 from jaxcon.staging.code import Code, bind, nested_equations
+from jaxcon.staging.control import scanned
+from jaxcon.staging.operations import PLAIN_CALLS
 from jaxcon.staging.pairs import is_modulus
 
-_PLAIN_CALLS = {"jit", "closed_call", "remat2", "checkpoint", "call_hi_primitive"}
 # A custom derivative usually marks a function that is smooth but computed in cases, like softplus.
 # One that is made of only these, like relu, has real kinks.
 _PIECEWISE_LINEAR = {*CHOICES, "jit", "select_n", "add", "sub", "neg", "broadcast_in_dim"}
@@ -48,7 +49,7 @@ def is_transparent(equation: JaxprEqn) -> bool:
     if equation.params.get("name") in _SMOOTH_ROUTINES:
         return False
     if equation.primitive.name != "custom_jvp_call":
-        return equation.primitive.name in _PLAIN_CALLS
+        return equation.primitive.name in PLAIN_CALLS
     body = nested_equations(equation.params["call_jaxpr"].eqns)
     return all(inner.primitive.name in _PIECEWISE_LINEAR for inner in body)
 
@@ -168,25 +169,21 @@ class Pass:
         return results
 
     def _scan(self, equation: JaxprEqn, operands: list[Any]) -> list[Any]:
-        (first, count), params = scan_counts(equation), equation.params
-        carry, rows = operands[first : first + count], operands[first + count :]
+        first, count = scan_counts(equation)
+        moves = [
+            isinstance(item, _Moving) or first <= k < first + count
+            for k, item in enumerate(operands)
+        ]
 
-        def trip(carry: list[Array], own: tuple[list[Array], Any]) -> tuple[list[Array], Any]:
-            inner, pairs = Pass(own[1]), zip(own[0], rows, strict=True)
-            carried = map(_moving, carry)
-            row = [_Moving(x) if isinstance(whole, _Moving) else x for x, whole in pairs]
-            results = inner._call(params["jaxpr"], [*operands[:first], *carried, *row])
-            results = [jnp.asarray(_value(item)) for item in results]
-            return results[:count], (results[count:], inner.decisions, inner.switches)
+        def body(inputs: list[Any], given: Any) -> tuple[list[Array], Any]:
+            inner, pairs = Pass(given), zip(inputs, moves, strict=True)
+            inputs = [_moving(value) if is_moving else value for value, is_moving in pairs]
+            results = inner._call(equation.params["jaxpr"], inputs)
+            return [jnp.asarray(_value(r)) for r in results], (inner.decisions, inner.switches)
 
+        values = [*operands[:first], *(jnp.asarray(_value(item)) for item in operands[first:])]
         given = None if self._given is None else next(self._given)
-        last, (stacked, decisions, switches) = lax.scan(
-            trip,
-            [jnp.asarray(_value(item)) for item in carry],
-            ([_value(item) for item in rows], given),
-            params["length"],
-            params["reverse"],
-        )
+        results, (decisions, switches) = scanned(equation, values, body, given)
         self.decisions.append(decisions)
         self.switches += [switch.ravel() for switch in switches]
-        return [*last, *stacked]
+        return results

@@ -16,15 +16,12 @@ import scipy.sparse as sp
 from jaxcon.arrays import is_real
 from jaxcon.kinks.flow import Flow, at_once
 from jaxcon.sparsity.rearranging import MOVES
+from jaxcon.staging.operations import INDEXING, RISING, SATURATING, SIGNED_SUMS
 
-_SIGNS = {"add": (1, 1), "add_any": (1, 1), "sub": (1, -1), "neg": (-1,), "copy": (1,)}
-_SIGNS |= {"convert_element_type": (1,)}
-# These rise everywhere. The first level off, so that far up they press nothing down.
-_SATURATING = {"tanh", "logistic", "atan", "erf"}
-_RISING = {"exp", "expm1", "sinh", "asinh", *_SATURATING}
+_SIGNS = SIGNED_SUMS | {"convert_element_type": (1,)}
 # A product of more terms than this is followed by its signs alone, since its matrix is too large.
 _MOST_TERMS = 1_000_000
-_INDEXED = {"gather", "dynamic_slice", "dynamic_update_slice", "scatter", "select_n"}
+_INDEXED = {*INDEXING, "select_n"}
 _serials = itertools.count()
 
 
@@ -152,8 +149,8 @@ class _Step:
         if self.name == "reduce_sum":
             out = np.expand_dims(self.out, tuple(self.equation.params["axes"]))
             return _times(response, _matrix(self.shape, out, self.own))
-        if self.name in _RISING or self.name == "select_n":
-            return _only_signs(response, self.name in _SATURATING)
+        if self.name in RISING or self.name == "select_n":
+            return _only_signs(response, self.name in SATURATING)
         if not (self.name in ("mul", "dot_general") or (self.name, self.place) == ("div", 0)):
             return None
         other, shape = self.operands[1 - self.place], self.kinds[1 - self.place].shape

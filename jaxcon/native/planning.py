@@ -13,7 +13,8 @@ from jaxcon.native import rules  # noqa: F401
 from jaxcon.native.rules.table import COVERS, RULES
 from jaxcon.native.tensors import Unrolling, stored_type
 from jaxcon.staging.code import Traced
-from jaxcon.staging.extents import FACTORIZATIONS, VIEWS, extent_of, kinds_of
+from jaxcon.staging.extents import VIEWS, extent_of, kinds_of
+from jaxcon.staging.operations import FACTORIZATIONS
 from jaxcon.staging.stages import Stages
 
 _DTYPES = {

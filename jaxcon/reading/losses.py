@@ -11,6 +11,9 @@ from jax import Array
 
 from jaxcon.arrays import as_parameter, eps, is_traced
 
+# Below the rounding unit to this power, a series that ends with `z²` is exact to rounding.
+_SERIES = 1 / 3
+
 
 def _huber(z: Array) -> Array:
     beyond = jnp.where(z > 1, z, 1)
@@ -19,7 +22,7 @@ def _huber(z: Array) -> Array:
 
 def _over(function: Callable[[Array], Array], series: Callable[[Array], Array]) -> Any:
     def ratio(z: Array) -> Array:
-        is_small = z < eps(z) ** (1 / 3)
+        is_small = z < eps(z) ** _SERIES
         small, large = jnp.where(is_small, z, 0), jnp.where(is_small, 1, z)
         return jnp.where(is_small, series(small), function(large) / large)
 

@@ -18,14 +18,13 @@ from jax.extend.core import JaxprEqn
 
 from jaxcon.arrays import is_traced
 from jaxcon.staging.calls import called
-from jaxcon.staging.code import Code, Traced, bind, nested_equations
+from jaxcon.staging.code import Traced, bind, interpreted, nested_equations
+from jaxcon.staging.operations import RESHAPES, SATURATING, SINGULAR_AT_ZERO
 from jaxcon.staging.pairs import is_modulus
 
-_SINGULAR = {"pow", "sqrt", "rsqrt", "cbrt", "log", "log2"}
 # Their first operand alone decides the result if it is zero or infinite.
-_FUNCTIONS = {"neg", "abs", "square", "integer_pow", "exp", "expm1", "log1p", "tanh", "logistic"}
-_FUNCTIONS |= {"erf", "erfc", "atan", *_SINGULAR}
-_RESHAPES = {"broadcast_in_dim", "reshape", "squeeze", "transpose", "slice"}
+_FUNCTIONS = {*SINGULAR_AT_ZERO, *SATURATING, "exp", "expm1", "log1p", "erfc"}
+_FUNCTIONS |= {"neg", "abs", "square", "integer_pow"}
 
 
 @dataclass(frozen=True)
@@ -68,13 +67,11 @@ class _Guard:
         if not varying:
             return bind(equation, values)
         if name == "jit" and not is_modulus(equation):
-            jaxpr, inputs = called(equation, operands)
-            code, constants = Code.of(jaxpr)
-            return code.run([*constants, *inputs], self.apply)
-        if name in _RESHAPES and varying[0].stuck is not None:
+            return interpreted(*called(equation, operands), self.apply)
+        if name in RESHAPES and varying[0].stuck is not None:
             value, stuck = (bind(equation, [part])[0] for part in (values[0], varying[0].stuck))
             return [_Varying(value, stuck, varying[0].is_guarded)]
-        is_guarded = name in _SINGULAR or any(operand.is_guarded for operand in varying)
+        is_guarded = name in SINGULAR_AT_ZERO or any(operand.is_guarded for operand in varying)
         # A factor that is zero may be a parameter, whose derivative a guard must leave alone.
         deciding = [(k, v) for k, v in enumerate(operands) if isinstance(v, _Varying)]
         if not is_guarded:
@@ -106,7 +103,8 @@ class _Guard:
 
 def with_zeros_guarded(traced: Traced, example: Any) -> Traced:
     """`traced` itself if no such entry can reach a singular operation."""
-    if not any(e.primitive.name in _SINGULAR for e in nested_equations(traced.code.equations)):
+    equations = nested_equations(traced.code.equations)
+    if not any(equation.primitive.name in SINGULAR_AT_ZERO for equation in equations):
         return traced
     guard = _Guard()
 

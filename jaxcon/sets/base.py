@@ -10,7 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcon.arrays import Shape, as_floating, broadcasts_to, eps, is_traced, library_settings
+from jaxcon.arrays import (
+    Shape,
+    as_floating,
+    broadcasts_to,
+    eps,
+    is_traced,
+    library_settings,
+    sqrt_eps,
+)
 
 Method = TypeVar("Method", bound=Callable[..., Any])
 Bounds = tuple[Any, Any]
@@ -112,7 +120,7 @@ class Set:
     @typed
     def contains(self, x: Any) -> Array:
         """Whether each member lies in the closed set: bounds exactly, the rest to rounding."""
-        close = jnp.abs(self.forward(self.inverse(x)) - x) <= eps(x) ** 0.5 * (1 + jnp.abs(x))
+        close = jnp.abs(self.forward(self.inverse(x)) - x) <= sqrt_eps(x) * (1 + jnp.abs(x))
         return close.all(axis=tuple(range(-self.event_ndims, 0)))
 
     def bounds(self, x: Array) -> Bounds:

@@ -13,6 +13,8 @@ from jax.scipy.linalg import cho_solve
 from jaxcon.arrays import Flag, Mask, Matrix, Scalar, Vector, eps, frozen, largest
 
 _MOST_STEPS = 80
+# After a Newton step shorter than the rounding unit to this power, the next would be rounding.
+_LAST_STEP = 0.6
 
 
 def shrink_toward(centre: Array, x: Array, centre_gaps: Array, gaps: Array, margin: Any) -> Array:
@@ -120,7 +122,7 @@ class Polytope(NamedTuple):
         gaps = jnp.where((start > 0).all(), start, jnp.maximum(start, largest(start) + eps(u)))
         duals = jnp.maximum(1, jnp.linalg.norm(u) * largest(gaps)) / gaps
         z, _, _, change, _ = lax.while_loop(
-            lambda state: (state[3] > eps(u) ** 0.6) & (state[4] < _MOST_STEPS),
+            lambda state: (state[3] > eps(u) ** _LAST_STEP) & (state[4] < _MOST_STEPS),
             step,
             (self.centre, gaps, duals, jnp.ones((), u.dtype), jnp.int32(0)),
         )

@@ -27,15 +27,16 @@ from jaxcon.sparsity.dependence import (
 from jaxcon.staging.calls import CALLS, called, cpu_branch, scan_counts
 from jaxcon.staging.code import Code, bind
 from jaxcon.staging.constants import evaluated
-from jaxcon.staging.parameters import COMBINING_SCATTERS, has_known_parameters
+from jaxcon.staging.operations import (
+    COMBINING_SCATTERS,
+    ENTRYWISE,
+    INDEXING,
+    ON_MATRICES,
+    SIGNED_SUMS,
+)
+from jaxcon.staging.parameters import has_known_parameters
 
-_SUMS = {"add", "add_any", "sub", "neg", "copy", "convert_element_type", "reduce_precision"}
-_ENTRYWISE = {"div", "rem", "pow", "integer_pow", "square", "sqrt", "rsqrt", "cbrt", "abs", "max"}
-_ENTRYWISE |= {"min", "clamp", "exp", "exp2", "expm1", "log", "log2", "log1p", "logistic", "tanh"}
-_ENTRYWISE |= {"sin", "cos", "tan", "asin", "acos", "atan", "atan2", "sinh", "cosh", "erf", "erfc"}
-_ENTRYWISE |= {"fma", "fmuladd", "polynomial", "one_minus_square", "sign", "floor", "stop_gradient"}
-_ON_MATRICES = {"triangular_solve", "cholesky", "lu", "qr", "eigh", "svd"}
-_INDEXED = {"gather", "dynamic_slice", "dynamic_update_slice", "scatter"}
+_SUMS = {*SIGNED_SUMS, "convert_element_type", "reduce_precision"}
 # A scan that indexes by its counter is followed trip by trip, up to this many operations in all.
 _MOST_STEPWISE_OPERATIONS = 100_000
 
@@ -77,7 +78,7 @@ class Propagation:
         if not is_known:
             return _all_mixed(equation, parts, kinds)
         family = "scatter" if name in COMBINING_SCATTERS else name
-        if family in _INDEXED:
+        if family in INDEXING:
             indices = parts[2:] if family == "dynamic_update_slice" else parts[1:]
             indices = indices[:1] if family == "scatter" else indices
             unknown = any(index.values is None for index in indices)
@@ -194,7 +195,7 @@ def _all_mixed(equation: JaxprEqn, parts: list[Known], kinds: list[Any]) -> list
     dependent = [part for part in parts if part.inputs is not None]
     if not dependent:
         return [Known(kind.shape) for kind in kinds]
-    batch = parts[0].shape[:-2] if equation.primitive.name in _ON_MATRICES else ()
+    batch = parts[0].shape[:-2] if equation.primitive.name in ON_MATRICES else ()
     totals = [reshaped(summed(p, range(len(batch), len(p.shape))), batch) for p in dependent]
     each = Known(batch, inputs=union(totals).inputs)
     return [
@@ -273,7 +274,7 @@ def _dot(equation: JaxprEqn, shape: Any, a: Known, b: Known) -> Known:
 
 _RULES: dict[str, Callable[..., Known]] = {
     **dict.fromkeys(_SUMS, _sum),
-    **dict.fromkeys(_ENTRYWISE, _entrywise),
+    **dict.fromkeys(ENTRYWISE, _entrywise),
     **dict.fromkeys(("reduce_sum", "reduce_max", "reduce_min", "reduce_prod"), _reduce),
     "mul": _product,
     "select_n": _select,

@@ -7,6 +7,8 @@ import jax
 from jax.experimental.sparse import bcoo, bcsr
 from jax.extend import core
 
+from jaxcon.staging.operations import CONTROL_FLOW
+
 T = TypeVar("T")
 
 # Operations that only call the jaxpr in this parameter.
@@ -75,7 +77,7 @@ def evaluated_equations(
             yield from ((inside, times * columns) for inside, _ in params["code"].evaluated)
             continue
         else:
-            inner = list(core.jaxprs_in_params(params)) if name in ("cond", "while", "scan") else []
+            inner = list(core.jaxprs_in_params(params)) if name in CONTROL_FLOW else []
             yield equation, times
         for jaxpr in inner:
             yield from evaluated_equations(jaxpr.eqns, times * params.get("length", 1))

@@ -124,6 +124,12 @@ class Code:
         return self is other or (isinstance(other, Code) and self._key == other._key)
 
 
+def interpreted(jaxpr: Any, operands: Sequence[Any], apply: Apply) -> list[Any]:
+    """The results of a jaxpr, with `apply` in place of each of its operations."""
+    code, constants = Code.of(jaxpr)
+    return code.run([*constants, *operands], apply)
+
+
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class Traced:

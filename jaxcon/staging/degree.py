@@ -10,13 +10,10 @@ from jax.extend.core import JaxprEqn, Literal
 from jaxcon.arrays import is_real
 from jaxcon.staging.calls import called, scan_counts
 from jaxcon.staging.code import Code
+from jaxcon.staging.operations import INDEXING, LINEAR, PRODUCTS
 from jaxcon.staging.parameters import has_known_parameters
 
-_LINEAR = {"add", "add_any", "sub", "neg", "reduce_sum", "cumsum", "concatenate", "stack", "pad"}
-_LINEAR |= {"broadcast_in_dim", "reshape", "squeeze", "transpose", "slice", "rev", "split", "copy"}
-_LINEAR |= {"unstack", "tile", "convert_element_type", "select_n", "gather", "dynamic_slice"}
-_LINEAR |= {"dynamic_update_slice", "scatter", "scatter-add", "scatter_add"}
-_PRODUCTS = {"mul", "dot_general", "bcoo_dot_general", "bcsr_dot_general"}
+_LINEAR = {*LINEAR, *INDEXING, "convert_element_type", "scatter-add", "scatter_add"}
 
 
 def degrees(code: Code, inputs: Sequence[float]) -> list[float]:
@@ -53,7 +50,7 @@ def _apply(equation: JaxprEqn, operands: list[Any]) -> list[float]:
     degree = math.inf
     if name in _LINEAR or (name == "div" and not inputs[1]):
         degree = max(inputs)
-    elif name in _PRODUCTS:
+    elif name in PRODUCTS:
         degree = sum(inputs)
     elif name == "square" or (name == "integer_pow" and equation.params["y"] > 0):
         degree = inputs[0] * int(equation.params.get("y", 2))

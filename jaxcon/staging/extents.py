@@ -6,13 +6,11 @@ from typing import Any
 from jax.extend.core import JaxprEqn
 
 from jaxcon.arrays import Shape
+from jaxcon.staging.operations import CONTROL_FLOW, FACTORIZATIONS, REGROUPINGS, RESHAPES
 
-_CONTROL = {"cond", "while", "scan", "by_columns"}
+_CONTROL = {*CONTROL_FLOW, "by_columns"}
 # These compute nothing themselves.
-VIEWS = {"broadcast_in_dim", "reshape", "squeeze", "transpose", "slice", "split", "concatenate"}
-VIEWS |= {"rev", "iota", "convert_element_type", "stack", "unstack", *_CONTROL}
-FACTORIZATIONS = {"cholesky", "lu", "qr", "eigh", "triangular_solve"}
-FACTORIZATIONS |= {"dense_ldl", "unit_substitute"}
+VIEWS = {*RESHAPES, *REGROUPINGS, *_CONTROL, "iota", "convert_element_type"}
 
 
 def kinds_of(equation: JaxprEqn) -> list[Any]:

@@ -16,8 +16,10 @@ from jax.interpreters import ad, batching, mlir
 from jax.sharding import NamedSharding, PartitionSpec
 
 from jaxcon.arrays import PyTree, is_traced
-from jaxcon.staging.calls import called, scan_counts
-from jaxcon.staging.code import Code, Traced, bind
+from jaxcon.staging.calls import called
+from jaxcon.staging.code import Traced, bind, interpreted
+from jaxcon.staging.control import retraced
+from jaxcon.staging.operations import CONTROL_FLOW, PLAIN_CALLS
 
 Entry = TypeVar("Entry", bound=Callable[..., Any])
 # Those over which the solve that is being traced varies.
@@ -78,9 +80,8 @@ def device_by_device(entry: Entry) -> Entry:
     return cast(Entry, wrapped)
 
 
-def _run(jaxpr: Any, *operands: Any) -> list[Any]:
-    code, constants = Code.of(jaxpr)
-    return list(map(jnp.asarray, code.run([*constants, *operands], _afresh)))
+def _run(jaxpr: Any, operands: Sequence[Any]) -> list[Any]:
+    return list(map(jnp.asarray, interpreted(jaxpr, operands, _afresh)))
 
 
 def _afresh(equation: JaxprEqn, operands: list[Any]) -> Sequence[Any]:
@@ -91,31 +92,13 @@ def _afresh(equation: JaxprEqn, operands: list[Any]) -> Sequence[Any]:
         return operands
     if not (any(kind.varying for kind in types) and list(jaxprs_in_params(params))):
         return bind(equation, operands)
-    if name in ("jit", "closed_call", "remat2", "checkpoint", "call_hi_primitive"):
-        jaxpr, inputs = called(equation, operands)
-        return _run(jaxpr, *inputs)
-    if name == "cond":
-        branches = [partial(_run, branch) for branch in params["branches"]]
-        return lax.switch(operands[0], branches, *operands[1:])
-    if name == "while":
-        middle, last = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
-        return lax.while_loop(
-            lambda carry: _run(params["cond_jaxpr"], *operands[:middle], *carry)[0],
-            lambda carry: _run(params["body_jaxpr"], *operands[middle:last], *carry),
-            operands[last:],
-        )
-    if name != "scan":  # Its rules expect the types that they were given.
-        typed = [_retyped.bind(x, like=kind) for x, kind in zip(operands, types, strict=True)]
-        return list(map(_invariant, bind(equation, typed)))
-    first, count = scan_counts(equation)
-
-    def trip(carry: list[Any], row: list[Any]) -> tuple[list[Any], list[Any]]:
-        results = _run(params["jaxpr"], *operands[:first], *carry, *row)
-        return results[:count], results[count:]
-
-    carry, rows = operands[first : first + count], operands[first + count :]
-    last, stacked = lax.scan(trip, carry, rows, params["length"], params["reverse"])
-    return [*last, *stacked]
+    if name in PLAIN_CALLS:
+        return _run(*called(equation, operands))
+    if name in CONTROL_FLOW:
+        return retraced(equation, operands, _run)
+    # Its rules expect the types that they were given.
+    typed = [_retyped.bind(x, like=kind) for x, kind in zip(operands, types, strict=True)]
+    return list(map(_invariant, bind(equation, typed)))
 
 
 def traced_without_types(function: Callable[[PyTree], PyTree], example: PyTree) -> Traced:

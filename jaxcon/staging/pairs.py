@@ -15,16 +15,15 @@ from jax import lax
 from jax.extend.core import JaxprEqn, Literal
 
 from jaxcon.arrays import is_traced
-from jaxcon.staging.calls import called, scan_counts
-from jaxcon.staging.code import Code, Traced, bind, nested_equations
+from jaxcon.staging.calls import called
+from jaxcon.staging.code import Traced, bind, interpreted, nested_equations
+from jaxcon.staging.control import retraced
 from jaxcon.staging.extents import kinds_of
+from jaxcon.staging.operations import LINEAR
 
 # An FFT becomes products with matrices up to this length, and this many entries in all its axes.
 _LONGEST_FFT, _LARGEST_FFT = 128, 1024
-_LINEAR = {"add", "add_any", "sub", "neg", "reduce_sum", "cumsum", "select_n", "stop_gradient"}
-_LINEAR |= {"broadcast_in_dim", "reshape", "squeeze", "transpose", "slice", "rev", "concatenate"}
-_LINEAR |= {"pad", "split", "stack", "unstack", "tile", "copy", "dynamic_slice"}
-_LINEAR |= {"dynamic_update_slice"}
+_LINEAR = {*LINEAR, "stop_gradient"}
 
 
 class Pair(NamedTuple):
@@ -175,20 +174,7 @@ def _fft(z: Any, fft_type: Any, fft_lengths: Sequence[int]) -> Any:
 
 
 def _call(jaxpr: Any, operands: Sequence[Any]) -> list[Any]:
-    code, constants = Code.of(jaxpr)
-    return [_split(result) for result in code.run([*constants, *operands], _Rewriter().apply)]
-
-
-def _scan(equation: JaxprEqn, operands: list[Any]) -> list[Any]:
-    (first, count), params = scan_counts(equation), equation.params
-
-    def trip(carry: list[Any], row: list[Any]) -> tuple[list[Any], list[Any]]:
-        results = _call(params["jaxpr"], [*operands[:first], *carry, *row])
-        return results[:count], results[count:]
-
-    carry, rows = operands[first : first + count], operands[first + count :]
-    last, stacked = lax.scan(trip, carry, rows, params["length"], params["reverse"])
-    return [*last, *stacked]
+    return [_split(result) for result in interpreted(jaxpr, operands, _Rewriter().apply)]
 
 
 def _has_complex(equations: Sequence[JaxprEqn]) -> bool:
@@ -231,7 +217,7 @@ def _apply(equation: JaxprEqn, operands: list[Any]) -> Sequence[Any]:
     if name == "jit":
         return _call(*called(equation, operands))
     if name == "scan":
-        return _scan(equation, operands)
+        return retraced(equation, operands, _call)
     if name in _LINEAR or (name == "gather" and params["fill_value"] is None):
         parts = [[v[k] if isinstance(v, Pair) else v for v in operands] for k in range(2)]
         return list(map(Pair, bind(equation, parts[0]), bind(equation, parts[1])))

@@ -2,6 +2,8 @@
 
 from jax.extend.core import JaxprEqn
 
+from jaxcon.staging.operations import COMBINING_SCATTERS
+
 # These say where entries go, or only how precisely or on which device they are computed.
 _KNOWN = {"axes", "axis", "dimension", "dimensions", "permutation", "reverse", "reps", "sizes", "y"}
 _KNOWN |= {"shape", "new_sizes", "broadcast_dimensions", "padding_config", "slice_sizes", "strides"}
@@ -9,10 +11,6 @@ _KNOWN |= {"start_indices", "limit_indices", "dimension_numbers", "mode", "fill_
 _KNOWN |= {"unique_indices", "indices_are_sorted", "lhs_spinfo", "new_dtype", "weak_type"}
 _KNOWN |= {"precision", "preferred_element_type", "accuracy", "out_dtype", "sharding"}
 _KNOWN |= {"out_sharding", "exponent_bits", "mantissa_bits"}
-# Their names say what their `update_jaxpr` is. That of a plain `scatter` may be any function.
-COMBINING_SCATTERS = {
-    f"scatter{mark}{op}" for mark in "-_" for op in ("add", "sub", "mul", "min", "max")
-}
 
 
 def has_known_parameters(equation: JaxprEqn) -> bool:

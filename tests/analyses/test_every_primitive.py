@@ -11,7 +11,7 @@ from jax.extend.core import Primitive
 
 from jaxcon.sparsity import propagation, rearranging
 from jaxcon.sparsity.dependence import Known
-from jaxcon.staging import degree
+from jaxcon.staging import degree, operations
 from jaxcon.staging.code import Code, nested_equations
 
 SIZE = 6
@@ -151,8 +151,8 @@ def test_every_primitive_that_an_analysis_knows_has_a_case():
     for case in CASES.values():
         jaxprs = jax.make_jaxpr(case)(x), jax.make_jaxpr(along(flat(case)))(x, x)
         used |= {e.primitive.name for jaxpr in jaxprs for e in nested_equations(jaxpr.eqns)}
-    known = {*degree._LINEAR, *degree._PRODUCTS, *rearranging.MOVES, *propagation._RULES}
-    known |= propagation._INDEXED | propagation._ON_MATRICES
+    known = {*degree._LINEAR, *operations.PRODUCTS, *rearranging.MOVES, *propagation._RULES}
+    known |= operations.INDEXING | operations.ON_MATRICES
     in_this_jax = {
         p.name for m in (lax, lax.linalg) for p in vars(m).values() if isinstance(p, Primitive)
     }

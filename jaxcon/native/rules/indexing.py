@@ -14,7 +14,7 @@ from jaxcon.native.mutable import Sweep
 from jaxcon.native.rules.elementwise import ENTRYWISE
 from jaxcon.native.rules.table import result_of, rule
 from jaxcon.native.tensors import Builder, Tensor
-from jaxcon.staging.parameters import COMBINING_SCATTERS
+from jaxcon.staging.operations import COMBINING_SCATTERS
 
 # From a position among the slices, the position in the array and whether no clamping was needed.
 Locate = Callable[[Position], tuple[Position, Node]]

@@ -138,8 +138,10 @@ def zeros_like_tree(tree: T) -> T:
 
 
 def frozen(tree: T) -> T:
-    """`stop_gradient` that leaves concrete values concrete."""
-    return jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if is_traced(leaf) else leaf, tree)
+    """`stop_gradient` that leaves concrete values concrete, and a repeated value one value."""
+    tracers = {id(leaf): leaf for leaf in jax.tree.leaves(tree) if is_traced(leaf)}
+    still = {name: jax.lax.stop_gradient(leaf) for name, leaf in tracers.items()}
+    return jax.tree.map(lambda leaf: still.get(id(leaf), leaf), tree)
 
 
 def probe(size: int, dtype: Any, seed: int = 0) -> Vector:

@@ -9,13 +9,16 @@ if version("jaxlib").startswith("0.10."):
     QUICK_COMPILE += " --xla_cpu_use_fusion_emitters=false"
 os.environ["XLA_FLAGS"] = f"{QUICK_COMPILE} {os.environ.get('XLA_FLAGS', '')}"
 os.environ["MPLBACKEND"] = "Agg"
+os.environ["JAXCON_CACHE_DIR"] = ""
 # Tracing makes millions of objects, and the collector would keep scanning them.
 gc.set_threshold(200_000, 20, 50)
 
 import jax  # noqa: E402
 import pytest  # noqa: E402
 
+from jaxcon.caching import store  # noqa: E402
 from jaxcon.native import machine  # noqa: E402
+from jaxcon.staging import links  # noqa: E402
 
 jax.config.update("jax_enable_x64", True)
 
@@ -25,6 +28,13 @@ def _least_effort(request, monkeypatch):
     """LLVM's too, except in the tests of the native route itself and of the benchmark sets."""
     if request.path.parent.name != "backends" and request.path.name != "test_cutest.py":
         monkeypatch.setattr(machine, "EFFORT", 0)
+
+
+@pytest.fixture(autouse=True)
+def _nothing_remembered():
+    """A test may patch jaxcon's own code, which the cache takes to be fixed."""
+    store.in_memory.clear()
+    links.recent_traces.clear()
 
 
 @pytest.fixture(autouse=True, scope="package")

@@ -1,43 +1,86 @@
 """Compile eager calls once for each structure, in bounded memory."""
 
 from collections.abc import Callable, Hashable
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
 from jaxcon.arrays import PyTree, is_traced
+from jaxcon.batching.executables import executable, suits
 from jaxcon.native.runtime import watch_for_interrupts
 from jaxcon.staging.code import Traced
+from jaxcon.staging.context import Context
 
 _KEPT_PROGRAMS = 32
 # Smaller arrays are cheap to copy, and may be the same object in one call and not in the next.
 _LARGE = 1024
 
 
-@lru_cache(maxsize=_KEPT_PROGRAMS)
-def _compiled(function: Callable[..., Any], *_: Hashable) -> Any:
-    """If it is traced again, as under new settings, it uses that call's own code."""
+def _is_compiling() -> bool:
+    return is_traced(jax.lax.iota(jnp.int32, 1))
 
-    def call(
-        static: Hashable, structure: Any, places: tuple[int, ...], leaves: list[Any]
-    ) -> PyTree:
-        return function(static, *structure.unflatten(leaves[place] for place in places))
 
-    return jax.jit(call, static_argnums=(0, 1, 2))
+def is_eager(args: PyTree) -> bool:
+    """Whether a call's results will be at hand."""
+    return not (is_traced(args) or _is_compiling())
+
+
+def _call(
+    function: Callable[..., PyTree],
+    static: Hashable,
+    structure: Any,
+    places: tuple[int, ...],
+    leaves: list[Any],
+) -> PyTree:
+    return function(static, *structure.unflatten(leaves[place] for place in places))
+
+
+class _Program:
+    """For one structure of arguments. If it is traced again, it uses that call's own code."""
+
+    def __init__(self, function: Callable[..., PyTree], static: Hashable, *_: Hashable) -> None:
+        self._function, self._static = function, static
+        self._jitted = jax.jit(partial(_call, function), static_argnums=(0, 1, 2))
+        self._executables: dict[Hashable, Any] = {}
+
+    def replace_static(self, static: Hashable) -> None:
+        self._static = static
+
+    def __call__(self, leaves: list[Any], structure: Any) -> PyTree:
+        watch_for_interrupts()
+        distinct, places = _distinct(leaves)
+        fixed = self._static, structure, places
+        if not suits(distinct):
+            return self._jitted(*fixed, distinct)
+        key = fixed[0], places, tuple(map(jax.typeof, distinct)), Context.now()
+        if key not in self._executables:
+            self._executables[key] = executable(_call, (self._function, *fixed), distinct)
+        if (known := self._executables[key]) is None:
+            return self._jitted(*fixed, distinct)
+        return known(distinct)
+
+
+_compiled = lru_cache(maxsize=_KEPT_PROGRAMS)(_Program)
+
+
+def compiled(
+    function: Callable[..., PyTree], static: Hashable, args: PyTree
+) -> tuple[_Program, list[Any], Any]:
+    """The program, and what to call it with."""
+    leaves, structure = jax.tree.flatten(args)
+    types = tuple((jnp.shape(leaf), getattr(leaf, "dtype", None)) for leaf in leaves)
+    codes = tuple(node.code for node in jax.tree.leaves(args, is_leaf=_is_code) if _is_code(node))
+    return _compiled(function, static, structure, types, codes), leaves, structure
 
 
 def call_compiled(function: Callable[..., PyTree], static: Hashable, *args: PyTree) -> PyTree:
     """`function(static, *args)`, under a cached `jit` unless the caller is compiling already."""
-    if is_traced(jax.lax.iota(jnp.int32, 1)):
+    if _is_compiling():
         return function(static, *args)
-    leaves, structure = jax.tree.flatten(args)
-    types = tuple((jnp.shape(leaf), getattr(leaf, "dtype", None)) for leaf in leaves)
-    codes = tuple(node.code for node in jax.tree.leaves(args, is_leaf=_is_code) if _is_code(node))
-    watch_for_interrupts()
-    distinct, places = _distinct(leaves)
-    return _compiled(function, static, structure, types, codes)(static, structure, places, distinct)
+    program, *given = compiled(function, static, args)
+    return program(*given)
 
 
 def _distinct(leaves: list[Any]) -> tuple[list[Any], tuple[int, ...]]:

@@ -1,6 +1,7 @@
 """Where a chunk of problems runs: on the default device, or split over a mesh."""
 
 import math
+import os
 from collections.abc import Callable, Sequence
 from functools import cache
 from itertools import compress, count
@@ -12,7 +13,10 @@ from jax.experimental import multihost_utils
 from jax.experimental.custom_partitioning import custom_partitioning
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxcon.staging.stages import Task
+from jaxcon.caching.store import SOFTWARE
+from jaxcon.native.call import host_settings
+from jaxcon.staging.digest import digest_of
+from jaxcon.staging.task import Task
 
 
 class Placement:
@@ -98,11 +102,22 @@ def partitioning_marker() -> Any:
     return jax.make_jaxpr(marker)(0.0) if jax.device_count() > 1 else None
 
 
+def _name(task: Task, choice: str) -> np.ndarray:
+    """Bytes that differ between any two solves that differ."""
+    parts = task.fingerprint(0), choice, SOFTWARE, host_settings()
+    digest = digest_of(parts) if all(parts) else None
+    return np.frombuffer(digest.value if digest else os.urandom(32), np.uint8)
+
+
 def shard_by_shard(
-    solve: Callable[..., Any], batched: Sequence[bool], task: Task, size: int
+    solve: Callable[..., Any], batched: Sequence[bool], task: Task, size: int, choice: str
 ) -> Callable[..., Any]:
-    """`solve(*values, size=size)`, where each device solves the problems that it holds."""
-    whole, first = custom_partitioning(lambda *values: solve(*values)), list(batched).index(True)
+    """`solve(*values, size=size)`, where each device solves the problems that it holds.
+
+    The solve is lowered only after JAX has keyed its own cache. So an operand names it.
+    """
+    whole, first = custom_partitioning(lambda _, *values: solve(*values)), list(batched).index(True)
+    name, batched = _name(task, choice), (False, *batched)
 
     def partition(mesh: Mesh, operands: Any, results: Any) -> Any:
         given = [kind.sharding.spec for kind in (*compress(operands, batched), *results)]
@@ -112,7 +127,7 @@ def shard_by_shard(
         split, shared = (NamedSharding(mesh, PartitionSpec(*spec)) for spec in ([axes], []))
         return (
             mesh,
-            lambda *values: solve(*values, size=len(values[first])),
+            lambda _, *values: solve(*values, size=len(values[first])),
             [split] * len(results),
             tuple(split if is_split else shared for is_split in batched),
         )
@@ -122,11 +137,11 @@ def shard_by_shard(
     def axes_of(kind: Any, is_split: bool) -> str:
         return " ".join(["problems"] * is_split + [f"own{next(serials)}" for _ in kind.shape])
 
-    inputs = ", ".join(map(axes_of, task.inputs, batched))
+    inputs = ", ".join(map(axes_of, (name, *task.inputs), batched))
     outputs = ", ".join(axes_of(kind, True) for kind in task.results(None))
     whole.def_partition(
         partition,
         infer_sharding_from_operands=lambda *args: partition(*args)[2],
         sharding_rule=f"{inputs} -> {outputs}",
     )
-    return whole
+    return lambda *values: whole(name, *values)

@@ -11,7 +11,8 @@ from jax import Array, lax
 from jaxcon.arrays import PyTree, choose
 from jaxcon.staging.code import nested_equations
 from jaxcon.staging.operations import LAPACK
-from jaxcon.staging.stages import Chain, Stages, Task
+from jaxcon.staging.stages import Stages
+from jaxcon.staging.task import Task
 
 # For each platform: the entries in the pool's largest array, and the most lanes.
 _CPU_POOL, _ACCELERATOR_POOL = (2**16, 512), (2**26, 2**17)
@@ -38,31 +39,32 @@ def plain_call(
     task: Task, batched: Sequence[bool], size: int | None, on_cpu: bool
 ) -> Callable[..., list[Array]]:
     def call(*values: Array) -> list[Array]:
-        def with_rows(rows: Sequence[Array]) -> Chain:
+        def with_rows(rows: Sequence[Array]) -> list[Array]:
             own = iter(rows)
-            return task.chain([next(own) if b else v for v, b in zip(values, batched, strict=True)])
+            return [next(own) if b else v for v, b in zip(values, batched, strict=True)]
 
         def link(number: int, rows: Sequence[Array]) -> Stages:
-            return with_rows(rows).links[number]
+            return task.stages(number, with_rows(rows))
 
-        rows, outline = [v for v, b in zip(values, batched, strict=True) if b], task.outline
+        rows = [v for v, b in zip(values, batched, strict=True) if b]
+        outlines = [link.outline for link in task.links]
         # Or XLA would compute, while compiling, whatever depends only on a start that is repeated.
         rows = lax.optimization_barrier(rows)
         if size is None:
-            return jax.tree.leaves(with_rows([])())
-        lanes, first = min(_lane_count(link, on_cpu) for link in outline.links), outline.links[0]
+            return jax.tree.leaves(task(values))
+        lanes, first = min(_lane_count(outline, on_cpu) for outline in outlines), outlines[0]
         if not isinstance(size, int) and lanes > 1:  # It is exported for any batch size.
-            return jax.tree.leaves(jax.vmap(lambda row: with_rows(row).links[-1]())(rows))
+            return jax.tree.leaves(jax.vmap(lambda row: link(-1, row)())(rows))
         if lanes == 1:
-            return jax.tree.leaves(lax.map(lambda row: with_rows(row)(), rows))
+            return jax.tree.leaves(lax.map(lambda row: task(with_rows(row)), rows))
         if size <= lanes or first.advance is None:
             results = jax.tree.leaves(_in_chunks(lambda row: link(0, row)(), rows, size, lanes))
         else:
             results = [jnp.zeros(kind.shape, kind.dtype) for kind in task.results(size)]
             everything = jnp.ones(size, bool)
             results = _refilled(partial(link, 0), first, rows, lanes, everything, results)
-        for number, stages in enumerate(outline.links[1:], 1):
-            wanted, fewer = results[outline.status_leaf] != 0, -(-min(lanes, size) // _FEW_LEFT)
+        for number, stages in enumerate(outlines[1:], 1):
+            wanted, fewer = results[task.status_leaf] != 0, -(-min(lanes, size) // _FEW_LEFT)
             again = partial(_refilled, partial(link, number), stages, rows, fewer, wanted)
             results = lax.cond(wanted.any(), again, list, results)
         return results

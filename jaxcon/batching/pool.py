@@ -14,15 +14,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.extend.core import Primitive
-from jax.interpreters import batching, mlir
+from jax.interpreters import ad, batching, mlir
 
 from jaxcon.arrays import PyTree, library_settings
-from jaxcon.batching import trust
+from jaxcon.batching import derivatives, trust
 from jaxcon.batching.devices import may_be_sharded, partitioning_marker, shard_by_shard
 from jaxcon.batching.plain import plain_call
 from jaxcon.batching.routes import (
     Route,
-    backend,
     choose_cuda_route,
     choose_route,
     current_choice,
@@ -31,25 +30,39 @@ from jaxcon.batching.routes import (
 from jaxcon.native.call import native_call
 from jaxcon.native.cuda import cuda_call, missing_device_rule
 from jaxcon.native.runtime import register_if_possible
-from jaxcon.staging.code import nested_equations, split_tracers
-from jaxcon.staging.stages import Chain, Stages, Task
+from jaxcon.staging.code import nested_equations
+from jaxcon.staging.links import Link, Work
+from jaxcon.staging.recipes import Recipe
+from jaxcon.staging.stages import Stages
+from jaxcon.staging.task import Chain, Task
 
 _pooled = Primitive("jaxcon_pooled")
 _pooled.multiple_results = True
 _noted_routes: ContextVar[list[Route] | None] = ContextVar("noted_routes", default=None)
 
 
-def pooled_call(function: Callable[[], PyTree]) -> PyTree:
-    return pooled(Stages.of(function))
+def pooled_call(function: Recipe | Callable[[], PyTree]) -> PyTree:
+    return pooled(function if isinstance(function, Recipe) else Stages.of(function))
 
 
-def pooled_aside(function: Callable[[], PyTree]) -> PyTree:
+def pooled_aside(recipe: Recipe) -> PyTree:
     """`pooled_call` for a little work beside a solve, which has no route of its own to show."""
-    stages = Stages.of(function)
-    with backend("xla" if current_choice() == "xla" else "auto"):
-        route = choose_route(Chain((stages,)))
-    is_native = route.name == "native" and not missing_device_rule(Chain((stages,)))
-    return pooled(stages, current_choice() if is_native else "xla")
+    task, operands = Task.of(recipe)
+    return _call(task, operands, _choice_aside(task, current_choice()))
+
+
+def _choice_aside(task: Task, choice: str) -> str:
+    is_native = choose_route(task, "xla" if choice == "xla" else "auto").name == "native"
+    return choice if is_native and not missing_device_rule(task) else "xla"
+
+
+def pooled_with_derivatives(recipe: Recipe) -> PyTree:
+    """`recipe()`, whose result is as `derivatives` describes. Those are then kernels too."""
+    link, operands = Link.untraced(recipe, order=0)
+    is_shown = _noted_routes.get() is not None
+    if is_shown or current_choice() == "xla" or not link.is_deferred or link.signature.has_effects:
+        return recipe()
+    return _call(Task.alone(link), operands, current_choice())
 
 
 def routes(fn: Callable[..., Any], *args: PyTree, **kwargs: PyTree) -> list[Route]:
@@ -70,37 +83,39 @@ def routes(fn: Callable[..., Any], *args: PyTree, **kwargs: PyTree) -> list[Rout
     calls = [e.params for e in nested_equations(traced.eqns) if e.primitive is _pooled]
     if not (calls and trust.has_gpu()):
         return [Route("xla", f"no kernel for this {platform} can run it")] * len(noted)
-    return [choose_cuda_route(p["task"].outline, p["size"] or 1, p["choice"]) for p in calls]
+    return [choose_cuda_route(p["task"], p["size"] or 1, p["choice"]) for p in calls]
 
 
 # A new value here keeps `jit` from reusing a trace, in which no route would be noted.
 _fresh_traces = jax.make_user_context(None)
 
 
-def noted_choice(chain: Chain, method: str = "") -> str:
-    """The backend that they will be lowered with. Each call adds one entry to `routes`."""
-    route, noted = choose_route(chain), _noted_routes.get()
+def noted_choice(task: Task, method: str = "") -> str:
+    """The backend that it will be lowered with. Each call adds one entry to `routes`."""
+    route, noted = choose_route(task, current_choice()), _noted_routes.get()
     if noted is not None:
         noted.append(route._replace(reason=route.reason + (method and f"; {method}")))
     return current_choice() if route.name == "native" else "xla"
 
 
-def pooled(stages: Stages | Chain, choice: str | None = None) -> PyTree:
-    """`stages()`. It cannot be differentiated."""
-    chain = stages if isinstance(stages, Chain) else Chain((stages,))
-    choice = choice or noted_choice(chain)
-    if chain.has_effects:
-        return chain()  # JAX must see callbacks and collectives, to order and batch them.
-    tracers, rebuild = split_tracers(chain)
+def pooled(work: Work | Chain, choice: str | None = None) -> PyTree:
+    """Its result, which cannot be differentiated."""
+    task, operands = Task.of(work)
+    return _call(task, operands, choice or noted_choice(task))
+
+
+def _call(task: Task, operands: Sequence[Any], choice: str) -> PyTree:
+    if task.has_effects:
+        return task(operands)  # JAX must see callbacks and collectives, to order and batch them.
     results = _pooled.bind(
-        *tracers,
-        task=Task(rebuild, tuple(map(jax.typeof, tracers))),
-        batched=(False,) * len(tracers),
+        *operands,
+        task=task,
+        batched=(False,) * len(operands),
         size=None,
         choice=choice,
         partitioned=partitioning_marker(),
     )
-    return chain.last.structure.unflatten(results)
+    return task.structure.unflatten(results)
 
 
 @_pooled.def_impl
@@ -147,7 +162,7 @@ def _kernel_builder(platform: str, task: Task, size: Any, choice: str, for_expor
     if choice == "xla" or not isinstance(size, int | None):
         return None
     if platform == "cuda" and (choice == "native" or not for_export):
-        route = choose_cuda_route(task.outline, size or 1, choice)
+        route = choose_cuda_route(task, size or 1, choice)
         return cuda_call if route.name == "native" else None
     return native_call if platform == "cpu" and not for_export else None
 
@@ -156,11 +171,19 @@ def _lower(platform: str, context: Any, *operands: Any, **params: Any) -> Any:
     task, batched, size, choice = (params[key] for key in ("task", "batched", "size", "choice"))
     call, module = plain_call(task, batched, size, platform == "cpu"), context.module_context
     for_export = module.lowering_parameters.for_export
+    if is_derivative := task.links[0].order is not None:
+        # The calls inside it have routes and pools of their own.
+        call, choice = (
+            derivatives.on_batch(task.links[0], batched, size),
+            _choice_aside(task, choice),
+        )
     build = _kernel_builder(platform, task, size, choice, for_export)
     if size == 0:
         call = lambda *_: [jnp.zeros(kind.shape, kind.dtype) for kind in context.avals_out]  # noqa: E731
+    elif is_derivative and not build:
+        pass
     elif isinstance(size, int) and not for_export and may_be_sharded(context, build):
-        call = shard_by_shard(partial(_pooled.bind, **params), batched, task, size)
+        call = shard_by_shard(partial(_pooled.bind, **params), batched, task, size, choice)
     elif build:
         try:
             with library_settings():
@@ -175,6 +198,8 @@ def _lower(platform: str, context: Any, *operands: Any, **params: Any) -> Any:
 
 register_if_possible()
 batching.primitive_batchers[_pooled] = _merge_axes
+ad.primitive_jvps[_pooled] = partial(derivatives.push_forward, _pooled.bind)
+ad.primitive_transposes[_pooled] = partial(derivatives.pull_back, _pooled.bind)
 mlir.register_lowering(_pooled, partial(_lower, "other"))
 for _platform in ("cpu", "cuda"):
     mlir.register_lowering(_pooled, partial(_lower, _platform), platform=_platform)

@@ -1,18 +1,16 @@
 """Which way a solve is compiled: to a native kernel, or by XLA."""
 
-import os
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import NamedTuple
 
-import jax
-
 from jaxcon.batching import trust
 from jaxcon.native.cuda import better_left_to_xla_on_device, missing_device_rule
 from jaxcon.native.planning import better_left_to_xla, missing_rule
 from jaxcon.native.runtime import runtime
-from jaxcon.staging.stages import Chain
+from jaxcon.staging.context import backend_choice
+from jaxcon.staging.task import Task
 
 _CHOICES = ("auto", "native", "xla")
 _warned: set[str] = set()
@@ -36,10 +34,6 @@ def _checked(choice: str, source: str) -> str:
     return choice
 
 
-# As part of JAX's own context, the choice is also part of the key of every `jit` cache.
-_choice = jax.make_user_context(os.environ.get("JAXCON_BACKEND") or "auto")
-
-
 @contextmanager
 def backend(name: str) -> Iterator[None]:
     """Choose how the solves traced inside the `with` block are compiled.
@@ -51,7 +45,7 @@ def backend(name: str) -> Iterator[None]:
             pays, and otherwise XLA. `"xla"` always takes XLA. `"native"` raises, naming the
             operation, where it cannot be taken.
     """
-    with _choice(_checked(name, "The backend")):
+    with backend_choice(_checked(name, "The backend")):
         yield
 
 
@@ -73,17 +67,20 @@ def _declined(kind: str, reason: str, choice: str, cause: Exception | None = Non
 
 
 def current_choice() -> str:
-    return _checked(_choice.value, "JAXCON_BACKEND")
+    return _checked(backend_choice.value, "JAXCON_BACKEND")
 
 
-def choose_route(chain: Chain) -> Route:
+def has_fallen_back() -> bool:
+    return bool(_warned)
+
+
+def choose_route(task: Task, choice: str) -> Route:
     """The route on a CPU. Where that is XLA, so is every other platform's."""
-    choice = current_choice()
     if choice == "xla":
         return Route("xla", "that backend was chosen")
-    obstacle = next(filter(None, map(missing_rule, chain.links)), None)
+    obstacle = next(filter(None, (link.answer(missing_rule) for link in task.links)), None)
     _refuse_if_asked(obstacle, choice)
-    if reason := obstacle or (choice == "auto" and better_left_to_xla(chain.links[0])):
+    if reason := obstacle or (choice == "auto" and task.links[0].answer(better_left_to_xla)):
         return Route("xla", reason)
     try:
         runtime()
@@ -92,13 +89,13 @@ def choose_route(chain: Chain) -> Route:
     return Route("native", "every operation has a native rule")
 
 
-def choose_cuda_route(chain: Chain, problems: int, choice: str) -> Route:
+def choose_cuda_route(task: Task, problems: int, choice: str) -> Route:
     if choice == "xla":
         return Route("xla", "that backend was chosen, or an operation does not suit a kernel")
-    if obstacle := missing_device_rule(chain):
+    if obstacle := missing_device_rule(task):
         _refuse_if_asked(obstacle, choice)
         return Route("xla", obstacle)
-    if choice == "auto" and (reason := better_left_to_xla_on_device(chain, problems)):
+    if choice == "auto" and (reason := better_left_to_xla_on_device(task, problems)):
         return Route("xla", reason)
     if not trust.has_gpu():
         if choice == "auto":

@@ -15,6 +15,7 @@ from jaxcon.batching.pool import pooled_aside
 from jaxcon.driver.candidate import Candidate, Margins
 from jaxcon.reading.problem import Goal, Problem
 from jaxcon.solution import Solution
+from jaxcon.staging.recipes import Recipe
 from jaxcon.staging.tangents import with_value
 from jaxcon.standard_form.program import Program
 from jaxcon.status import Fault, Reason, Status
@@ -29,7 +30,7 @@ class _Evaluation(NamedTuple):
 
 def certify(written: Problem, candidate: Candidate, x0: PyTree, tol: Scalar) -> Solution:
     given, is_rewritten = frozen((written, candidate, x0, tol)), candidate.margins is not None
-    seen = pooled_aside(lambda: _evaluated(*given)) if is_rewritten else _evaluated(*given)
+    seen = pooled_aside(Recipe.of(_evaluated, *given)) if is_rewritten else _evaluated(*given)
     status, fault = candidate.status, candidate.fault
     fun, residuals = candidate.fun, candidate.residuals
     if is_rewritten:

@@ -12,6 +12,7 @@ from jaxcon.driver.plan import Way
 from jaxcon.driver.settings import Settings, has_derivative
 from jaxcon.reading.problem import Problem
 from jaxcon.sensitivity.implicit import Answer, Basis, differentiable
+from jaxcon.staging.recipes import Recipe
 from jaxcon.staging.shortcut import differentiated_where
 from jaxcon.staging.tangents import with_value
 from jaxcon.standard_form.faces import Faces
@@ -32,18 +33,19 @@ def with_derivative(way: Way, tol: Any, outcome: Outcome, settings: Settings) ->
     assert settings.solver is not None
     factor = settings.solver._factors or program.can_factor
     if problem.definitions is not None:
-        x, defining = pooled_aside(lambda: _defined(program.restated(), found.x))
+        x, defining = pooled_aside(Recipe.of(_defined, *program.arguments, found.x))
         basis = basis._replace(found=found._replace(x=x), defining=defining)
     if not program.cones:
         return differentiable(problem, basis, factor)
     return _on_faces(problem, tol, basis, found.x, factor)
 
 
-def _defined(program: Program, x: Vector) -> tuple[Vector, Vector]:
+def _defined(problem: Problem, tol: Any, x: Vector) -> tuple[Vector, Vector]:
     """With each extra variable at its kink's value, and the multipliers that would hold it there.
 
     A kink of weight zero leaves its variable loose, and yet the weight has a derivative.
     """
+    program = Program(problem, tol, prepare=False)
     assert program.source.definitions is not None
     tight, duals = program.source.definitions(program.layout.leaves(x))
     blank = jax.eval_shape(lambda: program.places.pack(x, jnp.zeros(program.row_count, x.dtype)))
@@ -53,11 +55,15 @@ def _defined(program: Program, x: Vector) -> tuple[Vector, Vector]:
     return program.layout.ravel(tight), y
 
 
+def _faces(problem: Problem, tol: Any, *point: Any) -> Faces:
+    return Faces.at(Program(problem, tol), *point)
+
+
 def _on_faces(problem: Problem, tol: Any, basis: Basis, x: Vector, factor: bool) -> Answer:
     """With the equations of each cone's face in its place. `x` is where the solver stopped."""
     found, still = basis.found, frozen(problem)
     defined = None if basis.defining is None else (found.x, basis.defining)
-    faces = pooled_aside(lambda: Faces.at(Program(still, tol), x, found.y, basis.sizes, defined))
+    faces = pooled_aside(Recipe.of(_faces, still, tol, x, found.y, basis.sizes, defined))
     cones = Program(still, prepare=False).cones
     held = found._replace(y=faces.y, active=cones.with_tail(found.active, faces.active))
     defining = None if basis.defining is None else cones.with_tail(basis.defining, 0)

@@ -15,7 +15,7 @@ from jaxcon.driver.settings import Settings
 from jaxcon.driver.stopping import is_beyond_doubt
 from jaxcon.solvers.first_try.attempt import Attempt
 from jaxcon.solvers.shared.method import Start
-from jaxcon.staging.stages import Stages
+from jaxcon.staging.stages import Loop
 from jaxcon.standard_form.program import Program, Scaling
 from jaxcon.standard_form.scaling import examine_start
 from jaxcon.status import RUNNING, Fault, Status, first_status
@@ -31,7 +31,7 @@ class _Carry(NamedTuple):
     shown: Outcome | None  # what the user has seen, if the solve is watched
 
 
-def stages(program: Program, kind: type[Attempt], settings: Settings, start: Start) -> Stages:
+def stages(program: Program, settings: Settings, start: Start, kind: type[Attempt]) -> Loop:
     def watched(carry: _Carry, is_live: Any = True) -> _Carry:
         if carry.shown is None:
             return carry
@@ -71,4 +71,4 @@ def stages(program: Program, kind: type[Attempt], settings: Settings, start: Sta
         steps, false = carry.steps, jnp.asarray(False)
         return Outcome(verdict.iterate, status, steps, history, floor, Fault.of(), false)
 
-    return Stages.of(begin, lambda carry: carry.goes_on, advance, finish)
+    return Loop(begin, lambda carry: carry.goes_on, advance, finish)

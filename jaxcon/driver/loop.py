@@ -15,7 +15,7 @@ from jaxcon.driver.stopping import Watch, judge, with_evidence
 from jaxcon.reading.problem import Goal
 from jaxcon.solution import History, Residuals
 from jaxcon.solvers.shared.method import Method, Report, Start
-from jaxcon.staging.stages import Stages
+from jaxcon.staging.stages import Loop
 from jaxcon.standard_form.program import ConstantDerivatives, Program, Scaling
 from jaxcon.standard_form.scaling import examine_start, learnt
 from jaxcon.status import RUNNING, Fault, Status
@@ -43,7 +43,7 @@ class _Carry(NamedTuple):
     state: PyTree
 
 
-def stages(program: Program, settings: Settings, start: Start, checked: bool = False) -> Stages:
+def stages(program: Program, settings: Settings, start: Start, checked: bool = False) -> Loop:
     """Step until there is a verdict. Unless it is `checked` already, bad input is one."""
     solver, max_steps = settings.solver, settings.max_steps
     assert solver is not None and max_steps is not None
@@ -96,7 +96,7 @@ def stages(program: Program, settings: Settings, start: Start, checked: bool = F
             fault=outcome.fault.unless(~is_explained, Fault.of()),
         )
 
-    return Stages.of(begin, lambda carry: carry.outcome.status == RUNNING, advance, finish)
+    return Loop(begin, lambda carry: carry.outcome.status == RUNNING, advance, finish)
 
 
 def blank_outcome(program: Program, settings: Settings, x: Vector) -> Outcome:

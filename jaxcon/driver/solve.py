@@ -16,8 +16,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 
 from jaxcon.arrays import PyTree, choose, frozen, library_settings
-from jaxcon.batching.cache import call_compiled
-from jaxcon.batching.pool import noted_choice, pooled
+from jaxcon.batching.pool import noted_choice, pooled, pooled_aside, pooled_with_derivatives
 from jaxcon.driver.candidate import Candidate, Margins
 from jaxcon.driver.certify import certify
 from jaxcon.driver.derivative import with_derivative
@@ -25,15 +24,19 @@ from jaxcon.driver.failure import with_failure_policy
 from jaxcon.driver.guess import Guess
 from jaxcon.driver.loop import Outcome
 from jaxcon.driver.plan import Plan, Way, make_plan
+from jaxcon.driver.reach import Reach, call_within_reach
+from jaxcon.driver.searches.base import Search
+from jaxcon.driver.searches.direct import has_effects
 from jaxcon.driver.searches.starts import best_of_starts
 from jaxcon.driver.settings import Settings, has_derivative
 from jaxcon.reading.problem import Problem
 from jaxcon.sensitivity.implicit import Answer
 from jaxcon.solution import Solution
 from jaxcon.staging.code import without_collection
+from jaxcon.staging.recipes import Recipe
 from jaxcon.staging.shortcut import differentiated_where, with_shortcut
-from jaxcon.staging.stages import Chain
 from jaxcon.staging.tangents import only_where
+from jaxcon.staging.task import Chain, Task
 from jaxcon.standard_form.program import Program
 from jaxcon.status import Status
 
@@ -41,15 +44,17 @@ from jaxcon.status import Status
 def solve(written: Problem, settings: Settings, guess: Guess, tol: Any, key: Any) -> Solution:
     settings = settings._replace(layout=written.layout)
     plan = make_plan(written, settings, guess.x)
-    solution = call_compiled(_run, settings, plan, guess, tol, key)
+    may_repeat = settings.starts == 1 and not (settings.calls_back or has_effects(written))
+    solution = call_within_reach(_run, settings, may_repeat, plan, guess, tol, key)
     return with_failure_policy(settings.on_failure, written, solution)
 
 
 @library_settings()
 @without_collection()
-def _run(settings: Settings, plan: Plan, guess: Guess, tol: Any, key: Any) -> Solution:
+def _run(static: tuple[Settings, Reach], plan: Plan, guess: Guess, tol: Any, key: Any) -> Solution:
+    settings, reach = static
     guess, tol = frozen((guess, tol))
-    from_one = partial(_by_each_way, settings, plan, tol)
+    from_one = partial(_by_each_way, settings, reach, plan, tol)
     solution = best_of_starts(from_one, plan.written, guess, settings.starts, key)
     if plan.with_aux is None:
         return solution
@@ -59,11 +64,15 @@ def _run(settings: Settings, plan: Plan, guess: Guess, tol: Any, key: Any) -> So
     return replace(solution, aux=aux)
 
 
-def _by_each_way(settings: Settings, plan: Plan, tol: Any, guess: Guess) -> Solution:
-    solution = _by_way(settings, plan.written, plan.ways[0], guess, tol)
+def _by_each_way(settings: Settings, reach: Reach, plan: Plan, tol: Any, guess: Guess) -> Solution:
+    by_way = partial(_by_way, settings, reach, plan.written, tol)
+    solution = by_way(plan.ways[0], guess)
     for way in plan.ways[1:]:
         has_ended = solution.success | (solution.status == int(Status.STOPPED))
-        other = _by_way(settings, plan.written, way, guess._replace(wanted=~has_ended), tol)
+        if reach < Reach.EVERY_WAY:
+            is_open = ~has_ended & (solution.status >= 0)
+            return replace(solution, status=Reach.EVERY_WAY.needed(is_open, solution.status))
+        other = by_way(way, guess._replace(wanted=~has_ended))
         solution, other = _with_mu_as(solution, other), _with_mu_as(other, solution)
         solution = choose(has_ended, only_where(has_ended, solution), other)
     return solution
@@ -84,43 +93,53 @@ class _Job(NamedTuple):
     way: Way
     x0: PyTree
     tol: Any
-    work: Chain  # gives the reduced problem's `Outcome`
     reduced: Problem  # with its sets prepared, and no derivative
 
 
-def _by_way(settings: Settings, written: Problem, way: Way, guess: Guess, tol: Any) -> Solution:
+def _by_way(
+    settings: Settings, reach: Reach, written: Problem, tol: Any, way: Way, guess: Guess
+) -> Solution:
     program = Program(frozen(way.problem), tol)
     start = frozen(way).forward(guess, tol).start(program)
     settings = settings.with_defaults(program, start)
-    work, methods = way.search.work(program, settings, start)
+    work, methods = way.search.work(program, settings, start, reach)
     if way.rewrites_functions:
-        work = work.then(partial(_with_margins, way, program))
-    route = noted_choice(work, f"the plan is {way}; the method is {methods}")
-    job = _Job(written, way, guess.x, tol, work, program.arguments[0])
+        work = work.then(Recipe.of(_with_margins, *program.arguments, search=way.search))
+    task = Task.of(work)[0]
+    route = noted_choice(task, f"the plan is {way}; the method is {methods}")
+    job = _Job(written, way, guess.x, tol, program.arguments[0])
 
     @library_settings()
-    def with_derivatives(job: _Job) -> Solution:
-        outcome = pooled(frozen(job.work), route)
-        answer = with_derivative(job.way, job.tol, outcome, settings)
-        solution = _conclude(job, outcome, answer)
-        return only_where(has_derivative(settings.on_failure, solution.status), solution)
+    def with_derivatives(job: _Job, work: Chain) -> Solution:
+        outcome = pooled(frozen(work), route)
+        recipe = Recipe.of(_differentiable, job, outcome, settings=settings)
+        ((fun,), (x, multipliers)), rest = pooled_with_derivatives(recipe)
+        return replace(rest, x=x, fun=fun, multipliers=multipliers)
 
-    def values_only(job: _Job) -> Solution:
+    def values_only(job: _Job, work: Chain) -> Solution:
         if job.way.rewrites_functions:
-            return _conclude(job, pooled(job.work, route))
+            return pooled_aside(Recipe.of(_conclude, job, pooled(work, route)))
         # The kernel also arranges the Solution, which leaves XLA nothing to compile or to run.
-        return pooled(job.work.then(partial(_conclude, job)), route)
+        return pooled(work.then(Recipe.of(_conclude, job)), route)
 
-    if work.has_effects:  # The shortcut would run them twice.
-        return with_derivatives(job)
-    return with_shortcut(with_derivatives, values_only, job)
+    if task.has_effects:  # The shortcut would run them twice.
+        return with_derivatives(job, work)
+    return with_shortcut(with_derivatives, values_only, job, work)
 
 
-def _with_margins(way: Way, program: Program, outcome: Outcome) -> Outcome:
+def _with_margins(problem: Problem, tol: Any, outcome: Outcome, *, search: Search) -> Outcome:
     """On the smooth problem that the search ended with, since a kink may have no slope."""
-    smooth = way.search.smooth(program.arguments[0], outcome.piece, program.tol)
-    margins = Margins.at(Program(smooth, program.tol, prepare=False), outcome)
-    return outcome._replace(margins=margins.of_first(len(program.source.constraints)))
+    smooth = search.smooth(problem, outcome.piece, jnp.asarray(tol, problem.layout.dtype))
+    margins = Margins.at(Program(smooth, tol, prepare=False), outcome)
+    return outcome._replace(margins=margins.of_first(len(problem.constraints)))
+
+
+def _differentiable(job: _Job, outcome: Outcome, *, settings: Settings) -> PyTree:
+    """The objective comes apart from the rest, since its derivative needs no linear solve."""
+    solution = _conclude(job, outcome, with_derivative(job.way, job.tol, outcome, settings))
+    groups = [[solution.fun], [solution.x, solution.multipliers]]
+    rest = replace(solution, x=None, fun=None, multipliers=None)  # type: ignore[arg-type]
+    return only_where(has_derivative(settings.on_failure, solution.status), groups), frozen(rest)
 
 
 def _conclude(job: _Job, outcome: Outcome, answer: Answer | None = None) -> Solution:

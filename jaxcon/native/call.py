@@ -1,10 +1,9 @@
 """A task as a call from XLA to its kernel."""
 
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from functools import lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -12,11 +11,12 @@ from jax import Array
 
 from jaxcon.native import machine
 from jaxcon.native.ir.schedule import ALIGNMENT
-from jaxcon.native.kernel import Kernel, build_kernel
-from jaxcon.native.planning import Plan, make_plan
+from jaxcon.native.kernel import Kernel, Operands, build_kernel
+from jaxcon.native.planning import Plan, make_plan, rounded_down
 from jaxcon.native.runtime import TARGET, attribute, runtime
 from jaxcon.staging.code import without_collection
-from jaxcon.staging.stages import Task
+from jaxcon.staging.links import Link
+from jaxcon.staging.task import Task
 
 # Waking a thread costs about as much as this many operations in each step of a solve.
 _WORK_FOR_A_THREAD = 50_000
@@ -26,11 +26,32 @@ _RUNS_FOR_A_THREAD, _LONGEST_RUN = 32, 512
 # From the operands and the last link's results, which it changes in place, to its own.
 Launch = Callable[[Sequence[Array], list[Array]], list[Array]]
 
-_compiled = lru_cache(maxsize=8)(machine.compile_text)
+
+class Compiled(NamedTuple):
+    """What the cache keeps of a `Kernel`."""
+
+    code: bytes
+    scratch_bytes: int
+    reads: list[int]
+    constants: list[np.ndarray]
+
+    @staticmethod
+    def of(kernel: Kernel, processor: machine.Processor) -> "Compiled":
+        code = machine.compile_text(kernel.module.text, processor)
+        return Compiled(code, kernel.module.scratch_bytes, kernel.reads, kernel.constants)
 
 
 def core_count() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def host_settings() -> Hashable:
+    """All that a call depends on besides its task, or None if there can be no kernels."""
+    try:
+        runtime()
+    except Exception:
+        return None
+    return machine.host(), machine.EFFORT, core_count()
 
 
 @without_collection()
@@ -38,34 +59,42 @@ def native_call(
     task: Task, batched: Sequence[bool], size: int | None
 ) -> Callable[..., list[Array]]:
     """Compile now, and return the function to trace."""
-    problems, processor, built = size or 1, machine.host(), []
+    processor, built = machine.host(), []
+
+    def compiled(link: Link, topic: Hashable, kernel: Kernel) -> Compiled:
+        link.remember(topic, found := Compiled.of(kernel, processor))
+        return found
+
     # LLVM releases the interpreter's lock, so it compiles one link while the next is built.
     with ThreadPoolExecutor(1) as compiler:
-        for link, stages in enumerate(task.outline.links):
-            plan = make_plan(stages, problems, processor.vector_bytes)
-            kernel = build_kernel(task, link, batched, plan)
-            built.append((plan, kernel, compiler.submit(_compiled, kernel.module.text, processor)))
-    return in_turn(
-        [_launch(task, size, plan, kernel, code.result()) for plan, kernel, code in built]
-    )
+        for number, link in enumerate(task.links):
+            plan = link.answer(make_plan, rounded_down(size or 1), processor.vector_bytes)
+            given = Operands.of(task, number, batched)
+            topic = given, plan, processor, machine.EFFORT
+            if known := link.recall(topic):
+                built.append((plan, compiler.submit(lambda kernel: kernel, known[0])))
+            else:
+                kernel = build_kernel(link, given, plan)
+                built.append((plan, compiler.submit(compiled, link, topic, kernel)))
+    return in_turn(task, [_launch(task, size, plan, kernel.result()) for plan, kernel in built])
 
 
-def in_turn(launches: Sequence[Launch]) -> Callable[..., list[Array]]:
+def in_turn(task: Task, launches: Sequence[Launch]) -> Callable[..., list[Array]]:
     def call(*operands: Array) -> list[Array]:
         results: list[Array] = []
-        for launch in launches:
-            results = launch(operands, results)
+        for number, launch in enumerate(launches):
+            results = launch(task.own(number, operands), results)
         return results
 
     return call
 
 
-def _launch(task: Task, size: int | None, plan: Plan, kernel: Kernel, code: bytes) -> Launch:
-    problems, scratch_bytes = size or 1, kernel.module.scratch_bytes
+def _launch(task: Task, size: int | None, plan: Plan, kernel: Compiled) -> Launch:
+    problems, scratch_bytes = size or 1, kernel.scratch_bytes
     vectors = -(-problems // plan.width)
     workers = max(1, min(core_count(), vectors, vectors * plan.work // _WORK_FOR_A_THREAD))
     run = max(plan.width, min(_LONGEST_RUN, problems // (workers * _RUNS_FOR_A_THREAD)))
-    carried = attribute(code, problems, run, workers, scratch_bytes)
+    carried = attribute(kernel.code, problems, run, workers, scratch_bytes)
     runtime().load(carried)
     runtime().watch_for_interrupts()
     scratch = jax.ShapeDtypeStruct((workers * scratch_bytes + ALIGNMENT,), np.uint8)
@@ -73,12 +102,12 @@ def _launch(task: Task, size: int | None, plan: Plan, kernel: Kernel, code: byte
 
 
 def launcher(
-    target: str, kinds: list[Any], kernel: Kernel, attributes: dict[str, Any], **options: Any
+    target: str, kinds: list[Any], kernel: Compiled, attributes: dict[str, Any], **options: Any
 ) -> Launch:
     """Of a kernel whose last result is its scratch memory."""
 
     def launch(operands: Sequence[Array], earlier: list[Array]) -> list[Array]:
-        inputs = [*operands, *kernel.constants]
+        inputs = [*(operands[hole] for hole in kernel.reads), *kernel.constants]
         aliases = {len(inputs) + number: number for number in range(len(earlier))}
         call = jax.ffi.ffi_call(target, kinds, input_output_aliases=aliases, **options)
         return list(call(*inputs, *earlier, **attributes))[:-1]

@@ -22,14 +22,16 @@ import numpy as np
 from jax import Array
 
 from jaxcon.native import machine
-from jaxcon.native.call import Launch, in_turn, launcher
+from jaxcon.native.call import Compiled, Launch, in_turn, launcher
 from jaxcon.native.ir.targets import BLOCK, Device
-from jaxcon.native.kernel import Kernel, build_kernel
+from jaxcon.native.kernel import Kernel, Operands, build_kernel
 from jaxcon.native.planning import UNROLLINGS, make_plan
 from jaxcon.native.rules.elementwise import needs_library
 from jaxcon.staging.code import without_collection
 from jaxcon.staging.extents import kinds_of
-from jaxcon.staging.stages import Chain, Task
+from jaxcon.staging.links import Link
+from jaxcon.staging.stages import Stages
+from jaxcon.staging.task import Task
 
 TARGET = "__gpu$xla.gpu.ptx"
 CHECKED_JAX = ("0.10", "0.12")
@@ -48,21 +50,25 @@ _THREAD_COST, _SHARED_COST, _STEP_COST = 10.0, 0.02, 300_000.0
 _MOST_ENTRIES = 10_000
 
 
-def missing_device_rule(chain: Chain) -> str | None:
-    stages = (stage for link in chain.links for stage in link if stage)
-    for equation, _ in (pair for stage in stages for pair in stage.code.evaluated):
-        if needs_library(equation):
-            return f"the operation `{equation.primitive.name}` has no rule for a GPU"
-    return None
+def _needs_library(stages: Stages) -> str | None:
+    name = next((e.primitive.name for e in stages.evaluated() if needs_library(e)), None)
+    return name and f"the operation `{name}` has no rule for a GPU"
 
 
-def better_left_to_xla_on_device(chain: Chain, problems: int) -> str | None:
+def missing_device_rule(task: Task) -> str | None:
+    return next(filter(None, (link.answer(_needs_library) for link in task.links)), None)
+
+
+def _largest_array(stages: Stages) -> int:
+    return max((k.size for equation in stages.equations() for k in kinds_of(equation)), default=0)
+
+
+def better_left_to_xla_on_device(task: Task, problems: int) -> str | None:
     """A thread is slow, so a problem must be small, or the batch large enough to fill a device."""
-    first = chain.links[0]
-    kinds = (kind for equation in first.equations() for kind in kinds_of(equation))
-    if max((kind.size for kind in kinds), default=0) > _MOST_ENTRIES:
+    first = task.links[0]
+    if first.answer(_largest_array) > _MOST_ENTRIES:
         return "one problem is too large for a thread of a GPU"
-    work = make_plan(first, 1, 0).work
+    work = first.answer(make_plan, 1, 0).work
     if work * _THREAD_COST > _STEP_COST + work * problems * _SHARED_COST:
         return "so few problems of this size would leave most of a GPU idle"
     return None
@@ -71,27 +77,32 @@ def better_left_to_xla_on_device(chain: Chain, problems: int) -> str | None:
 @without_collection()
 def cuda_call(task: Task, batched: Sequence[bool], size: int | None) -> Callable[..., list[Array]]:
     """Compile now, and return the function to trace."""
-    links = range(len(task.outline.links))
-    return in_turn([_launch(task, size, _kernel(task, k, batched, size or 1)) for k in links])
+    launches = []
+    for number, link in enumerate(task.links):
+        topic = Operands.of(task, number, batched), size or 1, machine.CUDA
+        if not (known := link.recall(topic)):
+            known = (Compiled.of(_kernel(link, *topic[:2]), machine.CUDA),)
+            link.remember(topic, known[0])
+        launches.append(_launch(task, size, known[0]))
+    return in_turn(task, launches)
 
 
-def _kernel(task: Task, link: int, batched: Sequence[bool], problems: int) -> Kernel:
+def _kernel(link: Link, given: Operands, problems: int) -> Kernel:
     """As unrolled as the registers allow."""
-    plan = make_plan(task.outline.links[link], 1, 0)._replace(refill_cost=1)
+    plan = link.answer(make_plan, 1, 0)._replace(refill_cost=1)
     for unrolling in UNROLLINGS[UNROLLINGS.index(plan.unrolling) :]:
-        kernel = build_kernel(task, link, batched, plan._replace(unrolling=unrolling), problems)
+        kernel = build_kernel(link, given, plan._replace(unrolling=unrolling), problems)
         if kernel.module.live_bytes + Device.register_bytes <= _MOST_LIVE_BYTES:
             break
     return kernel
 
 
-def _launch(task: Task, size: int | None, kernel: Kernel) -> Launch:
-    results, each = task.results(size), max(kernel.module.scratch_bytes, 1)
-    if len(task.inputs) + len(kernel.constants) + 2 * len(results) >= _MOST_ARGUMENTS:
+def _launch(task: Task, size: int | None, kernel: Compiled) -> Launch:
+    results, each = task.results(size), max(kernel.scratch_bytes, 1)
+    if len(kernel.reads) + len(kernel.constants) + 2 * len(results) >= _MOST_ARGUMENTS:
         raise ValueError("the problem holds more arrays than a CUDA kernel can take")
     blocks = math.ceil(min(size or 1, _MOST_THREADS, _MOST_SCRATCH / each) / BLOCK)
-    ptx = machine.compile_text(kernel.module.text, machine.CUDA).decode()
-    escaped = re.sub(r'["\\\n\t]', lambda found: f"\\{ord(found[0]):02X}", ptx)
+    escaped = re.sub(r'["\\\n\t]', lambda found: f"\\{ord(found[0]):02X}", kernel.code.decode())
     sizes = {"grid_x": blocks, "grid_y": 1, "grid_z": 1, "block_x": BLOCK, "block_y": 1}
     sizes |= {"block_z": 1, "shared_mem_bytes": 0}
     numbers = ", ".join(f"{name} = {value} : i32" for name, value in sizes.items())

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxcon.arrays import library_settings
 from jaxcon.native.ir.graph import Graph
 from jaxcon.native.ir.index import Affine, Index, address, raveled
 from jaxcon.native.ir.module import Module, write_module
@@ -16,32 +17,44 @@ from jaxcon.native.rules.control import interrupted, masked
 from jaxcon.native.rules.table import run
 from jaxcon.native.tensors import Builder, Tensor, from_flat, stored_type
 from jaxcon.staging.code import Traced
-from jaxcon.staging.stages import Stages, Task
+from jaxcon.staging.links import Link
+from jaxcon.staging.stages import Stages
+from jaxcon.staging.task import Task
 
 _MOST_PROBLEMS = 2**40
 
 
 class Kernel(NamedTuple):
     module: Module
-    constants: list[np.ndarray]  # operands to pass after the task's own
+    reads: list[int]  # the link's holes that are its first operands
+    constants: list[np.ndarray]  # operands to pass after those
 
 
-def build_kernel(
-    task: Task, link: int, batched: Sequence[bool], plan: Plan, on_device: int | None = None
-) -> Kernel:
+class Operands(NamedTuple):
+    """What a kernel depends on, besides its link and its plan."""
+
+    batched: tuple[bool, ...]  # of each hole
+    status_leaf: int | None  # among the last link's results, or None for the first link
+
+    @staticmethod
+    def of(task: Task, link: int, batched: Sequence[bool]) -> "Operands":
+        return Operands(tuple(task.own(link, batched)), task.status_leaf if link else None)
+
+
+def build_kernel(link: Link, given: Operands, plan: Plan, on_device: int | None = None) -> Kernel:
     """For the host, or for so many problems on a device.
 
     A link after the first passes over the problems whose results say that they are settled, and
     takes those results as its last operands.
     """
-    on_host = on_device is None
-    builder = Builder(Graph(plan.width, on_host), plan.unrolling, len(task.inputs), on_host)
-    with np.errstate(all="ignore"):
-        _Pool(builder, task, link, batched, plan).write()
-    results = len(task.outline.last.outputs)
-    operands = len(task.inputs) + len(builder.constants) + (results if link else 0)
+    on_host, reads = on_device is None, link.reads
+    builder = Builder(Graph(plan.width, on_host), plan.unrolling, len(reads), on_host)
+    with np.errstate(all="ignore"), link.context.entered(), library_settings():
+        _Pool(builder, link, given, plan).write()
+    results = len(link.outline.last.outputs)
+    operands = len(reads) + len(builder.constants) + (0 if given.status_leaf is None else results)
     target = Host() if on_device is None else Device(on_device, operands, results)
-    return Kernel(write_module(builder.graph, target), builder.constants)
+    return Kernel(write_module(builder.graph, target), reads, builder.constants)
 
 
 class _Cell:
@@ -59,11 +72,9 @@ class _Cell:
 
 
 class _Pool:
-    def __init__(
-        self, builder: Builder, task: Task, link: int, batched: Sequence[bool], plan: Plan
-    ) -> None:
+    def __init__(self, builder: Builder, link: Link, given: Operands, plan: Plan) -> None:
         self.builder, self.graph, self.plan = builder, builder.graph, plan
-        self.task, self.link, self.batched = task, link, batched
+        self.link, self.given = link, given
         graph, zero = self.graph, builder.integer(0)
         self.size = self._job(PROBLEMS)
         self.next, self.end = _Cell(graph, zero, False), _Cell(graph, zero, False)
@@ -78,14 +89,14 @@ class _Pool:
         return self.graph.bits(flags).apply("ctpop")
 
     def write(self) -> None:
-        graph, outline = self.graph, self.task.outline.links[self.link]
+        graph, outline = self.graph, self.link.outline
         state = [Variable(self.builder, kind) for kind in outline.begin.outputs]
         with graph.repeat():
             idle = ~self.busy.get()
             entering = self._admit(idle)
             busy, owner = ~idle | entering, self.owner.get()
             graph.leave_if(~graph.any(busy) | interrupted(self.builder))
-            stages = self.task.chain(self._inputs(owner)).links[self.link]
+            stages = self.link.stages(self._inputs(owner))
             if stages.advance is None:
                 self._deliver(self._call(stages.begin, [], entering), owner, entering)
                 return
@@ -103,12 +114,12 @@ class _Pool:
     def _admit(self, idle: Node) -> Node:
         """Give problems to idle lanes, and return which got one."""
         graph = self.graph
-        if not self.link:
+        if self.given.status_leaf is None:
             tickets = self._take_tickets(idle)
             entering = graph.pinned(idle & (tickets < self.size))
             self.owner.set(entering.where(tickets, self.owner.get()))
             return entering
-        leaf, waiting = self.task.outline.status_leaf, _Cell(graph, idle, True)
+        leaf, waiting = self.given.status_leaf, _Cell(graph, idle, True)
         status = Buffer(np.dtype(np.int32), 0, False, graph.root, ("results", leaf))
         with graph.repeat():
             lanes = waiting.get()
@@ -133,12 +144,13 @@ class _Pool:
             self.end.set(claimed + length)
         return (tickets < end).where(tickets, tickets + (self.next.get() - first - wanted))
 
-    def _inputs(self, owner: Node) -> list[Tensor]:
-        builder, inputs = self.builder, []
-        for number, (kind, batched) in enumerate(zip(self.task.inputs, self.batched, strict=True)):
+    def _inputs(self, owner: Node) -> dict[int, Tensor]:
+        builder, inputs = self.builder, {}
+        for number, hole in enumerate(self.link.reads):
+            kind = self.link.inputs[hole]
             contents = builder.operand(number, stored_type(kind))
-            if not batched:
-                inputs.append(builder.stored(contents, kind.shape))
+            if not self.given.batched[hole]:
+                inputs[hole] = builder.stored(contents, kind.shape)
                 continue
             first = _problem(owner) * kind.size
 
@@ -146,7 +158,7 @@ class _Pool:
                 return self.graph.load(contents, *address(first + flat))
 
             rows = from_flat(kind.shape, contents.dtype, load, settled=True)
-            inputs.append(builder.copy(rows) if owner.varying else rows)
+            inputs[hole] = builder.copy(rows) if owner.varying else rows
         return inputs
 
     def _call(self, stage: Traced | None, args: Sequence[Any], mask: Node) -> list[Tensor]:

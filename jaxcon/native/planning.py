@@ -95,6 +95,11 @@ def _outer_and_inner(equation: JaxprEqn) -> tuple[Shape, Shape]:
     return extent[:rank], extent[rank:]
 
 
+def rounded_down(problems: int) -> int:
+    """The fewest problems that get the same plan, so that batches of many sizes share a kernel."""
+    return max(count for count in (1, _FEWEST_PROBLEMS, _MANY_PROBLEMS) if count <= problems)
+
+
 def make_plan(stages: Stages, problems: int, vector_bytes: int) -> Plan:
     written, (begin, running, advance, finish) = zip(*map(_extents, stages), strict=True)
     extents, total = (
@@ -118,7 +123,7 @@ def make_plan(stages: Stages, problems: int, vector_bytes: int) -> Plan:
 def _width(stages: Stages, problems: int, vector_bytes: int, step: int) -> int:
     if problems < _FEWEST_PROBLEMS:
         return 1
-    kinds = [kind for equation in stages.equations() for kind in kinds_of(equation)]
+    kinds = [kind for equation in stages.evaluated() for kind in kinds_of(equation)]
     if max((kind.size for kind in kinds), default=1) * vector_bytes > _LARGEST_VECTOR_ARRAY:
         return 1
     floats = [kind for kind in kinds if stored_type(kind).kind == "f" and kind.shape]

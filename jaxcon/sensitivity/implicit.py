@@ -31,6 +31,7 @@ from jaxcon.arrays import (
 from jaxcon.batching.pool import pooled_call
 from jaxcon.reading.problem import Problem
 from jaxcon.staging.code import split_tracers
+from jaxcon.staging.recipes import Recipe
 from jaxcon.staging.tangents import as_array, only_where
 from jaxcon.standard_form.active_set import ActiveSetSystem, kkt_operator
 from jaxcon.standard_form.models import first_order, second_order
@@ -116,7 +117,8 @@ def _answer_jvp(rebuild: Any, factor: bool, primals: Any, tangents: Any) -> tupl
 
     @library_settings()
     def solve(_: Any, both: Vector, transposed: bool = False) -> Vector:
-        return pooled_call(lambda: _solve_kkt(*still, free, active, both, factor, transposed))
+        given = *still, free, active, both
+        return pooled_call(Recipe.of(_solve_kkt, *given, factor=factor, transposed=transposed))
 
     right = jnp.where(unknown, join([-d_reduced - d_pushed, d_rows - d_moved], x.dtype), 0)
     backward = partial(solve, transposed=True) if problem.source.is_equilibrium else None
@@ -134,18 +136,23 @@ _answer.defjvp(_answer_jvp, symbolic_zeros=True)
 
 def _decided(source: Problem, basis: Basis) -> Iterate:
     """With an active set that was in doubt put to the test."""
-    found, sizes, undecided = basis.found, basis.sizes, basis.undecided
-    if undecided is None:
-        return found
+    if basis.undecided is None:
+        return basis.found
+    z, active = pooled_call(Recipe.of(_corrected, source, basis))
+    return basis.found._replace(z=z, active=active)
+
+
+def _corrected(source: Problem, basis: Basis) -> tuple[Vector, Mask]:
+    found, undecided = basis.found, basis.undecided
 
     def corrected() -> tuple[Vector, Mask]:
         y = jnp.where(found.active, found.y, 0)
         model = second_order(Program(source, prepare=False), found.x, y)
-        better = with_active_set_corrected(model, found, sizes)
+        better = with_active_set_corrected(model, found, basis.sizes)
         return better.z, better.active
 
-    z, active = pooled_call(lambda: when(undecided, corrected, (found.z, found.active)))
-    return found._replace(z=z, active=active)
+    assert undecided is not None
+    return when(undecided, corrected, (found.z, found.active))
 
 
 def _solve_kkt(

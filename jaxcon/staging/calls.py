@@ -47,6 +47,14 @@ def called(equation: core.JaxprEqn, operands: Sequence[T]) -> tuple[Any, Sequenc
     return expanded(*(jax.ShapeDtypeStruct(k.shape, k.dtype) for k in kinds)), operands
 
 
+def is_plain_call(equation: core.JaxprEqn) -> bool:
+    """Whether a pooled call is that of one function for one problem, which a kernel can hold."""
+    first, *others = equation.params["task"].links
+    if others or equation.params["size"] is not None or equation.params["choice"] == "xla":
+        return False
+    return not first.is_loop
+
+
 def cpu_branch(platforms: Sequence[Sequence[str] | None]) -> int:
     """Of a `lax.platform_dependent`, where None stands for the default."""
     named = [k for k, names in enumerate(platforms) if names and "cpu" in names]
@@ -72,6 +80,10 @@ def evaluated_equations(
             inner = [called(equation, equation.invars)[0]]
         elif name == "cond" and params.get("branches_platforms"):
             inner = [params["branches"][cpu_branch(params["branches_platforms"])]]
+        elif name == "jaxcon_pooled" and is_plain_call(equation):
+            code = params["task"].links[0].outline.begin.code
+            yield from ((inside, times * count) for inside, count in code.evaluated)
+            continue
         elif name == "by_columns":
             columns = equation.invars[0].aval.size  # type: ignore[attr-defined]
             yield from ((inside, times * columns) for inside, _ in params["code"].evaluated)

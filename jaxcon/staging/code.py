@@ -13,7 +13,7 @@ from jax.extend import core
 
 from jaxcon.arrays import PyTree, is_traced
 from jaxcon.staging.calls import evaluated_equations
-from jaxcon.staging.fingerprint import fingerprint
+from jaxcon.staging.fingerprint import RULE_DEPTH, fingerprint
 
 Apply = Callable[[core.JaxprEqn, list[Any]], Sequence[Any]]
 
@@ -115,6 +115,17 @@ class Code:
             own = tuple(fingerprint(eqn, depth=-1) for eqn in self.origin.equations)
             return self.operands, self.outputs, (own, self.origin.operands, self.origin.outputs)
         return self.operands, self.outputs, tuple(fingerprint(eqn) for eqn in self.equations)
+
+    def key(self, depth: int) -> tuple[Any, ...]:
+        """With so many levels of custom derivative rules."""
+        if depth == RULE_DEPTH or (depth and self.origin is not None):
+            return self._key
+        return self.operands, self.outputs, tuple(fingerprint(e, depth) for e in self.equations)
+
+    @cached_property
+    def digests(self) -> dict[int, Any]:
+        """Of those keys, as far as they have been taken."""
+        return {}
 
     def __hash__(self) -> int:
         # The key is taken now, before an array that an inner function captured can be changed.

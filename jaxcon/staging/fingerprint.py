@@ -1,6 +1,8 @@
 """A hashable key that is equal for operations which compute the same thing."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Hashable
+from dataclasses import dataclass, field
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -11,13 +13,13 @@ from jax.extend import core
 
 # Second derivatives of an answer take fourth derivatives of the user's functions at most, and a
 # custom rule that calls itself repeats from its second level on.
-_RULE_DEPTH = 2
+RULE_DEPTH = 2
 _CUSTOM_RULES = ("custom_jvp_call", "custom_vjp_call")
 # JAX reuses the trace of a jitted function, like `jax.nn.softplus`, whose rules are slow to read.
 _of_jitted: WeakKeyDictionary[Any, dict[int, Hashable]] = WeakKeyDictionary()
 
 
-class _Identity:
+class Identity:
     """Compares by identity, and keeps its object alive so that the identity is not reused."""
 
     def __init__(self, value: Any) -> None:
@@ -27,20 +29,39 @@ class _Identity:
         return id(self.value)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Identity) and self.value is other.value
+        return isinstance(other, Identity) and self.value is other.value
 
 
-def fingerprint(equation: core.JaxprEqn, depth: int = _RULE_DEPTH) -> Hashable:
+class SelfKeyed(ABC):
+    """A parameter of an operation that holds code in a form of its own."""
+
+    @abstractmethod
+    def fingerprint(self, depth: int) -> Hashable: ...
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    """An array as it was. NumPy's may since have been changed."""
+
+    dtype: Any
+    shape: tuple[int, ...]
+    data: bytes
+    source: np.ndarray | None = field(compare=False)
+
+
+def fingerprint(equation: core.JaxprEqn, depth: int = RULE_DEPTH) -> Hashable:
     """With a negative `depth`, custom derivatives are not traced, and equal only themselves."""
     # The context holds settings that change results, such as how random bits are drawn.
-    name = _Identity(equation.primitive), repr(equation.ctx)
+    name = Identity(equation.primitive), repr(equation.ctx)
     types = tuple(atom.aval for atom in (*equation.invars, *equation.outvars))
     if equation.primitive.name in _CUSTOM_RULES:
         body = _key(equation.params["call_jaxpr"], depth)
         if depth < 0:
-            return name, types, body, _Identity(equation)
+            return name, types, body, Identity(equation)
         return name, types, body, _rule_key(equation, depth - 1) if depth else None
     params = equation.params
+    if equation.primitive.name == "jaxcon_pooled":
+        params = params | {"partitioned": None}  # It is only a mark for JAX to find.
     if equation.primitive.name == "jit" and not getattr(params["jaxpr"], "consts", ()):
         known = _of_jitted.setdefault(params["jaxpr"], {})
         if depth not in known:
@@ -68,7 +89,7 @@ def _rule_key(equation: core.JaxprEqn, depth: int) -> Hashable:
     try:
         return _key(jax.make_jaxpr(pulled_back)(*examples), depth)
     except Exception:  # A rule that cannot be traced alone is only ever equal to itself.
-        return _Identity(equation)
+        return Identity(equation)
 
 
 def _key(value: Any, depth: int) -> Hashable:
@@ -76,21 +97,24 @@ def _key(value: Any, depth: int) -> Hashable:
         return jaxpr_fingerprint(value, depth)
     if isinstance(value, tuple | list):
         return tuple(_key(item, depth) for item in value)
+    if isinstance(value, SelfKeyed):
+        return value.fingerprint(max(depth, 0))
     if isinstance(value, jax.core.Tracer):
-        return _Identity(value)
+        return Identity(value)
     if hasattr(value, "__array__") and not isinstance(value, type):
         if jnp.issubdtype(value.dtype, jax.dtypes.extended):
-            return _Identity(value)
+            return Identity(value)
         array = np.asarray(value)
-        return array.dtype, array.shape, array.tobytes()
+        source = array if isinstance(value, np.ndarray) else None
+        return Snapshot(array.dtype, array.shape, array.tobytes(), source)
     try:
         hash(value)
     except TypeError:
-        return _Identity(value)
+        return Identity(value)
     return type(value).__name__, repr(value) if isinstance(value, float) else value
 
 
-def jaxpr_fingerprint(closed: Any, depth: int = _RULE_DEPTH) -> Hashable:
+def jaxpr_fingerprint(closed: Any, depth: int = RULE_DEPTH) -> Hashable:
     jaxpr = getattr(closed, "jaxpr", closed)
     variables = [*jaxpr.constvars, *jaxpr.invars, *(v for e in jaxpr.eqns for v in e.outvars)]
     number = {id(variable): index for index, variable in enumerate(variables)}

@@ -17,6 +17,7 @@ from jaxcon.reading.rewriting import build_problem
 from jaxcon.reading.variables import read_variables
 from jaxcon.solution import Multipliers, Residuals
 from jaxcon.staging.manual_axes import device_by_device
+from jaxcon.staging.recipes import Recipe
 from jaxcon.standard_form.faces import Faces
 from jaxcon.standard_form.models import Model, first_order, second_order
 from jaxcon.standard_form.program import Program
@@ -88,7 +89,7 @@ def check_kkt(
 
 @library_settings()
 def _check(_: None, *inputs: Any) -> KKTReport:
-    return pooled_call(lambda: _report(*inputs))
+    return pooled_call(Recipe.of(_report, *inputs))
 
 
 def _report(

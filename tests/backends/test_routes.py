@@ -12,7 +12,7 @@ import pytest
 import jaxcon as jc
 from benchmarks.workloads import WORKLOADS
 from jaxcon.batching.pool import pooled_call
-from jaxcon.native import call, machine, runtime
+from jaxcon.native import machine, runtime
 from tests.backends.test_native_rules import controlled
 from tests.support import close, converged, output_of, python, sampled
 
@@ -74,7 +74,9 @@ def test_kernels_compile_for_other_systems(monkeypatch):
     def everything(m):
         return controlled(m), m[jnp.int32(m[0, 0])], jnp.exp(m[0, 0]), jnp.sin(m[0, 1]) ** m[0, 2]
 
-    monkeypatch.setattr(call, "_compiled", lambda t, host: texts.append(t) or compile_text(t, host))
+    monkeypatch.setattr(
+        machine, "compile_text", lambda t, host: texts.append(t) or compile_text(t, host)
+    )
     with jc.backend("native"):
         both = jax.vmap(lambda m: (pooled_call(lambda: everything(m)), nearest(m[0])))
         jax.jit(both).lower(np.ones((8, 3, 4)))

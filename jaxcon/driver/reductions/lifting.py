@@ -21,6 +21,7 @@ from jaxcon.driver.settings import Settings
 from jaxcon.kinks.lifting import Lifted, lift
 from jaxcon.reading.problem import Condition, Goal, Problem
 from jaxcon.solution import Multipliers
+from jaxcon.staging.recipes import Recipe
 from jaxcon.standard_form.models import first_order
 from jaxcon.standard_form.program import Program
 from jaxcon.standard_form.scaling import START_MARGIN
@@ -63,7 +64,7 @@ class Lifting(Reduction):
 
     def forward(self, guess: Guess, tol: Any) -> Guess:
         layout = self.plain.layout
-        x, sizes = pooled_aside(lambda: self._above_kinks(guess, tol))
+        x, sizes = pooled_aside(Recipe.of(Lifting._above_kinks, self, guess, tol))
         own = jnp.zeros(layout.size) if guess.scale is None else guess.scale
         return guess._replace(x=x, warm=None, scale=join([own, sizes], layout.dtype))
 
@@ -92,7 +93,7 @@ class Lifting(Reduction):
         fault = candidate.fault.among(len(self.plain.constraints))
         if self.may_fail:
             lifted, found = frozen((self.lifted, candidate))
-            agrees = pooled_aside(lambda: _slopes_agree(lifted, found, tol))
+            agrees = pooled_aside(Recipe.of(_slopes_agree, lifted, found, tol))
             is_refuted = (status == int(Status.CONVERGED)) & ~agrees
             status = jnp.where(is_refuted, int(Status.STALLED), status)
             fault = fault.unless(is_refuted, Fault.of(Reason.REWRITTEN))

@@ -1,6 +1,7 @@
 """What the plan asks of a search."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from jax import Array
@@ -8,10 +9,13 @@ from jax import Array
 from jaxcon.arrays import PyTree, Vector
 from jaxcon.driver import loop
 from jaxcon.driver.loop import Outcome
+from jaxcon.driver.reach import Reach
 from jaxcon.driver.settings import Settings
 from jaxcon.reading.problem import Problem
 from jaxcon.solvers.shared.method import Start
-from jaxcon.staging.stages import Chain
+from jaxcon.staging.recipes import Looping, Recipe
+from jaxcon.staging.stages import Loop
+from jaxcon.staging.task import Chain
 from jaxcon.standard_form.program import Program
 
 
@@ -38,7 +42,7 @@ class Search(ABC):
         """What it does, in a few words."""
 
     @abstractmethod
-    def work(self, program: Program, settings: Settings, start: Start) -> Work: ...
+    def work(self, program: Program, settings: Settings, start: Start, reach: Reach) -> Work: ...
 
     def smooth(self, problem: Problem, piece: PyTree, tol: Any) -> Problem:
         """The smooth problem that an outcome with this `piece` solves. Its rows are that one's."""
@@ -47,6 +51,20 @@ class Search(ABC):
     def own_rows(self, values: Array) -> Array:
         """Of those rows, the ones that the problem itself has."""
         return values
+
+
+def deferred(
+    make: Callable[..., Loop], program: Program, settings: Settings, start: PyTree, **options: Any
+) -> Looping:
+    """The loop `make(program, settings, start, **options)`, to be traced only if it must be."""
+    given = *program.arguments, start
+    return Looping(Recipe.of(_made, *given, make=make, settings=settings, **options))
+
+
+def _made(
+    problem: Problem, tol: Any, start: PyTree, *, make: Any, settings: Settings, **options: Any
+) -> Loop:
+    return make(Program(problem, tol, prepare=False), settings, start, **options)
 
 
 def solve_piece(

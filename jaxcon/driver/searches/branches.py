@@ -16,14 +16,16 @@ from jax import Array
 from jaxcon.arrays import Flag, Mask, PyTree, Scalar, Vector, choose, join, split
 from jaxcon.driver import loop
 from jaxcon.driver.loop import Outcome
-from jaxcon.driver.searches.base import Search, Work
+from jaxcon.driver.reach import Reach
+from jaxcon.driver.searches.base import Search, Work, deferred
 from jaxcon.driver.searches.direct import Direct, analysed
 from jaxcon.driver.searches.regions import Regions
 from jaxcon.driver.settings import Settings
 from jaxcon.reading.problem import Condition, Problem, Structure
 from jaxcon.solvers.shared.method import Start
 from jaxcon.staging.code import Traced
-from jaxcon.staging.stages import Chain, Stages
+from jaxcon.staging.stages import Loop
+from jaxcon.staging.task import Chain
 from jaxcon.standard_form.models import Model, with_jacobian
 from jaxcon.standard_form.program import Program
 from jaxcon.standard_form.scaling import objective_unit
@@ -55,16 +57,20 @@ class Branches(Search):
     def __str__(self) -> str:
         return f"a search from branch to branch, with {self.inner} on each"
 
-    def work(self, program: Program, settings: Settings, start: Start) -> Work:
-        rounds = _Rounds(self, program.arguments[0], settings, start, program.tol)
-        stages = rounds.begin, lambda s: s.status == RUNNING, rounds.advance, rounds.finish
-        return Work(Chain((Stages.of(*stages),)), type(settings.solver).__name__)
+    def work(self, program: Program, settings: Settings, start: Start, reach: Reach) -> Work:
+        rounds = deferred(_rounds, program, settings, start, branches=self)
+        return Work(Chain.of(rounds), type(settings.solver).__name__)
 
     def smooth(self, problem: Problem, piece: PyTree, tol: Any) -> Problem:
         return self.inner.smooth(_on_branch(problem, piece[0]), piece[1], tol)
 
     def own_rows(self, values: Array) -> Array:
         return self.inner.own_rows(values)
+
+
+def _rounds(program: Program, settings: Settings, start: Start, branches: Branches) -> Loop:
+    rounds = _Rounds(branches, program.arguments[0], settings, start, program.tol)
+    return Loop(rounds.begin, lambda s: s.status == RUNNING, rounds.advance, rounds.finish)
 
 
 def _with_products(problem: Problem) -> Problem:

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jaxcon.arrays import choose
 from jaxcon.driver import first_try, loop
 from jaxcon.driver.loop import Outcome
-from jaxcon.driver.searches.base import Search, Work, solve_piece
+from jaxcon.driver.reach import Reach
+from jaxcon.driver.searches.base import Search, Work, deferred, solve_piece
 from jaxcon.driver.settings import Settings
 from jaxcon.kinks.regions import noting_kinks
 from jaxcon.reading.problem import Problem
@@ -16,7 +17,8 @@ from jaxcon.solvers.first_try.attempt import Attempt
 from jaxcon.solvers.first_try.choice import attempt_for
 from jaxcon.solvers.shared.method import Start
 from jaxcon.staging.code import nested_equations
-from jaxcon.staging.stages import Chain, Stages
+from jaxcon.staging.stages import Stages
+from jaxcon.staging.task import Chain
 from jaxcon.standard_form.program import Program
 from jaxcon.standard_form.structure import with_structure
 from jaxcon.status import RUNNING
@@ -39,17 +41,17 @@ class Direct(Search):
     def __str__(self) -> str:
         return "one smooth solve"
 
-    def work(self, program: Program, settings: Settings, start: Start) -> Work:
-        robust, attempt = type(settings.solver).__name__, attempt_for(program)
+    def work(self, program: Program, settings: Settings, start: Start, reach: Reach) -> Work:
+        name, attempt = type(settings.solver).__name__, attempt_for(program)
+        robust = deferred(loop.stages, program, settings, start)
         if not (self.may_try_first and attempt):
-            return Work(Chain((loop.stages(program, settings, start),)), robust)
-        links: tuple[Stages, ...]
-        if settings.calls_back or _has_effects(program.source):
-            links = (Stages.of(lambda: _in_turn(program, attempt, settings, start)),)
+            return Work(Chain.of(robust), name)
+        if settings.calls_back or has_effects(program.source):
+            chain = Chain.of(Stages.of(lambda: _in_turn(program, attempt, settings, start)))
         else:
-            tried = first_try.stages(program, attempt, settings, start)
-            links = tried, loop.stages(program, settings, start)
-        return Work(Chain(links), f"{attempt.purpose}, and {robust} where that fails")
+            tried = deferred(first_try.stages, program, settings, start, kind=attempt)
+            chain = Chain.of(tried) if reach < Reach.ROBUST else Chain.of(tried, robust)
+        return Work(chain, f"{attempt.purpose}, and {name} where that fails")
 
     def widened(self, problem: Problem, outcome: Outcome, tol: Any) -> Outcome:
         """In the form that `resume` gives."""
@@ -61,7 +63,7 @@ class Direct(Search):
         return solve_piece(program, settings, last.iterate.x, last.floor, jnp.asarray(True))
 
 
-def _has_effects(problem: Problem) -> bool:
+def has_effects(problem: Problem) -> bool:
     return any(e.effects for f in problem.functions for e in nested_equations(f.code.equations))
 
 
@@ -71,10 +73,10 @@ def _in_turn(program: Program, attempt: type[Attempt], settings: Settings, start
     The user sees only the steps that lead to the answer, so a try is shown once it is known to.
     """
     silent = settings._replace(verbose=False, callback=None)
-    tried = first_try.stages(program, attempt, silent, start)()
+    tried = first_try.stages(program, silent, start, attempt)()
     if settings.calls_back:
         again = start._replace(wanted=tried.status != RUNNING)
-        tried = first_try.stages(program, attempt, settings, again)()
+        tried = first_try.stages(program, settings, again, attempt)()
     wanted = (tried.status == RUNNING) & (True if start.wanted is None else start.wanted)
     robust = loop.stages(program, settings, start._replace(wanted=wanted))()
     return choose(tried.status == RUNNING, robust, tried)

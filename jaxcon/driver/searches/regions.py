@@ -18,7 +18,8 @@ from jaxcon.arrays import Flag, PyTree, Scalar, Vector, choose, eps, frozen, lar
 from jaxcon.batching.pool import pooled
 from jaxcon.driver import loop
 from jaxcon.driver.loop import Outcome
-from jaxcon.driver.searches.base import Search, Work, solve_piece
+from jaxcon.driver.reach import Reach
+from jaxcon.driver.searches.base import Search, Work, deferred, solve_piece
 from jaxcon.driver.searches.direct import Direct, analysed
 from jaxcon.driver.settings import Settings
 from jaxcon.kinks.crossing import SAME_NORMAL, Crossing, find_crossing, near_kinks, weakly_held
@@ -28,7 +29,8 @@ from jaxcon.linalg.hull import Hull
 from jaxcon.reading.problem import Goal, Problem, Structure
 from jaxcon.solvers.interior_point.solver import OnRegion
 from jaxcon.solvers.shared.method import Method, Start
-from jaxcon.staging.stages import Chain, Stages
+from jaxcon.staging.stages import Loop
+from jaxcon.staging.task import Chain
 from jaxcon.standard_form.models import Model, with_jacobian
 from jaxcon.standard_form.program import Program
 from jaxcon.standard_form.scaling import objective_slopes, objective_unit
@@ -111,10 +113,11 @@ class Regions(Search):
     def __str__(self) -> str:
         return "a search from region to region"
 
-    def work(self, program: Program, settings: Settings, start: Start) -> Work:
-        chain, methods = Direct().work(program, settings, start)
-        rounds = _Rounds(self, program.arguments[0], program.tol, settings, pooled(chain))
-        return Work(Chain((rounds.stages(),)), f"{methods}, and InteriorPoint on each region")
+    def work(self, program: Program, settings: Settings, start: Start, reach: Reach) -> Work:
+        chain, methods = Direct().work(program, settings, start, reach)
+        make = _rounds if reach >= Reach.ROUNDS else _no_rounds
+        rounds = deferred(make, program, settings, pooled(chain), regions=self)
+        return Work(Chain.of(rounds), f"{methods}, and InteriorPoint on each region")
 
     def smooth(self, problem: Problem, piece: PyTree, tol: Any) -> Problem:
         still = frozen(problem)
@@ -157,6 +160,21 @@ class Regions(Search):
         return _Rounds(self, problem, tol, settings.unwatched(), first).stages()()
 
 
+def _rounds(program: Program, settings: Settings, first: Outcome, regions: Regions) -> Loop:
+    return _Rounds(regions, program.arguments[0], program.tol, settings, first).stages()
+
+
+def _no_rounds(program: Program, settings: Settings, first: Outcome, regions: Regions) -> Loop:
+    """Only the look at whether any is needed."""
+
+    def finish(search: _Search) -> Outcome:
+        status = search.outcome.status
+        return search.outcome._replace(status=Reach.ROUNDS.needed(status == RUNNING, status))
+
+    begin = _rounds(program, settings, first, regions).begin
+    return Loop(begin, lambda _: jnp.asarray(False), lambda search: search, finish)
+
+
 def _distant(problem: Problem, x: Vector, floor: Vector) -> Any:
     """The decisions about the variables' sizes away, which give norms their scale."""
     plain = Program(problem)
@@ -172,11 +190,11 @@ class _Rounds:
         self.regions, self.problem, self.tol = regions, problem, tol
         self.settings, self.first, self.max_steps = settings, first, settings.max_steps or 0
 
-    def stages(self) -> Stages:
+    def stages(self) -> Loop:
         def is_running(search: _Search) -> Flag:
             return search.outcome.status == RUNNING
 
-        return Stages.of(self.begin, is_running, self.advance, lambda search: search.outcome)
+        return Loop(self.begin, is_running, self.advance, lambda search: search.outcome)
 
     def _on(self, site: _Site) -> Program:
         return Program(self.regions.smooth(self.problem, site, self.tol), self.tol)

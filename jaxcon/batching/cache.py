@@ -9,6 +9,7 @@ import jax.numpy as jnp
 
 from jaxcon.arrays import PyTree, is_traced
 from jaxcon.batching.executables import executable, suits
+from jaxcon.native.effort import called_from_python
 from jaxcon.native.runtime import watch_for_interrupts
 from jaxcon.staging.code import Traced
 from jaxcon.staging.context import Context
@@ -41,25 +42,22 @@ class _Program:
     """For one structure of arguments. If it is traced again, it uses that call's own code."""
 
     def __init__(self, function: Callable[..., PyTree], static: Hashable, *_: Hashable) -> None:
-        self._function, self._static = function, static
+        self._function, self.static = function, static  # A caller may note a better one here.
         self._jitted = jax.jit(partial(_call, function), static_argnums=(0, 1, 2))
         self._executables: dict[Hashable, Any] = {}
 
-    def replace_static(self, static: Hashable) -> None:
-        self._static = static
-
-    def __call__(self, leaves: list[Any], structure: Any) -> PyTree:
+    def __call__(self, static: Hashable, leaves: list[Any], structure: Any) -> PyTree:
         watch_for_interrupts()
         distinct, places = _distinct(leaves)
-        fixed = self._static, structure, places
-        if not suits(distinct):
+        fixed = static, structure, places
+        with called_from_python():
+            if suits(distinct):
+                key = static, places, tuple(map(jax.typeof, distinct)), Context.now()
+                if key not in self._executables:
+                    self._executables[key] = executable(_call, (self._function, *fixed), distinct)
+                if known := self._executables[key]:
+                    return known(distinct)
             return self._jitted(*fixed, distinct)
-        key = fixed[0], places, tuple(map(jax.typeof, distinct)), Context.now()
-        if key not in self._executables:
-            self._executables[key] = executable(_call, (self._function, *fixed), distinct)
-        if (known := self._executables[key]) is None:
-            return self._jitted(*fixed, distinct)
-        return known(distinct)
 
 
 _compiled = lru_cache(maxsize=_KEPT_PROGRAMS)(_Program)
@@ -80,7 +78,7 @@ def call_compiled(function: Callable[..., PyTree], static: Hashable, *args: PyTr
     if _is_compiling():
         return function(static, *args)
     program, *given = compiled(function, static, args)
-    return program(*given)
+    return program(static, *given)
 
 
 def _distinct(leaves: list[Any]) -> tuple[list[Any], tuple[int, ...]]:

@@ -52,10 +52,9 @@ def executable(
         return results
 
     program = jax.jit(on_leaves).lower(*leaves).compile()
-    with suppress(Exception):
+    with suppress(Exception):  # Not every program can be stored, such as one that calls Python.
         code, (structure,) = serialize_executable.serialize(program)[0], structures
-        # A callback is an address in this process, and a failure may not happen again.
-        if not (b"_callback" in code or has_fallen_back()) and key.still_holds():
+        if key.still_holds() and not has_fallen_back():  # That may not happen again.
             stored = portable(structure, key.containers)
             store.keep(key.value, (code, stored, structure.num_leaves))
     return partial(_run, program, structures[0])

@@ -6,6 +6,7 @@ later part only when a problem gets there. Under a transformation, all of it is 
 
 from collections.abc import Callable, Hashable
 from enum import IntEnum
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -17,26 +18,42 @@ from jaxcon.status import RUNNING
 
 
 class Reach(IntEnum):
-    """Each includes those before it. A solve that is cut off has minus the next as its status."""
+    """Of one way. Each includes those before it."""
 
     FIRST_TRY = 0
-    ROBUST = -RUNNING
+    ROBUST = -RUNNING  # which is the status that a failed try leaves
     ROUNDS = 2  # of a search over regions
-    EVERY_WAY = 3
 
-    def needed(self, where: Flag, status: Array) -> Array:
+    def asked_for(self, where: Flag, status: Array) -> Array:
+        """A solve that is cut off has minus the reach that it needs as its status."""
         return jnp.where(where, jnp.int32(-self), status)
+
+
+def in_way(number: int, status: Array) -> Array:
+    """With a status that asks for more reach counted on from those of the earlier ways."""
+    return jnp.where(status < 0, status - number * len(Reach), status)
+
+
+def asking_for_way(number: int, where: Flag, status: Array) -> Array:
+    return jnp.where(where, jnp.int32(-number * len(Reach)), status)
 
 
 def call_within_reach(
     run: Callable[..., Solution], settings: Hashable, may_repeat: bool, *args: PyTree
 ) -> Solution:
-    """`run((settings, reach), *args)`, with as little reach as has served so far."""
+    """`run((settings, reaches), *args)`, with as little reach as has served so far.
+
+    There is a reach for each way that is to be compiled, or None for the whole plan.
+    """
     if may_repeat and is_eager(args):
-        program, *given = compiled(run, (settings, Reach.FIRST_TRY), args)
-        # A solver may have closed over a traced value, such as a learning rate.
-        while not is_traced((solution := program(*given)).status):
+        program, *given = compiled(run, (settings, (Reach.FIRST_TRY,)), args)
+        while True:
+            static: Any = program.static
+            solution = program(static, *given)
+            if is_traced(solution.status):  # A solver has closed over a traced learning rate.
+                break
             if (status := int(solution.status)) >= 0:
                 return solution
-            program.replace_static((settings, Reach(-status)))
-    return call_compiled(run, (settings, Reach.EVERY_WAY), *args)
+            way, reach = divmod(-status, len(Reach))
+            program.static = settings, (*static[1][:way], Reach(reach), *static[1][way + 1 :])
+    return call_compiled(run, (settings, None), *args)

@@ -9,6 +9,7 @@
 7. `with_failure_policy` decides what a failure gives.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -24,7 +25,7 @@ from jaxcon.driver.failure import with_failure_policy
 from jaxcon.driver.guess import Guess
 from jaxcon.driver.loop import Outcome
 from jaxcon.driver.plan import Plan, Way, make_plan
-from jaxcon.driver.reach import Reach, call_within_reach
+from jaxcon.driver.reach import Reach, asking_for_way, call_within_reach, in_way
 from jaxcon.driver.searches.base import Search
 from jaxcon.driver.searches.direct import has_effects
 from jaxcon.driver.searches.starts import best_of_starts
@@ -51,10 +52,10 @@ def solve(written: Problem, settings: Settings, guess: Guess, tol: Any, key: Any
 
 @library_settings()
 @without_collection()
-def _run(static: tuple[Settings, Reach], plan: Plan, guess: Guess, tol: Any, key: Any) -> Solution:
-    settings, reach = static
+def _run(static: tuple[Settings, Any], plan: Plan, guess: Guess, tol: Any, key: Any) -> Solution:
+    settings, reaches = static[0], static[1] or [max(Reach)] * len(plan.ways)
     guess, tol = frozen((guess, tol))
-    from_one = partial(_by_each_way, settings, reach, plan, tol)
+    from_one = partial(_by_each_way, settings, reaches, plan, tol)
     solution = best_of_starts(from_one, plan.written, guess, settings.starts, key)
     if plan.with_aux is None:
         return solution
@@ -64,15 +65,18 @@ def _run(static: tuple[Settings, Reach], plan: Plan, guess: Guess, tol: Any, key
     return replace(solution, aux=aux)
 
 
-def _by_each_way(settings: Settings, reach: Reach, plan: Plan, tol: Any, guess: Guess) -> Solution:
-    by_way = partial(_by_way, settings, reach, plan.written, tol)
-    solution = by_way(plan.ways[0], guess)
-    for way in plan.ways[1:]:
-        has_ended = solution.success | (solution.status == int(Status.STOPPED))
-        if reach < Reach.EVERY_WAY:
-            is_open = ~has_ended & (solution.status >= 0)
-            return replace(solution, status=Reach.EVERY_WAY.needed(is_open, solution.status))
-        other = by_way(way, guess._replace(wanted=~has_ended))
+def _by_each_way(
+    settings: Settings, reaches: Sequence[Reach], plan: Plan, tol: Any, guess: Guess
+) -> Solution:
+    by_way = partial(_by_way, settings, plan.written, tol)
+    solution = by_way(plan.ways[0], reaches[0], guess)
+    for number, way in enumerate(plan.ways[1:], 1):
+        status = solution.status
+        has_ended = solution.success | (status == int(Status.STOPPED)) | (status < 0)
+        if number == len(reaches):
+            return replace(solution, status=asking_for_way(number, ~has_ended, status))
+        other = by_way(way, reaches[number], guess._replace(wanted=~has_ended))
+        other = replace(other, status=in_way(number, other.status))
         solution, other = _with_mu_as(solution, other), _with_mu_as(other, solution)
         solution = choose(has_ended, only_where(has_ended, solution), other)
     return solution
@@ -97,7 +101,7 @@ class _Job(NamedTuple):
 
 
 def _by_way(
-    settings: Settings, reach: Reach, written: Problem, tol: Any, way: Way, guess: Guess
+    settings: Settings, written: Problem, tol: Any, way: Way, reach: Reach, guess: Guess
 ) -> Solution:
     program = Program(frozen(way.problem), tol)
     start = frozen(way).forward(guess, tol).start(program)

@@ -202,9 +202,11 @@ class Lifts:
             lines = jnp.where(lower if equation.params["lower"] else lower.T, lines, lines.mT)
             total = jnp.where(np.eye(length, dtype=bool), lines, 0).sum((1, 2))
         sums = jnp.zeros((len(lines), length + 1), x.dtype).at[:, 0].set(total)
-        for start in np.flatnonzero(used.any(0)):
-            own = np.flatnonzero(used[:, start])
-            sums = sums.at[own, start + 1].set(lift(lines[own], length - 1 - int(start)))
+        line, start = np.nonzero(used)
+        counts = length - 1 - start
+        for own in (counts == 1, (counts > 1) & (start == 0), (counts > 1) & (start > 0)):
+            if own.any():
+                sums = sums.at[line[own], start[own] + 1].set(lift(lines[line[own]], counts[own]))
         return jnp.moveaxis((sums[:, :-1] - sums[:, 1:]).reshape(shape), -1, axis)
 
     def run(self, epigraphs: Epigraphs, leaves: Sequence[Array]) -> list[Array]:

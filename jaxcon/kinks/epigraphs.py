@@ -2,18 +2,28 @@
 
 from collections.abc import Sequence
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxcon.arrays import PyTree, Vector
 from jaxcon.cones.semidefinite import symmetrized
 
 
-class Epigraphs:
-    """With no `given` variables, each takes its kink's own value."""
+def stacked_by_shape(cones: Sequence[PyTree]) -> list[PyTree]:
+    """One stack for each shape of cone, since a solver's code is written out for every stack."""
+    groups: dict[tuple[int, ...], list[PyTree]] = {}
+    for cone in cones:
+        groups.setdefault(jax.tree.leaves(cone)[-1].shape[1:], []).append(cone)
+    return [jax.tree.map(lambda *parts: jnp.concatenate(parts), *own) for own in groups.values()]
 
-    def __init__(self, given: Sequence[Array] | None = None) -> None:
-        self._given = None if given is None else iter(given)
+
+class Epigraphs:
+    """With no `given` vector of the variables, each takes its kink's own value."""
+
+    def __init__(self, given: Vector | None = None) -> None:
+        self._given, self._count = given, 0
         self.tight: list[Array] = []
         self.spreads: list[Array] = []  # of the values that each is made from
         self.rows: list[Array] = []  # which are to be nonnegative
@@ -28,7 +38,10 @@ class Epigraphs:
         spread = jnp.abs(jnp.where(jnp.isfinite(operand), operand, 0)).mean()
         self.tight.append(tight)
         self.spreads.append(jnp.full_like(tight, spread))
-        return tight if self._given is None else next(self._given)
+        first, self._count = self._count, self._count + tight.size
+        if self._given is None:
+            return tight
+        return lax.slice(self._given, (first,), (self._count,)).reshape(tight.shape)
 
     def largest(self, lines: Array, may_be_absent: bool = False) -> Array:
         """Along the last axis, where an entry of minus infinity is absent."""
@@ -38,17 +51,20 @@ class Epigraphs:
         self.row_duals.append(jnp.argmax(lines, -1, keepdims=True) == np.arange(lines.shape[-1]))
         return top
 
-    def sum_of_largest(self, lines: Array, count: int) -> Array:
-        """The least of `count · level + Σ max(entry - level, 0)` (Ogryczak and Tamir, 2003)."""
-        if count == 1:
+    def sum_of_largest(self, lines: Array, counts: np.ndarray) -> Array:
+        """The least of `count · level + Σ max(entry - level, 0)` (Ogryczak and Tamir, 2003).
+
+        Either all the counts are one, or all leave out one entry, or none is of those kinds.
+        """
+        if counts[0] == 1:
             return self.largest(lines)
-        if count == lines.shape[-1] - 1:
+        if counts[0] == lines.shape[-1] - 1:
             return lines.sum(-1) + self.largest(-lines)
-        level = self._variable(jnp.sort(lines)[:, -count], lines)
+        level = self._variable(jnp.sort(lines)[np.arange(counts.size), -counts], lines)
         excess = self._variable(jnp.maximum(lines - level[:, None], 0), lines)
         self.rows += [excess, excess + level[:, None] - lines]
         self.row_duals += [lines <= level[:, None], lines >= level[:, None]]
-        return count * level + excess.sum(-1)
+        return counts.astype(level.dtype) * level + excess.sum(-1)
 
     def norm(self, vectors: Array) -> Array:
         if vectors.shape[-1] == 1:
@@ -59,11 +75,12 @@ class Epigraphs:
         self.norm_duals.append((length * inverse, -vectors * inverse[:, None]))
         return length
 
-    def sum_of_largest_eigenvalues(self, matrices: Array, count: int) -> Array:
+    def sum_of_largest_eigenvalues(self, matrices: Array, counts: np.ndarray) -> Array:
         """Of one, or of all but one."""
         identity = np.eye(matrices.shape[-1], dtype=matrices.dtype)
-        if count > 1:
-            return (matrices * identity).sum((1, 2)) + self.sum_of_largest_eigenvalues(-matrices, 1)
+        if counts[0] > 1:
+            least = self.sum_of_largest_eigenvalues(-matrices, np.ones_like(counts))
+            return (matrices * identity).sum((1, 2)) + least
         vectors, values = lax.linalg.eigh(matrices)
         top = self._variable(values[:, -1], matrices)
         self.matrix_duals.append(vectors[:, :, -1:] * vectors[:, None, :, -1])

@@ -10,7 +10,7 @@ from jaxcon.arrays import PyTree, join, library_settings
 from jaxcon.cones.second_order import SecondOrder
 from jaxcon.cones.semidefinite import Definite
 from jaxcon.kinks.convex import Lifts
-from jaxcon.kinks.epigraphs import Epigraphs
+from jaxcon.kinks.epigraphs import Epigraphs, stacked_by_shape
 from jaxcon.kinks.flow import Flow
 from jaxcon.kinks.pieces import may_have_kinks
 from jaxcon.kinks.weights import Response, either_way, of_signs
@@ -58,7 +58,7 @@ def lift(problem: Problem, only_sure: bool = False) -> Lifted | None:
         return None
 
     def run(x: PyTree, extra: Any = None) -> tuple[list[PyTree], Epigraphs]:
-        epigraphs, leaves = Epigraphs(extra), jax.tree.leaves(x)
+        epigraphs, leaves = Epigraphs(extra and extra[0]), jax.tree.leaves(x)
         values = [
             function.structure.unflatten(plan.run(epigraphs, leaves)) if plan else function(x)
             for function, plan in zip(functions, plans, strict=True)
@@ -67,15 +67,15 @@ def lift(problem: Problem, only_sure: bool = False) -> Lifted | None:
 
     def extras(x: PyTree) -> PyTree:
         epigraphs = run(x)[1]
-        return epigraphs.tight, epigraphs.spreads
+        return [join(epigraphs.tight, dtype)], [join(epigraphs.spreads, dtype)]
 
     def everything(both: PyTree) -> PyTree:
         values, epigraphs = run(*both)
         if problem.is_equilibrium:
             values[0] = (values[0][0], [jnp.zeros_like(extra) for extra in both[1]]), None
         rows = [join(epigraphs.rows, dtype)] if epigraphs.rows else []
-        cones = jax.tree.map(lambda a: jnp.asarray(a, dtype), (epigraphs.norms, epigraphs.matrices))
-        return values, rows, *cones
+        cones = [stacked_by_shape(own) for own in (epigraphs.norms, epigraphs.matrices)]
+        return values, rows, *jax.tree.map(lambda a: jnp.asarray(a, dtype), cones)
 
     first = Traced.of(extras, example)
     layout = Layout.of((example, first.result[0]), dtype)
@@ -102,8 +102,12 @@ def lift(problem: Problem, only_sure: bool = False) -> Lifted | None:
     def definitions(both: PyTree) -> PyTree:
         epigraphs = run(both[0])[1]
         duals: list[PyTree] = [join(epigraphs.row_duals, dtype)] if epigraphs.rows else []
-        duals += [*epigraphs.norm_duals, *epigraphs.matrix_duals]
-        return (both[0], epigraphs.tight), dict(enumerate(duals, len(problem.constraints)))
+        duals += [
+            *stacked_by_shape(epigraphs.norm_duals),
+            *stacked_by_shape(epigraphs.matrix_duals),
+        ]
+        tight = both[0], [join(epigraphs.tight, dtype)]
+        return tight, dict(enumerate(duals, len(problem.constraints)))
 
     lifted = replace(
         problem,

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxcon.native import machine
+from jaxcon.native.effort import effort_for
 from jaxcon.native.ir.schedule import ALIGNMENT
 from jaxcon.native.kernel import Kernel, Operands, build_kernel
 from jaxcon.native.planning import Plan, make_plan, rounded_down
@@ -36,8 +37,8 @@ class Compiled(NamedTuple):
     constants: list[np.ndarray]
 
     @staticmethod
-    def of(kernel: Kernel, processor: machine.Processor) -> "Compiled":
-        code = machine.compile_text(kernel.module.text, processor)
+    def of(kernel: Kernel, processor: machine.Processor, effort: int = 1) -> "Compiled":
+        code = machine.compile_text(kernel.module.text, processor, effort)
         return Compiled(code, kernel.module.scratch_bytes, kernel.reads, kernel.constants)
 
 
@@ -61,21 +62,21 @@ def native_call(
     """Compile now, and return the function to trace."""
     processor, built = machine.host(), []
 
-    def compiled(link: Link, topic: Hashable, kernel: Kernel) -> Compiled:
-        link.remember(topic, found := Compiled.of(kernel, processor))
+    def compiled(link: Link, topic: Hashable, kernel: Kernel, effort: int) -> Compiled:
+        link.remember(topic, found := Compiled.of(kernel, processor, effort))
         return found
 
     # LLVM releases the interpreter's lock, so it compiles one link while the next is built.
     with ThreadPoolExecutor(1) as compiler:
         for number, link in enumerate(task.links):
             plan = link.answer(make_plan, rounded_down(size or 1), processor.vector_bytes)
-            given = Operands.of(task, number, batched)
-            topic = given, plan, processor, machine.EFFORT
+            given, effort = Operands.of(task, number, batched), effort_for(link, size)
+            topic = given, plan, processor, effort
             if known := link.recall(topic):
                 built.append((plan, compiler.submit(lambda kernel: kernel, known[0])))
             else:
                 kernel = build_kernel(link, given, plan)
-                built.append((plan, compiler.submit(compiled, link, topic, kernel)))
+                built.append((plan, compiler.submit(compiled, link, topic, kernel, effort)))
     return in_turn(task, [_launch(task, size, plan, kernel.result()) for plan, kernel in built])
 
 

@@ -60,7 +60,7 @@ def missing_device_rule(task: Task) -> str | None:
 
 
 def _largest_array(stages: Stages) -> int:
-    return max((k.size for equation in stages.equations() for k in kinds_of(equation)), default=0)
+    return max((k.size for equation in stages.evaluated() for k in kinds_of(equation)), default=0)
 
 
 def better_left_to_xla_on_device(task: Task, problems: int) -> str | None:

@@ -1,6 +1,8 @@
 """LLVM, through llvmlite: from text to machine code, and from that to an address."""
 
 import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -8,8 +10,10 @@ from jaxcon.native import library
 
 # A module's parser and code generator share LLVM's state.
 LOCK = threading.RLock()
-# The code generator's level. Higher ones gain nothing, and zero halves the wait for slower code.
+# The code generator's usual level. Higher ones gain nothing.
 EFFORT = 1
+# Strength reduction takes time as the square of the number of loops, and gains little among so many.
+_MOST_REDUCED_LOOPS = 300
 
 
 class Processor(NamedTuple):
@@ -48,18 +52,30 @@ def host() -> Processor:
     return Processor(llvm.get_process_triple(), llvm.get_host_cpu_name(), features)
 
 
-def _target_machine(processor: Processor) -> Any:
+def _target_machine(processor: Processor, effort: int) -> Any:
     # Optimization passes gain nothing on code that is already simplified, and cost seconds.
     target = _llvm().Target.from_triple(processor.triple)
     if processor == CUDA:
         return target.create_target_machine(processor.name, processor.features, opt=1)
-    return target.create_target_machine(processor.name, processor.features, opt=EFFORT, jit=True)
+    return target.create_target_machine(processor.name, processor.features, opt=effort, jit=True)
 
 
-def compile_text(text: str, processor: Processor) -> bytes:
+@contextmanager
+def _strength_reduction(is_wanted: bool) -> Iterator[None]:
+    """The option belongs to the whole process, which other users of llvmlite share."""
+    if not is_wanted:
+        _llvm().set_option("jaxcon", "-disable-lsr=true")
+    try:
+        yield
+    finally:
+        if not is_wanted:
+            _llvm().set_option("jaxcon", "-disable-lsr=false")
+
+
+def compile_text(text: str, processor: Processor, effort: int = 1) -> bytes:
     """An object file, or for a CUDA device the text of its PTX."""
     llvm = _llvm()
-    with LOCK, llvm.create_context() as context, _target_machine(processor) as machine:
+    with LOCK, llvm.create_context() as context, _target_machine(processor, effort) as machine:
         header = (
             f'target triple = "{processor.triple}"\ntarget datalayout = "{machine.target_data}"'
         )
@@ -67,14 +83,15 @@ def compile_text(text: str, processor: Processor) -> bytes:
             module.verify()
             if processor == CUDA:
                 return machine.emit_assembly(module).encode()
-            return machine.emit_object(module)
+            with _strength_reduction(text.count("add nsw i64") <= _MOST_REDUCED_LOOPS):
+                return machine.emit_object(module)
 
 
 def load_object(code: bytes) -> Any:
     """An engine that holds the code for as long as it is open."""
     llvm = _llvm()
     with LOCK:
-        engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _target_machine(host()))
+        engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _target_machine(host(), 0))
         engine.add_object_file(llvm.ObjectFileRef.from_data(code))
         engine.finalize_object()
         return engine

@@ -58,7 +58,7 @@ def blocks_at(problem: Problem, x: Vector, evaluate: bool = True) -> Multipliers
 
     def of_condition(condition: Condition) -> PyTree:
         function = condition.function
-        value = function(leaves) if evaluate else zeros_like_tree(function.result)
+        value = function.call(leaves) if evaluate else zeros_like_tree(function.result)
         if condition.is_matrix:
             value = jax.tree.map(symmetrized, value)
         parts = zip(jax.tree.leaves(value), condition.sides, condition.is_equality, strict=True)

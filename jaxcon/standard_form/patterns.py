@@ -12,12 +12,15 @@ import numpy as np
 import scipy.sparse as sp
 
 from jaxcon.arrays import Vector, is_traced, library_settings
+from jaxcon.caching import store
 from jaxcon.linalg.elimination import TooMuchFill, plan_elimination
 from jaxcon.linalg.matrices import Pattern
 from jaxcon.reading.problem import Problem
 from jaxcon.sparsity.colouring import Sparsity
 from jaxcon.sparsity.dependence import Known, TooDense
 from jaxcon.sparsity.propagation import Propagation
+from jaxcon.staging.context import Context
+from jaxcon.staging.digest import digest_of
 from jaxcon.standard_form.program import Program
 
 # Variables plus rows: below the first dense matrices always win, and beyond the second the
@@ -99,6 +102,16 @@ def _patterns(question: _Question, propagation: Propagation) -> tuple[Pattern, P
 
 
 @lru_cache(maxsize=16)
+def _remembered(question: _Question, must_factor: bool) -> tuple[Sparsity | None, bool]:
+    key = digest_of((_analyse, question, must_factor, Context.now()))
+    if key and (known := store.find(key.value)):
+        return known[0]
+    found = _analyse(question, must_factor)
+    if key and key.still_holds():
+        store.keep(key.value, found)
+    return found
+
+
 def _analyse(question: _Question, must_factor: bool) -> tuple[Sparsity | None, bool]:
     """The sparsity if it pays, and whether knowing more constants might reveal more."""
     propagation = Propagation()
@@ -122,5 +135,7 @@ def _analyse(question: _Question, must_factor: bool) -> tuple[Sparsity | None, b
 def find_sparsity(problem: Problem, unknowns: int, must_factor: bool) -> Sparsity | None:
     if unknowns < FEWEST_SPARSE or unknowns > MOST_SPARSE:
         return None
-    sparsity, try_again = _analyse(_question(problem, with_floats=False), must_factor)
-    return _analyse(_question(problem, with_floats=True), must_factor)[0] if try_again else sparsity
+    sparsity, try_again = _remembered(_question(problem, with_floats=False), must_factor)
+    return (
+        _remembered(_question(problem, with_floats=True), must_factor)[0] if try_again else sparsity
+    )

@@ -168,14 +168,16 @@ class Program:
 
     def residuals(self, x: Vector) -> Vector:
         """Of a least-squares problem, or an equilibrium's function."""
-        return join(jax.tree.leaves(self.source.objective(self.layout.leaves(x))[0]), self.dtype)
+        return join(
+            jax.tree.leaves(self.source.objective.call(self.layout.leaves(x))[0]), self.dtype
+        )
 
     def value(self, x: Vector) -> Scalar:
         if self.source.is_least_squares:
             return jnp.sum(self.residuals(x) ** 2) / 2
         if self.source.is_equilibrium:
             return _level(x, self.residuals(x))
-        value = self.source.objective(self.layout.leaves(x))[0]
+        value = self.source.objective.call(self.layout.leaves(x))[0]
         return value if self.source.sign > 0 else -value
 
     def rows(self, x: Vector) -> Vector:

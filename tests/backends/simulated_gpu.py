@@ -73,9 +73,9 @@ def simulate(monkeypatch):
     """From now on the native route of the CPU is the device's."""
     compile_text = machine.compile_text
 
-    def keeping_the_module(text, processor):
+    def keeping_the_module(text, processor, *effort):
         if processor != machine.CUDA:
-            return compile_text(text, processor)
+            return compile_text(text, processor, *effort)
         assert b".entry kernel" in (ptx := compile_text(text, processor)) and b".extern" not in ptx
         return text.encode()
 

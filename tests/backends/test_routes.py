@@ -75,7 +75,7 @@ def test_kernels_compile_for_other_systems(monkeypatch):
         return controlled(m), m[jnp.int32(m[0, 0])], jnp.exp(m[0, 0]), jnp.sin(m[0, 1]) ** m[0, 2]
 
     monkeypatch.setattr(
-        machine, "compile_text", lambda t, host: texts.append(t) or compile_text(t, host)
+        machine, "compile_text", lambda t, *a: texts.append(t) or compile_text(t, *a)
     )
     with jc.backend("native"):
         both = jax.vmap(lambda m: (pooled_call(lambda: everything(m)), nearest(m[0])))

@@ -169,7 +169,7 @@ def _no_rounds(program: Program, settings: Settings, first: Outcome, regions: Re
 
     def finish(search: _Search) -> Outcome:
         status = search.outcome.status
-        return search.outcome._replace(status=Reach.ROUNDS.needed(status == RUNNING, status))
+        return search.outcome._replace(status=Reach.ROUNDS.asked_for(status == RUNNING, status))
 
     begin = _rounds(program, settings, first, regions).begin
     return Loop(begin, lambda _: jnp.asarray(False), lambda search: search, finish)

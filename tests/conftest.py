@@ -10,6 +10,7 @@ if version("jaxlib").startswith("0.10."):
 os.environ["XLA_FLAGS"] = f"{QUICK_COMPILE} {os.environ.get('XLA_FLAGS', '')}"
 os.environ["MPLBACKEND"] = "Agg"
 os.environ["JAXCON_CACHE_DIR"] = ""
+os.environ["JAXCON_QUIET"] = "1"
 # Tracing makes millions of objects, and the collector would keep scanning them.
 gc.set_threshold(200_000, 20, 50)
 

@@ -13,7 +13,6 @@ import numpy as np
 from jax import lax
 from jax.extend.core import take_current_trace
 from jax.sharding import Mesh
-from tqdm import tqdm
 
 from jaxcon.arrays import PyTree
 from jaxcon.batching.devices import MeshPlacement, Placement
@@ -222,6 +221,8 @@ class _Program:
         stored = [jax.eval_shape(jax.random.key_data, s) if _is_key(s) else s for s in shapes]
         outputs = _aligned_empty(stored, size)
         x64, bar_lock = jax.config.jax_enable_x64, threading.Lock()  # type: ignore[attr-defined]
+
+        from tqdm import tqdm  # It is slow to import.
 
         with tqdm(total=size, unit=" problems", disable=not progress) as bar:
 

@@ -18,6 +18,7 @@ import jax.numpy as jnp
 
 from jaxcon.arrays import PyTree, choose, frozen, library_settings
 from jaxcon.batching.pool import noted_choice, pooled, pooled_aside, pooled_with_derivatives
+from jaxcon.batching.routes import current_choice
 from jaxcon.driver.candidate import Candidate, Margins
 from jaxcon.driver.certify import certify
 from jaxcon.driver.derivative import with_derivative
@@ -31,6 +32,7 @@ from jaxcon.driver.searches.direct import has_effects
 from jaxcon.driver.searches.starts import best_of_starts
 from jaxcon.driver.settings import Settings, has_derivative
 from jaxcon.reading.problem import Problem
+from jaxcon.reporting.waiting import note_solve
 from jaxcon.sensitivity.implicit import Answer
 from jaxcon.solution import Solution
 from jaxcon.staging.code import without_collection
@@ -106,6 +108,7 @@ def _by_way(
     program = Program(frozen(way.problem), tol)
     start = frozen(way).forward(guess, tol).start(program)
     settings = settings.with_defaults(program, start)
+    _note(written, way)
     work, methods = way.search.work(program, settings, start, reach)
     if way.rewrites_functions:
         work = work.then(Recipe.of(_with_margins, *program.arguments, search=way.search))
@@ -129,6 +132,15 @@ def _by_way(
     if task.has_effects:  # The shortcut would run them twice.
         return with_derivatives(job, work)
     return with_shortcut(with_derivatives, values_only, job, work)
+
+
+def _note(written: Problem, way: Way) -> None:
+    """What to say if the compile turns out to be long."""
+    advice = way.search.advice
+    if current_choice() == "xla":
+        advice = [*advice, 'the backend "auto" compiles several times as fast']
+    operations = sum(len(function.code.equations) for function in written.functions)
+    note_solve(f"a solve of {written.layout.size:,} variables, by {way}", operations, advice)
 
 
 def _with_margins(problem: Problem, tol: Any, outcome: Outcome, *, search: Search) -> Outcome:

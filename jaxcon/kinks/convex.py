@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.sparse as sp
+import scipy
 from jax import Array
 
 from jaxcon.arrays import is_real
@@ -168,7 +168,7 @@ class Lifts:
         for source, weights in response.items():
             above, below = (weights[:, p.ravel()] for p in (places[:, 1:], places[:, :-1]))
             rises = above - below
-            rises = sp.csr_array(rises.multiply(abs(rises) > _SAME_WEIGHT * abs(above)))
+            rises = scipy.sparse.csr_array(rises.multiply(abs(rises) > _SAME_WEIGHT * abs(above)))
             up, down = signs_in(rises.T)
             if np.any(down if source.is_sure else up & down):
                 return False

@@ -11,7 +11,7 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
+import scipy
 
 from jaxcon.arrays import is_real
 from jaxcon.kinks.flow import Flow, at_once
@@ -41,10 +41,10 @@ def of_signs(
 ) -> Response:
     """Each entry alone."""
     rows = [
-        sp.diags_array(np.ravel(flags) * sign)
+        scipy.sparse.diags_array(np.ravel(flags) * sign)
         for flags, sign in ((positive, 1.0), (negative, -1.0))
     ]
-    return {Source(next(_serials), is_sure, may_vanish): sp.vstack(rows, format="csr")}
+    return {Source(next(_serials), is_sure, may_vanish): scipy.sparse.vstack(rows, format="csr")}
 
 
 def signs_in(weights: Any) -> tuple[np.ndarray, np.ndarray]:
@@ -59,7 +59,7 @@ def added(a: Response, b: Response) -> Response:
 
 def _matrix(shape: tuple[int, int], rows: Any, columns: Any, weights: Any = 1.0) -> Any:
     rows, columns, weights = map(np.ravel, np.broadcast_arrays(rows, columns, weights))
-    return sp.csr_array((weights.astype(float), (rows, columns)), shape)
+    return scipy.sparse.csr_array((weights.astype(float), (rows, columns)), shape)
 
 
 def _numbers(shape: tuple[int, ...]) -> np.ndarray:

@@ -4,8 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-import scipy.sparse
-from scipy.sparse.linalg import spilu
+import scipy
 
 from jaxcon.linalg.matrices import Pattern
 
@@ -49,7 +48,7 @@ class Elimination:
         return int((counts * (counts + 1) // 2).sum())
 
 
-def _minimum_degree(graph: scipy.sparse.csc_array) -> np.ndarray:
+def _minimum_degree(graph: "scipy.sparse.csc_array") -> np.ndarray:
     degrees = np.diff(graph.indptr)
     is_dense = degrees > max(16, _DENSE_ROW * np.sqrt(len(degrees)))
     thin = np.flatnonzero(~is_dense)
@@ -61,11 +60,13 @@ def _minimum_degree(graph: scipy.sparse.csc_array) -> np.ndarray:
     part.data[:] = 0
     part.setdiag(1)
     options = {"SymmetricMode": True}
-    found = spilu(part, 1, 1, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options)
+    found = scipy.sparse.linalg.spilu(
+        part, 1, 1, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options
+    )
     return np.concatenate([thin[np.argsort(found.perm_c)], np.flatnonzero(is_dense)])
 
 
-def _fill(lower: scipy.sparse.csc_array, most: int) -> list[np.ndarray]:
+def _fill(lower: "scipy.sparse.csc_array", most: int) -> list[np.ndarray]:
     """Each column's rows: its own, and those that its children in the elimination tree hand up."""
     inherited: list[list[np.ndarray]] = [[] for _ in range(lower.shape[0])]
     columns, total = [], 0

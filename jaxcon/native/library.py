@@ -7,8 +7,6 @@ from collections.abc import Iterator
 from functools import cache
 from typing import Any
 
-from scipy.special import cython_special
-
 _FROM_C = (
     *("exp", "expm1", "log", "log1p", "pow", "cbrt", "nextafter", "sin", "cos", "tan", "atan2"),
     *("asin", "acos", "atan", "sinh", "cosh", "tanh", "asinh", "acosh", "atanh", "erf", "erfc"),
@@ -28,6 +26,8 @@ def _python_function(name: str, result: Any, *args: Any) -> Any:
 
 def _scipy_address(name: str, arity: int) -> int:
     """Cython exports each overload in a capsule whose name is its C signature."""
+    from scipy.special import cython_special  # It is slow to import, and seldom needed.
+
     name_of = _python_function("PyCapsule_GetName", ctypes.c_char_p, ctypes.py_object)
     pointer_of = _python_function(
         "PyCapsule_GetPointer", ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p
@@ -51,7 +51,7 @@ def _address(library: ctypes.CDLL, name: str) -> int:
 
 
 def addresses() -> Iterator[tuple[str, int]]:
-    """SciPy's take a last argument that they ignore, and so it need not be passed."""
+    """Of the system's functions."""
     for name in _FROM_C:
         yield symbol(name), _address(_c_library(), name)
     if sys.platform == "win32":
@@ -59,5 +59,13 @@ def addresses() -> Iterator[tuple[str, int]]:
         yield "__chkstk", _address(ctypes.CDLL("ntdll"), "__chkstk")  # It touches a large frame.
     else:
         yield symbol("yield"), _address(ctypes.CDLL(None), "sched_yield")
+
+
+def special_addresses(code: bytes) -> Iterator[tuple[str, int]]:
+    """Of those of SciPy's that this object file names.
+
+    They take a last argument that they ignore, and so it need not be passed.
+    """
     for name, arity in _FROM_SCIPY.items():
-        yield symbol(name), _scipy_address(name, arity)
+        if symbol(name).encode() in code:
+            yield symbol(name), _scipy_address(name, arity)

@@ -12,7 +12,7 @@ from jaxcon.native import library
 LOCK = threading.RLock()
 # The code generator's usual level. Higher ones gain nothing.
 EFFORT = 1
-# Strength reduction takes time as the square of the number of loops, and gains little among so many.
+# Strength reduction takes time as the square of the number of loops, and with more it gains little.
 _MOST_REDUCED_LOOPS = 300
 
 
@@ -91,6 +91,8 @@ def load_object(code: bytes) -> Any:
     """An engine that holds the code for as long as it is open."""
     llvm = _llvm()
     with LOCK:
+        for name, address in library.special_addresses(code):
+            llvm.add_symbol(name, address)
         engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _target_machine(host(), 0))
         engine.add_object_file(llvm.ObjectFileRef.from_data(code))
         engine.finalize_object()

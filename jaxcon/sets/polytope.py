@@ -6,9 +6,9 @@ bounded polytope onto all of space. An unbounded one needs `|z|² / 2` added to 
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.linalg import cho_solve
 
 from jaxcon.arrays import Flag, Mask, Matrix, Scalar, Vector, eps, frozen, largest
 
@@ -79,7 +79,10 @@ class Polytope(NamedTuple):
 
         def solve_tangent(apply: Any, right: Vector) -> Vector:
             return lax.custom_linear_solve(
-                apply, right, lambda _, b: cho_solve((root, False), b), symmetric=True
+                apply,
+                right,
+                lambda _, b: jax.scipy.linalg.cho_solve((root, False), b),
+                symmetric=True,
             )
 
         return lax.custom_root(lambda z: self.inverse(z) - u, found, lambda _, z: z, solve_tangent)
@@ -108,7 +111,9 @@ class Polytope(NamedTuple):
             target = jnp.maximum(1, 0.1 * jnp.where(self.present, gaps * duals, 0).sum() / count)
             error = self.gaps(z) - gaps
             right = u - root @ (root @ z) + ((target - duals * error) / gaps) @ normals
-            move = cho_solve((self._hessian_root(jnp.sqrt(duals / gaps)), False), right)
+            move = jax.scipy.linalg.cho_solve(
+                (self._hessian_root(jnp.sqrt(duals / gaps)), False), right
+            )
             gap_change = normals @ move + error
             dual_change = (target - duals * gap_change) / gaps - duals
             length = jnp.minimum(damped(gaps, gap_change), damped(duals, dual_change))

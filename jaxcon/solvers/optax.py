@@ -1,11 +1,10 @@
 """Any optax optimizer, through the domain's map."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
-import optax
 
 from jaxcon.arrays import Scalar, Vector, all_finite
 from jaxcon.solvers.augmented_lagrangian.inner import Inner, InnerStep, Merit
@@ -14,6 +13,9 @@ from jaxcon.solvers.shared.chart import Chart
 from jaxcon.solvers.shared.descent import Baseline
 from jaxcon.solvers.shared.method import Method, Solver
 from jaxcon.standard_form.program import Program
+
+if TYPE_CHECKING:
+    import optax
 
 
 class OptaxSteps(Inner):
@@ -24,7 +26,9 @@ class OptaxSteps(Inner):
     uses_curvature = False
     steps_for_each_update = 500
 
-    def __init__(self, problem: Program, optimizer: optax.GradientTransformation) -> None:
+    def __init__(self, problem: Program, optimizer: Any) -> None:
+        import optax  # It is slow to import, and whoever has an optimizer has done so.
+
         super().__init__(Chart(problem, boxed=False))
         self.optimizer = optax.with_extra_args_support(optimizer)
 
@@ -66,7 +70,7 @@ class Optax(Solver):
             again, create it once and reuse it.
     """
 
-    optimizer: optax.GradientTransformation
+    optimizer: "optax.GradientTransformation"
     _factors = False
 
     def __post_init__(self) -> None:

@@ -14,7 +14,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.sparse as sp
+import scipy
 from jax import Array, lax
 
 from jaxcon.arrays import Vector
@@ -34,7 +34,7 @@ def _dense_rows(pattern: Pattern) -> np.ndarray:
 
 
 def _greedy_colours(rows: np.ndarray, columns: np.ndarray, size: int) -> np.ndarray:
-    by_column = sp.csc_array(
+    by_column = scipy.sparse.csc_array(
         (np.ones(rows.size, bool), (rows, columns)), (rows.max(initial=0) + 1, size)
     )
     starts, members = by_column.indptr.tolist(), by_column.indices.tolist()

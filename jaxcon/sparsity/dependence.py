@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
+import scipy
 
 from jaxcon.arrays import Shape
 
@@ -50,7 +50,9 @@ class Known:
 def links(targets: np.ndarray, sources: np.ndarray, shape: tuple[int, int]) -> Any:
     if targets.size > MOST_ENTRIES:
         raise TooDense
-    return sp.csr_array((np.ones(targets.size, bool), (targets.ravel(), sources.ravel())), shape)
+    return scipy.sparse.csr_array(
+        (np.ones(targets.size, bool), (targets.ravel(), sources.ravel())), shape
+    )
 
 
 def through(mapping: Any, inputs: Any) -> Any:
@@ -67,9 +69,10 @@ def stacked(parts: Sequence[Known]) -> Any:
     if width is None:
         return None
     rows = [
-        sp.csr_array((p.size, width), dtype=bool) if p.inputs is None else p.inputs for p in parts
+        scipy.sparse.csr_array((p.size, width), dtype=bool) if p.inputs is None else p.inputs
+        for p in parts
     ]
-    return rows[0] if len(rows) == 1 else sp.vstack(rows, format="csr")
+    return rows[0] if len(rows) == 1 else scipy.sparse.vstack(rows, format="csr")
 
 
 def linked(shape: Shape, targets: np.ndarray, sources: np.ndarray, parts: Sequence[Known]) -> Known:

@@ -6,7 +6,7 @@ from typing import Any
 
 import jax
 import numpy as np
-import scipy.sparse as sp
+import scipy
 from jax.extend.core import JaxprEqn
 
 from jaxcon.arrays import is_inexact
@@ -24,7 +24,7 @@ from jaxcon.sparsity.dependence import (
     through,
     union,
 )
-from jaxcon.staging.calls import CALLS, called, cpu_branch, scan_counts
+from jaxcon.staging.calls import called, cpu_branch, is_call, scan_counts
 from jaxcon.staging.code import Code, bind
 from jaxcon.staging.constants import evaluated
 from jaxcon.staging.operations import (
@@ -64,7 +64,7 @@ class Propagation:
 
     def _results(self, equation: JaxprEqn, parts: list[Known], kinds: list[Any]) -> Sequence[Known]:
         name, params = equation.primitive.name, equation.params
-        if name in CALLS:
+        if is_call(equation):
             return self.run(*called(equation, parts))
         if name == "platform_index":
             return [Known.constant(np.int32(cpu_branch(params["platforms"])))]
@@ -129,7 +129,7 @@ class Propagation:
         ]
         starts, identity = (
             np.cumsum([0, *sizes]),
-            sp.eye_array(sum(sizes), dtype=bool, format="csr"),
+            scipy.sparse.eye_array(sum(sizes), dtype=bool, format="csr"),
         )
         local = [
             Known(shapes[k], inputs=identity[starts[k] : starts[k + 1]])
@@ -157,7 +157,9 @@ class Propagation:
                 if result.inputs is None or inputs is None:
                     return None
                 each = (
-                    sp.kron(sp.eye_array(trips, dtype=bool), result.inputs, "csr")
+                    scipy.sparse.kron(
+                        scipy.sparse.eye_array(trips, dtype=bool), result.inputs, "csr"
+                    )
                     if trips
                     else result.inputs
                 )

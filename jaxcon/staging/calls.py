@@ -1,10 +1,10 @@
 """Reading the operations that hold other code, on every supported version of JAX."""
 
+import sys
 from collections.abc import Iterator, Sequence
 from typing import Any, TypeVar
 
 import jax
-from jax.experimental.sparse import bcoo, bcsr
 from jax.extend import core
 
 from jaxcon.staging.operations import CONTROL_FLOW
@@ -20,19 +20,28 @@ _BODIES = {
     "custom_jvp_call": "call_jaxpr",
     "custom_vjp_call": "call_jaxpr",
 }
-# Those of `jax.experimental.sparse` are written in JAX itself. One that is not found here counts
-# as unknown, which is slower but right.
-_SPARSE = {
-    f"{form}_{op}": plain
-    for form, module in (("bcoo", bcoo), ("bcsr", bcsr))
+# Those of `jax.experimental.sparse` are written in JAX itself.
+_SPARSE = [
+    f"{form}_{op}"
+    for form in ("bcoo", "bcsr")
     for op in ("dot_general", "dot_general_sampled", "todense", "extract", "transpose")
-    if (plain := getattr(module, f"_{form}_{op}_impl", None))
-}
+]
 CALLS = (*_BODIES, *_SPARSE, "custom_linear_solve", "call_hi_primitive")
 
 
+def _plain_form(name: str) -> Any:
+    """Its module is slow to import, and has been imported if the operation is there."""
+    return getattr(sys.modules.get(f"jax.experimental.sparse.{name[:4]}"), f"_{name}_impl", None)
+
+
+def is_call(equation: core.JaxprEqn) -> bool:
+    """A sparse operation with no plain form counts as unknown, which is slower but right."""
+    name = equation.primitive.name
+    return name in CALLS and (name not in _SPARSE or _plain_form(name) is not None)
+
+
 def called(equation: core.JaxprEqn, operands: Sequence[T]) -> tuple[Any, Sequence[T]]:
-    """The jaxpr that one of `CALLS` evaluates, and its operands."""
+    """The jaxpr that a call evaluates, and its operands."""
     name, params = equation.primitive.name, equation.params
     if name in _BODIES:
         return params[_BODIES[name]], operands
@@ -42,12 +51,12 @@ def called(equation: core.JaxprEqn, operands: Sequence[T]) -> tuple[Any, Sequenc
         own, right = operands[first : first + counts.solve], operands[sum(counts) :]
         return params["jaxprs"].solve, [*own, *right]
     kinds: list[Any] = [atom.aval for atom in equation.invars]
-    expand = _SPARSE.get(name) or equation.primitive.to_lojax
+    expand = _plain_form(name) or equation.primitive.to_lojax
     expanded = jax.make_jaxpr(lambda *args: expand(*args, **params))
     return expanded(*(jax.ShapeDtypeStruct(k.shape, k.dtype) for k in kinds)), operands
 
 
-def is_plain_call(equation: core.JaxprEqn) -> bool:
+def is_lone_function(equation: core.JaxprEqn) -> bool:
     """Whether a pooled call is that of one function for one problem, which a kernel can hold."""
     first, *others = equation.params["task"].links
     if others or equation.params["size"] is not None or equation.params["choice"] == "xla":
@@ -76,11 +85,11 @@ def evaluated_equations(
     """The operations that a CPU may run, each with the trips of the scans around it."""
     for equation in equations:
         name, params = equation.primitive.name, equation.params
-        if name in CALLS:
+        if is_call(equation):
             inner = [called(equation, equation.invars)[0]]
         elif name == "cond" and params.get("branches_platforms"):
             inner = [params["branches"][cpu_branch(params["branches_platforms"])]]
-        elif name == "jaxcon_pooled" and is_plain_call(equation):
+        elif name == "jaxcon_pooled" and is_lone_function(equation):
             code = params["task"].links[0].outline.begin.code
             yield from ((inside, times * count) for inside, count in code.evaluated)
             continue

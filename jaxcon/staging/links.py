@@ -11,6 +11,7 @@ from functools import cached_property
 from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import jax
+from jax.extend import source_info_util
 
 from jaxcon.arrays import PyTree, is_traced
 from jaxcon.caching import store
@@ -119,7 +120,9 @@ class Link(Digested):
         def trace(*values: Any) -> None:
             found.append(_with_holes(staged(self.work(values)), values))
 
-        with self.context.entered(), without_collection():
+        # One traceback serves all the operations: taking one for each is a tenth of tracing.
+        here = source_info_util.user_context(source_info_util.current().traceback)
+        with self.context.entered(), without_collection(), here:
             jax.make_jaxpr(trace)(*self.inputs)
             self._is_faithful = Context.now() == self.context
         if self._is_faithful:

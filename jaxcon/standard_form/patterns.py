@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.sparse as sp
+import scipy
 
 from jaxcon.arrays import Vector, is_traced, library_settings
 from jaxcon.caching import store
@@ -64,10 +64,14 @@ def _question(problem: Problem, with_floats: bool) -> _Question:
 
 
 def _pattern(found: Known, size: int, symmetric: bool) -> Pattern:
-    matrix = sp.csr_array((found.size, size), dtype=bool) if found.inputs is None else found.inputs
+    matrix = (
+        scipy.sparse.csr_array((found.size, size), dtype=bool)
+        if found.inputs is None
+        else found.inputs
+    )
     if symmetric:
-        matrix = matrix + matrix.T + sp.eye_array(size, dtype=bool)
-    matrix = sp.csr_array(matrix)
+        matrix = matrix + matrix.T + scipy.sparse.eye_array(size, dtype=bool)
+    matrix = scipy.sparse.csr_array(matrix)
     matrix.sum_duplicates()
     rows, columns = matrix.nonzero()
     return Pattern(matrix.shape, rows.astype(np.int32), columns.astype(np.int32))
@@ -96,7 +100,9 @@ def _patterns(question: _Question, propagation: Propagation) -> tuple[Pattern, P
     layout = question.structure.unflatten(question.kinds).layout
     point = jax.ShapeDtypeStruct((layout.size,), layout.dtype)
     closed = jax.make_jaxpr(changes)(list(question.kinds), point, point)
-    direction = Known(point.shape, inputs=sp.eye_array(layout.size, dtype=bool, format="csr"))
+    direction = Known(
+        point.shape, inputs=scipy.sparse.eye_array(layout.size, dtype=bool, format="csr")
+    )
     hessian, jacobian = propagation.run(closed, [*question.known, Known(point.shape), direction])
     return _pattern(hessian, layout.size, True), _pattern(jacobian, layout.size, False)
 

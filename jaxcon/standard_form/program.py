@@ -6,6 +6,7 @@ The first `equalities` rows have equal sides, and the last lie in `cones` and ha
 domain's own equations and inequalities are rows too, and `confine` keeps each evaluation inside it.
 """
 
+import copy
 import math
 from collections.abc import Callable
 from dataclasses import replace
@@ -78,10 +79,9 @@ class Program:
         tol: Any = 0.0,
         prepare: bool = True,
         scaling: Any = None,
-        constants: ConstantDerivatives | None = None,
     ) -> None:
         self.structure, self.scaling = problem.structure, scaling
-        self.constants = constants or ConstantDerivatives()
+        self.constants = ConstantDerivatives()
         self.layout, self.size = problem.layout, problem.layout.size
         self.dtype = problem.layout.dtype
         self.tol = jnp.asarray(tol, self.dtype)
@@ -145,8 +145,10 @@ class Program:
         self.in_cone = np.arange(self.row_count) >= self.row_count - self.cones.size
 
     def restated(self, scaling: Scaling | None = None, constants: Any = None) -> "Program":
-        """A copy for code that is being traced, in which concrete bounds are then constants."""
-        return Program(*self.arguments, prepare=False, scaling=scaling, constants=constants)
+        """With what has been learnt at the start."""
+        program = copy.copy(self)
+        program.scaling, program.constants = scaling, constants or ConstantDerivatives()
+        return program
 
     @property
     def can_factor(self) -> bool:

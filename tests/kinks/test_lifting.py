@@ -78,7 +78,7 @@ def test_a_constraint_is_lifted_only_on_its_convex_side():
 
 
 def test_the_sum_of_the_largest_is_exact_at_ties():
-    close(Epigraphs().sum_of_largest(np.array([[1.0, 3, 3, 3, 0]]), 2), [6])
+    close(Epigraphs().sum_of_largest(np.array([[1.0, 3, 3, 3, 0]]), np.array([2])), [6])
 
 
 def test_a_friction_cones_tip_shows_only_the_users_own_parts():

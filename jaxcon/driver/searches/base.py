@@ -32,6 +32,11 @@ class Search(ABC):
         """Whether its outcome may be `undecided`."""
         return True
 
+    @property
+    def advice(self) -> list[str]:
+        """What the user could do to make it compile sooner."""
+        return []
+
     @classmethod
     @abstractmethod
     def apply(cls, problem: Problem, settings: Settings) -> "tuple[Search, Problem] | None":

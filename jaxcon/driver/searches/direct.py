@@ -34,6 +34,10 @@ def analysed(problem: Problem, settings: Settings) -> Problem:
 class Direct(Search):
     may_try_first: bool = False  # the user has named no solver
 
+    @property
+    def advice(self) -> list[str]:
+        return ["naming a solver builds only that one"] * self.may_try_first
+
     @classmethod
     def apply(cls, problem: Problem, settings: Settings) -> tuple["Direct", Problem]:
         return cls(settings.solver is None and settings.max_steps != 0), analysed(problem, settings)

@@ -99,6 +99,10 @@ class Regions(Search):
     def leaves_doubts(self) -> bool:
         return False
 
+    @property
+    def advice(self) -> list[str]:
+        return ["solver=jc.InteriorPoint() builds no such search, if the answer is on no kink"]
+
     @classmethod
     def apply(cls, problem: Problem, settings: Settings) -> tuple["Regions", Problem] | None:
         if settings.solver is not None or problem.goal is not Goal.OPTIMUM:

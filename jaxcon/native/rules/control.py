@@ -14,7 +14,7 @@ from jaxcon.native.mutable import Variable, update
 from jaxcon.native.rules.shapes import row_of
 from jaxcon.native.rules.table import result_of, rule, run, run_jaxpr
 from jaxcon.native.tensors import Builder, Tensor, positions_in, stored_type
-from jaxcon.staging.calls import CALLS, called, cpu_branch, is_plain_call, scan_counts
+from jaxcon.staging.calls import CALLS, called, cpu_branch, is_call, is_lone_function, scan_counts
 from jaxcon.staging.code import Code
 
 
@@ -27,12 +27,12 @@ def masked(builder: Builder, mask: Node) -> Iterator[None]:
         builder.mask = outer
 
 
-@rule(*CALLS)
+@rule(*CALLS, covers=is_call)
 def _call(builder: Builder, equation: JaxprEqn, *operands: Tensor) -> list[Tensor]:
     return run_jaxpr(builder, *called(equation, operands))
 
 
-@rule("jaxcon_pooled", covers=is_plain_call)
+@rule("jaxcon_pooled", covers=is_lone_function)
 def _pooled(builder: Builder, equation: JaxprEqn, *operands: Tensor) -> list[Tensor]:
     function = equation.params["task"].stages(0, operands).begin
     return run(builder, function.code, function.constants)

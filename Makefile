@@ -5,7 +5,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 
 .PHONY: help demo test test-all test-solvers lint bench bench-rivals bench-scaling bench-derivatives \
-	bench-large bench-sparse bench-fits bench-cones bench-equations bench-gpu check-gpu \
+	bench-first-calls bench-large bench-sparse bench-fits bench-cones bench-equations bench-gpu check-gpu \
 	cutest globallib nist power-flow qp scoreboard reference
 
 help: ## list these commands
@@ -63,6 +63,9 @@ bench-scaling: $(VENV)/.core ## very large batches, and float32
 
 bench-derivatives: $(VENV)/.core ## the cost of gradients, and warm starts
 	$(BIN)/python -m benchmarks.derivatives
+
+bench-first-calls: $(VENV)/.core ## what a first call costs, with an empty cache and again
+	$(BIN)/python -m benchmarks.first_calls
 
 bench-large: $(VENV)/.core ## up to 100,000 variables
 	$(BIN)/python -m benchmarks.large

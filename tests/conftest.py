@@ -34,8 +34,8 @@ def _least_effort(request, monkeypatch):
 @pytest.fixture(autouse=True)
 def _nothing_remembered():
     """A test may patch jaxcon's own code, which the cache takes to be fixed."""
-    store.in_memory.clear()
-    links.recent_traces.clear()
+    store.in_memory.cache_clear()
+    links.recent_traces.cache_clear()
 
 
 @pytest.fixture(autouse=True, scope="package")

@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.extend.backend import register_backend_cache
 
 from jaxcon.arrays import PyTree, is_traced
 from jaxcon.batching.executables import executable, suits
@@ -61,6 +62,7 @@ class _Program:
 
 
 _compiled = lru_cache(maxsize=_KEPT_PROGRAMS)(_Program)
+register_backend_cache(_compiled, "jaxcon's eager programs")  # for `jax.clear_caches`
 
 
 def compiled(

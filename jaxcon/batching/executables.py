@@ -27,7 +27,7 @@ def suits(leaves: Sequence[Any]) -> bool:
         return False
     if jax.default_backend() != "cpu" or jax.device_count() > 1:
         return False
-    return disk.folder() is not None and jax.sharding.get_abstract_mesh().empty
+    return jax.sharding.get_abstract_mesh().empty
 
 
 def executable(
@@ -52,11 +52,11 @@ def executable(
         return results
 
     program = jax.jit(on_leaves).lower(*leaves).compile()
-    with suppress(Exception):  # Not every program can be stored, such as one that calls Python.
-        code, (structure,) = serialize_executable.serialize(program)[0], structures
-        if key.still_holds() and not has_fallen_back():  # That may not happen again.
-            stored = portable(structure, key.containers)
-            store.keep(key.value, (code, stored, structure.num_leaves))
+    # A failure to build a kernel may not happen again.
+    if disk.folder() and key.still_holds() and not has_fallen_back():
+        with suppress(Exception):  # Not every program can be stored, such as one that calls Python.
+            code, stored = serialize_executable.serialize(program)[0], structures[0]
+            store.keep(key.value, (code, portable(stored, key.containers), stored.num_leaves))
     return partial(_run, program, structures[0])
 
 

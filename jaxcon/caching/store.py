@@ -11,6 +11,8 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any
 
+from jax.extend.backend import register_backend_cache
+
 from jaxcon.caching import disk
 
 _LIBRARIES = ("jax", "jaxlib.version", "numpy", "scipy", "llvmlite")
@@ -24,6 +26,7 @@ class Recent:
     def __init__(self, limit: float) -> None:
         self._limit, self._lock = limit, threading.Lock()
         self._items: OrderedDict[Hashable, tuple[Any, float]] = OrderedDict()
+        register_backend_cache(self, "jaxcon's recent values")  # for `jax.clear_caches`
 
     def get(self, key: Hashable) -> Any:
         with self._lock:
@@ -39,7 +42,7 @@ class Recent:
             while total > self._limit:
                 total -= self._items.popitem(last=False)[1][1]
 
-    def clear(self) -> None:
+    def cache_clear(self) -> None:
         with self._lock:
             self._items.clear()
 

@@ -15,6 +15,7 @@ from jax import Array
 
 from jaxcon.arrays import PyTree, Vector, join
 from jaxcon.cones.base import Cone
+from jaxcon.cones.semidefinite import Definite
 from jaxcon.linalg.matrices import AnyMatrix, Sparse
 
 
@@ -22,9 +23,20 @@ def _over_entries(reduction: Callable[..., Array], points: Array) -> Array:
     return reduction(points, tuple(range(1, points.ndim)), keepdims=True)
 
 
+def _stacks(cones: Sequence[Cone]) -> list[Cone]:
+    """Neighbouring matrices of one size are one stack, since code is written out for each stack."""
+    stacks: list[Cone] = []
+    for cone in (cone for cone in cones if cone.count):
+        if stacks and isinstance(cone, Definite) and replace(stacks[-1], count=cone.count) == cone:
+            stacks[-1] = replace(cone, count=stacks[-1].count + cone.count)
+        else:
+            stacks.append(cone)
+    return stacks
+
+
 class Cones:
     def __init__(self, cones: Sequence[Cone], dtype: Any) -> None:
-        self.cones, self.dtype = [cone for cone in cones if cone.count], dtype
+        self.cones, self.dtype = _stacks(cones), dtype
         sizes = [cone.count * cone.identity.size for cone in self.cones]
         self._starts, self.size = np.cumsum([0, *sizes]).tolist(), sum(sizes)
         self.degree = sum(cone.count * int(cone.identity.sum()) for cone in self.cones)

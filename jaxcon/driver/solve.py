@@ -18,7 +18,6 @@ import jax.numpy as jnp
 
 from jaxcon.arrays import PyTree, choose, frozen, library_settings
 from jaxcon.batching.pool import noted_choice, pooled, pooled_aside, pooled_with_derivatives
-from jaxcon.batching.routes import current_choice
 from jaxcon.driver.candidate import Candidate, Margins
 from jaxcon.driver.certify import certify
 from jaxcon.driver.derivative import with_derivative
@@ -42,6 +41,11 @@ from jaxcon.staging.tangents import only_where
 from jaxcon.staging.task import Chain, Task
 from jaxcon.standard_form.program import Program
 from jaxcon.status import Status
+
+_XLA_ADVICE = (
+    "the native route compiles several times as fast as XLA, and jc.routes says why it was not "
+    "taken; jax_compilation_cache_dir keeps what XLA compiles"
+)
 
 
 def solve(written: Problem, settings: Settings, guess: Guess, tol: Any, key: Any) -> Solution:
@@ -108,12 +112,14 @@ def _by_way(
     program = Program(frozen(way.problem), tol)
     start = frozen(way).forward(guess, tol).start(program)
     settings = settings.with_defaults(program, start)
-    _note(written, way)
+    _note(written, way, [])
     work, methods = way.search.work(program, settings, start, reach)
     if way.rewrites_functions:
         work = work.then(Recipe.of(_with_margins, *program.arguments, search=way.search))
     task = Task.of(work)[0]
     route = noted_choice(task, f"the plan is {way}; the method is {methods}")
+    if route == "xla":
+        _note(written, way, [_XLA_ADVICE])
     job = _Job(written, way, guess.x, tol, program.arguments[0])
 
     @library_settings()
@@ -134,13 +140,11 @@ def _by_way(
     return with_shortcut(with_derivatives, values_only, job, work)
 
 
-def _note(written: Problem, way: Way) -> None:
+def _note(written: Problem, way: Way, advice: list[str]) -> None:
     """What to say if the compile turns out to be long."""
-    advice = way.search.advice
-    if current_choice() == "xla":
-        advice = [*advice, 'the backend "auto" compiles several times as fast']
     operations = sum(len(function.code.equations) for function in written.functions)
-    note_solve(f"a solve of {written.layout.size:,} variables, by {way}", operations, advice)
+    what = f"a solve of {written.layout.size:,} variables, by {way}"
+    note_solve(what, operations, [*way.search.advice, *advice])
 
 
 def _with_margins(problem: Problem, tol: Any, outcome: Outcome, *, search: Search) -> Outcome:

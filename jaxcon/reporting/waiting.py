@@ -55,8 +55,9 @@ def _watch(thread: int) -> None:
 
 def _line(what: str, advice: list[str]) -> str:
     obstacle = disk.obstacle()
-    kept = f"nothing is cached, since {obstacle}" if obstacle else "its kernels will be cached"
+    kept = f"Nothing is cached, since {obstacle}" if obstacle else "Its kernels will be cached"
+    hints = f"To wait less: {'; '.join(advice)}. " if advice else ""
     return (
         f"jaxcon has been compiling for {LONG_SECONDS:g} s: {what}. "
-        f"To wait less: {'; '.join([*advice, kept])}. JAXCON_QUIET=1 hides this line."
+        f"{hints}{kept}. JAXCON_QUIET=1 hides this line."
     )

@@ -10,7 +10,7 @@ from jax import Array
 from jaxcon.arrays import Flag
 from jaxcon.reading.variables import Layout
 from jaxcon.solvers.choice import default_solver
-from jaxcon.solvers.shared.method import Solver, Start
+from jaxcon.solvers.shared.method import Solver
 from jaxcon.standard_form.program import Program
 from jaxcon.status import Status
 
@@ -35,7 +35,7 @@ class Settings(NamedTuple):
     def unwatched(self) -> "Settings":
         return self._replace(history=False, verbose=False, callback=None)
 
-    def with_defaults(self, program: Program, start: Start) -> "Settings":
+    def with_defaults(self, program: Program, is_warm: bool) -> "Settings":
         """With the solver and the step limit that suit this problem."""
         solver, problem = self.solver or default_solver(program), program.source
         is_general = program.cones or problem.has_pairs or problem.is_equilibrium
@@ -44,7 +44,7 @@ class Settings(NamedTuple):
                 f"solver={solver} takes no cones, complementary pairs or equilibria. "
                 "Use InteriorPoint() or solver=None."
             )
-        method = solver._method(program, start.warm is not None)
+        method = solver._method(program, is_warm)
         steps = method.default_steps if self.max_steps is None else self.max_steps
         return self._replace(solver=solver, max_steps=steps, has_barrier=method.has_barrier)
 

@@ -110,8 +110,8 @@ def _by_way(
     settings: Settings, written: Problem, tol: Any, way: Way, reach: Reach, guess: Guess
 ) -> Solution:
     program = Program(frozen(way.problem), tol)
-    start = frozen(way).forward(guess, tol).start(program)
-    settings = settings.with_defaults(program, start)
+    start = frozen(way).forward(guess, tol)
+    settings = settings.with_defaults(program, start.warm is not None)
     _note(written, way, [])
     work, methods = way.search.work(program, settings, start, reach)
     if way.rewrites_functions:

@@ -86,7 +86,8 @@ def regional_structure(problem: Problem) -> tuple[Structure, range] | None:
     found: list[tuple[Structure, range]] = []
 
     def analyse(x: Vector) -> None:
-        region, size = region_at(problem, x), problem.layout.size
+        passes, size = _passes(problem, problem.layout.leaves(x)), problem.layout.size
+        region = Region([one.decisions for one in passes], _switches(problem, passes) != 0)
         if not (region.live.size or tips_among(region.decisions)):
             return
         count = region.live.size

@@ -8,6 +8,7 @@ from jax import Array
 
 from jaxcon.arrays import PyTree, Vector
 from jaxcon.driver import loop
+from jaxcon.driver.guess import Guess
 from jaxcon.driver.loop import Outcome
 from jaxcon.driver.reach import Reach
 from jaxcon.driver.settings import Settings
@@ -47,7 +48,7 @@ class Search(ABC):
         """What it does, in a few words."""
 
     @abstractmethod
-    def work(self, program: Program, settings: Settings, start: Start, reach: Reach) -> Work: ...
+    def work(self, program: Program, settings: Settings, guess: Guess, reach: Reach) -> Work: ...
 
     def smooth(self, problem: Problem, piece: PyTree, tol: Any) -> Problem:
         """The smooth problem that an outcome with this `piece` solves. Its rows are that one's."""
@@ -61,7 +62,10 @@ class Search(ABC):
 def deferred(
     make: Callable[..., Loop], program: Program, settings: Settings, start: PyTree, **options: Any
 ) -> Looping:
-    """The loop `make(program, settings, start, **options)`, to be traced only if it must be."""
+    """The loop `make(program, settings, start, **options)`, to be traced only if it must be.
+
+    A `Guess` is made a `Start` inside it.
+    """
     given = *program.arguments, start
     return Looping(Recipe.of(_made, *given, make=make, settings=settings, **options))
 
@@ -69,7 +73,9 @@ def deferred(
 def _made(
     problem: Problem, tol: Any, start: PyTree, *, make: Any, settings: Settings, **options: Any
 ) -> Loop:
-    return make(Program(problem, tol, prepare=False), settings, start, **options)
+    program = Program(problem, tol, prepare=False)
+    start = start.start(program) if isinstance(start, Guess) else start
+    return make(program, settings, start, **options)
 
 
 def solve_piece(

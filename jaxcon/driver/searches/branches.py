@@ -15,6 +15,7 @@ from jax import Array
 
 from jaxcon.arrays import Flag, Mask, PyTree, Scalar, Vector, choose, join, split
 from jaxcon.driver import loop
+from jaxcon.driver.guess import Guess
 from jaxcon.driver.loop import Outcome
 from jaxcon.driver.reach import Reach
 from jaxcon.driver.searches.base import Search, Work, deferred
@@ -57,8 +58,8 @@ class Branches(Search):
     def __str__(self) -> str:
         return f"a search from branch to branch, with {self.inner} on each"
 
-    def work(self, program: Program, settings: Settings, start: Start, reach: Reach) -> Work:
-        rounds = deferred(_rounds, program, settings, start, branches=self)
+    def work(self, program: Program, settings: Settings, guess: Guess, reach: Reach) -> Work:
+        rounds = deferred(_rounds, program, settings, guess, branches=self)
         return Work(Chain.of(rounds), type(settings.solver).__name__)
 
     def smooth(self, problem: Problem, piece: PyTree, tol: Any) -> Problem:

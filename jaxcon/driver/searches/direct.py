@@ -7,6 +7,7 @@ import jax.numpy as jnp
 
 from jaxcon.arrays import choose
 from jaxcon.driver import first_try, loop
+from jaxcon.driver.guess import Guess
 from jaxcon.driver.loop import Outcome
 from jaxcon.driver.reach import Reach
 from jaxcon.driver.searches.base import Search, Work, deferred, solve_piece
@@ -15,7 +16,6 @@ from jaxcon.kinks.regions import noting_kinks
 from jaxcon.reading.problem import Problem
 from jaxcon.solvers.first_try.attempt import Attempt
 from jaxcon.solvers.first_try.choice import attempt_for
-from jaxcon.solvers.shared.method import Start
 from jaxcon.staging.code import nested_equations
 from jaxcon.staging.stages import Stages
 from jaxcon.staging.task import Chain
@@ -45,15 +45,15 @@ class Direct(Search):
     def __str__(self) -> str:
         return "one smooth solve"
 
-    def work(self, program: Program, settings: Settings, start: Start, reach: Reach) -> Work:
+    def work(self, program: Program, settings: Settings, guess: Guess, reach: Reach) -> Work:
         name, attempt = type(settings.solver).__name__, attempt_for(program)
-        robust = deferred(loop.stages, program, settings, start)
+        robust = deferred(loop.stages, program, settings, guess)
         if not (self.may_try_first and attempt):
             return Work(Chain.of(robust), name)
         if settings.calls_back or has_effects(program.source):
-            chain = Chain.of(Stages.of(lambda: _in_turn(program, attempt, settings, start)))
+            chain = Chain.of(Stages.of(lambda: _in_turn(program, attempt, settings, guess)))
         else:
-            tried = deferred(first_try.stages, program, settings, start, kind=attempt)
+            tried = deferred(first_try.stages, program, settings, guess, kind=attempt)
             chain = Chain.of(tried) if reach < Reach.ROBUST else Chain.of(tried, robust)
         return Work(chain, f"{attempt.purpose}, and {name} where that fails")
 
@@ -71,12 +71,12 @@ def has_effects(problem: Problem) -> bool:
     return any(e.effects for f in problem.functions for e in nested_equations(f.code.equations))
 
 
-def _in_turn(program: Program, attempt: type[Attempt], settings: Settings, start: Start) -> Outcome:
+def _in_turn(program: Program, attempt: type[Attempt], settings: Settings, guess: Guess) -> Outcome:
     """What the chain gives, but a problem that one link settles takes no step in the other.
 
     The user sees only the steps that lead to the answer, so a try is shown once it is known to.
     """
-    silent = settings._replace(verbose=False, callback=None)
+    start, silent = guess.start(program), settings._replace(verbose=False, callback=None)
     tried = first_try.stages(program, silent, start, attempt)()
     if settings.calls_back:
         again = start._replace(wanted=tried.status != RUNNING)

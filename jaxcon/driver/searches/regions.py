@@ -17,6 +17,7 @@ from jax import Array
 from jaxcon.arrays import Flag, PyTree, Scalar, Vector, choose, eps, frozen, largest, probe, tiny
 from jaxcon.batching.pool import pooled
 from jaxcon.driver import loop
+from jaxcon.driver.guess import Guess
 from jaxcon.driver.loop import Outcome
 from jaxcon.driver.reach import Reach
 from jaxcon.driver.searches.base import Search, Work, deferred, solve_piece
@@ -28,7 +29,7 @@ from jaxcon.kinks.regions import decisions_at, on_region, region_at, regional_st
 from jaxcon.linalg.hull import Hull
 from jaxcon.reading.problem import Goal, Problem, Structure
 from jaxcon.solvers.interior_point.solver import OnRegion
-from jaxcon.solvers.shared.method import Method, Start
+from jaxcon.solvers.shared.method import Method
 from jaxcon.staging.stages import Loop
 from jaxcon.staging.task import Chain
 from jaxcon.standard_form.models import Model, with_jacobian
@@ -117,8 +118,8 @@ class Regions(Search):
     def __str__(self) -> str:
         return "a search from region to region"
 
-    def work(self, program: Program, settings: Settings, start: Start, reach: Reach) -> Work:
-        chain, methods = Direct().work(program, settings, start, reach)
+    def work(self, program: Program, settings: Settings, guess: Guess, reach: Reach) -> Work:
+        chain, methods = Direct().work(program, settings, guess, reach)
         make = _rounds if reach >= Reach.ROUNDS else _no_rounds
         rounds = deferred(make, program, settings, pooled(chain), regions=self)
         return Work(Chain.of(rounds), f"{methods}, and InteriorPoint on each region")

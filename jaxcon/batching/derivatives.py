@@ -25,7 +25,9 @@ _MOST_SHARED_ENTRIES = 256
 Bind = Callable[..., list[Array]]
 
 
-def on_batch(link: Link, batched: Sequence[bool], size: Any) -> Callable[..., list[Array]]:
+def on_batch(
+    link: Link, batched: Sequence[bool] = (), size: Any = None
+) -> Callable[..., list[Array]]:
     """The function in plain JAX."""
 
     def on_one(*values: Array) -> list[Array]:
@@ -36,28 +38,35 @@ def on_batch(link: Link, batched: Sequence[bool], size: Any) -> Callable[..., li
 
 
 def _of_some(
-    link: Link, values: Sequence[Any], inputs: Sequence[int], outputs: Sequence[int]
-) -> Any:
-    def function(*own: Array) -> list[Array]:
+    function: Callable[..., list[Array]],
+    values: Sequence[Any],
+    inputs: Sequence[int],
+    outputs: Sequence[int],
+) -> Callable[..., list[Array]]:
+    """Those outputs as a function of those inputs. The others have these values."""
+
+    def restricted(*own: Array) -> list[Array]:
         given = dict(zip(inputs, own, strict=True))
-        every = [given.get(number, value) for number, value in enumerate(values)]
-        results = on_batch(link, (), None)(*every)
+        results = function(*(given.get(number, value) for number, value in enumerate(values)))
         return [results[number] for number in outputs]
 
-    return function
+    return restricted
 
 
 def _pushed(
     values: list[Array], tangents: list[Array], *, link: Link, inputs: Any, outputs: Any
 ) -> PyTree:
-    function = _of_some(link, values, inputs, outputs)
+    function = _of_some(on_batch(link), values, inputs, outputs)
     return [jax.jvp(function, [values[number] for number in inputs], tangents)[1]], None
 
 
 def _pulled(
     values: list[Any], cotangents: list[Array], *, link: Link, inputs: Any, outputs: Any
 ) -> PyTree:
-    function, kinds = _of_some(link, values, inputs, outputs), [link.inputs[k] for k in inputs]
+    function, kinds = (
+        _of_some(on_batch(link), values, inputs, outputs),
+        [link.inputs[k] for k in inputs],
+    )
     return [list(jax.linear_transpose(function, *kinds)(cotangents))], None
 
 
@@ -118,7 +127,9 @@ def pull_back(bind: Bind, cotangents: Sequence[Any], *values: Any, **params: Any
         return [None] * len(values)
     shared = [k for k in inputs if size is not None and not batched[k]]
     if sum(link.inputs[k].size for k in shared) > _MOST_SHARED_ENTRIES:
-        found = _pulled_together(link, batched, size, values, cotangents, inputs, outputs)
+        function = _of_some(on_batch(link, batched, size), values, inputs, outputs)
+        pull = jax.linear_transpose(function, *(values[k].aval for k in inputs))
+        found = pull([jnp.asarray(cotangents[k]) for k in outputs])
     else:
         operands = list(compress(zip(values, batched, strict=True), is_known))
         operands += [(cotangents[k], size is not None) for k in outputs]
@@ -133,24 +144,6 @@ def pull_back(bind: Bind, cotangents: Sequence[Any], *values: Any, **params: Any
         None if known else _sharded_as(next(parts), value.aval)
         for known, value in zip(is_known, values, strict=True)
     ]
-
-
-def _pulled_together(
-    link: Link,
-    batched: Sequence[bool],
-    size: Any,
-    values: Sequence[Any],
-    cotangents: Sequence[Any],
-    inputs: Sequence[int],
-    outputs: Sequence[int],
-) -> Sequence[Array]:
-    def function(*own: Array) -> list[Array]:
-        given = dict(zip(inputs, own, strict=True))
-        results = on_batch(link, batched, size)(*(given.get(k, v) for k, v in enumerate(values)))
-        return [results[number] for number in outputs]
-
-    pull = jax.linear_transpose(function, *(values[k].aval for k in inputs))
-    return pull([jnp.asarray(cotangents[k]) for k in outputs])
 
 
 def _sharded_as(value: Array, kind: Any) -> Array:

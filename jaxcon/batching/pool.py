@@ -169,20 +169,18 @@ def _kernel_builder(platform: str, task: Task, size: Any, choice: str, for_expor
 
 def _lower(platform: str, context: Any, *operands: Any, **params: Any) -> Any:
     task, batched, size, choice = (params[key] for key in ("task", "batched", "size", "choice"))
-    call, module = plain_call(task, batched, size, platform == "cpu"), context.module_context
-    for_export = module.lowering_parameters.for_export
+    for_export = context.module_context.lowering_parameters.for_export
     if is_derivative := task.links[0].order is not None:
-        # The calls inside it have routes and pools of their own.
-        call, choice = (
-            derivatives.on_batch(task.links[0], batched, size),
-            _choice_aside(task, choice),
-        )
+        choice = _choice_aside(task, choice)
+        # In plain JAX it needs no pool or partitioning, since the calls inside it have their own.
+        call = derivatives.on_batch(task.links[0], batched, size)
+    else:
+        call = plain_call(task, batched, size, platform == "cpu")
     build = _kernel_builder(platform, task, size, choice, for_export)
+    may_divide = isinstance(size, int) and not for_export and (build or not is_derivative)
     if size == 0:
         call = lambda *_: [jnp.zeros(kind.shape, kind.dtype) for kind in context.avals_out]  # noqa: E731
-    elif is_derivative and not build:
-        pass
-    elif isinstance(size, int) and not for_export and may_be_sharded(context, build):
+    elif may_divide and may_be_sharded(context, build):
         call = shard_by_shard(partial(_pooled.bind, **params), batched, task, size, choice)
     elif build:
         try:

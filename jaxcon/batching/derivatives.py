@@ -126,9 +126,12 @@ def pull_back(bind: Bind, cotangents: Sequence[Any], *values: Any, **params: Any
     if not outputs:
         return [None] * len(values)
     shared = [k for k in inputs if size is not None and not batched[k]]
-    if sum(link.inputs[k].size for k in shared) > _MOST_SHARED_ENTRIES:
+    kinds = [jax.typeof(v) if known else v.aval for v, known in zip(values, is_known, strict=True)]
+    # `vmap` refuses operands that are sharded explicitly beside results that are not.
+    is_explicit = any(kind.sharding.mesh.explicit_axes for kind in kinds)
+    if sum(link.inputs[k].size for k in shared) > _MOST_SHARED_ENTRIES and not is_explicit:
         function = _of_some(on_batch(link, batched, size), values, inputs, outputs)
-        pull = jax.linear_transpose(function, *(values[k].aval for k in inputs))
+        pull = jax.linear_transpose(function, *(kinds[k] for k in inputs))
         found = pull([jnp.asarray(cotangents[k]) for k in outputs])
     else:
         operands = list(compress(zip(values, batched, strict=True), is_known))
@@ -136,8 +139,9 @@ def pull_back(bind: Bind, cotangents: Sequence[Any], *values: Any, **params: Any
         holes = map(Hole, range(len(operands)))
         given = [next(holes) if known else None for known in is_known], list(holes)
         recipe = Recipe.of(_pulled, *given, link=link, inputs=inputs, outputs=outputs)
-        kinds = [link.inputs[k] for k in inputs]
-        each = _derived(bind, recipe, operands, kinds, link.order, params)
+        each = _derived(
+            bind, recipe, operands, [link.inputs[k] for k in inputs], link.order, params
+        )
         found = [part.sum(0) if k in shared else part for k, part in zip(inputs, each, strict=True)]
     parts = iter(found)
     return [

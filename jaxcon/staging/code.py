@@ -6,7 +6,6 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
-from weakref import WeakValueDictionary
 
 import jax
 import numpy as np
@@ -15,11 +14,6 @@ from jax.extend import core
 from jaxcon.arrays import PyTree, is_traced
 from jaxcon.staging.calls import evaluated_equations
 from jaxcon.staging.fingerprint import RULE_DEPTH, fingerprint
-
-# Code of more operations is called and not copied. JAX then derives each of its derivatives once.
-_MOST_COPIED = 30
-# Equal code shares them, for as long as its first copy lives.
-_called: "WeakValueDictionary[Any, Code]" = WeakValueDictionary()
 
 Apply = Callable[[core.JaxprEqn, list[Any]], Sequence[Any]]
 
@@ -104,14 +98,6 @@ class Code:
                 registers.extend(apply(equation, [registers[index] for index in operands]))
         return [registers[index] for index in self.outputs]
 
-    @cached_property
-    def call(self) -> Callable[[Sequence[Any]], list[Any]]:
-        """`run`, for code that is used in many places."""
-        if len(self.equations) <= _MOST_COPIED:
-            return self.run
-        first = _called.setdefault((self._key, self.types), self)
-        return jax.jit(self.run) if first is self else first.call
-
     def reads(self, first: int, count: int) -> list[bool]:
         """Whether each of these inputs is used."""
         used = set(self.outputs).union(*self.operands)
@@ -137,8 +123,8 @@ class Code:
         return self.operands, self.outputs, tuple(fingerprint(e, depth) for e in self.equations)
 
     @cached_property
-    def digests(self) -> dict[int, Any]:
-        """Of those keys, as far as they have been taken."""
+    def notes(self) -> dict[Any, Any]:
+        """What other modules have derived from it, which lives as long as it does."""
         return {}
 
     def __hash__(self) -> int:
@@ -185,11 +171,6 @@ class Traced:
 
     def __call__(self, *args: PyTree) -> PyTree:
         results = self.code.run([*self.constants, *jax.tree.leaves(args)])
-        return self.structure.unflatten([jax.numpy.asarray(result) for result in results])
-
-    def call(self, *args: PyTree) -> PyTree:
-        """The same, through `Code.call`."""
-        results = self.code.call([*self.constants, *jax.tree.leaves(args)])
         return self.structure.unflatten([jax.numpy.asarray(result) for result in results])
 
 

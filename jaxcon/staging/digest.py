@@ -7,6 +7,7 @@ functions of JAX and jaxcon, whose versions the cache adds. Anything else has no
 import dataclasses
 import enum
 import hashlib
+import inspect
 import sys
 from abc import ABC, abstractmethod
 from functools import partial
@@ -47,6 +48,11 @@ def _is_versioned(value: Any) -> bool:
     for name in getattr(value, "__qualname__", "?").split("."):
         found = getattr(found, name, None)
     return found is value or value is type(None)
+
+
+def _is_all_python(kind: type) -> bool:
+    """A base that is written in C, as that of `Partial` is, has state that no attribute lists."""
+    return not any(inspect.isbuiltin(vars(base).get("__new__")) for base in kind.__mro__[:-1])
 
 
 def _is_stock_rule(rule: Any) -> bool:
@@ -172,7 +178,7 @@ class _Reader:
             return [*name, self.spelt(list(value.items()))]
         if dataclasses.is_dataclass(value):
             fields = [field.name for field in dataclasses.fields(value) if field.compare]
-        elif _package(kind) in ("jax", "jaxcon"):
+        elif _package(kind) in ("jax", "jaxcon") and _is_all_python(kind):
             slots = (slot for base in kind.__mro__ for slot in getattr(base, "__slots__", ()))
             fields = sorted({*slots, *getattr(value, "__dict__", ())} - {"__weakref__", "__dict__"})
         else:
@@ -195,11 +201,9 @@ class _Reader:
         return ["array", *kind, contents]
 
     def _code(self, code: Code) -> Any:
-        if any(equation.effects for equation in code.equations):
-            raise NoDigest("code with effects")
-        if self.depth not in code.digests:
-            code.digests[self.depth] = digest_of(code.key(self.depth), self.depth)
-        return self._part(code.digests[self.depth])
+        if (note := (Digest, self.depth)) not in code.notes:
+            code.notes[note] = digest_of(code.key(self.depth), self.depth)
+        return self._part(code.notes[note])
 
     def _part(self, digest: Digest | None) -> Any:
         if digest is None:

@@ -1,5 +1,6 @@
 """A hashable key that is equal for operations which compute the same thing."""
 
+import os
 from abc import ABC, abstractmethod
 from collections.abc import Hashable
 from dataclasses import dataclass, field
@@ -14,6 +15,7 @@ from jax.extend import core
 # Second derivatives of an answer take fourth derivatives of the user's functions at most, and a
 # custom rule that calls itself repeats from its second level on.
 RULE_DEPTH = 2
+_OWN_FOLDER = os.path.join(os.path.dirname(os.path.dirname(__file__)), "")
 _CUSTOM_RULES = ("custom_jvp_call", "custom_vjp_call")
 # JAX reuses the trace of a jitted function, like `jax.nn.softplus`, whose rules are slow to read.
 _of_jitted: WeakKeyDictionary[Any, dict[int, Hashable]] = WeakKeyDictionary()
@@ -30,6 +32,10 @@ class Identity:
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Identity) and self.value is other.value
+
+
+# In a key, it says that the operation does more than the key shows. Such a key has no digest.
+_PARTIAL = Identity(object())
 
 
 class SelfKeyed(ABC):
@@ -52,13 +58,15 @@ class Snapshot:
 def fingerprint(equation: core.JaxprEqn, depth: int = RULE_DEPTH) -> Hashable:
     """With a negative `depth`, custom derivatives are not traced, and equal only themselves."""
     # The context holds settings that change results, such as how random bits are drawn.
-    name = Identity(equation.primitive), repr(equation.ctx)
+    name = Identity(equation.primitive), repr(equation.ctx), bool(equation.effects) and _PARTIAL
     types = tuple(atom.aval for atom in (*equation.invars, *equation.outvars))
     if equation.primitive.name in _CUSTOM_RULES:
         body = _key(equation.params["call_jaxpr"], depth)
         if depth < 0:
             return name, types, body, Identity(equation)
-        return name, types, body, _rule_key(equation, depth - 1) if depth else None
+        if not depth:
+            return name, types, body
+        return name, types, body, _rule_key(equation, depth - 1), _may_branch(equation) and _PARTIAL
     params = equation.params
     if equation.primitive.name == "jaxcon_pooled":
         params = params | {"partitioned": None}  # It is only a mark for JAX to find.
@@ -68,6 +76,19 @@ def fingerprint(equation: core.JaxprEqn, depth: int = RULE_DEPTH) -> Hashable:
             known[depth] = _key(params["jaxpr"], depth)
         return name, types, known[depth], _key(sorted({**params, "jaxpr": None}.items()), depth)
     return name, types, _key(sorted(params.items()), depth)
+
+
+def _may_branch(equation: core.JaxprEqn) -> bool:
+    """Whether a rule may do something else than its one trace did, when it is next asked.
+
+    A backward rule is run afresh each time, and a forward one may look at which tangents are zero.
+    """
+    params = equation.params
+    if equation.primitive.name != "custom_jvp_call":
+        return True
+    if not params["symbolic_zeros"] or len(equation.invars) - params["num_consts"] < 2:
+        return False
+    return not (params["jvp_jaxpr_fun"].debug_info.func_filename or "").startswith(_OWN_FOLDER)
 
 
 def _rule_key(equation: core.JaxprEqn, depth: int) -> Hashable:

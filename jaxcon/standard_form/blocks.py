@@ -15,6 +15,7 @@ from jaxcon.reading.problem import Condition, Problem
 from jaxcon.sets import Set
 from jaxcon.sets.interval import Box
 from jaxcon.solution import Multipliers
+from jaxcon.staging.sharing import call_shared
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +59,7 @@ def blocks_at(problem: Problem, x: Vector, evaluate: bool = True) -> Multipliers
 
     def of_condition(condition: Condition) -> PyTree:
         function = condition.function
-        value = function.call(leaves) if evaluate else zeros_like_tree(function.result)
+        value = call_shared(function, leaves) if evaluate else zeros_like_tree(function.result)
         if condition.is_matrix:
             value = jax.tree.map(symmetrized, value)
         parts = zip(jax.tree.leaves(value), condition.sides, condition.is_equality, strict=True)

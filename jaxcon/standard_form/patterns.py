@@ -1,7 +1,8 @@
 """The patterns of a problem's Hessian and Jacobian, and whether they are worth using."""
 
 import hashlib
-from collections.abc import Hashable
+import itertools
+from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import Any
@@ -32,6 +33,8 @@ MOST_FACTOR_ENTRIES = 20_000_000
 _MOST_PRODUCTS = 5_000_000_000
 # In units of a dense multiplication: a sparse one, and all that a step does with each entry.
 _PRODUCT_COST, _ENTRY_COST = 4, 100
+# Stored analyses of one problem. Indices that change in each call would otherwise fill the cache.
+_MOST_KEPT = 4
 
 
 @dataclass(frozen=True)
@@ -108,12 +111,20 @@ def _patterns(question: _Question, propagation: Propagation) -> tuple[Pattern, P
 
 
 @lru_cache(maxsize=16)
+def _analyses(structure: Any, kinds: Any) -> Iterator[int]:
+    return itertools.count()
+
+
+@lru_cache(maxsize=16)
 def _remembered(question: _Question, must_factor: bool) -> tuple[Sparsity | None, bool]:
     key = digest_of((_analyse, question, must_factor, Context.now()))
     if key and (known := store.find(key.value)):
         return known[0]
-    found = _analyse(question, must_factor)
-    if key and key.still_holds():
+    found, earlier = (
+        _analyse(question, must_factor),
+        next(_analyses(question.structure, question.kinds)),
+    )
+    if key and earlier < _MOST_KEPT and key.still_holds():
         store.keep(key.value, found)
     return found
 

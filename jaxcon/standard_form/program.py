@@ -23,6 +23,7 @@ from jaxcon.reading.problem import Condition, Problem
 from jaxcon.sets import Set
 from jaxcon.sets.interval import Box
 from jaxcon.sets.ranges import is_ordered
+from jaxcon.staging.sharing import call_shared
 from jaxcon.standard_form.blocks import Block, Places, blocks_at, in_row_order, side_of
 from jaxcon.status import Status, first_status
 
@@ -171,7 +172,8 @@ class Program:
     def residuals(self, x: Vector) -> Vector:
         """Of a least-squares problem, or an equilibrium's function."""
         return join(
-            jax.tree.leaves(self.source.objective.call(self.layout.leaves(x))[0]), self.dtype
+            jax.tree.leaves(call_shared(self.source.objective, self.layout.leaves(x))[0]),
+            self.dtype,
         )
 
     def value(self, x: Vector) -> Scalar:
@@ -179,7 +181,7 @@ class Program:
             return jnp.sum(self.residuals(x) ** 2) / 2
         if self.source.is_equilibrium:
             return _level(x, self.residuals(x))
-        value = self.source.objective.call(self.layout.leaves(x))[0]
+        value = call_shared(self.source.objective, self.layout.leaves(x))[0]
         return value if self.source.sign > 0 else -value
 
     def rows(self, x: Vector) -> Vector:

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import Primitive
 from jax.interpreters import ad, mlir
 
@@ -126,12 +127,31 @@ def by_rule(slope):
     return jax.grad(lambda t: answer(lambda x: x - with_slope(slope)(t)).x)(1.0)
 
 
+def by_branch_of_a_rule(slope):
+    difference = jax.custom_jvp(lambda x, t: x - t)
+
+    def rule(primals, tangents):
+        dx, dt = (0.0 if type(d) is SymbolicZero else d for d in tangents)
+        return difference(*primals), dx - (slope if type(tangents[0]) is SymbolicZero else 1) * dt
+
+    difference.defjvp(rule, symbolic_zeros=True)
+    return jax.grad(lambda t: answer(lambda x: difference(x, t)).x)(1.0)
+
+
+def long(x):
+    """The identity, in so many operations that a solver calls them and does not copy them."""
+    for _ in range(40):
+        x = -x
+    return x
+
+
 # Each gives its argument.
 CHANGES = {
     "literal": lambda number: answer(lambda x: x - number).x,
     "array in an inner jit": in_inner_jit,
     "bound": lambda number: answer(lambda x: x, domain=jc.HalfLine(lower=number)).x,
     "custom rule": by_rule,
+    "branch of a rule": by_branch_of_a_rule,
     "global of a custom set": above_floor,
     "max_steps": lambda n: 1.0 * answer(lambda x: jnp.exp(x) - 1e3, max_steps=int(n)).steps,
 }
@@ -162,6 +182,32 @@ def test_an_array_that_changes_before_its_kernel_is_built_spoils_no_entry(proces
     close(traced(np.array([1.0, 0.0])).lower().compile()(), 1)
     process.restart()
     close(traced(np.array([1.0, 0.0])).lower().compile()(), 1)
+
+
+def test_a_long_function_never_runs_an_array_that_another_has_changed():
+    def solve(table, **options):
+        return jc.minimize(
+            jax.jit(lambda x: (long(x) - table.sum() + (x * table)[1]) ** 2), 0.0, **options
+        ).x
+
+    buffer = np.array([1.0, 0.0])
+    close(solve(buffer, solver=jc.Newton()), 1)
+    buffer[1] = 7
+    close(solve(np.array([1.0, 0.0])), 1)
+
+
+def test_a_long_function_may_have_a_rule_that_closes_over_a_traced_value():
+    close(jax.jit(lambda slope: answer(lambda x: with_slope(slope)(long(x)) - 2).x)(1.0), 2)
+
+
+def test_indices_that_change_in_each_call_do_not_fill_the_folder(folder):
+    counts, rng = [], np.random.default_rng(0)
+    for _ in range(8):
+        order = rng.permutation(64)
+        found = jc.minimize(lambda x, at=order: jnp.sum((x[at] - np.arange(64)) ** 2), np.zeros(64))
+        close(found.x[order], np.arange(64))
+        counts.append(len(list(folder.iterdir())))
+    assert counts[-1] == counts[-3]
 
 
 def test_the_users_containers_come_back_as_they_were_given(process):
@@ -202,10 +248,8 @@ def test_a_second_derivative_reads_a_third_level_of_rules(process):
         return function
 
     def curvature(third):
-        process.restart()
-
         def solve(t):
-            return jc.minimize(lambda x: (x - t) ** 2 / 2 + through(third)(x), 0.5).x
+            return jc.minimize(lambda x: (long(x) - t) ** 2 / 2 + through(third)(x), 0.5).x
 
         return jax.jit(jax.grad(jax.grad(solve)))(0.0)
 
@@ -259,3 +303,7 @@ def test_what_may_behave_in_unseen_ways_has_no_digest():
     assert digest(foreign.bind) is None
     assert digest(lambda x: jax.pure_callback(lambda a: a, x, x)) is None
     assert digest(lambda x: (jax.debug.print("{}", x), x)[1]) is None
+    assert digest_of(jax.tree_util.Partial(jnp.add, 1)) is None
+    noisy = jax.custom_jvp(lambda t: t)
+    noisy.defjvp(lambda p, t: (jax.debug.print("{}", p[0], ordered=True), (p[0], t[0]))[1])
+    assert digest(noisy) is None

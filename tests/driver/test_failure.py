@@ -95,8 +95,9 @@ def test_a_warm_start_goes_on_from_a_stop_and_from_a_step_limit():
 
 
 def test_a_stop_after_one_step_has_made_progress():
+    options = {"domain": jc.HalfLine(0), "callback": lambda progress: progress.step >= 1}
+
     def solve(earlier):
-        options = {"domain": jc.HalfLine(0), "callback": lambda progress: progress.step >= 1}
         return jc.minimize(lambda x: x - 2 * jnp.log(x), 9.0, warm_start=earlier, **options)
 
     found = None

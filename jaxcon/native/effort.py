@@ -1,7 +1,7 @@
 """How hard LLVM works on a kernel.
 
-With no effort it compiles ten times as fast, and the code runs about three times as slowly. That
-suits one small problem in a call from Python, whose tracing takes longer than its solve.
+With no effort it compiles several times as fast, and the code is slower. That suits one small
+problem in a call from Python, whose tracing takes longer than its solve.
 """
 
 from collections.abc import Iterator

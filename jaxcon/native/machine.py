@@ -37,6 +37,8 @@ def _llvm() -> Any:
 
     llvm.initialize_all_targets()
     llvm.initialize_all_asmprinters()
+    # Level zero would otherwise fuse no products with sums, and so round unlike the other levels.
+    llvm.set_option("jaxcon", "-fast-isel=false")
     for name, address in library.addresses():
         llvm.add_symbol(name, address)
     return llvm

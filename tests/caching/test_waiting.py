@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import jaxcon as jc
+from jaxcon.batching.pool import pooled_call
 from jaxcon.native import machine
 from jaxcon.reporting import waiting
 from tests.support import close, converged, output_of, python
@@ -23,6 +24,14 @@ def test_an_eager_call_builds_the_robust_solver_only_when_a_problem_needs_it(pro
     assert solve(-1.0).status == jc.Status.INFEASIBLE
     close(converged(solve(9.0)).fun, -3)
     assert process.compiled == 2
+
+
+def test_a_kernel_rounds_alike_with_and_without_effort(monkeypatch):
+    def cancelled(effort):
+        monkeypatch.setattr(machine, "EFFORT", effort)
+        return jax.jit(lambda a, b: pooled_call(lambda: a * a - b))(1 + 2.0**-30, 1 + 2.0**-29)
+
+    assert cancelled(0) == cancelled(1) and float(cancelled(0)) in (0, 2.0**-60)
 
 
 def test_lifted_norms_are_one_stack_of_cones_and_keep_their_derivative():

@@ -66,7 +66,7 @@ def ranked_losses():
 
 def chain_past_discs():
     """Eight links in a plane, each of which keeps clear of two discs."""
-    discs = np.array([[2.0, 1.0], [4.0, 3.5]])
+    discs = np.array([[2.0, 1.0], [4.0, 4.5]])
 
     def ends(angles):
         turns = jnp.cumsum(angles)

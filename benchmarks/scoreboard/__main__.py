@@ -1,6 +1,6 @@
 """Every set and benchmark, problem by problem, beside a given commit.
 
-python -m benchmarks.scoreboard COMMIT FOLDER [--short] [--only PART ...]
+python -m benchmarks.scoreboard COMMIT FOLDER [--short] [--misses] [--only PART ...]
 
 The folder holds `globallib.json` and the folders `nist`, `qp`, `infeasible` and `sdp`, in the forms
 that their own benchmarks read. A part is a set's name, or `speed`. Verdicts are kept in
@@ -57,14 +57,17 @@ def verdicts(version, title, names, options):
 
 def compare_set(versions, title, names, options):
     """Prints what changed, and gives the complaints."""
-    before, now = (verdicts(version, title, names, options) for version in versions)
+    now, count = verdicts(versions[1], title, names, options), len(names)
+    if options.misses:
+        names = [name for name in names if now[name][0] != "right"]
+    before = verdicts(versions[0], title, names, options)
     right, false = (
-        [sum(outcome == word for outcome, _ in found.values()) for found in (before, now)]
+        [sum(found[name][0] == word for name in names) for found in (before, now)]
         for word in ("right", "false")
     )
     print(
-        f"{title}: {right[1]} of {len(names)} right and {false[1]} false; "
-        f"{versions[0].title} has {right[0]} and {false[0]}"
+        f"{title}: {count - len(names) + right[1]} of {count} right and {false[1]} false; "
+        f"{'of those missed, ' * options.misses}{versions[0].title} has {right[0]} and {false[0]}"
     )
     for name in names:
         change = RANKS[now[name][0]] - RANKS[before[name][0]]
@@ -97,6 +100,7 @@ def main():
     parser.add_argument("commit")
     parser.add_argument("data", type=lambda text: Path(text).resolve())
     parser.add_argument("--short", action="store_true", help="a sample, in a quarter of an hour")
+    parser.add_argument("--misses", action="store_true", help="COMMIT solves only what is missed")
     parser.add_argument("--only", nargs="+", metavar="PART")
     parser.add_argument("--workers", type=int, default=os.cpu_count())
     parser.add_argument("--of", metavar="COMMIT", help="score this in place of the working tree")

@@ -40,6 +40,10 @@ def is_traced(*trees: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
+def distinct_tracers(tree: PyTree) -> list[Any]:
+    return list({id(leaf): leaf for leaf in jax.tree.leaves(tree) if is_traced(leaf)}.values())
+
+
 def is_real(kind: Any) -> bool:
     """Whether an array, or its type, holds real floating numbers. It may be a random key's."""
     return jnp.issubdtype(kind.dtype, jnp.floating)
@@ -139,8 +143,7 @@ def zeros_like_tree(tree: T) -> T:
 
 def frozen(tree: T) -> T:
     """`stop_gradient` that leaves concrete values concrete, and a repeated value one value."""
-    tracers = {id(leaf): leaf for leaf in jax.tree.leaves(tree) if is_traced(leaf)}
-    still = {name: jax.lax.stop_gradient(leaf) for name, leaf in tracers.items()}
+    still = {id(leaf): jax.lax.stop_gradient(leaf) for leaf in distinct_tracers(tree)}
     return jax.tree.map(lambda leaf: still.get(id(leaf), leaf), tree)
 
 

@@ -16,6 +16,8 @@ from jaxcon.staging.code import Traced
 from jaxcon.staging.context import Context
 
 _KEPT_PROGRAMS = 32
+# One program's executables differ in its reach, its weak types and JAX's settings.
+_KEPT_EXECUTABLES = 8
 # Smaller arrays are cheap to copy, and may be the same object in one call and not in the next.
 _LARGE = 1024
 
@@ -42,8 +44,8 @@ def _call(
 class _Program:
     """For one structure of arguments. If it is traced again, it uses that call's own code."""
 
-    def __init__(self, function: Callable[..., PyTree], static: Hashable, *_: Hashable) -> None:
-        self._function, self.static = function, static  # A caller may note a better one here.
+    def __init__(self, function: Callable[..., PyTree], *_: Hashable) -> None:
+        self._function = function
         self._jitted = jax.jit(partial(_call, function), static_argnums=(0, 1, 2))
         self._executables: dict[Hashable, Any] = {}
 
@@ -55,8 +57,10 @@ class _Program:
             if suits(distinct):
                 key = static, places, tuple(map(jax.typeof, distinct)), Context.now()
                 if key not in self._executables:
-                    self._executables[key] = executable(_call, (self._function, *fixed), distinct)
-                if known := self._executables[key]:
+                    made = executable(_call, (self._function, *fixed), distinct)
+                    self._executables = dict([*self._executables.items()][1 - _KEPT_EXECUTABLES :])
+                    self._executables[key] = made
+                if known := self._executables.get(key):
                     return known(distinct)
             return self._jitted(*fixed, distinct)
 

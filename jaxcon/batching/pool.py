@@ -33,7 +33,6 @@ from jaxcon.native.runtime import register_if_possible
 from jaxcon.staging.code import nested_equations
 from jaxcon.staging.links import Link, Work
 from jaxcon.staging.recipes import Recipe
-from jaxcon.staging.stages import Stages
 from jaxcon.staging.task import Chain, Task
 
 _pooled = Primitive("jaxcon_pooled")
@@ -41,19 +40,17 @@ _pooled.multiple_results = True
 _noted_routes: ContextVar[list[Route] | None] = ContextVar("noted_routes", default=None)
 
 
-def pooled_call(function: Recipe | Callable[[], PyTree]) -> PyTree:
-    return pooled(function if isinstance(function, Recipe) else Stages.of(function))
-
-
 def pooled_aside(recipe: Recipe) -> PyTree:
-    """`pooled_call` for a little work beside a solve, which has no route of its own to show."""
+    """`pooled` for a little work beside a solve, which has no route of its own to show."""
     task, operands = Task.of(recipe)
     return _call(task, operands, _choice_aside(task, current_choice()))
 
 
 def _choice_aside(task: Task, choice: str) -> str:
     is_native = choose_route(task, "xla" if choice == "xla" else "auto").name == "native"
-    return choice if is_native and not missing_device_rule(task) else "xla"
+    if not is_native:
+        return "xla"
+    return "auto" if missing_device_rule(task) else choice  # A GPU then leaves it to XLA.
 
 
 def pooled_with_derivatives(recipe: Recipe) -> PyTree:

@@ -7,6 +7,7 @@ later part only when a problem gets there. Under a transformation, all of it is 
 from collections.abc import Callable, Hashable
 from enum import IntEnum
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import jax.numpy as jnp
 from jax import Array
@@ -29,6 +30,10 @@ class Reach(IntEnum):
         return jnp.where(where, jnp.int32(-self), status)
 
 
+# For each compiled program, the reaches that its calls have needed so far.
+_needed: WeakKeyDictionary[Any, tuple[Reach, ...]] = WeakKeyDictionary()
+
+
 def in_way(number: int, status: Array) -> Array:
     """With a status that asks for more reach counted on from those of the earlier ways."""
     return jnp.where(status < 0, status - number * len(Reach), status)
@@ -46,14 +51,14 @@ def call_within_reach(
     There is a reach for each way that is to be compiled, or None for the whole plan.
     """
     if may_repeat and is_eager(args):
-        program, *given = compiled(run, (settings, (Reach.FIRST_TRY,)), args)
+        program, *given = compiled(run, settings, args)
         while True:
-            static: Any = program.static
-            solution = program(static, *given)
+            reaches = _needed.get(program, (Reach.FIRST_TRY,))
+            solution = program((settings, reaches), *given)
             if is_traced(solution.status):  # A solver has closed over a traced learning rate.
                 break
             if (status := int(solution.status)) >= 0:
                 return solution
             way, reach = divmod(-status, len(Reach))
-            program.static = settings, (*static[1][:way], Reach(reach), *static[1][way + 1 :])
+            _needed[program] = (*reaches[:way], Reach(reach), *reaches[way + 1 :])
     return call_compiled(run, (settings, None), *args)

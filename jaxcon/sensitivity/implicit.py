@@ -28,7 +28,7 @@ from jaxcon.arrays import (
     split,
     when,
 )
-from jaxcon.batching.pool import pooled_call
+from jaxcon.batching.pool import pooled
 from jaxcon.reading.problem import Problem
 from jaxcon.staging.code import split_tracers
 from jaxcon.staging.recipes import Recipe
@@ -118,7 +118,7 @@ def _answer_jvp(rebuild: Any, factor: bool, primals: Any, tangents: Any) -> tupl
     @library_settings()
     def solve(_: Any, both: Vector, transposed: bool = False) -> Vector:
         given = *still, free, active, both
-        return pooled_call(Recipe.of(_solve_kkt, *given, factor=factor, transposed=transposed))
+        return pooled(Recipe.of(_solve_kkt, *given, factor=factor, transposed=transposed))
 
     right = jnp.where(unknown, join([-d_reduced - d_pushed, d_rows - d_moved], x.dtype), 0)
     backward = partial(solve, transposed=True) if problem.source.is_equilibrium else None
@@ -138,7 +138,7 @@ def _decided(source: Problem, basis: Basis) -> Iterate:
     """With an active set that was in doubt put to the test."""
     if basis.undecided is None:
         return basis.found
-    z, active = pooled_call(Recipe.of(_corrected, source, basis))
+    z, active = pooled(Recipe.of(_corrected, source, basis))
     return basis.found._replace(z=z, active=active)
 
 

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from jax.extend import core
 
-from jaxcon.arrays import PyTree, is_traced
+from jaxcon.arrays import PyTree, distinct_tracers, is_traced
 from jaxcon.staging.calls import evaluated_equations
 from jaxcon.staging.fingerprint import RULE_DEPTH, fingerprint
 
@@ -177,11 +177,11 @@ class Traced:
 def split_tracers(tree: PyTree) -> tuple[list[Any], Callable[[Sequence[Any]], PyTree]]:
     """The distinct traced leaves of `tree`, and a function that rebuilds it around others."""
     leaves, structure = jax.tree.flatten(tree)
-    tracers = {id(leaf): leaf for leaf in leaves if is_traced(leaf)}
-    position = {key: index for index, key in enumerate(tracers)}
+    tracers = distinct_tracers(leaves)
+    position = {id(tracer): index for index, tracer in enumerate(tracers)}
     plan = [(position.get(id(leaf)), None if is_traced(leaf) else leaf) for leaf in leaves]
 
     def rebuild(values: Sequence[Any]) -> PyTree:
         return structure.unflatten([leaf if at is None else values[at] for at, leaf in plan])
 
-    return list(tracers.values()), rebuild
+    return tracers, rebuild

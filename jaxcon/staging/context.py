@@ -4,6 +4,7 @@ import os
 import re
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from functools import cache
 from typing import Any, NamedTuple
 
 import jax
@@ -14,6 +15,11 @@ backend_choice = jax.make_user_context(os.environ.get("JAXCON_BACKEND") or "auto
 _INERT = re.compile(r"cache|_log|dump|traceback|pprint|_guard|leaks|default_device|debug_(nan|inf)")
 
 
+@cache
+def _may_matter(names: tuple[str, ...]) -> list[str]:
+    return sorted(name for name in names if not _INERT.search(name))
+
+
 class Context(NamedTuple):
     options: tuple[tuple[str, Any], ...]  # JAX's
     backend: str
@@ -21,9 +27,9 @@ class Context(NamedTuple):
 
     @staticmethod
     def now() -> "Context":
-        options = sorted(jax.config.values.items())
+        options = jax.config.values
         return Context(
-            tuple(pair for pair in options if not _INERT.search(pair[0])),
+            tuple((name, options[name]) for name in _may_matter(tuple(options))),
             backend_choice.value,
             jax.sharding.get_abstract_mesh(),
         )

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple, TypeAlias, TypeVar
 import jax
 from jax.extend import source_info_util
 
-from jaxcon.arrays import PyTree, is_traced
+from jaxcon.arrays import PyTree, distinct_tracers, is_traced
 from jaxcon.caching import store
 from jaxcon.staging.code import without_collection
 from jaxcon.staging.context import Context
@@ -66,7 +66,7 @@ class Link(Digested):
     @staticmethod
     def untraced(work: Work, order: int | None = None) -> tuple["Link", list[Any]]:
         """The link, and the values for its holes."""
-        tracers = list({id(a): a for a in jax.tree.leaves(work) if is_traced(a)}.values())
+        tracers = distinct_tracers(work)
         inputs = list(map(jax.typeof, tracers))
         return Link(_with_holes(work, tracers), inputs, Context.now(), order), tracers
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 from jax import lax
 
-from jaxcon.arrays import PyTree
+from jaxcon.arrays import PyTree, distinct_tracers
 from jaxcon.staging.fingerprint import Identity, SelfKeyed
 from jaxcon.staging.links import Link, Work
 from jaxcon.staging.recipes import Looping, Recipe
@@ -46,10 +46,10 @@ class Task(SelfKeyed):
     def of(work: Work | Chain) -> tuple["Task", list[Any]]:
         """The task and its operands."""
         found = list(map(Link.of, work.links if isinstance(work, Chain) else [work]))
-        operands = {id(tracer): tracer for _, tracers in found for tracer in tracers}
-        place = {name: number for number, name in enumerate(operands)}
+        operands = distinct_tracers([tracers for _, tracers in found])
+        place = {id(tracer): number for number, tracer in enumerate(operands)}
         places = [[place[id(tracer)] for tracer in tracers] for _, tracers in found]
-        return Task([link for link, _ in found], places), list(operands.values())
+        return Task([link for link, _ in found], places), operands
 
     @staticmethod
     def alone(link: Link) -> "Task":

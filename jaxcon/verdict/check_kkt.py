@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxcon.arrays import PyTree, Vector, eps, frozen, largest, largest_in, library_settings
 from jaxcon.batching.cache import call_compiled
-from jaxcon.batching.pool import pooled_call
+from jaxcon.batching.pool import pooled
 from jaxcon.kinks.regions import noting_kinks
 from jaxcon.reading.options import read_scale, read_tolerance
 from jaxcon.reading.problem import Problem
@@ -89,7 +89,7 @@ def check_kkt(
 
 @library_settings()
 def _check(_: None, *inputs: Any) -> KKTReport:
-    return pooled_call(Recipe.of(_report, *inputs))
+    return pooled(Recipe.of(_report, *inputs))
 
 
 def _report(

@@ -4,7 +4,12 @@ import jax
 import numpy as np
 
 import jaxcon as jc
-from jaxcon.batching.pool import pooled_call
+from jaxcon.batching.pool import pooled
+from jaxcon.staging.stages import Stages
+
+
+def pooled_call(function):
+    return pooled(Stages.of(function))
 
 
 def natively(function, *batches):

@@ -6,10 +6,9 @@ import numpy as np
 import pytest
 
 import jaxcon as jc
-from jaxcon.batching.pool import pooled_call
 from jaxcon.linalg.columns import jacobians
 from jaxcon.linalg.dense import DenseFactor
-from tests.backends.harness import assert_same
+from tests.backends.harness import assert_same, pooled_call
 
 ROUTES = pytest.mark.parametrize("route", ["native", "xla"])
 

@@ -11,8 +11,8 @@ import pytest
 
 import jaxcon as jc
 from benchmarks.workloads import WORKLOADS
-from jaxcon.batching.pool import pooled_call
 from jaxcon.native import machine, runtime
+from tests.backends.harness import pooled_call
 from tests.backends.test_native_rules import controlled
 from tests.support import close, converged, output_of, python, sampled
 
@@ -116,11 +116,12 @@ def test_a_kernel_that_was_dropped_from_the_table_is_loaded_again():
 
 def test_the_persistent_cache_pairs_each_program_with_its_own_kernel(tmp_path):
     code = """
-import sys, jax, jaxcon as jc
-from jaxcon.batching.pool import pooled_call
+import sys, jax
+from jaxcon.batching.pool import pooled
+from jaxcon.staging.stages import Stages
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 for number in map(float, sys.argv[1:]):
-    print(jax.jit(lambda x: pooled_call(lambda: x + number))(0.0))
+    print(jax.jit(lambda x: pooled(Stages.of(lambda: x + number)))(0.0))
 """
     for numbers in (["1.0", "2.0"], ["2.0", "3.0", "1.0"]):
         assert (

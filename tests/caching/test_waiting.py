@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 
 import jaxcon as jc
-from jaxcon.batching.pool import pooled_call
 from jaxcon.native import machine
 from jaxcon.reporting import waiting
+from tests.backends.harness import pooled_call
 from tests.support import close, converged, output_of, python
 
 

@@ -21,8 +21,8 @@ from jaxcon.staging.code import Traced, nested_equations
 
 Function = Callable[..., Vector]
 # Operations that may lack a mode.
-_SUSPECTS = {"while", "custom_vjp_call", "custom_vjp_call_jaxpr", "pure_callback", "io_callback"}
-_SUSPECTS |= {"ffi_call", "custom_vmap_call", "call_hi_primitive"}
+SUSPECTS = {"while", "custom_vjp_call", "custom_vjp_call_jaxpr", "pure_callback", "io_callback"}
+SUSPECTS |= {"ffi_call", "custom_vmap_call", "call_hi_primitive"}
 # A difference steps by this power of the rounding unit. It is longer than the best step for exact
 # values, so that an integrator's noise matters less.
 _STEP = 0.25
@@ -47,7 +47,7 @@ def _works(transformed: Callable[..., Any], *args: Any) -> bool:
     return all(e.primitive.name != "custom_lin" for e in nested_equations(jaxpr.eqns))
 
 
-def _has_custom_vjp(equations: Any) -> bool:
+def has_custom_vjp(equations: Any) -> bool:
     """Then forward mode is not tried: failing midway can spoil the rules that JAX has cached."""
     return any(e.primitive.name.startswith("custom_vjp") for e in nested_equations(equations))
 
@@ -104,7 +104,7 @@ def _wrapped(function: Function, room: Room, jacobian: Callable[..., Any] | None
             slopes, value = jacobian(lambda p: (at(p, args),) * 2, has_aux=True)(own)
             return jnp.concatenate([value[:, None], slopes], axis=1).ravel()
 
-        nests = not _has_custom_vjp(jax.make_jaxpr(with_slopes)(*args).eqns) and _works(
+        nests = not has_custom_vjp(jax.make_jaxpr(with_slopes)(*args).eqns) and _works(
             lambda x, *rest: _forward(lambda x: with_slopes(x, *rest))(x), *args
         )
         both = _wrapped(with_slopes, room, jax.jacfwd if nests else None)(*args).reshape(
@@ -152,7 +152,7 @@ def with_all_modes(
     traced: Traced, layout: Any, room: Callable[[], Room], name: str, outputs: int
 ) -> Traced:
     """`traced` itself if it has them all. Its leaves after the first `outputs` are `aux`."""
-    if not any(e.primitive.name in _SUSPECTS for e in nested_equations(traced.code.equations)):
+    if not any(e.primitive.name in SUSPECTS for e in nested_equations(traced.code.equations)):
         return traced
     kinds = traced.outputs[:outputs]
 
@@ -165,9 +165,7 @@ def with_all_modes(
 
     x = jax.ShapeDtypeStruct((layout.size,), layout.dtype)
     reverse = _works(_reverse(alone), x)
-    forward = not (reverse and _has_custom_vjp(traced.code.equations)) and _works(
-        _forward(alone), x
-    )
+    forward = not (reverse and has_custom_vjp(traced.code.equations)) and _works(_forward(alone), x)
     if forward and reverse and _works(_forward(_reverse(alone)), x):
         return traced
     if not (forward or reverse):

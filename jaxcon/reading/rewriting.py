@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcon.arrays import PyTree, frozen
+from jaxcon.reading.backward_rules import with_backward_rules_transposed
 from jaxcon.reading.derivatives import Room, with_all_modes
 from jaxcon.reading.problem import Condition, Problem, read_problem
 from jaxcon.reading.zeros import with_zeros_guarded
@@ -30,7 +31,10 @@ def with_real_arithmetic(problem: Problem) -> Problem:
 def with_derivatives_completed(problem: Problem, start: PyTree) -> Problem:
     """`problem` itself if JAX's own derivatives of it are finite at zero data, in both modes."""
     layout, room = problem.layout, partial(_room, problem, start)
-    guarded = [with_zeros_guarded(f, layout.example) for f in problem.functions]
+    guarded = [
+        with_zeros_guarded(with_backward_rules_transposed(f, layout.example), layout.example)
+        for f in problem.functions
+    ]
     values = len(jax.tree.leaves(problem.objective.result[0]))
     numbers = [k for k, item in enumerate(problem.constraints) if isinstance(item, Condition)]
     completed = [with_all_modes(guarded[0], layout, room, "fun", values)] + [

@@ -102,3 +102,14 @@ def test_a_function_with_no_derivative_is_named():
     opaque = jc.Equality(lambda x: jax.pure_callback(np.sin, x, x))
     with pytest.raises(TypeError, match=r"constraints\[0\].*custom_jvp"):
         jc.minimize(jnp.sum, [1.0], constraints=opaque)
+
+
+def test_a_backward_rule_on_the_data_is_followed_in_both_modes():
+    rounded = jax.custom_vjp(lambda t: jnp.round(t))
+    rounded.defvjp(lambda t: (rounded(t), rounded(t)), lambda value, g: (value * g,))
+
+    def solve(t):
+        return jc.minimize(jax.jit(lambda x, t: (x - rounded(t)) ** 2), 0.0, (t,)).x
+
+    # By the rule, the slope of `rounded` is itself.
+    close(jax.jit(lambda t: (jax.grad(solve)(t), jax.hessian(solve)(t)))(2.49999), [2, 2])

@@ -14,10 +14,13 @@ from jaxcon.native.effort import called_from_python
 from jaxcon.native.runtime import watch_for_interrupts
 from jaxcon.staging.code import Traced
 from jaxcon.staging.context import Context
+from jaxcon.staging.fingerprint import places_in_memory
 
 _KEPT_PROGRAMS = 32
 # One program's executables differ in its reach, its weak types and JAX's settings.
 _KEPT_EXECUTABLES = 8
+# The levels of custom rules that a third derivative of an answer reads.
+_TRANSFORMED_RULE_DEPTH = 4
 # Smaller arrays are cheap to copy, and may be the same object in one call and not in the next.
 _LARGE = 1024
 
@@ -76,6 +79,10 @@ def compiled(
     leaves, structure = jax.tree.flatten(args)
     types = tuple((jnp.shape(leaf), getattr(leaf, "dtype", None)) for leaf in leaves)
     codes = tuple(node.code for node in jax.tree.leaves(args, is_leaf=_is_code) if _is_code(node))
+    if is_traced(leaves):
+        # JAX transforms the program's first trace, which reads that call's own rules and arrays.
+        keys = tuple(code.key(_TRANSFORMED_RULE_DEPTH) for code in codes)
+        codes = (*keys, *places_in_memory(keys))
     return _compiled(function, static, structure, types, codes), leaves, structure
 
 

@@ -66,7 +66,10 @@ def fingerprint(equation: core.JaxprEqn, depth: int = RULE_DEPTH) -> Hashable:
             return name, types, body, Identity(equation)
         if not depth:
             return name, types, body
-        return name, types, body, _rule_key(equation, depth - 1), _may_branch(equation) and _PARTIAL
+        if _sees_zeros(equation):  # One trace shows only one of its branches.
+            return name, types, body, Identity(equation)
+        is_run_afresh = equation.primitive.name == "custom_vjp_call"  # each time that it is used
+        return name, types, body, _rule_key(equation, depth - 1), is_run_afresh and _PARTIAL
     params = equation.params
     if equation.primitive.name == "jaxcon_pooled":
         params = params | {"partitioned": None}  # It is only a mark for JAX to find.
@@ -78,17 +81,13 @@ def fingerprint(equation: core.JaxprEqn, depth: int = RULE_DEPTH) -> Hashable:
     return name, types, _key(sorted(params.items()), depth)
 
 
-def _may_branch(equation: core.JaxprEqn) -> bool:
-    """Whether a rule may do something else than its one trace did, when it is next asked.
-
-    A backward rule is run afresh each time, and a forward one may look at which tangents are zero.
-    """
+def _sees_zeros(equation: core.JaxprEqn) -> bool:
+    """Whether a rule of the user's may look at which of its tangents are zero."""
     params = equation.params
-    if equation.primitive.name != "custom_jvp_call":
-        return True
     if not params["symbolic_zeros"] or len(equation.invars) - params["num_consts"] < 2:
         return False
-    return not (params["jvp_jaxpr_fun"].debug_info.func_filename or "").startswith(_OWN_FOLDER)
+    rule = params.get("jvp_jaxpr_fun")
+    return not (rule and (rule.debug_info.func_filename or "").startswith(_OWN_FOLDER))
 
 
 def _rule_key(equation: core.JaxprEqn, depth: int) -> Hashable:
@@ -133,6 +132,14 @@ def _key(value: Any, depth: int) -> Hashable:
     except TypeError:
         return Identity(value)
     return type(value).__name__, repr(value) if isinstance(value, float) else value
+
+
+def places_in_memory(key: Any) -> list[int]:
+    """Of the arrays in a key that can still be changed."""
+    if isinstance(key, tuple):
+        return [place for part in key for place in places_in_memory(part)]
+    is_live = isinstance(key, Snapshot) and key.source is not None and key.shape
+    return [key.source.ctypes.data] if is_live else []
 
 
 def jaxpr_fingerprint(closed: Any, depth: int = RULE_DEPTH) -> Hashable:

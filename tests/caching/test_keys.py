@@ -171,6 +171,21 @@ def test_a_change_gets_its_own_answer_in_an_eager_call(change, process):
         close(CHANGES[change](number), number)
 
 
+def test_an_eager_call_sees_another_branch_of_a_rule_in_the_same_process():
+    close([by_branch_of_a_rule(1.0), by_branch_of_a_rule(2.0)], [1, 2])
+
+
+def test_an_eager_batch_does_not_read_an_equal_array_of_an_earlier_call():
+    def solved(table, count):
+        total = jax.jit(lambda t: jnp.sum(table * t))
+        return jax.vmap(lambda t: answer(lambda x: x - total(t)).x)(jnp.ones(count))
+
+    earlier = np.array([1.0, 2.0])
+    close(solved(earlier, 2), [3, 3])
+    earlier[:] = 50
+    close(solved(np.array([1.0, 2.0]), 3), [3, 3, 3])
+
+
 def test_an_array_that_changes_before_its_kernel_is_built_spoils_no_entry(process):
     def traced(table):
         return jax.jit(lambda: answer(lambda x: x - jnp.sum(table)).x).trace()
@@ -237,7 +252,8 @@ def test_a_rule_counts_at_each_level_that_a_solver_differentiates():
     assert digest(with_curvature(1.0)) != digest(with_curvature(2.0))
 
 
-def test_a_second_derivative_reads_a_third_level_of_rules(process):
+@pytest.mark.parametrize("compiled", [jax.jit, lambda f: f], ids=["jit", "eager"])
+def test_a_second_derivative_reads_a_third_level_of_rules(compiled, process):
     def through(third):
         """Zero, with no first or second derivative, and this third one."""
         function = with_slope(third)
@@ -251,7 +267,7 @@ def test_a_second_derivative_reads_a_third_level_of_rules(process):
         def solve(t):
             return jc.minimize(lambda x: (long(x) - t) ** 2 / 2 + through(third)(x), 0.5).x
 
-        return jax.jit(jax.grad(jax.grad(solve)))(0.0)
+        return compiled(jax.grad(jax.grad(solve)))(0.0)
 
     close([curvature(1.0), curvature(2.0)], [-1, -2])
 

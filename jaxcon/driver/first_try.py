@@ -28,6 +28,7 @@ class _Carry(NamedTuple):
     steps: Array
     length: Scalar  # of the last step
     goes_on: Flag
+    is_cut_short: Flag  # by `max_steps` alone
     shown: Outcome | None  # what the user has seen, if the solve is watched
 
 
@@ -53,20 +54,28 @@ def stages(program: Program, settings: Settings, start: Start, kind: type[Attemp
         if settings.history or settings.calls_back:
             shown = blank_outcome(program, settings, start.x)._replace(status=status)
         zero, length = jnp.int32(0), jnp.ones_like(model.fun)
-        return watched(_Carry(scaling, state, zero, zero, length, is_sound, shown))
+        return watched(
+            _Carry(scaling, state, zero, zero, length, is_sound, jnp.asarray(False), shown)
+        )
 
     def advance(carry: _Carry) -> _Carry:
         state, length, goes_on, moved = kind(program.restated(carry.scaling)).step(carry.state)
         trials, steps = carry.trials + 1, carry.steps + moved
+        is_cut_short = goes_on & (steps >= settings.max_steps) & kind.keeps_progress
         goes_on &= (trials < kind.most_trials) & (steps < settings.max_steps)
-        advanced = _Carry(carry.scaling, state, trials, steps, length, goes_on, carry.shown)
+        ends = goes_on, is_cut_short
+        advanced = _Carry(carry.scaling, state, trials, steps, length, *ends, carry.shown)
         return watched(advanced, carry.goes_on)
 
     def finish(carry: _Carry) -> Outcome:
         verdict, newton, is_strict = kind(program.restated(carry.scaling)).finding(carry.state)
         settled = is_strict & (carry.trials > 0) & is_beyond_doubt(verdict, newton, carry.length)
         is_stopped = carry.shown is not None and carry.shown.status == int(Status.STOPPED)
-        status = first_status((settled, Status.CONVERGED), (is_stopped, Status.STOPPED))
+        status = first_status(
+            (settled, Status.CONVERGED),
+            (is_stopped, Status.STOPPED),
+            (carry.is_cut_short, Status.MAX_STEPS),
+        )
         history, floor = carry.shown and carry.shown.history, carry.scaling.floor
         steps, false = carry.steps, jnp.asarray(False)
         return Outcome(verdict.iterate, status, steps, history, floor, Fault.of(), false)

@@ -13,8 +13,9 @@ from jaxcon.solvers.shared.method import Start
 from jaxcon.standard_form.program import Program
 from jaxcon.status import Status
 
+_CUT_SHORT = (Status.MAX_STEPS, Status.STOPPED)
 # The others say that the problem itself was bad, which must not spoil the next one in a scan.
-_RESUMABLE = (Status.CONVERGED, Status.MAX_STEPS, Status.STALLED, Status.STOPPED)
+_RESUMABLE = (Status.CONVERGED, Status.STALLED, *_CUT_SHORT)
 
 
 class Warm(NamedTuple):
@@ -56,4 +57,5 @@ class Guess(NamedTuple):
         z, y = program.places.unpack(warm.multipliers, program.dtype, "warm_start")
         usable = all_finite(x, y, z) & jnp.isin(warm.status, np.array(_RESUMABLE, np.int32))
         y, z = (jnp.where(usable, sign * part, 0) for part in (y, z))
-        return cold._replace(x=jnp.where(usable, x, cold.x), y=y, z=z, warm=usable)
+        resumes = usable & jnp.isin(warm.status, np.array(_CUT_SHORT, np.int32))
+        return cold._replace(x=jnp.where(usable, x, cold.x), y=y, z=z, warm=usable, resumes=resumes)

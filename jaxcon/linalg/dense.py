@@ -45,6 +45,20 @@ _factor = routine(
 _substitute = routine("unit_substitute", _plain_substitute, lambda _, right, **__: (right.shape,))
 
 
+def _plain_symmetric(first: Matrix, left: Matrix, right: Matrix) -> list[Matrix]:
+    whole = first + left.T @ right
+    return [jnp.where(jnp.tri(len(whole), dtype=bool), whole, whole.T)]
+
+
+_symmetric = routine("symmetric_product", _plain_symmetric, lambda first, *_: (first.shape,))
+
+
+def symmetric_product(left: Matrix, right: Matrix, first: Matrix | None = None) -> Matrix:
+    """`first + leftᵀ right`, which must be symmetric. A kernel computes only half of it."""
+    first = jnp.zeros(left.shape[1:] * 2, left.dtype) if first is None else first
+    return _symmetric.bind(first, left, right)[0]
+
+
 class DenseFactor(NamedTuple):
     lower: Matrix  # only the part below its diagonal means anything
     inverse_pivots: Vector

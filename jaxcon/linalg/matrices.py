@@ -15,7 +15,7 @@ from jaxcon.staging.routines import routine
 
 @dataclass(frozen=True, eq=False)
 class Pattern:
-    """Where a matrix may be nonzero, row by row. A square one holds its whole diagonal."""
+    """Where a matrix may be nonzero, row by row. One that is factored holds its whole diagonal."""
 
     shape: tuple[int, int]
     rows: np.ndarray
@@ -30,15 +30,22 @@ class Pattern:
         """If it is symmetric, the entry across the diagonal from each."""
         return np.lexsort((self.rows, self.columns)).astype(np.int32)
 
+    def places_in(self, whole: "Pattern") -> np.ndarray:
+        """Of its entries, among those of a pattern that has them all."""
+        keys = [p.rows.astype(np.int64) * p.shape[1] + p.columns for p in (whole, self)]
+        return np.searchsorted(*keys).astype(np.int32)
+
     def ends(self, transpose: bool) -> tuple[np.ndarray, np.ndarray]:
         """For each entry, its place in a product and in the vector that is multiplied."""
         return (self.columns, self.rows) if transpose else (self.rows, self.columns)
 
 
-def take(vector: Array, indices: np.ndarray) -> Array:
+def take(vector: Array, indices: Any) -> Array:
     """`vector[indices]`, for indices that are known to be in range."""
+    if not indices.size:
+        return jnp.zeros(indices.shape, vector.dtype)
     numbers = lax.GatherDimensionNumbers((), (0,), (0,))
-    return lax.gather(vector, indices[:, None], numbers, (1,), mode="promise_in_bounds")
+    return lax.gather(vector, indices[..., None], numbers, (1,), mode="promise_in_bounds")
 
 
 def accumulate(

@@ -12,6 +12,8 @@ the system and tests its inertia.
 Sparse: with a little added to `D` and `E`, the whole matrix has an `L D Lᵀ` in any order
 (Vanderbei, 1995), whose signs give the inertia. Iterative refinement removes what was added.
 
+Stages: a Riccati sweep holds the dynamics exactly, whatever their `E`, and penalizes other rows.
+
 If `H` is not symmetric there is no inertia. The shift then serves to give the determinant the sign
 that it has when `H` is positive, and the dense form pivots.
 """
@@ -41,6 +43,7 @@ from jaxcon.linalg.dense import DenseFactor
 from jaxcon.linalg.elimination import Elimination
 from jaxcon.linalg.matrices import AnyMatrix, diagonal_of, plus_diagonal
 from jaxcon.linalg.pivoted import PivotedFactor
+from jaxcon.linalg.riccati import RiccatiFactor, Sweep
 from jaxcon.linalg.sparse import SparseFactor
 
 Pair = tuple[Vector, Vector]
@@ -50,6 +53,8 @@ _FIRST_SHIFT, _SHIFT_GROWTH, _SHIFT_DECAY = 1e-4, 8.0, 0.25
 # Powers of the rounding unit: the dense form's ρ, and the least E of the sparse form. To D that
 # adds a few roundings of what eliminating the rows adds, so that no pivot can change its sign.
 _STIFFNESS, _STATIC_COMPLIANCE, _STATIC_ROUNDINGS = -0.38, 0.5, 2
+# The least E of a row that a sweep penalizes. A larger weight's rounding hides other curvature.
+_SWEPT_COMPLIANCE = 0.75
 # Refinement ends at this power of the rounding unit, once a round leaves more than this share of
 # the residual, or after so many rounds. Each costs as much as a solve.
 _REFINED, _REFINEMENT_GAIN, _MOST_REFINEMENTS = 0.7, 0.5, 10
@@ -69,7 +74,7 @@ class System(NamedTuple):
     compliance: Vector  # E
     schur_diagonal: Vector  # about how far each row moves under a unit multiplier
     tight: int  # the first rows, whose E may be zero
-    elimination: Elimination | None  # None if dense
+    elimination: Elimination | Sweep | None  # None if dense
     is_oriented: Any = None  # whether the determinant's sign is corrected; None if H is symmetric
 
     @staticmethod
@@ -89,7 +94,7 @@ class Saddle(NamedTuple):
     weights: Pair  # measure each equation's residual against its own diagonal, in any units
 
     def solve(self, a: Vector, b: Vector, refine: bool = False) -> Pair:
-        if refine or self.system.elimination is not None:
+        if refine or isinstance(self.system.elimination, Elimination):
             return _refined(self, a, b)
         return self.solve_roughly(a, b)
 
@@ -97,7 +102,8 @@ class Saddle(NamedTuple):
 def factor_saddle(system: System, least_shift: Any, last_shift: Any = 0.0) -> Saddle:
     """Factor with about the least shift that works, resuming below one that was needed before."""
     dense = _dense if system.is_oriented is None else _pivoted
-    prepare = dense if system.elimination is None else _sparse
+    sparse = _by_stages if isinstance(system.elimination, Sweep) else _sparse
+    prepare = dense if system.elimination is None else sparse
     factor, is_right, solver = prepare(system)
     dtype, finite = system.metric.dtype, all_finite(system.metric, system.diagonal)
     resumed = jnp.where(last_shift > 0, _SHIFT_DECAY * last_shift, _FIRST_SHIFT).astype(dtype)
@@ -205,7 +211,7 @@ def _sparse(system: System) -> tuple[Any, Any, Any]:
     static = _STATIC_ROUNDINGS * precision * ((1 / compliance) @ system.jacobian**2)
 
     def factor(diagonal: Vector) -> SparseFactor:
-        assert system.elimination is not None
+        assert isinstance(system.elimination, Elimination)
         both = jnp.concatenate([diagonal + static, -compliance])
         if system.is_oriented is not None:
             return SparseFactor.of_unsymmetric(
@@ -225,6 +231,18 @@ def _sparse(system: System) -> tuple[Any, Any, Any]:
     if system.is_oriented is not None:
         return factor, lambda factors: _has_right_sign(system, factors.inverse_pivots), solver
     return factor, lambda factors: factors.has_inertia(size), solver
+
+
+def _by_stages(system: System) -> tuple[Any, Any, Any]:
+    sweep: Any = system.elimination
+    least = eps(system.metric) ** _SWEPT_COMPLIANCE * system.schur_diagonal
+    compliance = jnp.maximum(system.compliance, least)
+
+    def factor(diagonal: Vector) -> RiccatiFactor:
+        values = system.hessian.values, system.jacobian.values
+        return RiccatiFactor.of(sweep, *values, diagonal, compliance)
+
+    return factor, RiccatiFactor.is_positive, lambda factors: factors.solve
 
 
 class _Refinement(NamedTuple):

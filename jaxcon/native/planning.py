@@ -117,7 +117,8 @@ def make_plan(stages: Stages, problems: int, vector_bytes: int) -> Plan:
         UNROLLINGS[-1],
     )
     width = _width(stages, problems, vector_bytes, step)
-    return Plan(width, unrolling, max(1, round(width * (total - step) / step)), step)
+    # A start and an end take about a step at the least, whatever the counts say.
+    return Plan(width, unrolling, round(width * max((total - step) / step, 1)), step)
 
 
 def _width(stages: Stages, problems: int, vector_bytes: int, step: int) -> int:

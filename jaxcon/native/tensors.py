@@ -18,13 +18,13 @@ import numpy as np
 
 from jaxcon.arrays import Shape
 from jaxcon.native.ir.graph import Graph, TooEarly
-from jaxcon.native.ir.index import Affine, Index, Position, address, bounded, raveled
+from jaxcon.native.ir.index import Affine, Index, Position, address, bounded, raveled, reachable
 from jaxcon.native.ir.nodes import BOOL, INDEX, Buffer, Loop, Node
 
 T = TypeVar("T")
 Nodes = Sequence[Node]
-# A product keeps a tile of this side in registers, so that each load feeds several sums.
-_TILE = 4
+# A product keeps a tile of sums in registers, so that each load feeds several. AVX2 has sixteen.
+_TILE, _TILE_ENTRIES = 4, 12
 
 
 def stored_type(kind: Any) -> Any:
@@ -47,15 +47,15 @@ class Tensor:
     pending: int = 0  # operations that each read of an entry repeats
     nodes: Nodes | None = None  # in order, if it is small and they exist already
     buffer: Buffer | None = None  # if it is that buffer's contents, in order
+    among: np.ndarray | None = None  # a constant that has all its entries
 
     @property
     def size(self) -> int:
         return math.prod(self.shape)
 
     def view(self, shape: Shape, source: Callable[[Position], Position]) -> "Tensor":
-        return Tensor(
-            shape, self.dtype, lambda p: self.at(source(p)), cost=self.cost, pending=self.pending
-        )
+        known: Any = {"cost": self.cost, "pending": self.pending, "among": self.among}
+        return Tensor(shape, self.dtype, lambda p: self.at(source(p)), **known)
 
 
 def from_flat(shape: Shape, dtype: np.dtype, flat: Callable[[Index], Node], **more: Any) -> Tensor:
@@ -67,6 +67,7 @@ class Unrolling(NamedTuple):
 
     axis: int
     entries: int
+    looped: tuple[int, ...] = ()  # lengths that never are
 
     def looped_axes(self, shape: Shape) -> tuple[int, ...]:
         return _looped_axes(self, shape)
@@ -81,7 +82,8 @@ class Unrolling(NamedTuple):
 def _looped_axes(limits: Unrolling, shape: Shape) -> tuple[int, ...]:
     looped, entries = [], 1
     for axis in sorted(range(len(shape)), key=lambda axis: (shape[axis], -axis)):
-        if shape[axis] <= limits.axis and entries * shape[axis] <= limits.entries:
+        is_short = shape[axis] <= limits.axis and shape[axis] not in limits.looped
+        if is_short and entries * shape[axis] <= limits.entries:
             entries *= shape[axis]
         else:
             looped.append(axis)
@@ -104,7 +106,7 @@ class Builder:
         self.mask = graph.constant(True, BOOL)  # the lanes whose results will be used
         self.constants: list[np.ndarray] = []  # passed after the kernel's own operands
         self.codes: dict[int, Any] = {}  # of jaxprs that are called, as `jnp.where`'s often is
-        self._operands = operands
+        self._operands, self._knows_zeros = operands, False
         self._tables: dict[Any, Node] = {}
         self._numbers: dict[Node, Tensor] = {}
 
@@ -112,13 +114,22 @@ class Builder:
         return not self.unrolling.looped_axes(shape)
 
     @contextmanager
-    def writing_out(self) -> Iterator[None]:
-        """Unroll every array in this block of code."""
-        usual, self.unrolling = self.unrolling, Unrolling(sys.maxsize, sys.maxsize)
+    def writing_out(self, longest: int = sys.maxsize, *looped: int) -> Iterator[None]:
+        """Unroll every array in this block of code, but for its long and its `looped` axes."""
+        usual, self.unrolling = self.unrolling, Unrolling(longest, sys.maxsize, looped)
         try:
             yield
         finally:
             self.unrolling = usual
+
+    @contextmanager
+    def with_structural_zeros(self) -> Iterator[None]:
+        """The zeros of constant arrays are structural in this block of code."""
+        usual, self._knows_zeros = self._knows_zeros, True
+        try:
+            yield
+        finally:
+            self._knows_zeros = usual
 
     def integer(self, index: Index) -> Node:
         return index.node() if isinstance(index, Affine) else self.graph.constant(index, INDEX)
@@ -155,6 +166,12 @@ class Builder:
         is_uniform, table = bool((patterns == patterns[:1]).all()), None
 
         def entry(flat: Index) -> Node:
+            if self._knows_zeros and dtype.kind == "f" and entries.size:
+                read = entries[:1] if is_uniform else entries.take(reachable(flat), mode="clip")
+                if not read.any():
+                    return self.graph.structural_zero(dtype)
+                if (read == read[0]).all():
+                    return self.graph.constant(read[0], dtype)
             if is_uniform or isinstance(flat, int):
                 number = entries[flat if isinstance(flat, int) else 0] if entries.size else 0
                 return self.graph.constant(number, dtype)
@@ -163,7 +180,8 @@ class Builder:
             return self.graph.load(table, *address(flat))
 
         cost = 0 if is_uniform else 1
-        return from_flat(values.shape, dtype, entry, cost=cost, settled=True, values=values)
+        known = {"cost": cost, "settled": True, "values": values, "among": values}
+        return from_flat(values.shape, dtype, entry, **known)
 
     def _table(self, entries: np.ndarray) -> Node:
         key = entries.dtype, entries.tobytes()
@@ -201,7 +219,7 @@ class Builder:
             return visit(positions_in(shape), [])
         tiles = [1] * len(looped)
         if tiled:
-            room = _TILE**2 // self.unrolling.copies(shape)
+            room = _TILE_ENTRIES // self.unrolling.copies(shape)
             for k in reversed(range(len(looped))):
                 tiles[k] = max(1, min(_TILE, room, shape[looped[k]]))
                 room //= tiles[k]

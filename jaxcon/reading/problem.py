@@ -116,6 +116,10 @@ class Structure:
     def elimination(self) -> Any:
         return self.sparsity and self.sparsity.elimination
 
+    @property
+    def stages(self) -> Any:
+        return self.sparsity and self.sparsity.stages
+
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)

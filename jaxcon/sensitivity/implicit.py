@@ -22,6 +22,8 @@ from jaxcon.arrays import (
     Mask,
     Scalar,
     Vector,
+    all_finite,
+    eps,
     frozen,
     join,
     library_settings,
@@ -34,10 +36,15 @@ from jaxcon.staging.code import split_tracers
 from jaxcon.staging.recipes import Recipe
 from jaxcon.staging.tangents import as_array, only_where
 from jaxcon.standard_form.active_set import ActiveSetSystem, kkt_operator
-from jaxcon.standard_form.models import first_order, second_order
+from jaxcon.standard_form.models import Model, first_order, second_order
 from jaxcon.standard_form.program import Program
+from jaxcon.standard_form.stage_models import stage_model
 from jaxcon.verdict.decrement import with_active_set_corrected
 from jaxcon.verdict.kkt import Iterate
+
+# A Riccati sweep must bring the backward error to this power of the rounding unit. It may not if it
+# penalizes rows that are nearly dependent, and the sparse factorization then takes over.
+_SWEPT_ERROR = 0.75
 
 
 class Answer(NamedTuple):
@@ -165,9 +172,18 @@ def _solve_kkt(
     transposed: bool,
 ) -> Vector:
     problem, (x, y, sizes) = Program(source, prepare=False), point
-    model = second_order(problem, x, y) if factor else first_order(problem, x)
+    stages = problem.structure.stages if factor else None
+    if stages:
+        model: Model = stage_model(problem, x, y)
+    else:
+        model = second_order(problem, x, y) if factor else first_order(problem, x)
     if transposed:
         model = replace(model, hessian=model.hessian.T)  # type: ignore[call-arg, attr-defined]
-    right = split(both, [x.shape, y.shape])
-    dx, dy = ActiveSetSystem(model, y, free, active, sizes).solve_and_check(*right)
-    return jnp.concatenate([jnp.where(free, dx, right[0]), jnp.where(active, dy, right[1])])
+    a, b = split(both, [x.shape, y.shape])
+    system = partial(ActiveSetSystem, model, y, free, active, sizes)
+    if stages:
+        swept = system(sweep=stages.sweep).solve_and_check(a, b, eps(x) ** _SWEPT_ERROR)
+        dx, dy = when(~all_finite(*swept), lambda: system().solve_and_check(a, b), swept)
+    else:
+        dx, dy = system().solve_and_check(a, b)
+    return jnp.concatenate([jnp.where(free, dx, a), jnp.where(active, dy, b)])

@@ -5,10 +5,9 @@ keep all columns apart. So those of the Hessian are read from their columns, by 
 of the Jacobian are found by reverse mode.
 """
 
-import hashlib
 import itertools
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import jax
@@ -18,11 +17,13 @@ import scipy
 from jax import Array, lax
 
 from jaxcon.arrays import Vector
-from jaxcon.linalg.elimination import Elimination
 from jaxcon.linalg.matrices import Pattern, Sparse, take
+from jaxcon.staging.writing_out import written_out
 
 # Up to this many directions are taken side by side, and more in turn, to bound the memory.
 _SIDE_BY_SIDE = 24
+# A stage with more variables is too long to write out.
+_MOST_WRITTEN_OUT = 48
 
 
 def _dense_rows(pattern: Pattern) -> np.ndarray:
@@ -55,20 +56,19 @@ def _each(function: Callable[[Array], Any], count: int) -> Any:
     return jax.vmap(function)(numbers) if count <= _SIDE_BY_SIDE else lax.map(function, numbers)
 
 
-@dataclass(frozen=True)
-class Sparsity:
-    digest: bytes  # of the two patterns, which determine the rest
-    hessian: Pattern = field(compare=False)
-    jacobian: Pattern = field(compare=False)
-    elimination: Elimination = field(compare=False)
-    colours: np.ndarray = field(compare=False)
-    dense_in_hessian: np.ndarray = field(compare=False)
-    dense_in_jacobian: np.ndarray = field(compare=False)
+@dataclass(frozen=True, eq=False)
+class Colouring:
+    """For a Hessian and a Jacobian that are found together. Either may be empty."""
+
+    hessian: Pattern
+    jacobian: Pattern
+    colours: np.ndarray
+    dense_in_hessian: np.ndarray
+    dense_in_jacobian: np.ndarray
+    horizon: tuple[int, ...] = ()  # the lengths that an axis of time may have
 
     @staticmethod
-    def of(
-        hessian: Pattern, jacobian: Pattern, elimination: Elimination, is_symmetric: bool
-    ) -> "Sparsity":
+    def of(hessian: Pattern, jacobian: Pattern, is_symmetric: bool = True) -> "Colouring":
         size, long = hessian.shape[0], _dense_rows(jacobian)
         heavy = _dense_rows(hessian) & is_symmetric
         in_hessian = ~heavy[hessian.rows] & ~heavy[hessian.columns]
@@ -79,15 +79,7 @@ class Sparsity:
             size,
         )
         colours[heavy] = colours.max() + 1 + np.arange(heavy.sum())
-        digest = hashlib.blake2b(repr((jacobian.shape, hessian.rows.size, is_symmetric)).encode())
-        for pattern in (hessian, jacobian):
-            digest.update(pattern.rows.tobytes() + pattern.columns.tobytes())
-        return Sparsity(
-            digest.digest(), hessian, jacobian, elimination, colours.astype(np.int32), heavy, long
-        )
-
-    def __repr__(self) -> str:
-        return f"Sparsity({self.digest[:4].hex()})"
+        return Colouring(hessian, jacobian, colours.astype(np.int32), heavy, long)
 
     def derivatives(self, function: Callable[[Vector], Any], x: Vector) -> tuple[Any, Any, Any]:
         """`function` gives some gradients, the rows or None, and anything else."""
@@ -96,12 +88,21 @@ class Sparsity:
             gradients, rows, rest = function(x)
             return (gradients, rows), rest
 
-        def along(colour: Array) -> Any:
-            seed = (self.colours == colour).astype(x.dtype)
+        def push(seed: Vector) -> Any:
             return jax.jvp(with_aux, (x,), (seed,), has_aux=True)[1:]
 
+        def along(colour: Array) -> Any:
+            return push((self.colours == colour).astype(x.dtype))
+
         count = int(self.colours.max()) + 1
-        if count <= _SIDE_BY_SIDE:
+        if self.horizon and count <= _MOST_WRITTEN_OUT:
+            # Colours repeat along the time, so in one stage most entries of a seed are known zeros.
+            seeds = (self.colours == np.arange(count)[:, None]).astype(x.dtype)
+            bends, slopes = written_out(
+                lambda: jax.vmap(push)(seeds)[0], _MOST_WRITTEN_OUT, self.horizon
+            )
+            rest = function(x)[2]
+        elif count <= _SIDE_BY_SIDE:
             (bends, slopes), rest = jax.vmap(along, out_axes=(0, None))(
                 jnp.arange(count, dtype=jnp.int32)
             )

@@ -93,9 +93,9 @@ def evaluated_equations(
             code = params["task"].links[0].outline.begin.code
             yield from ((inside, times * count) for inside, count in code.evaluated)
             continue
-        elif name == "by_columns":
-            columns = equation.invars[0].aval.size  # type: ignore[attr-defined]
-            yield from ((inside, times * columns) for inside, _ in params["code"].evaluated)
+        elif name in ("by_columns", "by_rows", "written_out"):
+            trips = 1 if name == "written_out" else equation.invars[0].aval.shape[0]  # type: ignore[attr-defined]
+            yield from ((inside, times * trips) for inside, _ in params["code"].evaluated)
             continue
         else:
             inner = list(core.jaxprs_in_params(params)) if name in CONTROL_FLOW else []

@@ -50,6 +50,11 @@ def evaluated(equation: JaxprEqn, operands: Sequence[Any]) -> np.ndarray | None:
         return operands[0].reshape(kind.shape)
     if name == "transpose":
         return operands[0].transpose(params["permutation"])
+    if name == "slice":
+        steps = params["strides"] or [1] * operands[0].ndim
+        return operands[0][
+            tuple(map(slice, params["start_indices"], params["limit_indices"], steps))
+        ]
     if name == "concatenate":
         return np.concatenate(operands, params["dimension"])
     with np.errstate(all="ignore"):

@@ -15,14 +15,18 @@ from jaxcon.arrays import library_settings
 def routine(
     name: str, plain: Callable[..., Sequence[Array]], shapes: Callable[..., Sequence[Any]]
 ) -> Primitive:
-    """A primitive with no derivative, whose results have the dtype of its first operand."""
+    """A primitive with no derivative, whose results have these shapes or types.
+
+    A bare shape has the dtype of the first operand.
+    """
     # It is traced while lowering, which is outside the settings of the solve that holds it.
     primitive, plain = Primitive(name), library_settings()(plain)
     primitive.multiple_results = True
     primitive.def_impl(plain)
     primitive.def_abstract_eval(
         lambda *kinds, **params: [
-            jax.core.ShapedArray(shape, kinds[0].dtype) for shape in shapes(*kinds, **params)
+            jax.core.ShapedArray(getattr(a, "shape", a), getattr(a, "dtype", kinds[0].dtype))
+            for a in shapes(*kinds, **params)
         ]
     )
 

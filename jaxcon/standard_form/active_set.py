@@ -16,6 +16,7 @@ from jax import Array, lax
 from jaxcon.arrays import ROUNDINGS, Flag, Mask, Scalar, Vector, eps, largest, probe, repeated
 from jaxcon.linalg.krylov import conjugate_gradient
 from jaxcon.linalg.matrices import diagonal_of, masked
+from jaxcon.linalg.riccati import Sweep
 from jaxcon.linalg.saddle import Pair, Saddle, System, factor_saddle, negative_curvature
 from jaxcon.standard_form.models import Model, NewtonModel, finite_or_zero
 from jaxcon.standard_form.program import Program
@@ -66,10 +67,12 @@ class ActiveSetSystem:
         active: Mask,
         sizes: Vector,
         downhill: bool = False,
+        sweep: Sweep | None = None,
     ) -> None:
         self.free, self.active = free, active
         if isinstance(model, NewtonModel):
-            self.near, self.rounds = _direct(model, free, active, sizes), _DIRECT_REFINEMENTS
+            self.near = _direct(model, free, active, sizes, sweep)
+            self.rounds = _DIRECT_REFINEMENTS
         else:
             self.near = _iterative(model, y, free, active, sizes, downhill)
             self.rounds = _ITERATIVE_REFINEMENTS
@@ -88,8 +91,8 @@ class ActiveSetSystem:
 
         return repeated(self.rounds, refine, (jnp.zeros_like(a), jnp.zeros_like(b)))
 
-    def solve_and_check(self, a: Vector, b: Vector) -> Pair:
-        """Refined as far as rounding allows. It is NaN if the residual stays large."""
+    def solve_and_check(self, a: Vector, b: Vector, allowed: float = _WORST_BACKWARD_ERROR) -> Pair:
+        """Refined as far as rounding allows. It is NaN if its backward error is not `allowed`."""
         weights, zeros = self.near.weights, (jnp.zeros_like(a), jnp.zeros_like(b))
 
         def size(pair: Pair, power: int = 1) -> Scalar:
@@ -107,10 +110,10 @@ class ActiveSetSystem:
         first = jnp.where(self.free, a, 0), jnp.where(self.active, -b, 0)
         given, start = size(first), (jnp.asarray(True), jnp.int32(0), zeros, first)
         _, _, pair, residual = lax.while_loop(lambda state: state[0], refine, start)
-        has_failed = size(residual) > _WORST_BACKWARD_ERROR * (size(pair, -1) + given)
+        has_failed = size(residual) > allowed * (size(pair, -1) + given)
         # Large multipliers that cancel may excuse a conflict of the rows, but no unbalanced slope.
         unbalanced, moved = size((residual[0], zeros[1])), size((pair[0], zeros[1]), -1)
-        has_failed |= unbalanced > _WORST_BACKWARD_ERROR * (moved + given)
+        has_failed |= unbalanced > allowed * (moved + given)
         return jax.tree.map(lambda part: jnp.where(has_failed, jnp.nan, part), pair)
 
 
@@ -124,7 +127,9 @@ def has_negative_curvature(model: NewtonModel, free: Mask, active: Mask, sizes: 
     return negative_curvature(saddle, sizes, saddle.shift > eps(sizes) ** _LEAST_SHIFT)[1] < 0
 
 
-def _factored(model: NewtonModel, free: Mask, active: Mask, sizes: Vector) -> tuple[Saddle, Pair]:
+def _factored(
+    model: NewtonModel, free: Mask, active: Mask, sizes: Vector, sweep: Sweep | None = None
+) -> tuple[Saddle, Pair]:
     """Also the weights, which are zero for a row that holds nothing."""
     hessian, jacobian = masked(model.hessian, free, free), masked(model.jacobian, active, free)
     slopes = jnp.where(free, jnp.abs(model.gradient), 0)
@@ -146,15 +151,17 @@ def _factored(model: NewtonModel, free: Mask, active: Mask, sizes: Vector) -> tu
         compliance=jnp.where(norms > 0, eps(norms) * blocked, 1),
         schur_diagonal=_positive(norms),
         tight=norms.size,
-        elimination=model.problem.structure.elimination,
+        elimination=sweep or model.problem.structure.elimination,
         is_oriented=False if model.problem.source.is_equilibrium else None,
     )
     saddle = factor_saddle(system, eps(sizes) ** _LEAST_SHIFT, eps(sizes) ** _NEXT_SHIFT)
     return saddle, (lax.rsqrt(floored), jnp.where(norms > 0, lax.rsqrt(norms + blocked), 0))
 
 
-def _direct(model: NewtonModel, free: Mask, active: Mask, sizes: Vector) -> _Approximation:
-    saddle, weights = _factored(model, free, active, sizes)
+def _direct(
+    model: NewtonModel, free: Mask, active: Mask, sizes: Vector, sweep: Sweep | None
+) -> _Approximation:
+    saddle, weights = _factored(model, free, active, sizes, sweep)
     hessian, jacobian = saddle.system.hessian, saddle.system.jacobian
     return _Approximation(
         lambda dx, dy: (hessian @ dx - dy @ jacobian, -(jacobian @ dx)),

@@ -150,7 +150,7 @@ def _derivatives(problem: Program, function: Callable[[Vector], Any], x: Vector)
     This gives the Hessians, the Jacobian or None, and the rest.
     """
     if problem.structure.sparsity is not None:
-        return problem.structure.sparsity.derivatives(function, x)
+        return problem.structure.sparsity.colouring.derivatives(function, x)
 
     def with_aux(x: Vector) -> Any:
         gradients, rows, rest = function(x)

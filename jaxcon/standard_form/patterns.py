@@ -12,13 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 import scipy
 
-from jaxcon.arrays import Vector, is_traced, library_settings
+from jaxcon.arrays import Shape, Vector, is_traced, library_settings
 from jaxcon.caching import store
 from jaxcon.linalg.elimination import TooMuchFill, plan_elimination
 from jaxcon.linalg.matrices import Pattern
-from jaxcon.reading.problem import Problem
-from jaxcon.sparsity.colouring import Sparsity
+from jaxcon.reading.problem import Goal, Problem
 from jaxcon.sparsity.dependence import Known, TooDense
+from jaxcon.sparsity.plans import Patterns, Sparsity
 from jaxcon.sparsity.propagation import Propagation
 from jaxcon.staging.context import Context
 from jaxcon.staging.digest import digest_of
@@ -66,14 +66,12 @@ def _question(problem: Problem, with_floats: bool) -> _Question:
     return _Question((with_floats, digest.digest()), structure, kinds, tuple(known))
 
 
-def _pattern(found: Known, size: int, symmetric: bool) -> Pattern:
-    matrix = (
-        scipy.sparse.csr_array((found.size, size), dtype=bool)
-        if found.inputs is None
-        else found.inputs
-    )
-    if symmetric:
-        matrix = matrix + matrix.T + scipy.sparse.eye_array(size, dtype=bool)
+def _matrix(found: Known, size: int) -> Any:
+    empty = scipy.sparse.csr_array((found.size, size), dtype=bool)
+    return empty if found.inputs is None else found.inputs
+
+
+def _pattern(matrix: Any) -> Pattern:
     matrix = scipy.sparse.csr_array(matrix)
     matrix.sum_duplicates()
     rows, columns = matrix.nonzero()
@@ -81,12 +79,14 @@ def _pattern(found: Known, size: int, symmetric: bool) -> Pattern:
 
 
 @library_settings()
-def _patterns(question: _Question, propagation: Propagation) -> tuple[Pattern, Pattern]:
+def _patterns(question: _Question, propagation: Propagation) -> Patterns:
     """Those of the derivative's own code, so that custom derivatives count as they are used."""
+    equalities: list[Shape] = []
 
-    def changes(leaves: list[Any], x: Vector, direction: Vector) -> tuple[Vector, Vector]:
+    def changes(leaves: list[Any], x: Vector, direction: Vector) -> tuple[Vector, ...]:
         program = Program(question.structure.unflatten(leaves), prepare=False)
-
+        if program.source.goal is Goal.OPTIMUM and not program.cones:
+            equalities.extend(program.equality_shapes)
         unknown = x[0]  # It stands for the multipliers.
 
         def mixed_rows(x: Vector) -> Vector:
@@ -94,20 +94,21 @@ def _patterns(question: _Question, propagation: Propagation) -> tuple[Pattern, P
             rows, cones = program.rows(x), program.cones
             return cones.with_tail(rows, jnp.exp(cones.total(rows)))
 
-        def slopes(x: Vector) -> tuple[Vector, Vector]:
+        def slopes(x: Vector) -> tuple[Vector, ...]:
             rows, pull = jax.vjp(mixed_rows, x)
-            return jax.grad(program.value)(x) + pull(jnp.full_like(rows, unknown))[0], rows
+            return jax.grad(program.value)(x), pull(jnp.full_like(rows, unknown))[0], rows
 
         return jax.jvp(slopes, (x,), (direction,))[1]
 
     layout = question.structure.unflatten(question.kinds).layout
     point = jax.ShapeDtypeStruct((layout.size,), layout.dtype)
     closed = jax.make_jaxpr(changes)(list(question.kinds), point, point)
-    direction = Known(
-        point.shape, inputs=scipy.sparse.eye_array(layout.size, dtype=bool, format="csr")
-    )
-    hessian, jacobian = propagation.run(closed, [*question.known, Known(point.shape), direction])
-    return _pattern(hessian, layout.size, True), _pattern(jacobian, layout.size, False)
+    identity = scipy.sparse.eye_array(layout.size, dtype=bool, format="csr")
+    given = [*question.known, Known(point.shape), Known(point.shape, inputs=identity)]
+    own, bending, jacobian = (_matrix(k, layout.size) for k in propagation.run(closed, given))
+    own, bending = own + own.T + identity, bending + bending.T
+    hessian, jacobian, own, bending = map(_pattern, (own + bending, jacobian, own, bending))
+    return Patterns(hessian, jacobian, own, bending, equalities)
 
 
 @lru_cache(maxsize=16)
@@ -133,7 +134,8 @@ def _analyse(question: _Question, must_factor: bool) -> tuple[Sparsity | None, b
     """The sparsity if it pays, and whether knowing more constants might reveal more."""
     propagation = Propagation()
     try:
-        hessian, jacobian = _patterns(question, propagation)
+        patterns = _patterns(question, propagation)
+        hessian, jacobian = patterns.hessian, patterns.jacobian
         (rows, size), entries = jacobian.shape, hessian.rows.size + jacobian.rows.size
         dense_cost = size**3 / 6 + rows * size**2 + _ENTRY_COST / 10 * size * (size + rows)
         fewest_products = hessian.rows.size**2 / (8 * size)  # if every column were as short
@@ -142,10 +144,10 @@ def _analyse(question: _Question, must_factor: bool) -> tuple[Sparsity | None, b
         elimination = plan_elimination(hessian, jacobian, MOST_FACTOR_ENTRIES)
     except (TooDense, TooMuchFill):
         return None, propagation.met_unknown_index
-    pays = _PRODUCT_COST * elimination.products + _ENTRY_COST * entries < dense_cost
-    pays &= must_factor or elimination.products <= _MOST_PRODUCTS
+    cost = _PRODUCT_COST * elimination.products + _ENTRY_COST * entries
+    pays = cost < dense_cost and (must_factor or elimination.products <= _MOST_PRODUCTS)
     is_symmetric = not question.structure.unflatten(question.kinds).is_equilibrium
-    sparsity = Sparsity.of(hessian, jacobian, elimination, is_symmetric) if pays else None
+    sparsity = Sparsity.of(patterns, elimination, is_symmetric, cost) if pays else None
     return sparsity, propagation.met_unknown_index
 
 

@@ -105,7 +105,8 @@ class Program:
             for region, leaf in zip(self.domain, leaves, strict=True)
         ]
         self.lower, self.upper = (side_of(bounds, side, self.dtype) for side in ("lower", "upper"))
-        self.has_lower, self.has_upper = _has_sides(bounds)
+        spans = _bounded_spans(bounds)
+        self.has_lower, self.has_upper = (span is not None for span in spans)
         self.fixed = self.lower == self.upper
         if not (self.has_lower and self.has_upper and problem.structure.may_fix_variables):
             self.fixed = np.zeros(self.size, bool)  # type: ignore[assignment]
@@ -122,7 +123,7 @@ class Program:
         self.row_lower = side_of(rows, "lower", self.dtype)
         self.row_upper = side_of(rows, "upper", self.dtype)
         inequalities = [block for block in rows if not block.is_equality]
-        self.rows_have_lower, self.rows_have_upper = _has_sides(inequalities)
+        self.bounded_spans = *spans, *_bounded_spans(inequalities)
 
         def mask(holds: Callable[[Block], Any]) -> np.ndarray:
             sizes = np.array([block.values.size for block in rows], int)
@@ -133,6 +134,7 @@ class Program:
         self.is_linear = mask(lambda block: block in linear)
         self.row_count = self.in_domain.size
         self.equalities = int(mask(lambda block: block.is_equality).sum())
+        self.equality_shapes = [b.values.shape for b in rows if b.is_equality and b.values.size]
         self.curved = self.in_domain & mask(
             lambda b: b.region and b.region._curved and not b.is_equality
         )
@@ -264,6 +266,12 @@ class Program:
         return first_status((~valid, Status.INVALID_INPUT), (empty, Status.INFEASIBLE))
 
 
-def _has_sides(blocks: list[Block]) -> tuple[bool, bool]:
-    sized = [block for block in blocks if block.values.size]
-    return any(b.lower is not None for b in sized), any(b.upper is not None for b in sized)
+def _bounded_spans(blocks: list[Block]) -> list[slice | None]:
+    """From the first entry with a lower side to the last, and the same for the upper sides."""
+    ends = np.cumsum([0, *(block.values.size for block in blocks)]).tolist()
+
+    def span(side: str) -> slice | None:
+        own = [k for k, b in enumerate(blocks) if b.values.size and getattr(b, side) is not None]
+        return slice(ends[own[0]], ends[own[-1] + 1]) if own else None
+
+    return [span("lower"), span("upper")]

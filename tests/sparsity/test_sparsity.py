@@ -68,7 +68,7 @@ def test_coloured_derivatives_equal_dense_ones(seed):
         return jnp.append(third(second(x))[::2], jnp.sum(x**2))
 
     problem = structured(fun, rows, np.zeros(SIZE))
-    sparsity = problem.structure.sparsity
+    sparsity = problem.structure.sparsity.colouring
     assert sparsity.hessian.rows.size + sparsity.jacobian.rows.size < SIZE**2 / 8
 
     @jax.jit

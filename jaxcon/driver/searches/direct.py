@@ -15,7 +15,7 @@ from jaxcon.driver.settings import Settings
 from jaxcon.kinks.regions import noting_kinks
 from jaxcon.reading.problem import Problem
 from jaxcon.solvers.first_try.attempt import Attempt
-from jaxcon.solvers.first_try.choice import attempt_for
+from jaxcon.solvers.first_try.choice import attempt_for, why_no_sweep
 from jaxcon.staging.code import nested_equations
 from jaxcon.staging.stages import Stages
 from jaxcon.staging.task import Chain
@@ -49,13 +49,15 @@ class Direct(Search):
         name, attempt = type(settings.solver).__name__, attempt_for(program)
         robust = deferred(loop.stages, program, settings, guess)
         if not (self.may_try_first and attempt):
+            if self.may_try_first and (obstacle := why_no_sweep(program)):
+                name += f", with no Riccati sweep, since {obstacle}"
             return Work(Chain.of(robust), name)
         if settings.calls_back or has_effects(program.source):
             chain = Chain.of(Stages.of(lambda: _in_turn(program, attempt, settings, guess)))
         else:
             tried = deferred(first_try.stages, program, settings, guess, kind=attempt)
             chain = Chain.of(tried) if reach < Reach.ROBUST else Chain.of(tried, robust)
-        return Work(chain, f"{attempt.purpose}, and {name} where that fails")
+        return Work(chain, f"{attempt.purpose_for(program)}, and {name} where that fails")
 
     def widened(self, problem: Problem, outcome: Outcome, tol: Any) -> Outcome:
         """In the form that `resume` gives."""

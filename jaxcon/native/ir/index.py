@@ -2,6 +2,8 @@
 
 from typing import TypeAlias
 
+import numpy as np
+
 from jaxcon.native.ir.nodes import INDEX, Node
 
 
@@ -97,6 +99,17 @@ def span(index: Index) -> tuple[int, int]:
         index.offset + sum(reach for reach in reaches if reach < 0),
         index.offset + sum(reach for reach in reaches if reach > 0),
     )
+
+
+def reachable(index: Index) -> np.ndarray:
+    """Every value that it can have, and perhaps others between them."""
+    low, high = span(index)
+    found = np.array([low])
+    for step, top in index.terms.values() if isinstance(index, Affine) else ():
+        if found.size * top > high - low:
+            return np.arange(low, high + 1)
+        found = np.add.outer(found, abs(step) * np.arange(top + 1)).ravel()
+    return found
 
 
 def address(index: Index) -> tuple[Node | None, int]:

@@ -1,8 +1,9 @@
 """Calls, branches and loops. Lanes go through them together, and a mask says which count."""
 
 import itertools
+import math
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, nullcontext
+from contextlib import ExitStack, contextmanager, nullcontext
 from typing import Any
 
 import numpy as np
@@ -149,6 +150,33 @@ def _by_columns(
         shared.get(k) or builder.stored(graph.contents(buffer), kind.shape)
         for k, (buffer, kind) in enumerate(zip(buffers, kinds, strict=True))
     ]
+
+
+@contextmanager
+def _writing_out(builder: Builder, *limits: int) -> Iterator[None]:
+    """Except on a device, whose threads have too few registers."""
+    with ExitStack() as stack:
+        if builder.may_spill:
+            stack.enter_context(builder.writing_out(*limits))
+            stack.enter_context(builder.with_structural_zeros())
+        yield
+
+
+@rule("written_out")
+def _written_out(builder: Builder, equation: JaxprEqn, *operands: Tensor) -> list[Tensor]:
+    with _writing_out(builder, equation.params["longest"], *equation.params["looped"]):
+        return run(builder, equation.params["code"], operands)
+
+
+@rule("by_rows")
+def _by_rows(builder: Builder, equation: JaxprEqn, matrix: Tensor, *constants: Tensor) -> Tensor:
+    shape = result_of(equation).shape
+    buffer = builder.graph.buffer(matrix.dtype, math.prod(shape))
+    with _writing_out(builder):
+        for row in builder.counting(0, shape[0], shape[0] - 1):
+            (found,) = run(builder, equation.params["code"], [*constants, row_of(matrix, row)])
+            builder.write(buffer, found, lambda p: raveled((row, *p), shape))  # noqa: B023
+    return builder.stored(builder.graph.contents(buffer), shape)
 
 
 def _increment(body: Any, position: int, number: int) -> int | None:

@@ -33,7 +33,7 @@ def _locator(
     """The arguments are those of XLA's gather, whose names differ for its scatter."""
     kept = [k for k in range(len(shape)) if k not in collapsed and k not in dict(batching)]
     tops = [shape[axis] - window[axis] for axis in indexed]
-    known = indices.values
+    known = indices.among if len(tops) == 1 and indices.values is None else indices.values
     in_range = known is not None and bool(np.all((known >= 0) & (known <= np.array(tops, int))))
 
     def locate(position: Position) -> tuple[Position, Node]:

@@ -22,7 +22,7 @@ def reshaped(x: Tensor, shape: Shape) -> Tensor:
     if shape == x.shape:
         return x
     if x.flat is not None:
-        return from_flat(shape, x.dtype, x.flat, cost=x.cost, settled=x.settled)
+        return from_flat(shape, x.dtype, x.flat, cost=x.cost, settled=x.settled, among=x.among)
     return x.view(shape, lambda position: unraveled(raveled(position, shape), x.shape))
 
 

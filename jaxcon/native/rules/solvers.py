@@ -11,15 +11,14 @@ from jaxcon.native.ir.nodes import Node
 from jaxcon.native.mutable import Sweep
 from jaxcon.native.rules.table import result_of, rule
 from jaxcon.native.tensors import Builder, Tensor
+from jaxcon.staging.extents import WRITTEN_OUT_FACTOR
 
-# Rows that share one pass over a column. More would not fit the registers of AVX2.
-_ROWS_AT_A_TIME = 4
-# Up to this size a factorization is written out: its loops would be too short to get going.
-_WRITTEN_OUT = 16
+# The sides of a tile whose sums share one pass. More would not fit the registers of AVX2.
+_ROWS_AT_A_TIME, _COLUMNS_AT_A_TIME = 4, 3
 
 
 def _is_written_out(builder: Builder, size: int) -> bool:
-    return size <= _WRITTEN_OUT if builder.may_spill else builder.is_small((size, size))
+    return size <= WRITTEN_OUT_FACTOR if builder.may_spill else builder.is_small((size, size))
 
 
 @rule("dense_ldl")
@@ -41,7 +40,7 @@ def _dense_ldl(
             matrix.at((j, j)) + diagonal.at((j,)), 0, j, size, on_diagonal
         )
         inverse = inverses[j] = 1 / pivot
-        for rows in _groups(sweep, j + 1, size):
+        for rows in _groups(sweep, j + 1, size, size):
 
             def absorb(totals: Sequence[Node], k: Index, rows: list[Index] = rows) -> list[Node]:
                 factor = scaled[k]
@@ -56,15 +55,35 @@ def _dense_ldl(
     return [lower.result(), inverses.result()]
 
 
-def _groups(sweep: Sweep, start: Any, stop: int) -> Any:
-    """The indices from `start` on, a few at a time. The last may be repeated."""
+def _groups(sweep: Sweep, start: Any, stop: Any, limit: int, step: int = _ROWS_AT_A_TIME) -> Any:
+    """The indices from `start` on, a few at a time. The last may be repeated, or pass `stop`."""
     if sweep.unrolled:
         yield list(range(start, stop))
         return
-    builder, step = sweep.builder, _ROWS_AT_A_TIME
-    for group in sweep.range(0, builder.integer(stop + step - 1 - start) / step, stop):
+    builder = sweep.builder
+    for group in sweep.range(0, builder.integer(stop + step - 1 - start) / step, limit):
         first = builder.integer(group * step + start)
-        yield [bounded((first + k).min(stop - 1), stop - 1) for k in range(step)]
+        yield [bounded((first + k).min(limit - 1), limit - 1) for k in range(step)]
+
+
+@rule("symmetric_product")
+def _symmetric_product(
+    builder: Builder, equation: JaxprEqn, first: Tensor, left: Tensor, right: Tensor
+) -> Tensor:
+    (depth, size), sweep = left.shape, Sweep(builder, builder.is_small(first.shape))
+    whole, inner = sweep.array(first.shape, first.dtype), Sweep(builder, builder.is_small((depth,)))
+    for rows in _groups(sweep, 0, size, size):
+        for columns in _groups(sweep, 0, rows[-1] + 1, size, _COLUMNS_AT_A_TIME):
+            tile = [(i, j) for i in rows for j in columns if not sweep.unrolled or j <= i]
+
+            def absorb(totals: Sequence[Node], k: Index, tile: Any = tile) -> list[Node]:
+                pairs = zip(totals, tile, strict=True)
+                return [total + left.at((k, i)) * right.at((k, j)) for total, (i, j) in pairs]
+
+            totals = inner.fold(0, depth, depth, list(map(first.at, tile)), absorb)
+            for (i, j), total in zip(tile, totals, strict=True):
+                whole[i, j] = whole[j, i] = total
+    return whole.result()
 
 
 @rule("unit_substitute")
@@ -86,7 +105,7 @@ def _unit_substitute(builder: Builder, equation: JaxprEqn, lower: Tensor, right:
         for column, total in zip(columns, totals, strict=True):
             work[nth(step), column] = total
 
-    for columns in [range(count)] if count <= _ROWS_AT_A_TIME else _groups(sweep, 0, count):
+    for columns in [range(count)] if count <= _ROWS_AT_A_TIME else _groups(sweep, 0, count, count):
         for step in sweep.range(0, size, size):
             substitute(step, columns)
     return work.result()
@@ -109,8 +128,17 @@ def _sparse_product(builder: Builder, equation: JaxprEqn, values: Tensor, x: Ten
         return zeros
     sweep = Sweep(builder, unrolled=False)
     product = sweep.copy(zeros)
-    for k in sweep.range(0, values.size, values.size):
+    # Each sum waits for the last one in its row, so several parts of the matrix take turns.
+    share = values.size // _ROWS_AT_A_TIME
+
+    def add(k: Index) -> None:
         product[target(k)] += values.at((k,)) * x.at((source(k),))
+
+    for k in sweep.range(0, share, share) if share else ():
+        for part in range(_ROWS_AT_A_TIME):
+            add(k + part * share)
+    for k in range(_ROWS_AT_A_TIME * share, values.size):
+        add(k)
     return product.result()
 
 

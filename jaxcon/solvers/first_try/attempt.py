@@ -34,10 +34,16 @@ class Attempt(ABC):
     """It checks nothing on the way. Whatever goes wrong, the robust solver then starts afresh."""
 
     most_trials = 40
-    purpose: ClassVar[str]  # for `jc.routes`
+    purpose: ClassVar[str]
+    keeps_progress = False  # where `max_steps` cuts it short, its point is the answer
 
     def __init__(self, problem: Program) -> None:
         self.problem = problem
+
+    @classmethod
+    def purpose_for(cls, problem: Program) -> str:
+        """For `jc.routes`."""
+        return cls.purpose
 
     @staticmethod
     def model_at(problem: Program, x: Vector) -> Model:

@@ -7,6 +7,7 @@ from jaxcon.solvers.first_try.bounded import BoundedNewton
 from jaxcon.solvers.first_try.full_steps import FullSteps
 from jaxcon.solvers.first_try.marquardt import Marquardt
 from jaxcon.solvers.first_try.quasi_newton import QuasiNewton
+from jaxcon.solvers.first_try.riccati import Riccati
 from jaxcon.solvers.first_try.smoothing import Smoothing
 from jaxcon.solvers.first_try.square import SquareNewton
 from jaxcon.staging.extents import work_of
@@ -19,11 +20,30 @@ _SMALL = 100
 _MANY_VARIABLES, _DEAR_HESSIAN = 6, 50_000_000
 
 
+def why_no_sweep(problem: Program) -> str | None:
+    """For a sparse problem with equalities, which may have been meant as dynamics."""
+    structure = problem.structure
+    if (
+        structure.sparsity is None
+        or not problem.equalities
+        or problem.source.goal is not Goal.OPTIMUM
+    ):
+        return None
+    obstacles = {
+        "it has cones": problem.cones or problem.has_pivots,
+        "it has kinks": structure.may_have_kinks,
+        "a function lacks a mode of autodiff": structure.is_noisy,
+    }
+    return next((words for words, holds in obstacles.items() if holds), structure.sparsity.obstacle)
+
+
 def attempt_for(problem: Program) -> type[Attempt] | None:
     structure, size = problem.structure, problem.size
     is_kinked = structure.may_have_kinks and problem.source.goal is Goal.OPTIMUM
-    if structure.sparsity is not None or structure.is_noisy or is_kinked:
+    if structure.is_noisy or is_kinked:
         return None
+    if structure.sparsity is not None:
+        return Riccati if structure.stages and not why_no_sweep(problem) else None
     is_small, has_only_bounds = size + problem.row_count <= _SMALL, problem.is_box
     has_only_bounds &= not problem.row_count
     if problem.cones:

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
-from jaxcon.arrays import ROUNDINGS, Scalar, Vector, eps, largest, sqrt_eps, tiny
+from jaxcon.arrays import ROUNDINGS, Flag, Scalar, Vector, eps, largest, sqrt_eps, tiny
 from jaxcon.linalg.matrices import masked
 from jaxcon.solvers.first_try.attempt import LAST_STEP, Attempt, Finding, Stride
 from jaxcon.solvers.interior_point.line_search import BOUNDARY
@@ -23,7 +23,7 @@ from jaxcon.standard_form.program import Program
 from jaxcon.verdict import kkt
 
 # The share of `tol` that each gap times its multiplier must reach, to pass with room to spare.
-_LAST_PRODUCT = 1e-2
+LAST_PRODUCT = 1e-2
 
 
 class _State(NamedTuple):
@@ -64,13 +64,29 @@ class FullSteps(Attempt):
     def cone_terms(self, state: Any) -> Any:
         return None
 
-    def step(self, state: Any) -> Stride:
-        problem, sides, point = self.problem, self.sides, state.point
-        model, (weights, unit) = of_lagrangian(problem, point.x, point.y), state.scales
-        rows = model.rows[problem.equalities :]
+    def with_roomier_slacks(self, point: Point, model: NewtonModel) -> Point:
+        sides, rows = self.sides, model.rows[self.problem.equalities :]
         slack = jnp.where(sides.has_more_room(rows, point.slack), rows, point.slack)
         moved = sides.signed(jnp.zeros_like(point.x), slack - point.slack)
-        point = point._replace(slack=slack, gaps=point.gaps + moved)
+        return point._replace(slack=slack, gaps=point.gaps + moved)
+
+    def longest(self, system: NewtonSystem, direction: Point, mu: Scalar) -> tuple[Scalar, Scalar]:
+        """The primal and the dual length. This μ is over the objective's scale."""
+        return system.longest(direction, 1 - jnp.clip(mu, sqrt_eps(mu), BOUNDARY))
+
+    def moved(
+        self, point: Point, direction: Point, primal: Scalar, dual: Scalar, is_finite: Flag
+    ) -> Point:
+        x = self.problem.confine(jnp.where(is_finite, point.x + primal * direction.x, point.x))
+        z = jnp.where(self.sides.present, point.z + dual * direction.z, 0)
+        y = self.sides.row_multipliers(point.y + dual * direction.y, z, point.conic)
+        gaps = point.gaps + primal * direction.gaps
+        return Point(x, point.slack + primal * direction.slack, gaps, y, z, point.conic)
+
+    def step(self, state: Any) -> Stride:
+        problem, (weights, unit) = self.problem, state.scales
+        model = of_lagrangian(problem, state.point.x, state.point.y)
+        point = self.with_roomier_slacks(state.point, model)
         state = state._replace(point=point)
         (system, h), lengths = self._system(state, model), problem.lengths(point.x)
         violation = largest(weights * h)
@@ -80,14 +96,9 @@ class FullSteps(Attempt):
         mu = jnp.maximum(jnp.minimum(wanted, state.mu), jnp.maximum(floor, tiny(unit) ** 0.5))
 
         direction = system.toward(mu, corrector, h)
-        boundary = jnp.clip(mu * (1 / unit), sqrt_eps(mu), BOUNDARY)
-        primal, dual = system.longest(direction, 1 - boundary)
+        primal, dual = self.longest(system, direction, mu * (1 / unit))
         length = largest(direction.x * (1 / lengths))
-        x = problem.confine(jnp.where(length < jnp.inf, point.x + primal * direction.x, point.x))
-        z = jnp.where(sides.present, point.z + dual * direction.z, 0)
-        y = sides.row_multipliers(point.y + dual * direction.y, z, point.conic)
-        gaps = point.gaps + primal * direction.gaps
-        ahead = Point(x, point.slack + primal * direction.slack, gaps, y, z, point.conic)
+        ahead = self.moved(point, direction, primal, dual, length < jnp.inf)
 
         # The barrier rises by at least its slope, so this is the most that a filter could allow.
         spare = mu * primal * jnp.sum(direction.gaps * (1 / point.gaps))
@@ -95,7 +106,7 @@ class FullSteps(Attempt):
         is_sound = (model.fun <= state.highest) | (violation < state.violation)
         is_sound |= problem.source.is_equilibrium
         is_last = (length <= problem.tol**LAST_STEP) & (violation <= problem.tol**LAST_STEP)
-        is_last &= largest(gaps * z) <= _LAST_PRODUCT * problem.tol * unit
+        is_last &= largest(ahead.gaps * ahead.z) <= LAST_PRODUCT * problem.tol * unit
         shift = jnp.where(system.is_indefinite, system.saddle.shift, state.shift)
         advanced = _State(ahead, state.scales, state.schur_diagonal, mu, shift, highest, violation)
         return Stride(advanced, length, is_sound & ~is_last & (length < jnp.inf))
@@ -103,10 +114,11 @@ class FullSteps(Attempt):
     def finding(self, state: Any) -> Finding:
         point = state.point
         model = second_order(self.problem, point.x, point.y)
-        verdict, (system, h) = kkt.check(model, point.y), self._system(state, model)
-        affine = system.direction(0 * point.z, h)
-        verdict, undecided = self.robust.with_active_set(verdict, point, affine)
+        system, h = self._system(state, model)
+        return self.judged(model, point, system.direction(0 * point.z, h), ~system.is_indefinite)
+
+    def judged(self, model: NewtonModel, point: Point, affine: Point, is_convex: Flag) -> Finding:
+        verdict, undecided = self.robust.with_active_set(kkt.check(model, point.y), point, affine)
         is_weak = self.robust.is_barrier_weak(verdict, point, verdict.unit)
         gain = jnp.abs(self.problem.where_varying(model.gradient) @ affine.x)
-        is_strict = ~system.is_indefinite & is_weak & ~undecided
-        return Finding(verdict, kkt.NewtonStep(affine.x, gain), is_strict)
+        return Finding(verdict, kkt.NewtonStep(affine.x, gain), is_convex & is_weak & ~undecided)

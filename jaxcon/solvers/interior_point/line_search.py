@@ -35,7 +35,7 @@ _NEARLY_FEASIBLE = 1e-4
 # Their 1 - τ_min: the most of a gap that a step leaves.
 BOUNDARY = 0.01
 # What it costs, in the objective's scale, to violate a row by more than this share of its own.
-_PRICE, FREE_VIOLATION = 10.0, 0.3
+PRICE, FREE_VIOLATION = 10.0, 0.3
 
 
 class Target(NamedTuple):
@@ -78,7 +78,7 @@ class _Search(NamedTuple):
     goes_on: Flag
 
 
-def _log_product(ratios: Vector) -> Scalar:
+def log_product(ratios: Vector) -> Scalar:
     """`sum(log(ratios))` with a quarter of the logarithms, which are costly."""
     padded = jnp.pad(ratios, (0, -ratios.size % 4), constant_values=1)
     return jnp.log(padded.reshape(4, -1).prod(0)).sum()
@@ -168,7 +168,7 @@ class LineSearch:
         gaps = sides.gaps(x, slack, point.gaps + length * direction.gaps)
         # As Wächter and Biegler's κ_Σ does, this keeps a multiplier from outlasting its gap.
         highest = (
-            _PRICE * (self.base.unit + target.mu) / jnp.minimum(gaps, powered(gaps, system.inverse))
+            PRICE * (self.base.unit + target.mu) / jnp.minimum(gaps, powered(gaps, system.inverse))
         )
         z = jnp.where(sides.present, jnp.minimum(point.z + dual_length * direction.z, highest), 0)
         conic = stepped(problem.cones, point.conic, direction.conic, dual_length)
@@ -236,7 +236,7 @@ class LineSearch:
         before, inverse = self.system.point.gaps, self.system.inverse
         if not gaps.size:
             return 0.0
-        change = -_log_product(gaps * (1 / before))
+        change = -log_product(gaps * (1 / before))
         if inverse is None:
             return change
         return jnp.where(inverse.on, inverse.weights @ (1 / gaps - 1 / before), change)
@@ -255,7 +255,7 @@ class LineSearch:
         descends = (-length * slope > unit * before**2) & nearly_feasible
         # Off curved rows the objective may fall without limit, so a large violation has a price.
         worst = jnp.maximum(largest(self.weights * primal), FREE_VIOLATION)
-        price = _PRICE * unit * jnp.maximum(largest(self.weights * left) - worst, 0)
+        price = PRICE * unit * jnp.maximum(largest(self.weights * left) - worst, 0)
         lower = change <= noise - price
         closer = after < (1 - ARMIJO * length) * before
         # A violation that is only rounding error has nothing to trade.
@@ -264,6 +264,6 @@ class LineSearch:
         # Where the objective bends sharply Newton overshoots, which any fall in the violation would
         # excuse. So a trade costs about what the multipliers say, above all if only slacks are out.
         worth = length * (jnp.maximum(slope, 0) + jnp.abs(y) @ jnp.abs(primal))
-        spare = jnp.where(self.verdict.feasible & ~nearly_feasible, noise, _PRICE * unit)
+        spare = jnp.where(self.verdict.feasible & ~nearly_feasible, noise, PRICE * unit)
         closer &= change <= 2 * worth + spare
         return jnp.where(self.restoring | descends, armijo, lower | closer)

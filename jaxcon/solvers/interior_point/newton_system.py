@@ -74,6 +74,7 @@ class Regularization(NamedTuple):
     schur_diagonal: Vector  # how far each row moves under a unit multiplier, roughly
     stabilization: Any = 0.0  # times that, added to R in the matrix alone, for equalities
     is_oriented: Any = False  # as in `System`, for an equilibrium
+    sweep: Any = None  # in place of the sparse factorization
 
 
 class NewtonSystem:
@@ -123,7 +124,7 @@ class NewtonSystem:
             ),
             schur_diagonal=schur_diagonal,
             tight=first,
-            elimination=problem.structure.elimination,
+            elimination=terms.sweep or problem.structure.elimination,
             is_oriented=terms.is_oriented if problem.source.is_equilibrium else None,
         )
         self.saddle = factor_saddle(system, 4 * precision, terms.last_shift)

@@ -4,12 +4,25 @@ Restoration is a phase of the same step, with the objective switched off and eve
 domain's made elastic. So a batch pays nothing extra when some of its problems are restoring.
 """
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcon.arrays import Flag, Scalar, Vector, all_finite, choose, largest, tiny, when
+from jaxcon.arrays import (
+    ROUNDINGS,
+    Flag,
+    Scalar,
+    Vector,
+    all_finite,
+    choose,
+    eps,
+    largest,
+    tiny,
+    when,
+)
 from jaxcon.linalg.matrices import masked, row_maxima
 from jaxcon.sets.ranges import Range
 from jaxcon.solvers.interior_point.cone_terms import central_dual, inside_cones
@@ -86,12 +99,22 @@ class Phases(Method):
         return jnp.asarray(False)
 
     def init(self, start: Start) -> State:
+        return self.first_state(start, partial(with_jacobian, self.problem))
+
+    def first_state(self, start: Start, model_at: Callable[[Vector], JacobianModel]) -> State:
         problem, sides, false = self.problem, self.sides, jnp.asarray(False)
         margin = start.if_warm(self.scalar(_WARM_MARGIN), START_MARGIN)
-        model = with_jacobian(problem, problem.move_inside(start.x, margin))
+        may_resume = start.resumes is not False
+        if may_resume:  # A solve that was cut short has left it inside.
+            margin = jnp.where(start.resumes, ROUNDINGS * eps(margin), margin)
+        model = model_at(problem.move_inside(start.x, margin))
         unit, lengths = problem.scaling.unit, problem.lengths(model.x)
         scales = Scales(row_weights(model, lengths), jnp.where(unit > 0, unit, 1))
         mu = self._first_mu(start, model, scales)
+        if may_resume:
+            start, reached = self._resumed(start, model, scales)
+            mu = jnp.where(start.resumes, reached, mu)
+            margin = jnp.where(start.resumes, jnp.minimum(mu / scales.unit, START_MARGIN), margin)
         point = self._centred(model.x, model.rows, scales.weights, margin, mu, false)
         # A barrier's μ is the user's, and may dwarf the objective.
         point = self._moderated(point, scales._replace(unit=jnp.maximum(scales.unit, mu)))
@@ -120,6 +143,26 @@ class Phases(Method):
         error = jnp.maximum(largest(unbalanced * problem.lengths(model.x)) / scales.unit, violation)
         by_error = jnp.fmin(error, 1) ** _WARM_ORDER * cold
         return jnp.where(start.warm, jnp.maximum(self.warm_mu(scales.unit), by_error), cold)
+
+    def _resumed(self, start: Start, model: JacobianModel, scales: Scales) -> tuple[Start, Scalar]:
+        """With the multipliers and the μ that a solve which was cut short had reached.
+
+        Its answer has none for the bounds that it is not on. They are what balances the slopes.
+        """
+        problem, sides, first = self.problem, self.sides, self.problem.equalities
+        reduced = problem.where_varying(model.gradient - model.pull(start.y))
+        z = jnp.maximum(sides.signed(reduced, start.y[first:]), 0)
+        sizes = sides.gather(problem.lengths(model.x), 1 / scales.weights[first:])
+        gaps = jnp.abs(sides.distances(model.x, model.rows[first:]))
+        in_cones = jnp.abs(problem.cones.tail(model.rows) @ problem.cones.tail(start.y))
+        reached = sides.mean(z * jnp.minimum(gaps, sizes), in_cones)
+        violation = largest(scales.weights * problem.violations(model.rows))
+        reached = jnp.maximum(
+            reached, jnp.minimum(violation, 1) ** _WARM_ORDER * self.cold_mu(scales.unit)
+        )
+        least = self.warm_mu(scales.unit) * problem.tol
+        start = start._replace(z=jnp.where(start.resumes, reduced, start.z))
+        return start, jnp.clip(reached, least, self.cold_mu(scales.unit))
 
     def _moderated(self, point: Point, scales: Scales) -> Point:
         """A multiplier below the central path's lets a tiny gap open in one step."""

@@ -1,5 +1,6 @@
 """The one-sided bounds of the variables and of the inequality rows' slacks, as one vector."""
 
+from itertools import product
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -14,6 +15,7 @@ _VARIABLES, _SLACKS = range(2)
 class _Side(NamedTuple):
     owner: int
     sign: int
+    span: slice  # of the owner, outside which it has no such bounds
     bound: Vector
 
 
@@ -26,13 +28,13 @@ class Sides:
         self.slack_lower, self.slack_upper = problem.row_lower[first:], problem.row_upper[first:]
         self.slack_fixed = self.slack_lower == self.slack_upper
         self._sizes = problem.size, problem.row_count - first
-        candidates = [
-            (problem.has_lower, _Side(_VARIABLES, 1, problem.lower)),
-            (problem.has_upper, _Side(_VARIABLES, -1, problem.upper)),
-            (problem.rows_have_lower, _Side(_SLACKS, 1, self.slack_lower)),
-            (problem.rows_have_upper, _Side(_SLACKS, -1, self.slack_upper)),
+        limits = problem.lower, problem.upper, self.slack_lower, self.slack_upper
+        kinds = product((_VARIABLES, _SLACKS), (1, -1))
+        self._sides = [
+            _Side(*kind, span, limit[span])
+            for kind, span, limit in zip(kinds, problem.bounded_spans, limits, strict=True)
+            if span is not None
         ]
-        self._sides = [side for exists, side in candidates if exists]
         self._signed_bounds = join([side.sign * side.bound for side in self._sides], self.dtype)
         fixed = self.gather(problem.fixed, self.slack_fixed)
         self.present = jnp.isfinite(self._signed_bounds) & ~fixed
@@ -44,12 +46,12 @@ class Sides:
     def gather(self, of_variables: Array, of_slacks: Array) -> Array:
         """For each side, its owner's entry."""
         return join(
-            [(of_variables, of_slacks)[side.owner] for side in self._sides], of_variables.dtype
+            [(of_variables, of_slacks)[s.owner][s.span] for s in self._sides], of_variables.dtype
         )
 
     def signed(self, of_variables: Vector, of_slacks: Vector) -> Vector:
         """The same, negated for an upper side: how each gap moves with its owner."""
-        parts = [side.sign * (of_variables, of_slacks)[side.owner] for side in self._sides]
+        parts = [s.sign * (of_variables, of_slacks)[s.owner][s.span] for s in self._sides]
         return jnp.where(self.present, join(parts, self.dtype), 0)
 
     def scatter(self, values: Vector, signed: bool = True) -> tuple[Vector, Vector]:
@@ -57,7 +59,13 @@ class Sides:
         totals: list[Any] = [jnp.zeros(size, self.dtype) for size in self._sizes]
         parts = split(values, [side.bound.shape for side in self._sides])
         for side, part in zip(self._sides, parts, strict=True):
-            totals[side.owner] += side.sign * part if signed else part
+            ends = side.span.start, self._sizes[side.owner] - side.span.stop
+            whole = (
+                join([jnp.zeros(ends[0]), part, jnp.zeros(ends[1])], self.dtype)
+                if any(ends)
+                else part
+            )
+            totals[side.owner] += side.sign * whole if signed else whole
         return totals[0], totals[1]
 
     def row_multipliers(self, y: Vector, z: Vector, conic: Vector) -> Vector:
@@ -66,9 +74,12 @@ class Sides:
         others = jnp.where(self.slack_fixed, others, self.scatter(z)[1])
         return join([equalities, self.cones.with_tail(others, conic)], self.dtype)
 
+    def distances(self, x: Vector, slack: Vector) -> Vector:
+        return self.signed(x, slack) - self._signed_bounds
+
     def gaps(self, x: Vector, slack: Vector, tracked: Vector) -> Vector:
         """The distances to the bounds. Those too small to subtract out are taken from `tracked`."""
-        measured = self.signed(x, slack) - self._signed_bounds
+        measured = self.distances(x, slack)
         reliable = measured > ROUNDINGS * eps(x) * jnp.abs(self._signed_bounds)
         # A bound that is farther still would make its multiplier underflow.
         measured = jnp.minimum(measured, tiny(x) ** -0.5)

@@ -29,6 +29,7 @@ class Start(NamedTuple):
     scale: Vector | None = None  # the sizes that are known, and zero for the others
     is_near: bool = False  # if warm, it is near the answer, although it has no multipliers
     wanted: Any = None  # if this flag is false, the solve ends before its first step
+    resumes: Any = False  # it is warm from a solve that was cut short
 
     @staticmethod
     def cold(problem: Program, x: Vector) -> "Start":

@@ -9,9 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxcon as jc
-from benchmarks import cones, cutest, equations, globallib, nist, power_flow, qp
+from benchmarks import cones, cutest, equations, globallib, nist, planted, power_flow, qp
 
 NEARBY_STARTS, NEARBY = 16, 0.1
+PLANTED = 48  # problems of each family
 # Two fits have the same sum of squares if they agree to this share.
 SAME_COST = 1e-6
 # The same for two power flows, whose rows IPOPT holds less tightly.
@@ -151,9 +152,23 @@ def _systems(_):
     return {name: partial(run, fun, start) for name, fun, start in equations.square_systems()}
 
 
+def _planted(families, _):
+    @cache
+    def outcomes(name):
+        return families[name](np.random.default_rng(0), PLANTED).outcomes()
+
+    def run(name, number):
+        found, is_right = outcomes(name)
+        return _ending(found[number], is_right[number])
+
+    return {f"{name} {k}": partial(run, name, k) for name in families for k in range(PLANTED)}
+
+
 SETS = {
     "nist": _nist,
     "systems": _systems,
+    "planted_control": partial(_planted, planted.CONTROL),
+    "planted_qp": partial(_planted, planted.QUADRATIC),
     "cutest": _cutest,
     "globallib": partial(_globallib, 1),
     "sdp": _sdp,

@@ -104,6 +104,7 @@ class Structure:
     is_noisy: bool = False  # a function lacks a mode, as adaptive integrators do, so may be rough
     may_have_kinks: bool = False
     sparsity: Any = None
+    rollouts: Any = None  # if it rolls states out by `scan`
     stops_at_kinks: bool = False  # a search over regions goes on from there
     is_lifted: bool = False  # its variables are a pair: the user's, and those that stand for kinks
     custom_sets: Any = None  # their fingerprints, since their methods may read anything
@@ -119,6 +120,10 @@ class Structure:
     @property
     def stages(self) -> Any:
         return self.sparsity and self.sparsity.stages
+
+    @property
+    def sweeps_rollouts(self) -> bool:
+        return self.rollouts is not None and self.rollouts.sparsity is not None
 
 
 @jax.tree_util.register_dataclass

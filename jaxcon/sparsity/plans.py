@@ -40,6 +40,10 @@ class ByStages(NamedTuple):
         horizon = tuple(range(sweep.shape[0] - 2, sweep.shape[0] + 1))
         return ByStages(sweep, *(replace(Colouring.of(*part), horizon=horizon) for part in parts))
 
+    def __str__(self) -> str:
+        stages, states, inputs = self.sweep.shape
+        return f"Riccati sweeps over {stages - 1} stages of {states} states and {inputs} inputs"
+
 
 @dataclass(frozen=True)
 class Sparsity:

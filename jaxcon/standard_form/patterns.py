@@ -2,6 +2,7 @@
 
 import hashlib
 import itertools
+import math
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, field
 from functools import lru_cache
@@ -23,6 +24,7 @@ from jaxcon.sparsity.propagation import Propagation
 from jaxcon.staging.context import Context
 from jaxcon.staging.digest import digest_of
 from jaxcon.standard_form.program import Program
+from jaxcon.standard_form.rollouts import restated
 
 # Variables plus rows: below the first dense matrices always win, and beyond the second the
 # analysis alone takes longer than a matrix-free solve.
@@ -80,11 +82,15 @@ def _pattern(matrix: Any) -> Pattern:
 
 @library_settings()
 def _patterns(question: _Question, propagation: Propagation) -> Patterns:
-    """Those of the derivative's own code, so that custom derivatives count as they are used."""
+    """Those of the derivative's own code, so that custom derivatives count as they are used.
+
+    Those of a problem with rollouts are with the states as variables.
+    """
     equalities: list[Shape] = []
 
     def changes(leaves: list[Any], x: Vector, direction: Vector) -> tuple[Vector, ...]:
-        program = Program(question.structure.unflatten(leaves), prepare=False)
+        problem = question.structure.unflatten(leaves)
+        program = Program(restated(problem) if rollouts else problem, prepare=False)
         if program.source.goal is Goal.OPTIMUM and not program.cones:
             equalities.extend(program.equality_shapes)
         unknown = x[0]  # It stands for the multipliers.
@@ -100,12 +106,14 @@ def _patterns(question: _Question, propagation: Propagation) -> Patterns:
 
         return jax.jvp(slopes, (x,), (direction,))[1]
 
-    layout = question.structure.unflatten(question.kinds).layout
-    point = jax.ShapeDtypeStruct((layout.size,), layout.dtype)
+    outline = question.structure.unflatten(question.kinds)
+    rollouts = outline.structure.rollouts
+    size = outline.layout.size + (sum(map(math.prod, rollouts.shapes)) if rollouts else 0)
+    point = jax.ShapeDtypeStruct((size,), outline.layout.dtype)
     closed = jax.make_jaxpr(changes)(list(question.kinds), point, point)
-    identity = scipy.sparse.eye_array(layout.size, dtype=bool, format="csr")
+    identity = scipy.sparse.eye_array(size, dtype=bool, format="csr")
     given = [*question.known, Known(point.shape), Known(point.shape, inputs=identity)]
-    own, bending, jacobian = (_matrix(k, layout.size) for k in propagation.run(closed, given))
+    own, bending, jacobian = (_matrix(k, size) for k in propagation.run(closed, given))
     own, bending = own + own.T + identity, bending + bending.T
     hessian, jacobian, own, bending = map(_pattern, (own + bending, jacobian, own, bending))
     return Patterns(hessian, jacobian, own, bending, equalities)

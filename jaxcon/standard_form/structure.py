@@ -1,5 +1,6 @@
 """Reading a problem's structure from its trace, while its constants are still at hand."""
 
+import math
 from collections.abc import Hashable
 from dataclasses import replace
 from typing import Any
@@ -15,9 +16,13 @@ from jaxcon.sets.interval import Box
 from jaxcon.staging.code import Traced
 from jaxcon.staging.degree import degrees
 from jaxcon.staging.fingerprint import jaxpr_fingerprint
+from jaxcon.staging.recurrences import find_recurrences
 from jaxcon.standard_form.patterns import find_sparsity
+from jaxcon.standard_form.rollouts import Rollouts, restated
 
 _POLYHEDRA = (Box, Cholesky, LinearEquality, LinearInequality, Ordered, Polygon, Simplex)
+# A sweep pays once a rollout has so many variables for each state. Dense steps win below that.
+_SWEPT_VARIABLES = 5
 
 
 def _degree(function: Traced, variables: int, outputs: int | None = None) -> float:
@@ -56,8 +61,7 @@ def _may_fix(region: Set | None, dtype: Any) -> bool:
     )
 
 
-def with_structure(problem: Problem, factors: bool | None = None) -> Problem:
-    """`factors` says whether the solver factors matrices, or is None if that is left to choose."""
+def _with_degrees(problem: Problem, structure: Structure) -> Structure:
     leaves = len(problem.layout.shapes)
     values = len(jax.tree.leaves(problem.objective.result[0]))
     linear = [
@@ -67,12 +71,19 @@ def with_structure(problem: Problem, factors: bool | None = None) -> Problem:
         for item in [*problem.constraints, problem.domain]
     ]
     highest = 1 if problem.is_least_squares or problem.is_equilibrium else 2
-    structure = Structure(
-        is_noisy=problem.structure.is_noisy,
-        is_lifted=problem.structure.is_lifted,
+    return replace(
+        structure,
         has_linear_rows=all(linear),
         linear_constraints=() if all(linear) else tuple(np.flatnonzero(linear[:-1]).tolist()),
         has_quadratic_objective=_degree(problem.objective, leaves, values) <= highest,
+    )
+
+
+def with_structure(problem: Problem, factors: bool | None = None) -> Problem:
+    """`factors` says whether the solver factors matrices, or is None if that is left to choose."""
+    structure = Structure(
+        is_noisy=problem.structure.is_noisy,
+        is_lifted=problem.structure.is_lifted,
         may_fix_variables=any(_may_fix(region, problem.layout.dtype) for region in problem.domain),
         custom_sets=tuple(
             _fingerprint(region, example)
@@ -82,9 +93,45 @@ def with_structure(problem: Problem, factors: bool | None = None) -> Problem:
             if region is not None and _is_custom(region)
         ),
     )
-    problem = replace(problem, structure=structure)
+    problem = replace(problem, structure=_with_degrees(problem, structure))
     if factors is False:
         return problem
+    sparsity = find_sparsity(problem, _unknowns(problem), must_factor=bool(factors))
+    return replace(problem, structure=replace(problem.structure, sparsity=sparsity))
+
+
+def _unknowns(problem: Problem) -> int:
     rows = sum(output.size for item in problem.conditions for output in item.function.outputs)
-    sparsity = find_sparsity(problem, problem.layout.size + rows, must_factor=bool(factors))
-    return replace(problem, structure=replace(structure, sparsity=sparsity))
+    return problem.layout.size + rows
+
+
+def with_rollouts(problem: Problem, obstacle: str | None) -> Problem:
+    """With the scans that roll states out, and the plan of a sweep over them or why there is none."""
+    layout = problem.layout
+    recurrences = find_recurrences(problem.functions, len(layout.shapes), layout.dtype)
+    if recurrences is None:
+        return problem
+
+    def having(rollouts: Rollouts) -> Problem:
+        return replace(problem, structure=replace(problem.structure, rollouts=rollouts))
+
+    found, too_few = Rollouts(recurrences), "it has too few variables for its states"
+    if obstacle is None and layout.size < _SWEPT_VARIABLES * sum(own[1] for own in found.shapes):
+        obstacle = too_few
+    if obstacle is not None:
+        return having(replace(found, obstacle=obstacle))
+    unknowns = _unknowns(problem) + 2 * sum(map(math.prod, found.shapes))
+    sparsity = find_sparsity(having(found), unknowns, must_factor=False)
+    if sparsity is None:
+        return having(replace(found, obstacle="it is as cheap with dense matrices"))
+    if sparsity.stages is None:
+        return having(replace(found, obstacle=sparsity.obstacle))
+    if layout.size < _SWEPT_VARIABLES * sparsity.stages.sweep.shape[1]:
+        return having(replace(found, obstacle=too_few))
+    return having(replace(found, sparsity=sparsity))
+
+
+def with_states(problem: Problem) -> Problem:
+    """A problem that sweeps its rollouts, with their states as variables."""
+    other = restated(problem)
+    return replace(other, structure=_with_degrees(other, other.structure))

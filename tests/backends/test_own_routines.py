@@ -7,7 +7,8 @@ import pytest
 
 import jaxcon as jc
 from jaxcon.linalg.columns import jacobians
-from jaxcon.linalg.dense import DenseFactor
+from jaxcon.linalg.dense import DenseFactor, symmetric_product
+from jaxcon.staging.writing_out import by_rows, written_out
 from tests.backends.harness import assert_same, pooled_call
 
 ROUTES = pytest.mark.parametrize("route", ["native", "xla"])
@@ -45,3 +46,27 @@ def test_a_jacobian_by_columns_is_that_of_jacfwd(route):
     assert "by_columns" in str(jax.make_jaxpr(by_columns)(x[0], order[0]))
     expected = jax.jit(jax.vmap(jax.jacfwd(function, has_aux=True)))(x, order)
     assert_same(on_route(route, by_columns, x, order), expected, floor=100)
+
+
+@ROUTES
+@pytest.mark.parametrize("shape", [(2, 3), (23, 14), (3, 17)])
+def test_a_symmetric_product(route, shape):
+    rng = np.random.default_rng(0)
+    left, weights = rng.normal(size=(11, *shape)), rng.normal(size=(11, shape[0], 1))
+    first, right = left.mT @ left, weights * left
+    found = on_route(route, symmetric_product, left, right, first)
+    assert_same(found, first + left.mT @ right, floor=100)
+
+
+@ROUTES
+def test_functions_that_are_written_out_keep_their_values(route):
+    rng = np.random.default_rng(0)
+    constant, matrices = np.tril(rng.normal(size=(15, 15))), rng.normal(size=(11, 17, 15))
+
+    def function(m):
+        whole = written_out(lambda: jnp.tanh(m[:15] @ constant))
+        return whole, written_out(lambda: m @ constant, 15), by_rows(lambda row: row @ whole, m)
+
+    whole = np.tanh(matrices[:, :15] @ constant)
+    expected = whole, matrices @ constant, matrices @ whole
+    assert_same(on_route(route, function, matrices), expected, floor=100)

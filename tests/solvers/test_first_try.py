@@ -1,7 +1,5 @@
 """The cheap first tries, and the robust solver behind them."""
 
-from types import SimpleNamespace
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,21 +7,8 @@ import pytest
 import scipy.optimize
 
 import jaxcon as jc
-from jaxcon.driver import reach
-from jaxcon.driver.searches import direct
 from jaxcon.solvers.first_try import choice
-from jaxcon.staging.task import Chain
 from tests.support import close, converged
-
-
-@pytest.fixture
-def _alone(monkeypatch):
-    """With no robust solver to hide a try that fails."""
-    jax.clear_caches()
-    monkeypatch.setattr(direct, "Chain", SimpleNamespace(of=lambda first, *_: Chain.of(first)))
-    monkeypatch.setattr(reach, "is_eager", lambda _: False)
-    yield
-    jax.clear_caches()
 
 
 @pytest.mark.parametrize(("route", "copies"), [("native", 1), ("native", 301), ("xla", 120)])

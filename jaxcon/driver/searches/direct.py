@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 
 from jaxcon.arrays import choose
-from jaxcon.driver import first_try, loop
+from jaxcon.driver import first_try, loop, rollouts
 from jaxcon.driver.guess import Guess
 from jaxcon.driver.loop import Outcome
 from jaxcon.driver.reach import Reach
@@ -15,12 +15,12 @@ from jaxcon.driver.settings import Settings
 from jaxcon.kinks.regions import noting_kinks
 from jaxcon.reading.problem import Problem
 from jaxcon.solvers.first_try.attempt import Attempt
-from jaxcon.solvers.first_try.choice import attempt_for, why_no_sweep
+from jaxcon.solvers.first_try.choice import attempt_for, obstacle_to_sweeps, why_no_sweep
 from jaxcon.staging.code import nested_equations
 from jaxcon.staging.stages import Stages
 from jaxcon.staging.task import Chain
 from jaxcon.standard_form.program import Program
-from jaxcon.standard_form.structure import with_structure
+from jaxcon.standard_form.structure import with_rollouts, with_structure
 from jaxcon.status import RUNNING
 
 
@@ -40,7 +40,13 @@ class Direct(Search):
 
     @classmethod
     def apply(cls, problem: Problem, settings: Settings) -> tuple["Direct", Problem]:
-        return cls(settings.solver is None and settings.max_steps != 0), analysed(problem, settings)
+        search = cls(settings.solver is None and settings.max_steps != 0)
+        problem = analysed(problem, settings)
+        if search.may_try_first and problem.structure.sparsity is None:
+            is_watched = settings.history or settings.calls_back or has_effects(problem)
+            obstacle = "its steps are watched" if is_watched else obstacle_to_sweeps(problem)
+            problem = with_rollouts(problem, obstacle)
+        return search, problem
 
     def __str__(self) -> str:
         return "one smooth solve"
@@ -48,16 +54,21 @@ class Direct(Search):
     def work(self, program: Program, settings: Settings, guess: Guess, reach: Reach) -> Work:
         name, attempt = type(settings.solver).__name__, attempt_for(program)
         robust = deferred(loop.stages, program, settings, guess)
-        if not (self.may_try_first and attempt):
-            if self.may_try_first and (obstacle := why_no_sweep(program)):
-                name += f", with no Riccati sweep, since {obstacle}"
-            return Work(Chain.of(robust), name)
-        if settings.calls_back or has_effects(program.source):
+        obstacle = self.may_try_first and why_no_sweep(program)
+        remark = f", with no Riccati sweep, since {obstacle}" if obstacle else ""
+        if program.structure.sweeps_rollouts:
+            tried = deferred(rollouts.stages, program, settings, guess)
+            purpose = f"{program.structure.rollouts.sparsity.stages}, found in its rollout"
+        elif self.may_try_first and attempt:
+            tried = deferred(first_try.stages, program, settings, guess, kind=attempt)
+            purpose = attempt.purpose_for(program)
+        else:
+            return Work(Chain.of(robust), name + remark)
+        if attempt and (settings.calls_back or has_effects(program.source)):
             chain = Chain.of(Stages.of(lambda: _in_turn(program, attempt, settings, guess)))
         else:
-            tried = deferred(first_try.stages, program, settings, guess, kind=attempt)
             chain = Chain.of(tried) if reach < Reach.ROBUST else Chain.of(tried, robust)
-        return Work(chain, f"{attempt.purpose_for(program)}, and {name} where that fails")
+        return Work(chain, f"{purpose}, and {name} where that fails{remark}")
 
     def widened(self, problem: Problem, outcome: Outcome, tol: Any) -> Outcome:
         """In the form that `resume` gives."""

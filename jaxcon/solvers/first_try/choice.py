@@ -1,6 +1,6 @@
 """The first try that suits a problem, by the cost of its steps."""
 
-from jaxcon.reading.problem import Goal
+from jaxcon.reading.problem import Goal, Problem
 from jaxcon.solvers.first_try.active_set import ActiveSet
 from jaxcon.solvers.first_try.attempt import Attempt
 from jaxcon.solvers.first_try.bounded import BoundedNewton
@@ -20,21 +20,27 @@ _SMALL = 100
 _MANY_VARIABLES, _DEAR_HESSIAN = 6, 50_000_000
 
 
-def why_no_sweep(problem: Program) -> str | None:
-    """For a sparse problem with equalities, which may have been meant as dynamics."""
-    structure = problem.structure
-    if (
-        structure.sparsity is None
-        or not problem.equalities
-        or problem.source.goal is not Goal.OPTIMUM
-    ):
-        return None
+def obstacle_to_sweeps(problem: Problem) -> str | None:
+    regions = [r for item in problem.constraints if isinstance(item, list) for r in item if r]
     obstacles = {
-        "it has cones": problem.cones or problem.has_pivots,
-        "it has kinks": structure.may_have_kinks,
-        "a function lacks a mode of autodiff": structure.is_noisy,
+        "it has no objective": problem.goal is not Goal.OPTIMUM,
+        "it has cones": any(condition.cones for condition in problem.conditions)
+        or any(region and region._needs_interior for region in [*problem.domain, *regions]),
+        "it has complementary pairs": problem.has_pairs,
+        "it has kinks": problem.structure.may_have_kinks,
+        "a function lacks a mode of autodiff": problem.structure.is_noisy,
     }
-    return next((words for words, holds in obstacles.items() if holds), structure.sparsity.obstacle)
+    return next((words for words, holds in obstacles.items() if holds), None)
+
+
+def why_no_sweep(problem: Program) -> str | None:
+    """For a rollout, or a sparse problem with equalities, which may have been meant as dynamics."""
+    structure = problem.structure
+    if structure.rollouts is not None:
+        return structure.rollouts.obstacle
+    if not (structure.sparsity and problem.equalities and problem.source.goal is Goal.OPTIMUM):
+        return None
+    return obstacle_to_sweeps(problem.source) or structure.sparsity.obstacle
 
 
 def attempt_for(problem: Program) -> type[Attempt] | None:

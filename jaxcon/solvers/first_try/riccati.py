@@ -67,8 +67,7 @@ class Riccati(FullSteps):
 
     @classmethod
     def purpose_for(cls, problem: Program) -> str:
-        stages, states, inputs = problem.structure.stages.sweep.shape
-        return f"Riccati sweeps over {stages - 1} stages of {states} states and {inputs} inputs"
+        return str(problem.structure.stages)
 
     @staticmethod
     def model_at(problem: Program, x: Vector) -> NewtonModel:
@@ -83,6 +82,10 @@ class Riccati(FullSteps):
             own: Any = {"x": x, "fun": fun, "gradient": gradient, "rows": problem.rows(x)}
             return replace(self.attached(model), **own)
 
+        if start.warm is not None:  # One that is still an answer need not be moved off its bounds.
+            own = self.attached(model)
+            error = self.robust.warm_error(start, own, self.robust.scales_at(own))
+            start = start._replace(resumes=start.resumes | (start.warm & (error <= problem.tol)))
         first, far = self.robust.first_state(start, nearby), jnp.full_like(model.fun, jnp.inf)
         constants = ConstantDerivatives(
             model.objective_hessian if structure.has_quadratic_objective else None,

@@ -1,0 +1,67 @@
+"""The first try of a rollout: Riccati sweeps with its states as variables, and then the way back.
+
+Where the plant is unstable, the user's own rollout magnifies what is left of the defects. So the
+answer stands only if it passes with the values that the user's own functions give.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcon.arrays import PyTree, Vector, join
+from jaxcon.driver import first_try
+from jaxcon.driver.loop import Outcome
+from jaxcon.driver.settings import Settings
+from jaxcon.solvers.first_try.attempt import Finding
+from jaxcon.solvers.first_try.riccati import Riccati
+from jaxcon.solvers.shared.method import Start
+from jaxcon.staging.stages import Loop
+from jaxcon.standard_form.program import Program
+from jaxcon.standard_form.rollouts import restated_point
+from jaxcon.standard_form.structure import with_states
+from jaxcon.verdict import kkt
+
+
+def stages(plain: Program, settings: Settings, start: Start) -> Loop:
+    program = Program(with_states(plain.arguments[0]), plain.tol, prepare=False)
+    size, count = plain.size, program.size - plain.size
+
+    def padded(own: Vector) -> Vector:
+        return join([own, jnp.zeros(count)], plain.dtype)
+
+    class Rollout(Riccati):
+        def finding(self, state: Any) -> Finding:
+            found = super().finding(state)
+            model, tol = found.verdict.model, plain.tol
+            fun, rows = plain.value(model.x[:size]), plain.rows(model.x[:size])
+            terms = jnp.abs(fun) + tol * found.verdict.unit
+            agrees = jnp.abs(fun - model.fun) <= tol * terms + kkt.rounding(found.verdict)
+            if plain.row_count:
+                own = replace(model, rows=jnp.concatenate([model.rows[:count], rows]))
+                agrees &= kkt.check(own, found.verdict.iterate.y).passed
+            iterate = found.verdict.iterate
+            violation = jnp.max(plain.violations(rows), initial=0)
+            iterate = iterate._replace(
+                fun=fun, residuals=iterate.residuals._replace(feasibility=violation)
+            )
+            verdict = found.verdict._replace(iterate=iterate)
+            return found._replace(verdict=verdict, is_strict=found.is_strict & agrees)
+
+    def begin() -> PyTree:
+        x, y = restated_point(plain, program, plain.confine(start.x), start.y)
+        y = np.zeros(program.row_count, plain.dtype) if start.warm is None else y
+        scale = None if start.scale is None else padded(start.scale)
+        own = start._replace(x=x, y=y, z=padded(start.z), scale=scale)
+        return first_try.stages(program, settings, own, Rollout).begin()
+
+    loop = first_try.stages(program, settings, start, Rollout)  # Only its `begin` reads the start.
+
+    def finish(carry: PyTree) -> Outcome:
+        outcome = loop.finish(carry)
+        x, fun, y, z, active, residuals = outcome.iterate
+        own = kkt.Iterate(x[:size], fun, y[count:], z[:size], active[count:], residuals)
+        return outcome._replace(iterate=own, floor=outcome.floor[:size])
+
+    return loop._replace(begin=begin, finish=finish)

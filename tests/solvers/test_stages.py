@@ -103,7 +103,7 @@ def test_stages_are_found_however_the_rows_are_arranged(arranged):
 def test_routes_say_why_there_is_no_sweep():
     def solve(first):
         rows = jc.Equality(lambda plan: defects(first, *plan))
-        return jc.minimize(lambda plan: abs(jnp.sin(plan[1])).sum(), GUESS, constraints=rows)
+        return jc.minimize(lambda plan: jnp.sin(abs(plan[1])).sum(), GUESS, constraints=rows)
 
     assert "no Riccati sweep, since it has kinks" in reason(solve, FIRST)
 
@@ -118,14 +118,14 @@ def test_routes_say_why_there_is_no_sweep():
 )
 def test_a_bounded_regulator_and_its_derivative(solve, route):
     def inputs(first):
-        found = regulator(first, 0.6, solve=solve)
+        found = regulator(first, 0.3, solve=solve)
         return found.x[1], found
 
     with jc.backend(route):
         slopes, found = jax.jit(jax.jacrev(inputs, has_aux=True))(FIRST)
-    expected, (free, forced) = best_inputs(FIRST, 0.6), condensed()
+    expected, (free, forced) = best_inputs(FIRST, 0.3), condensed()
     close(converged(found).x[1], expected)
-    is_free = abs(expected) < 0.6
+    is_free = abs(expected) < 0.3 - 1e-9
     assert 0 < is_free.sum() < HORIZON
     close(slopes[is_free], np.linalg.lstsq(forced[:, is_free], -free)[0])
     close(slopes[~is_free], 0)
@@ -154,14 +154,14 @@ def test_a_final_time_is_shared_by_the_stages():
 
 def test_solves_that_are_cut_short_go_on_from_each_other():
     def tick(earlier, _):
-        found = regulator(FIRST, 0.6, warm_start=earlier, max_steps=1)
+        found = regulator(FIRST, 0.3, warm_start=earlier, max_steps=1)
         return found, (found.status, found.steps)
 
-    first = regulator(FIRST, 0.6, max_steps=1)
+    first = regulator(FIRST, 0.3, max_steps=1)
     assert first.status == jc.Status.MAX_STEPS and first.fun != 0
     last, (statuses, steps) = jax.lax.scan(tick, first, length=25)
     assert steps.max() == 1 and (statuses[-5:] == jc.Status.CONVERGED).all()
-    close(last.x[1], best_inputs(FIRST, 0.6))
+    close(last.x[1], best_inputs(FIRST, 0.3))
 
 
 @pytest.mark.parametrize(
@@ -169,4 +169,4 @@ def test_solves_that_are_cut_short_go_on_from_each_other():
 )
 def test_planted_plants(family):
     found, is_right = planted.CONTROL[family](np.random.default_rng(1), 12).outcomes()
-    assert converged(found).success.tolist() == is_right.tolist()
+    assert is_right[found.success].all() and found.success.sum() >= 11

@@ -52,6 +52,13 @@ class Variable:
             self.builder.graph.store(buffer, None, 0, node, mask)
 
 
+def variables_from(builder: Builder, firsts: Sequence[Tensor]) -> list[Variable]:
+    variables = [Variable(builder, first) for first in firsts]
+    for variable, first in zip(variables, firsts, strict=True):
+        variable.write(first)
+    return variables
+
+
 def update(
     builder: Builder,
     variables: Sequence[Variable],

@@ -93,6 +93,11 @@ def evaluated_equations(
             code = params["task"].links[0].outline.begin.code
             yield from ((inside, times * count) for inside, count in code.evaluated)
             continue
+        elif name == "rank_one_loop":
+            yield from (
+                (inside, times * params["length"]) for inside, _ in params["code"].evaluated
+            )
+            continue
         elif name in ("by_columns", "by_rows", "written_out"):
             trips = 1 if name == "written_out" else equation.invars[0].aval.shape[0]  # type: ignore[attr-defined]
             yield from ((inside, times * trips) for inside, _ in params["code"].evaluated)

@@ -8,7 +8,7 @@ from jax.extend.core import JaxprEqn
 from jaxcon.arrays import Shape
 from jaxcon.staging.operations import CONTROL_FLOW, FACTORIZATIONS, REGROUPINGS, RESHAPES
 
-_CONTROL = {*CONTROL_FLOW, "by_columns"}
+_CONTROL = {*CONTROL_FLOW, "by_columns", "rank_one_loop"}
 # These compute nothing themselves.
 VIEWS = {*RESHAPES, *REGROUPINGS, *_CONTROL, "iota", "convert_element_type"}
 # Up to this size a kernel writes a factorization out: its loops would be too short to get going.

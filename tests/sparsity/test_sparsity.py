@@ -93,7 +93,7 @@ def test_an_unknown_operation_and_a_traced_matrix_count_as_dense():
     seen = []
     jax.eval_shape(lambda A: seen.append(analysed(lambda x: x @ A @ x)), np.eye(SIZE))
     assert seen == [None]
-    assert analysed(lambda x: x @ np.eye(SIZE) @ x).hessian.rows.size == SIZE
+    assert analysed(lambda x: x @ np.eye(SIZE) @ x).colouring.hessian.rows.size == SIZE
 
 
 def chain(load, kind):

@@ -11,7 +11,7 @@ from jax.extend.core import JaxprEqn, Literal
 
 from jaxcon.native.ir.index import Index, address, raveled
 from jaxcon.native.ir.nodes import Node
-from jaxcon.native.mutable import Variable, update
+from jaxcon.native.mutable import Variable, update, variables_from
 from jaxcon.native.rules.shapes import row_of
 from jaxcon.native.rules.table import result_of, rule, run, run_jaxpr
 from jaxcon.native.tensors import Builder, Tensor, positions_in, stored_type
@@ -58,13 +58,6 @@ def _cond(builder: Builder, equation: JaxprEqn, index: Tensor, *operands: Tensor
             for result, value in zip(results, run_jaxpr(builder, branch, operands), strict=True):
                 result.write(value, taken if number and taken.varying else None)
     return [result.read(final=True) for result in results]
-
-
-def _variables(builder: Builder, firsts: Sequence[Tensor]) -> list[Variable]:
-    variables = [Variable(builder, first) for first in firsts]
-    for variable, first in zip(variables, firsts, strict=True):
-        variable.write(first)
-    return variables
 
 
 @rule("while")
@@ -201,7 +194,7 @@ def _scan(builder: Builder, equation: JaxprEqn, *operands: Tensor) -> list[Tenso
     buffers = [graph.buffer(stored_type(kind), kind.size) for kind in kinds]
     increments = [_increment(body, constants + k, k) for k in range(carried)]
     changing = [k for k, increment in enumerate(increments) if increment is None]
-    state = _variables(builder, [firsts[k] for k in changing])
+    state = variables_from(builder, [firsts[k] for k in changing])
 
     def carry_after(steps: Index, final: bool) -> list[Tensor]:
         values = (variable.read(final) for variable in state)

@@ -7,14 +7,16 @@ import numpy as np
 from jax.extend.core import JaxprEqn
 
 from jaxcon.native.ir.index import Index, bounded
-from jaxcon.native.ir.nodes import Node
-from jaxcon.native.mutable import Sweep
-from jaxcon.native.rules.table import result_of, rule
+from jaxcon.native.ir.nodes import INDEX, Node
+from jaxcon.native.mutable import Sweep, update, variables_from
+from jaxcon.native.rules.table import result_of, rule, run
 from jaxcon.native.tensors import Builder, Tensor
 from jaxcon.staging.extents import WRITTEN_OUT_FACTOR
 
 # The sides of a tile whose sums share one pass. More would not fit the registers of AVX2.
 _ROWS_AT_A_TIME, _COLUMNS_AT_A_TIME = 4, 3
+# Sums with one factor in common that share a pass. Fewer would wait for their own results.
+_STRIP = 8
 
 
 def _is_written_out(builder: Builder, size: int) -> bool:
@@ -109,6 +111,51 @@ def _unit_substitute(builder: Builder, equation: JaxprEqn, lower: Tensor, right:
         for step in sweep.range(0, size, size):
             substitute(step, columns)
     return work.result()
+
+
+@rule("rank_one_loop")
+def _rank_one_loop(builder: Builder, equation: JaxprEqn, *operands: Tensor) -> list[Tensor]:
+    """The terms lie in strips of a few columns, so that a pass over a strip reads on and on."""
+    graph, code, length = builder.graph, equation.params["code"], equation.params["length"]
+    *kinds, row = code.types[:-1]
+    constants, state = operands[: -len(kinds)], variables_from(builder, operands[-len(kinds) :])
+    sweep, strips, zero = (
+        Sweep(builder, False),
+        -(-row.size // _STRIP),
+        graph.constant(0, row.dtype),
+    )
+    rows = sweep.array((strips, length, _STRIP), row.dtype)
+    weights, shares = (sweep.array((length,), row.dtype) for _ in range(2))
+
+    def column(number: Node, count: Index) -> Tensor:
+        number, found = number.max(0).min(row.size - 1), sweep.array((strips * _STRIP,), row.dtype)
+        own = bounded(number / _STRIP, strips - 1)
+        within = bounded(number - number / _STRIP * _STRIP, _STRIP - 1)
+        for k in sweep.range(0, count, length):
+            shares[k] = weights[k] * rows[own, k, within]
+        for strip in sweep.range(0, strips, strips):
+
+            def absorb(totals: Sequence[Node], k: Index, strip: Index = strip) -> list[Node]:
+                share = shares[k]
+                return [total + share * rows[strip, k, j] for j, total in enumerate(totals)]
+
+            for j, total in enumerate(sweep.fold(0, count, length, [zero] * _STRIP, absorb)):
+                found[strip * _STRIP + j] = total
+        return found.result().view(row.shape, lambda position: position)
+
+    for count in sweep.range(0, length, length):
+        going = graph.pinned(state[0].read().at(()))
+        with graph.only_if(graph.any(builder.mask & going)):
+            now = [variable.read() for variable in state]
+            taken = column(now[1].at(()).astype(INDEX), count)
+            *new, term, weight = run(builder, code, [*constants, *now, taken])
+            for strip in sweep.range(0, strips, strips):
+                for j in range(_STRIP):
+                    place = builder.integer(strip * _STRIP + j).min(row.size - 1)
+                    rows[strip, count, j] = term.at((bounded(place, row.size - 1),))
+            weights[count] = weight.at(())
+            update(builder, state, new, going if going.varying else None)
+    return [variable.read(final=True) for variable in state]
 
 
 def _lookup(builder: Builder, values: np.ndarray) -> Callable[[Index], Any]:

@@ -13,17 +13,38 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcon.arrays import ROUNDINGS, Mask, Matrix, Vector, eps, tiny
+from jaxcon.arrays import ROUNDINGS, Flag, Mask, Matrix, Vector, eps, tiny
 from jaxcon.linalg.dense import DenseFactor
 from jaxcon.linalg.matrices import diagonal_of, masked
 from jaxcon.linalg.saddle import Pair, gram_factor
 from jaxcon.solvers.first_try.attempt import Attempt, Finding, Stride, detached
 from jaxcon.solvers.shared.method import Start
 from jaxcon.standard_form.models import NewtonModel
+from jaxcon.standard_form.program import Program
 from jaxcon.verdict import kkt
 
 # Júdice and Pires allow this many changes of the whole set that bring no progress.
 _PATIENCE = 3
+
+
+def warm_guess(problem: Program, start: Start, model: NewtonModel) -> Vector:
+    """For each variable and then each row: 1 on its lower bound, -1 on its upper, or else 0."""
+    if start.warm is None:
+        return jnp.zeros(problem.size + problem.row_count, problem.dtype)
+    scaled = jnp.abs(start.y) * model.row_scales(problem.lengths(model.x))
+    y = jnp.where(scaled > kkt.NEGLIGIBLE * problem.tol * problem.scaling.unit, start.y, 0)
+    return jnp.sign(jnp.concatenate([start.z, y]))
+
+
+def equality_penalties(problem: Program, first: NewtonModel) -> Vector:
+    """The curvature across each equality that is like the objective's own."""
+    rows, lengths = first.jacobian[: problem.equalities], problem.lengths(first.x)
+    return problem.scaling.unit / (rows**2 @ lengths**2 + tiny(lengths))
+
+
+def is_weakly_held(held: Vector, scaled_multipliers: Vector, verdict: kkt.Verdict) -> Flag:
+    least = verdict.model.problem.tol * verdict.unit
+    return jnp.any((held != 0) & (held * scaled_multipliers <= least))
 
 
 class _Factors(NamedTuple):
@@ -73,14 +94,8 @@ class ActiveSet(Attempt):
         if problem.equalities:
             rows, penalty = self._penalized(model)
             stiffened = model.hessian + rows.T @ (penalty[:, None] * rows)
-        held = jnp.zeros(problem.size + problem.row_count, problem.dtype)
-        if start.warm is not None:
-            scaled_multipliers = jnp.abs(start.y) * model.row_scales(problem.lengths(model.x))
-            y = jnp.where(
-                scaled_multipliers > kkt.NEGLIGIBLE * problem.tol * problem.scaling.unit, start.y, 0
-            )
-            held = jnp.sign(jnp.concatenate([start.z, y]))
-            held = jnp.where(jnp.isfinite(jnp.where(held > 0, *self._limits())), held, 0)
+        held = warm_guess(problem, start, model)
+        held = jnp.where(jnp.isfinite(jnp.where(held > 0, *self._limits())), held, 0)
         size, count, dtype = problem.size, problem.row_count, problem.dtype
 
         def blank(size: int) -> DenseFactor:
@@ -91,10 +106,7 @@ class ActiveSet(Attempt):
         return _State(detached(model), stiffened, held, model.x, start.y, factors, *counts)
 
     def _penalized(self, first: NewtonModel) -> tuple[Matrix, Vector]:
-        """The equalities, and the curvature across each that is like the objective's own."""
-        problem, lengths = self.problem, self.problem.lengths(first.x)
-        rows = first.jacobian[: problem.equalities]
-        return rows, problem.scaling.unit / (rows**2 @ lengths**2 + tiny(lengths))
+        return first.jacobian[: self.problem.equalities], equality_penalties(self.problem, first)
 
     def _limits(self) -> tuple[Vector, Vector]:
         problem = self.problem
@@ -153,8 +165,6 @@ class ActiveSet(Attempt):
         short = jnp.where(working[size:], targets[size:] - model.rows, 0)
         step = state.factors.solve(jnp.where(free, -reduced, 0), short)[0]
         scaled_multipliers = jnp.concatenate([reduced * verdict.sizes, y * verdict.row_scales])
-        is_weak = (state.held != 0) & (
-            state.held * scaled_multipliers <= problem.tol * verdict.unit
-        )
+        is_weak = is_weakly_held(state.held, scaled_multipliers, verdict)
         newton = kkt.NewtonStep(step, jnp.abs(problem.where_varying(model.gradient) @ step))
-        return Finding(verdict, newton, state.factors.hessian.is_positive() & ~is_weak.any())
+        return Finding(verdict, newton, state.factors.hessian.is_positive() & ~is_weak)

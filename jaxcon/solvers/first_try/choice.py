@@ -4,6 +4,7 @@ from jaxcon.reading.problem import Goal, Problem
 from jaxcon.solvers.first_try.active_set import ActiveSet
 from jaxcon.solvers.first_try.attempt import Attempt
 from jaxcon.solvers.first_try.bounded import BoundedNewton
+from jaxcon.solvers.first_try.dual_active_set import DualActiveSet
 from jaxcon.solvers.first_try.full_steps import FullSteps
 from jaxcon.solvers.first_try.marquardt import Marquardt
 from jaxcon.solvers.first_try.quasi_newton import QuasiNewton
@@ -15,6 +16,8 @@ from jaxcon.standard_form.program import Program
 
 # Variables plus rows. Beyond this the factorization outweighs the safeguards that a try saves.
 _SMALL = 100
+# With fewer variables for each inequality, changing many at once often cycles.
+_VARIABLES_PER_ROW = 2
 # Newton's method takes about ten Hessians, each of two gradients for each variable. Quasi-Newton
 # steps are cheaper from this many variables on, and that matters from so many operations.
 _MANY_VARIABLES, _DEAR_HESSIAN = 6, 50_000_000
@@ -60,8 +63,11 @@ def attempt_for(problem: Program) -> type[Attempt] | None:
         return SquareNewton if is_square and len(problem.source.constraints) == 1 else None
     if problem.source.is_equilibrium:
         return FullSteps if is_small and not problem.has_pivots else None
-    if is_small and structure.is_quadratic and not structure.is_lifted:
-        return ActiveSet
+    if structure.is_quadratic and not structure.is_lifted and problem.can_factor:
+        inequalities = problem.row_count - problem.equalities
+        has_none = not (inequalities or problem.has_lower or problem.has_upper)
+        is_easy = is_small and _VARIABLES_PER_ROW * inequalities <= size
+        return ActiveSet if is_easy or has_none else DualActiveSet
     if problem.source.is_least_squares:
         return Marquardt if is_small and has_only_bounds else None
     if not has_only_bounds:

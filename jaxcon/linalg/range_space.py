@@ -1,0 +1,67 @@
+"""Saddle-point systems with a positive definite Hessian, for any working set of the rows.
+
+The Hessian is factored once, and the rows are taken into its metric and given unit length.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcon.arrays import ROUNDINGS, Mask, Matrix, Vector, eps
+from jaxcon.linalg.dense import DenseFactor, symmetric_product
+from jaxcon.linalg.saddle import Pair
+
+
+class RangeSpace(NamedTuple):
+    hessian: DenseFactor
+    roots: Vector  # of its inverse pivots
+    normals: Matrix  # a column for each row
+    scales: Vector  # one over each row's length, or zero if it has none
+
+    @staticmethod
+    def of(hessian: DenseFactor, rows: Matrix) -> "RangeSpace":
+        roots, half = jnp.sqrt(hessian.inverse_pivots), hessian.substitute(rows.T)
+        squares = hessian.inverse_pivots @ half**2
+        scales = jnp.where(squares > 0, lax.rsqrt(squares), 0)
+        return RangeSpace(hessian, roots, roots[:, None] * half * scales, scales)
+
+    def gram(self) -> Matrix:
+        return symmetric_product(self.normals, self.normals)
+
+    def inward(self, a: Vector) -> Vector:
+        """A slope, in the Hessian's metric."""
+        return self.roots * self.hessian.substitute(a)
+
+    def holding(self, working: Mask, gram: Matrix | None) -> "Held":
+        """No more rows may be working than there are variables."""
+        size, count = self.normals.shape
+        numbers, used = jnp.arange(count, dtype=jnp.int32), working
+        if count > size:
+            places = jnp.where(working, jnp.cumsum(working, dtype=jnp.int32) - 1, size)
+            numbers = numbers[:size].at[places].set(numbers, mode="drop")
+            used = jnp.arange(size) < working.sum()
+        if gram is None:
+            own = self.normals.at[:, numbers].get(mode="clip")
+            gram = symmetric_product(own, own)
+        elif count > size:
+            gram = gram.at[numbers[:, None], numbers].get(mode="clip")
+        diagonal = jnp.where(used, ROUNDINGS * eps(gram), 1).astype(gram.dtype)
+        schur = DenseFactor.of(jnp.where(used[:, None] & used, gram, 0), diagonal)
+        return Held(self, numbers, used, schur)
+
+
+class Held(NamedTuple):
+    space: RangeSpace
+    numbers: Array  # of the working rows, and then of any
+    used: Mask
+    schur: DenseFactor
+
+    def solve(self, a: Vector, b: Vector) -> Pair:
+        """`H x - Jᵀ y = a`, and `J x = b` on the working rows."""
+        space, half = self.space, self.space.inward(a)
+        short = (space.scales * b - half @ space.normals).at[self.numbers].get(mode="clip")
+        own = self.schur.solve(jnp.where(self.used, short, 0))
+        y = jnp.zeros_like(b).at[self.numbers].add(own, mode="clip")
+        x = space.hessian.substitute(space.roots * (half + space.normals @ y), transpose=True)
+        return x, space.scales * y

@@ -1,0 +1,92 @@
+"""Which rows hold at the minimum of a strictly convex QP (Goldfarb and Idnani, 1983).
+
+The rows' values are `free + G y`, where `G` is their Gram matrix in the metric of the inverse
+Hessian, and has a unit diagonal. The most violated row is driven to its bound, and a working row
+leaves where its multiplier reaches zero on the way.
+
+A row enters or leaves by a principal pivot on `G`, which exchanges its value with its multiplier.
+That is a change of rank one, and two on the diagonal for as long as the row is working.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcon.arrays import ROUNDINGS, Flag, Scalar, Vector, eps
+from jaxcon.linalg.tableau import rank_one_loop
+
+# A row depends on the working ones if its pivot is below this power of the rounding unit.
+_DEPENDENT = 0.7
+
+
+class Pivoted(NamedTuple):
+    goes_on: Flag
+    row: Array  # to work on next
+    outputs: Vector  # minus a working row's multiplier, and any other's value
+    held: Vector  # 1 on its lower bound, -1 on its upper, and 0 if it is not working
+    waiting: Vector  # the same, for the rows that are yet to be put in with no test
+    driven: Array  # the row that is on its way in, or -1
+    multiplier: Scalar  # that it has so far
+    has_failed: Flag  # that row can be met by no step
+
+
+def pivoted(
+    column_of: Callable[[Array], Vector],
+    free: Vector,
+    limits: tuple[Vector, Vector],
+    guess: Vector,
+    is_sound: Flag,
+    most_pivots: int,
+) -> Pivoted:
+    """From the working set `guess`, which must have the equalities."""
+    (lower, upper), numbers = limits, jnp.arange(free.size, dtype=jnp.int32)
+    huge, least_pivot = jnp.finfo(free.dtype).max, eps(free) ** _DEPENDENT
+    noise = ROUNDINGS * eps(free) * jnp.abs(free)
+
+    def with_next_row(state: Pivoted, blocker: Array) -> Pivoted:
+        """A guess comes first, then a row that must leave, and then one that must enter."""
+        outputs, leaves = state.outputs, numbers == blocker
+        leaves |= (state.held * outputs > 0) & (lower != upper)
+        violations = jnp.maximum(lower - outputs, outputs - upper) - noise
+        urgency = jnp.where(numbers == state.driven, huge / 4, violations)
+        urgency = jnp.where(state.held == 0, urgency, jnp.where(leaves, huge / 2, 0))
+        urgency = jnp.where(state.waiting == 0, urgency, huge)
+        row = jnp.argmax(urgency).astype(jnp.int32)
+        return state._replace(goes_on=(urgency[row] > 0) & ~state.has_failed, row=row)
+
+    def step(state: Pivoted, taken: Vector) -> tuple[Pivoted, Vector, Scalar]:
+        row, outputs, held = state.row, state.outputs, state.held
+        is_own, own, leaves = numbers == row, outputs[row], held[row] != 0
+        column = column_of(row) - taken - jnp.where(is_own & leaves, 2, 0)
+        pivot, is_guess = column[row], state.waiting[row] != 0
+        side = jnp.where(own < lower[row], 1, -1).astype(free.dtype)
+        side = jnp.where(leaves, held[row], jnp.where(is_guess, state.waiting[row], side))
+        target, is_driven = jnp.where(side > 0, lower[row], upper[row]), ~(leaves | is_guess)
+
+        rates = jnp.where(lower == upper, 0, side * held * column)
+        ratios = jnp.where(rates > least_pivot, -held * outputs / rates, jnp.inf)
+        blocker, is_usable = jnp.argmin(ratios).astype(jnp.int32), leaves | (pivot > least_pivot)
+        whole = jnp.where(leaves, -own, target - own) / pivot
+        is_blocked = is_driven & (ratios[blocker] < jnp.where(is_usable, side * whole, jnp.inf))
+        pivots = is_usable & ~is_blocked
+        change = jnp.where(pivots, whole, jnp.where(is_blocked, side * ratios[blocker], 0))
+        multiplier = state.multiplier + jnp.where(leaves, 0, change)
+
+        enters, exchanged = pivots & ~leaves, jnp.where(leaves, target + change, -multiplier)
+        advanced = state._replace(
+            outputs=jnp.where(is_own & pivots, exchanged, outputs + change * column),
+            held=jnp.where(is_own, jnp.where(enters, side, 0), held),
+            waiting=jnp.where(is_own, 0, state.waiting),
+            driven=jnp.where(enters, -1, jnp.where(is_blocked, row, state.driven)),
+            multiplier=jnp.where(enters, 0, multiplier),
+            has_failed=is_driven & ~(pivots | is_blocked),
+        )
+        term = column + jnp.where(is_own, jnp.where(leaves, 1, -1), 0)
+        weight = jnp.where(pivots, 1 / pivot, 0)
+        return with_next_row(advanced, jnp.where(is_blocked, blocker, -1)), term, weight
+
+    none, zero = jnp.int32(-1), jnp.zeros((), free.dtype)
+    first = Pivoted(is_sound, none, free, jnp.zeros_like(free), guess, none, zero, ~is_sound)
+    return rank_one_loop(step, with_next_row(first, none), free, most_pivots)

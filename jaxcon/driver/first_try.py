@@ -61,8 +61,9 @@ def stages(program: Program, settings: Settings, start: Start, kind: type[Attemp
     def advance(carry: _Carry) -> _Carry:
         state, length, goes_on, moved = kind(program.restated(carry.scaling)).step(carry.state)
         trials, steps = carry.trials + 1, carry.steps + moved
-        is_cut_short = goes_on & (steps >= settings.max_steps) & kind.keeps_progress
-        goes_on &= (trials < kind.most_trials) & (steps < settings.max_steps)
+        is_out = jnp.asarray(settings.limits_tries and steps >= settings.max_steps)
+        is_cut_short = goes_on & is_out & kind.keeps_progress
+        goes_on &= (trials < kind.most_trials) & ~is_out
         ends = goes_on, is_cut_short
         advanced = _Carry(carry.scaling, state, trials, steps, length, *ends, carry.shown)
         return watched(advanced, carry.goes_on)

@@ -27,6 +27,7 @@ class Settings(NamedTuple):
     on_failure: str = "zero"
     layout: Layout | None = None  # of the user's variables, which come first in every problem
     has_barrier: bool = False  # as the solver's method has
+    limits_tries: bool = True  # `max_steps` bounds a first try too, whose steps may be far cheaper
 
     @property
     def calls_back(self) -> bool:
@@ -46,7 +47,8 @@ class Settings(NamedTuple):
             )
         method = solver._method(program, is_warm)
         steps = method.default_steps if self.max_steps is None else self.max_steps
-        return self._replace(solver=solver, max_steps=steps, has_barrier=method.has_barrier)
+        own = self._replace(solver=solver, max_steps=steps, has_barrier=method.has_barrier)
+        return own._replace(limits_tries=self.max_steps is not None or self.history)
 
     def checked(self) -> "Settings":
         solver, steps, starts = self.solver, self.max_steps, self.starts

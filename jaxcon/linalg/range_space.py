@@ -10,17 +10,36 @@ from jax import Array, lax
 
 from jaxcon.arrays import ROUNDINGS, Mask, Matrix, Vector, eps
 from jaxcon.linalg.dense import DenseFactor, symmetric_product
+from jaxcon.linalg.matrices import masked
 from jaxcon.linalg.saddle import Pair
 
 
+class InverseRoot(NamedTuple):
+    """Stands in for the factor of a Hessian whose inverse is known."""
+
+    root: Matrix
+    inverse_pivots: Vector
+
+    @staticmethod
+    def of(inverse: Matrix, kept: Mask | None) -> "InverseRoot":
+        """Outside the variables that are `kept`, the inverse is zero."""
+        ones = jnp.ones_like(inverse[0])
+        factor = DenseFactor.of(inverse, 0 * ones if kept is None else jnp.where(kept, 0, ones))
+        lower = jnp.tril(factor.lower, -1) + jnp.diag(ones)
+        return InverseRoot(masked(lower * lax.rsqrt(factor.inverse_pivots), kept), ones)
+
+    def substitute(self, right: Array, transpose: bool = False) -> Array:
+        return (self.root if transpose else self.root.T) @ right
+
+
 class RangeSpace(NamedTuple):
-    hessian: DenseFactor
+    hessian: DenseFactor | InverseRoot
     roots: Vector  # of its inverse pivots
     normals: Matrix  # a column for each row
     scales: Vector  # one over each row's length, or zero if it has none
 
     @staticmethod
-    def of(hessian: DenseFactor, rows: Matrix) -> "RangeSpace":
+    def of(hessian: DenseFactor | InverseRoot, rows: Matrix) -> "RangeSpace":
         roots, half = jnp.sqrt(hessian.inverse_pivots), hessian.substitute(rows.T)
         squares = hessian.inverse_pivots @ half**2
         scales = jnp.where(squares > 0, lax.rsqrt(squares), 0)
@@ -32,6 +51,10 @@ class RangeSpace(NamedTuple):
     def inward(self, a: Vector) -> Vector:
         """A slope, in the Hessian's metric."""
         return self.roots * self.hessian.substitute(a)
+
+    def outward(self, v: Vector) -> Vector:
+        """A step, from that metric."""
+        return self.hessian.substitute(self.roots * v, transpose=True)
 
     def holding(self, working: Mask, gram: Matrix | None) -> "Held":
         """No more rows may be working than there are variables."""
@@ -57,11 +80,19 @@ class Held(NamedTuple):
     used: Mask
     schur: DenseFactor
 
+    def _projected(self, v: Vector, values: Vector | float) -> Pair:
+        """The nearest point at which the working rows have these values, and the multipliers."""
+        normals = self.space.normals
+        short = (values - v @ normals).at[self.numbers].get(mode="clip")
+        own = self.schur.solve(jnp.where(self.used, short, 0))
+        y = jnp.zeros_like(self.space.scales).at[self.numbers].add(own, mode="clip")
+        return v + normals @ y, y
+
+    def along(self, v: Vector) -> Vector:
+        """The part of a step in the Hessian's metric that moves no working row."""
+        return self._projected(v, 0.0)[0]
+
     def solve(self, a: Vector, b: Vector) -> Pair:
         """`H x - Jᵀ y = a`, and `J x = b` on the working rows."""
-        space, half = self.space, self.space.inward(a)
-        short = (space.scales * b - half @ space.normals).at[self.numbers].get(mode="clip")
-        own = self.schur.solve(jnp.where(self.used, short, 0))
-        y = jnp.zeros_like(b).at[self.numbers].add(own, mode="clip")
-        x = space.hessian.substitute(space.roots * (half + space.normals @ y), transpose=True)
-        return x, space.scales * y
+        v, y = self._projected(self.space.inward(a), self.space.scales * b)
+        return self.space.outward(v), self.space.scales * y

@@ -13,38 +13,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcon.arrays import ROUNDINGS, Flag, Mask, Matrix, Vector, eps, tiny
+from jaxcon.arrays import ROUNDINGS, Mask, Matrix, Vector, eps
 from jaxcon.linalg.dense import DenseFactor
 from jaxcon.linalg.matrices import diagonal_of, masked
 from jaxcon.linalg.saddle import Pair, gram_factor
 from jaxcon.solvers.first_try.attempt import Attempt, Finding, Stride, detached
+from jaxcon.solvers.first_try.working_sets import equality_penalties, is_weakly_held, warm_guess
 from jaxcon.solvers.shared.method import Start
 from jaxcon.standard_form.models import NewtonModel
-from jaxcon.standard_form.program import Program
 from jaxcon.verdict import kkt
 
 # Júdice and Pires allow this many changes of the whole set that bring no progress.
 _PATIENCE = 3
-
-
-def warm_guess(problem: Program, start: Start, model: NewtonModel) -> Vector:
-    """For each variable and then each row: 1 on its lower bound, -1 on its upper, or else 0."""
-    if start.warm is None:
-        return jnp.zeros(problem.size + problem.row_count, problem.dtype)
-    scaled = jnp.abs(start.y) * model.row_scales(problem.lengths(model.x))
-    y = jnp.where(scaled > kkt.NEGLIGIBLE * problem.tol * problem.scaling.unit, start.y, 0)
-    return jnp.sign(jnp.concatenate([start.z, y]))
-
-
-def equality_penalties(problem: Program, first: NewtonModel) -> Vector:
-    """The curvature across each equality that is like the objective's own."""
-    rows, lengths = first.jacobian[: problem.equalities], problem.lengths(first.x)
-    return problem.scaling.unit / (rows**2 @ lengths**2 + tiny(lengths))
-
-
-def is_weakly_held(held: Vector, scaled_multipliers: Vector, verdict: kkt.Verdict) -> Flag:
-    least = verdict.model.problem.tol * verdict.unit
-    return jnp.any((held != 0) & (held * scaled_multipliers <= least))
 
 
 class _Factors(NamedTuple):
@@ -94,7 +74,7 @@ class ActiveSet(Attempt):
         if problem.equalities:
             rows, penalty = self._penalized(model)
             stiffened = model.hessian + rows.T @ (penalty[:, None] * rows)
-        held = warm_guess(problem, start, model)
+        held = jnp.concatenate(warm_guess(problem, start, model))
         held = jnp.where(jnp.isfinite(jnp.where(held > 0, *self._limits())), held, 0)
         size, count, dtype = problem.size, problem.row_count, problem.dtype
 

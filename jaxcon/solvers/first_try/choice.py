@@ -9,6 +9,7 @@ from jaxcon.solvers.first_try.full_steps import FullSteps
 from jaxcon.solvers.first_try.marquardt import Marquardt
 from jaxcon.solvers.first_try.quasi_newton import QuasiNewton
 from jaxcon.solvers.first_try.riccati import Riccati
+from jaxcon.solvers.first_try.secant_sqp import SecantSqp
 from jaxcon.solvers.first_try.smoothing import Smoothing
 from jaxcon.solvers.first_try.square import SquareNewton
 from jaxcon.staging.extents import work_of
@@ -21,6 +22,8 @@ _VARIABLES_PER_ROW = 2
 # Newton's method takes about ten Hessians, each of two gradients for each variable. Quasi-Newton
 # steps are cheaper from this many variables on, and that matters from so many operations.
 _MANY_VARIABLES, _DEAR_HESSIAN = 6, 50_000_000
+# Under constraints it takes about this many quasi-Newton steps for each of Newton's.
+_SECANT_STEPS = 20
 
 
 def obstacle_to_sweeps(problem: Problem) -> str | None:
@@ -70,9 +73,18 @@ def attempt_for(problem: Program) -> type[Attempt] | None:
         return ActiveSet if is_easy or has_none else DualActiveSet
     if problem.source.is_least_squares:
         return Marquardt if is_small and has_only_bounds else None
-    if not has_only_bounds:
-        return FullSteps if is_small and problem.row_count and not problem.has_pivots else None
-    work = sum(times * work_of(step) for step, times in problem.source.objective.code.evaluated)
-    if size >= _MANY_VARIABLES and size * (2 * work + size**2 / 3) > _DEAR_HESSIAN:
-        return QuasiNewton
-    return BoundedNewton if is_small else None
+    work = sum(
+        times * work_of(step) for f in problem.source.functions for step, times in f.code.evaluated
+    )
+    if has_only_bounds:
+        is_dear = size >= _MANY_VARIABLES and size * (2 * work + size**2 / 3) > _DEAR_HESSIAN
+        return QuasiNewton if is_dear else BoundedNewton if is_small else None
+    if problem.has_pivots or not problem.row_count:
+        return None
+    if is_small:
+        return FullSteps
+    curved = 0 if structure.has_linear_rows else problem.row_count
+    # Each curved row costs a gradient in every step, and any row a product with the whole matrix.
+    step = (1 + curved) * work + problem.row_count * size**2
+    is_dear = 2 * size * work > max(_DEAR_HESSIAN, _SECANT_STEPS * step)
+    return SecantSqp if is_dear and problem.can_factor and not structure.is_lifted else None

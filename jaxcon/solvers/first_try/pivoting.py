@@ -19,6 +19,8 @@ from jaxcon.linalg.tableau import rank_one_loop
 
 # A row depends on the working ones if its pivot is below this power of the rounding unit.
 _DEPENDENT = 0.7
+# A round has so many pivots for each row that can be working. Each costs more than the last.
+_PIVOTS = 3
 
 
 class Pivoted(NamedTuple):
@@ -38,9 +40,9 @@ def pivoted(
     limits: tuple[Vector, Vector],
     guess: Vector,
     is_sound: Flag,
-    most_pivots: int,
+    size: int,
 ) -> Pivoted:
-    """From the working set `guess`, which must have the equalities."""
+    """One round of pivots, from the working set `guess`. There are `size` variables."""
     (lower, upper), numbers = limits, jnp.arange(free.size, dtype=jnp.int32)
     huge, least_pivot = jnp.finfo(free.dtype).max, eps(free) ** _DEPENDENT
     noise = ROUNDINGS * eps(free) * jnp.abs(free)
@@ -88,5 +90,6 @@ def pivoted(
         return with_next_row(advanced, jnp.where(is_blocked, blocker, -1)), term, weight
 
     none, zero = jnp.int32(-1), jnp.zeros((), free.dtype)
+    guess = jnp.where(lower == upper, 1, guess)
     first = Pivoted(is_sound, none, free, jnp.zeros_like(free), guess, none, zero, ~is_sound)
-    return rank_one_loop(step, with_next_row(first, none), free, most_pivots)
+    return rank_one_loop(step, with_next_row(first, none), free, _PIVOTS * min(free.size, size) + 1)

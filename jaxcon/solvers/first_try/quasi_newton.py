@@ -1,5 +1,6 @@
 """Limited-memory BFGS on the variables that no bound holds, with one gradient for each step."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -8,6 +9,7 @@ from jax import lax
 
 from jaxcon.arrays import (
     ROUNDINGS,
+    Flag,
     Mask,
     Matrix,
     Scalar,
@@ -35,6 +37,36 @@ _FEW = 32
 _UNDERESTIMATE = 30
 # The relative residual at which conjugate gradients know the size of Newton's step.
 _ROUGH_STEP = 1e-2
+# A variable's size may be so many times its first value, if the others are that large.
+_BY_CHANCE = 100
+
+
+def first_metric(problem: Program) -> Vector:
+    """The variables' sizes. An entry of a start may be small by chance, so it follows the others."""
+    sizes = problem.scaling.first_sizes
+    return jnp.minimum(
+        jnp.clip(jnp.exp(jnp.log(sizes).mean()), sizes, _BY_CHANCE * sizes), problem.width
+    )
+
+
+def is_progress(value: Scalar, rise: Scalar, slope: Scalar, curvature: Scalar) -> Flag:
+    """Where rounding hides the fall, the slopes still show it (Hager and Zhang, 2005)."""
+    is_hidden = jnp.abs(rise) <= sqrt_eps(value) * jnp.abs(value)
+    return is_lower(value, jnp.where(is_hidden, slope + curvature / 2, rise), slope)
+
+
+def may_go_on(problem: Program, length: Scalar, fraction: Scalar) -> Flag:
+    shortest = jnp.maximum(problem.tol / _UNDERESTIMATE, ROUNDINGS * eps(length))
+    return (length > shortest) & (length < jnp.inf) & (fraction > ARMIJO**2)
+
+
+def newton_by_products(
+    curve: Callable[[Vector], Vector], right: Vector, free: Mask
+) -> tuple[Vector, Flag]:
+    """Roughly, since the verdict needs only its size. Also whether the curvature is positive."""
+    found = conjugate_gradient(curve, right, _ROUGH_STEP)
+    other = search_for_curvature(curve, free, right)
+    return found.solution, (found.curvature > 0) & (other.curvature > 0)
 
 
 class _State(NamedTuple):
@@ -62,7 +94,7 @@ class QuasiNewton(Attempt):
 
     def _direction(self, state: _State, free: Mask) -> Vector:
         """By the two-loop recursion (Nocedal and Wright, algorithm 7.4)."""
-        scale = jnp.where(free, self.problem.scaling.first_sizes, 0)
+        scale = jnp.where(free, first_metric(self.problem), 0)
         steps, changes = state.steps * free, state.changes * free
         products = jnp.sum(steps * changes, 1)
         inverses = jnp.where(products > 0, 1 / products, 0)
@@ -84,14 +116,13 @@ class QuasiNewton(Attempt):
         problem, x = self.problem, state.x
         direction = self._direction(state, unpressed(problem, x, state.gradient))
         length = largest(direction / problem.lengths(x))
-        ahead = problem.clip(x + state.fraction * jnp.minimum(1 / length, 1) * direction)
+        extent = largest(direction / jnp.maximum(jnp.abs(x), first_metric(problem)))
+        ahead = problem.clip(x + state.fraction * jnp.minimum(1 / extent, 1) * direction)
         ahead = jnp.where(length < jnp.inf, ahead, x)
         fun, gradient = jax.value_and_grad(problem.value)(ahead)
         step, change = ahead - x, problem.where_varying(gradient - state.gradient)
         slope, rise = problem.where_varying(state.gradient) @ step, fun - state.fun
-        # Where rounding hides the fall, the slopes still show it (Hager and Zhang, 2005).
-        is_hidden = jnp.abs(rise) <= sqrt_eps(x) * jnp.abs(fun)
-        accepted = is_lower(fun, jnp.where(is_hidden, slope + change @ step / 2, rise), slope)
+        accepted = is_progress(fun, rise, slope, change @ step)
         steps, changes = [
             jnp.where(change @ step > 0, jnp.concatenate([new[None], old[:-1]]), old)
             for new, old in ((step, state.steps), (change, state.changes))
@@ -99,8 +130,7 @@ class QuasiNewton(Attempt):
         shorter = state._replace(fraction=state.fraction * shortened(slope, rise))
         moved = _State(ahead, fun, gradient, steps, changes, jnp.ones_like(fun))
         state = choose(accepted, moved, shorter)
-        shortest = jnp.maximum(problem.tol / _UNDERESTIMATE, ROUNDINGS * eps(x))
-        goes_on = (length > shortest) & (length < jnp.inf) & (state.fraction > ARMIJO**2)
+        goes_on = may_go_on(problem, length, state.fraction)
         return Stride(state, jnp.ones_like(length), goes_on, accepted)
 
     def finding(self, state: _State) -> Finding:
@@ -114,9 +144,8 @@ class QuasiNewton(Attempt):
         def curve(v: Vector) -> Vector:
             return scale * bend(scale * v) / verdict.unit
 
-        # The verdict needs only the size of this step.
         right = jnp.where(free, -scale * state.gradient / verdict.unit, 0)
-        found = conjugate_gradient(curve, right, _ROUGH_STEP)
-        is_convex = (found.curvature > 0) & (search_for_curvature(curve, free, x).curvature > 0)
-        gain = verdict.unit * (right @ found.solution)
-        return Finding(verdict, kkt.NewtonStep(scale * found.solution, gain), is_convex)
+        found, is_convex = newton_by_products(curve, right, free)
+        return Finding(
+            verdict, kkt.NewtonStep(scale * found, verdict.unit * (right @ found)), is_convex
+        )

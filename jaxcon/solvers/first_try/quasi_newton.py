@@ -42,7 +42,7 @@ _BY_CHANCE = 100
 
 
 def first_metric(problem: Program) -> Vector:
-    """The variables' sizes. An entry of a start may be small by chance, so it follows the others."""
+    """The variables' sizes. One that starts small may do so by chance, and follows the others."""
     sizes = problem.scaling.first_sizes
     return jnp.minimum(
         jnp.clip(jnp.exp(jnp.log(sizes).mean()), sizes, _BY_CHANCE * sizes), problem.width
@@ -61,11 +61,15 @@ def may_go_on(problem: Program, length: Scalar, fraction: Scalar) -> Flag:
 
 
 def newton_by_products(
-    curve: Callable[[Vector], Vector], right: Vector, free: Mask
+    curve: Callable[[Vector, Scalar], Vector], right: Vector, free: Mask, tol: Scalar
 ) -> tuple[Vector, Flag]:
-    """Roughly, since the verdict needs only its size. Also whether the curvature is positive."""
-    found = conjugate_gradient(curve, right, _ROUGH_STEP)
-    other = search_for_curvature(curve, free, right)
+    """Roughly, since the verdict needs only its size. Also whether no curvature is negative.
+
+    `curve` also takes a shift, as a share of the objective's scale. Where minima form a valley, as
+    a network's do, the curvature along it is zero only within the tolerance.
+    """
+    found = conjugate_gradient(lambda v: curve(v, 0 * tol), right, _ROUGH_STEP)
+    other = search_for_curvature(lambda v: curve(v, jnp.minimum(sqrt_eps(tol), tol)), free, right)
     return found.solution, (found.curvature > 0) & (other.curvature > 0)
 
 
@@ -141,11 +145,11 @@ class QuasiNewton(Attempt):
         scale = jnp.where(free, verdict.sizes, 0)
         bend = jax.linearize(jax.grad(problem.value), x)[1]
 
-        def curve(v: Vector) -> Vector:
-            return scale * bend(scale * v) / verdict.unit
+        def curve(v: Vector, shift: Scalar) -> Vector:
+            return scale * bend(scale * v) / verdict.unit + shift * v
 
         right = jnp.where(free, -scale * state.gradient / verdict.unit, 0)
-        found, is_convex = newton_by_products(curve, right, free)
+        found, is_convex = newton_by_products(curve, right, free, problem.tol)
         return Finding(
             verdict, kkt.NewtonStep(scale * found, verdict.unit * (right @ found)), is_convex
         )

@@ -133,14 +133,19 @@ class SecantSqp(Attempt):
         lagrangian = jax.grad(lambda x: problem.value(x) - y[:count] @ problem.rows(x))
         bend = jax.linearize(lagrangian, model.x)[1]
 
-        def curve(v: Vector) -> Vector:
+        def curve(v: Vector, shift: Scalar) -> Vector:
             own = space.along(v)
-            bent = problem.where_varying(bend(space.space.outward(own)))
+            move = space.space.outward(own)
+            bent = (
+                problem.where_varying(bend(move)) + shift * verdict.unit * move / verdict.sizes**2
+            )
             return space.along(space.space.inward(bent)) + v - own
 
         short = rows.short(model.x, model.rows, held)
         right = -space.along(space.space.inward(self._slopes(model, y)))
-        found, is_convex = newton_by_products(curve, right, jnp.ones(problem.size, bool))
+        found, is_convex = newton_by_products(
+            curve, right, jnp.ones(problem.size, bool), problem.tol
+        )
         step = space.space.outward(space.along(found)) + space.solve(0 * model.x, short)[0]
         newton = kkt.NewtonStep(step, jnp.abs(right @ found) + jnp.abs(y) @ jnp.abs(short))
         is_weak = rows.is_weakly_held(held, y, verdict)

@@ -62,7 +62,11 @@ def conjugate_gradient(
     return lax.while_loop(go_on, step, start)
 
 
-def search_for_curvature(apply: Callable[[Vector], Vector], free: Mask, x: Vector) -> Truncated:
+def search_for_curvature(
+    apply: Callable[[Vector], Vector], free: Mask, x: Vector, tolerance: Any = None
+) -> Truncated:
     """An irregular right-hand side cannot be solved for without meeting any negative curvature."""
     right = jnp.where(free, probe(x.size, x.dtype), 0)
-    return conjugate_gradient(apply, right, sqrt_eps(x), _CURVATURE_STEPS)
+    return conjugate_gradient(
+        apply, right, sqrt_eps(x) if tolerance is None else tolerance, _CURVATURE_STEPS
+    )

@@ -87,6 +87,23 @@ class Model:
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
+class ProbedModel(Model):
+    """Its curvature is probed once, for where each product with the Hessian is dear."""
+
+    curvatures: Vector
+
+    @staticmethod
+    def of(model: Model, lengths: Vector, moved: Mask) -> "ProbedModel":
+        curvatures = model.stiffness(jnp.where(moved, lengths, 0)) / lengths
+        own = model.x, model.fun, model.gradient, model.rows, curvatures
+        return ProbedModel(model.problem, *own)
+
+    def stiffness(self, lengths: Vector) -> Vector:
+        return self.curvatures * lengths
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
 class JacobianModel(Model):
     jacobian: AnyMatrix
 

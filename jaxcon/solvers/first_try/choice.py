@@ -77,8 +77,8 @@ def attempt_for(problem: Program) -> type[Attempt] | None:
         times * work_of(step) for f in problem.source.functions for step, times in f.code.evaluated
     )
     if has_only_bounds:
-        is_dear = size >= _MANY_VARIABLES and size * (2 * work + size**2 / 3) > _DEAR_HESSIAN
-        return QuasiNewton if is_dear else BoundedNewton if is_small else None
+        is_dear = size >= _MANY_VARIABLES and 2 * size * work > _DEAR_HESSIAN
+        return BoundedNewton if is_small and not is_dear else QuasiNewton
     if problem.has_pivots or not problem.row_count:
         return None
     if is_small:

@@ -1,4 +1,8 @@
-"""Limited-memory BFGS on the variables that no bound holds, with one gradient for each step."""
+"""Limited-memory BFGS on the variables that no bound holds, with one gradient for each step.
+
+It learns a diagonal to start from (Gilbert and Lemaréchal, 1989). Once its step is negligible,
+conjugate gradients find Newton's own, which is taken, and is the last if it is negligible too.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -19,24 +23,28 @@ from jaxcon.arrays import (
     largest,
     sqrt_eps,
     tiny,
+    when,
 )
 from jaxcon.linalg.krylov import conjugate_gradient, search_for_curvature
 from jaxcon.solvers.first_try.attempt import Attempt, Finding, Stride
 from jaxcon.solvers.first_try.bounded import finding_by_hessian, is_lower, unpressed, within_bounds
 from jaxcon.solvers.shared.descent import ARMIJO, shortened
 from jaxcon.solvers.shared.method import Start
-from jaxcon.standard_form.models import Model, second_order
+from jaxcon.standard_form.models import Model, ProbedModel, second_order
 from jaxcon.standard_form.program import Program
 from jaxcon.verdict import kkt
 
 # The steps that are remembered.
-_MEMORY = 16
+_MEMORY = 10
 # Up to this many variables a Hessian takes no more products than conjugate gradients would.
 _FEW = 32
 # How many times shorter than Newton's step the quasi-Newton one may be.
-_UNDERESTIMATE = 30
+UNDERESTIMATE = 30
 # The relative residual at which conjugate gradients know the size of Newton's step.
-_ROUGH_STEP = 1e-2
+ROUGH_STEP = 1e-2
+# A search for negative curvature misses it only if its start has less than this share of the usual
+# part along it.
+_UNLUCKY = 1e-3
 # A variable's size may be so many times its first value, if the others are that large.
 _BY_CHANCE = 100
 
@@ -55,31 +63,37 @@ def is_progress(value: Scalar, rise: Scalar, slope: Scalar, curvature: Scalar) -
     return is_lower(value, jnp.where(is_hidden, slope + curvature / 2, rise), slope)
 
 
-def may_go_on(problem: Program, length: Scalar, fraction: Scalar) -> Flag:
-    shortest = jnp.maximum(problem.tol / _UNDERESTIMATE, ROUNDINGS * eps(length))
-    return (length > shortest) & (length < jnp.inf) & (fraction > ARMIJO**2)
+def is_convex(
+    curve: Callable[[Vector], Vector], metric: Callable[[Vector], Vector], free: Mask, tol: Scalar
+) -> Flag:
+    """`metric` is the objective's scale over the squared sizes, in the coordinates of `curve`.
 
-
-def newton_by_products(
-    curve: Callable[[Vector, Scalar], Vector], right: Vector, free: Mask, tol: Scalar
-) -> tuple[Vector, Flag]:
-    """Roughly, since the verdict needs only its size. Also whether no curvature is negative.
-
-    `curve` also takes a shift, as a share of the objective's scale. Where minima form a valley, as
-    a network's do, the curvature along it is zero only within the tolerance.
+    Where minima form a valley, as a network's do, its curvature is zero only within the tolerance.
     """
-    found = conjugate_gradient(lambda v: curve(v, 0 * tol), right, _ROUGH_STEP)
-    other = search_for_curvature(lambda v: curve(v, jnp.minimum(sqrt_eps(tol), tol)), free, right)
-    return found.solution, (found.curvature > 0) & (other.curvature > 0)
+    shift, enough = (
+        jnp.minimum(sqrt_eps(tol), tol),
+        jnp.maximum(_UNLUCKY / free.size**0.5, sqrt_eps(tol)),
+    )
+    found = search_for_curvature(
+        lambda v: curve(v) + shift * metric(v), free, jnp.zeros(free.size, tol.dtype), enough
+    )
+    return found.curvature > 0
 
 
-class _State(NamedTuple):
+class _Point(NamedTuple):
     x: Vector
     fun: Scalar
     gradient: Vector
+
+
+class _State(NamedTuple):
+    point: _Point
     steps: Matrix  # newest first, like the changes in the gradient
     changes: Matrix
+    diagonal: Vector  # of the inverse Hessian
+    direction: Vector
     fraction: Scalar
+    is_last: Flag  # that direction is Newton's, and so short that it bounds the next
 
 
 class QuasiNewton(Attempt):
@@ -88,68 +102,113 @@ class QuasiNewton(Attempt):
 
     @staticmethod
     def model_at(problem: Program, x: Vector) -> Model:
-        if problem.size <= _FEW:
-            return second_order(problem, x, None)
-        return Model(problem, x, *jax.value_and_grad(problem.value)(x), x[:0])
+        model = Model(problem, x, *jax.value_and_grad(problem.value)(x), x[:0])
+        lengths = jnp.minimum(jnp.where(x * x < tiny(x), 1, jnp.abs(x)), problem.width)
+        return ProbedModel.of(model, lengths, ~problem.fixed)
 
     def init(self, start: Start, model: Model) -> _State:
-        none = jnp.zeros((_MEMORY, model.x.size), model.x.dtype)
-        return _State(model.x, model.fun, model.gradient, none, none, jnp.ones_like(model.fun))
+        problem, point = self.problem, _Point(model.x, model.fun, model.gradient)
+        none, sizes = jnp.zeros((_MEMORY, problem.size), problem.dtype), first_metric(problem)
+        slopes = jnp.where(unpressed(problem, model.x, model.gradient), model.gradient, 0)
+        diagonal = sizes**2 / (
+            largest(sizes * slopes) + problem.tol * problem.scaling.unit + tiny(sizes) ** 0.5
+        )
+        first = -diagonal * slopes, jnp.ones_like(model.fun), jnp.asarray(False)
+        return _State(point, none, none, diagonal, *first)
 
-    def _direction(self, state: _State, free: Mask) -> Vector:
+    def _secant(self, state: _State, free: Mask) -> Vector:
         """By the two-loop recursion (Nocedal and Wright, algorithm 7.4)."""
-        scale = jnp.where(free, first_metric(self.problem), 0)
-        steps, changes = state.steps * free, state.changes * free
-        products = jnp.sum(steps * changes, 1)
+        products = (state.steps * state.changes) @ free.astype(state.steps.dtype)
         inverses = jnp.where(products > 0, 1 / products, 0)
 
         def back(q: Vector, pair: tuple[Vector, Vector, Scalar]) -> tuple[Vector, Scalar]:
             share = pair[2] * (pair[0] @ q)
-            return q - share * pair[1], share
+            return jnp.where(free, q - share * pair[1], 0), share
 
         def forth(r: Vector, pair: tuple[Vector, Vector, Scalar, Scalar]) -> tuple[Vector, None]:
-            return r + (pair[3] - pair[2] * (pair[1] @ r)) * pair[0], None
+            return jnp.where(free, r + (pair[3] - pair[2] * (pair[1] @ r)) * pair[0], 0), None
 
-        q, shares = lax.scan(back, jnp.where(free, -state.gradient, 0), (steps, changes, inverses))
-        latest = products[0] / jnp.sum((scale * changes[0]) ** 2)
-        first = jnp.where(products[0] > 0, latest, 1 / (largest(scale * q) + tiny(q)))
-        pairs = steps, changes, inverses, shares
-        return lax.scan(forth, first * scale**2 * q, pairs, reverse=True)[0]
+        pairs = state.steps, state.changes, inverses
+        q, shares = lax.scan(back, jnp.where(free, -state.point.gradient, 0), pairs)
+        return lax.scan(forth, state.diagonal * q, (*pairs, shares), reverse=True)[0]
+
+    def _curve(self, x: Vector, scale: Vector) -> Callable[[Vector], Vector]:
+        bend = jax.linearize(jax.grad(self.problem.value), x)[1]
+        return lambda v: jnp.where(scale > 0, scale * bend(scale * v), 0)
+
+    def _newton(self, state: _State, free: Mask) -> Vector:
+        """Roughly, since the verdict needs only its size. It is NaN at a saddle."""
+        scale, (x, _, gradient) = jnp.where(free, jnp.sqrt(state.diagonal), 0), state.point
+        found = conjugate_gradient(
+            self._curve(x, scale), jnp.where(free, -scale * gradient, 0), ROUGH_STEP
+        )
+        return jnp.where(found.curvature > 0, scale * found.solution, jnp.nan)
+
+    def _learnt(self, state: _State, step: Vector, change: Vector) -> _State:
+        product, diagonal = change @ step, state.diagonal
+        own = jnp.where(step == 0, 0, change)  # A bound hid the others' curvature.
+        curvatures = (own @ (diagonal * own) / product) / diagonal
+        expected = curvatures * step
+        updated = 1 / (curvatures + own**2 / product - expected**2 / (expected @ step))
+        steps, changes = (
+            jnp.where(product > 0, jnp.concatenate([new[None], old[:-1]]), old)
+            for new, old in ((step, state.steps), (change, state.changes))
+        )
+        is_sound = (product > 0) & (updated > 0) & (updated < jnp.inf)
+        return state._replace(
+            steps=steps, changes=changes, diagonal=jnp.where(is_sound, updated, diagonal)
+        )
+
+    def _is_within(self, step: Vector, x: Vector, tolerances: float) -> Flag:
+        sizes = jnp.minimum(self.problem.sizes(x), jnp.maximum(jnp.abs(x), 1))
+        share = jnp.maximum(tolerances * self.problem.tol, ROUNDINGS * eps(x))
+        return jnp.all(jnp.abs(step) <= share * sizes)
 
     def step(self, state: _State) -> Stride:
-        problem, x = self.problem, state.x
-        direction = self._direction(state, unpressed(problem, x, state.gradient))
-        length = largest(direction / problem.lengths(x))
-        extent = largest(direction / jnp.maximum(jnp.abs(x), first_metric(problem)))
-        ahead = problem.clip(x + state.fraction * jnp.minimum(1 / extent, 1) * direction)
-        ahead = jnp.where(length < jnp.inf, ahead, x)
+        problem, (x, value, slopes) = self.problem, state.point
+        extent = largest(state.direction / jnp.maximum(jnp.abs(x), first_metric(problem)))
+        ahead = problem.clip(x + state.fraction * jnp.minimum(1 / extent, 1) * state.direction)
+        ahead = jnp.where(extent < jnp.inf, ahead, x)
         fun, gradient = jax.value_and_grad(problem.value)(ahead)
-        step, change = ahead - x, problem.where_varying(gradient - state.gradient)
-        slope, rise = problem.where_varying(state.gradient) @ step, fun - state.fun
+        step, change = ahead - x, problem.where_varying(gradient - slopes)
+        slope, rise = problem.where_varying(slopes) @ step, fun - value
         accepted = is_progress(fun, rise, slope, change @ step)
-        steps, changes = [
-            jnp.where(change @ step > 0, jnp.concatenate([new[None], old[:-1]]), old)
-            for new, old in ((step, state.steps), (change, state.changes))
-        ]
-        shorter = state._replace(fraction=state.fraction * shortened(slope, rise))
-        moved = _State(ahead, fun, gradient, steps, changes, jnp.ones_like(fun))
-        state = choose(accepted, moved, shorter)
-        goes_on = may_go_on(problem, length, state.fraction)
-        return Stride(state, jnp.ones_like(length), goes_on, accepted)
+        fraction = jnp.where(accepted, 1, state.fraction * shortened(slope, rise))
+        point = choose(accepted, _Point(ahead, fun, gradient), state.point)
+        state = self._learnt(state._replace(point=point), jnp.where(accepted, step, 0), change)
+
+        free = unpressed(problem, point.x, point.gradient)
+        direction = jnp.where(accepted, self._secant(state, free), state.direction)
+        is_sound = (extent < jnp.inf) & (fraction > ARMIJO**2)
+        if problem.size <= _FEW:
+            goes_on = is_sound & ~self._is_within(direction, point.x, 1 / UNDERESTIMATE)
+            advanced = state._replace(direction=direction, fraction=fraction)
+            return Stride(advanced, jnp.ones_like(fun), goes_on, accepted)
+        flat = kkt.negligible_slope(point.gradient, problem.tol) / ROUGH_STEP / kkt.NEGLIGIBLE
+        is_near = self._is_within(direction, point.x, 1) & (
+            largest(jnp.where(free, point.gradient, 0)) <= flat
+        )
+        is_near &= accepted & ~state.is_last
+        direction = jnp.where(state.is_last, state.direction, direction)
+        direction = when(is_near, lambda: self._newton(state, free), direction)
+        is_last = state.is_last | (
+            is_near & self._is_within(direction, point.x, kkt.NEGLIGIBLE / 2)
+        )
+        advanced = state._replace(direction=direction, fraction=fraction, is_last=is_last)
+        goes_on = is_sound & ~state.is_last
+        return Stride(advanced, jnp.ones_like(fun), goes_on, accepted)
 
     def finding(self, state: _State) -> Finding:
-        problem, x = self.problem, state.x
+        problem, (x, fun, gradient) = self.problem, state.point
         if problem.size <= _FEW:
             return finding_by_hessian(second_order(problem, x, None))
-        verdict, free = within_bounds(Model(problem, x, state.fun, state.gradient, x[:0]))
-        scale = jnp.where(free, verdict.sizes, 0)
-        bend = jax.linearize(jax.grad(problem.value), x)[1]
-
-        def curve(v: Vector, shift: Scalar) -> Vector:
-            return scale * bend(scale * v) / verdict.unit + shift * v
-
-        right = jnp.where(free, -scale * state.gradient / verdict.unit, 0)
-        found, is_convex = newton_by_products(curve, right, free, problem.tol)
-        return Finding(
-            verdict, kkt.NewtonStep(scale * found, verdict.unit * (right @ found)), is_convex
+        model = Model(problem, x, fun, gradient, x[:0])
+        model = ProbedModel.of(model, problem.sizes(x), unpressed(problem, x, gradient))
+        verdict, free = within_bounds(model)
+        scale = jnp.where(free, jnp.sqrt(state.diagonal), 0)
+        metric = verdict.unit * (scale / verdict.sizes) ** 2
+        is_strict = state.is_last & is_convex(
+            self._curve(x, scale), lambda v: metric * v, free, problem.tol
         )
+        gain = jnp.abs(problem.where_varying(gradient) @ state.direction)
+        return Finding(verdict, kkt.NewtonStep(state.direction, gain), is_strict)

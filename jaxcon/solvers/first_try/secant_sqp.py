@@ -5,21 +5,25 @@ it proves too small (Al-Baali, 1998). At the end it preconditions the conjugate 
 Newton's own step, and any negative curvature.
 """
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from jaxcon.arrays import Flag, Matrix, Scalar, Vector, choose, largest, tiny
+from jaxcon.arrays import ROUNDINGS, Flag, Matrix, Scalar, Vector, choose, eps, largest, tiny
+from jaxcon.linalg.krylov import conjugate_gradient
 from jaxcon.linalg.matrices import diagonal_of, masked
 from jaxcon.linalg.range_space import InverseRoot, RangeSpace
 from jaxcon.solvers.first_try.attempt import Attempt, Finding, Stride, detached
 from jaxcon.solvers.first_try.pivoting import pivoted
 from jaxcon.solvers.first_try.quasi_newton import (
+    ROUGH_STEP,
+    UNDERESTIMATE,
     first_metric,
+    is_convex,
     is_progress,
-    may_go_on,
-    newton_by_products,
 )
 from jaxcon.solvers.first_try.working_sets import Rows
 from jaxcon.solvers.interior_point.line_search import FREE_VIOLATION
@@ -116,7 +120,8 @@ class SecantSqp(Attempt):
         is_near = jnp.all(after <= FREE_VIOLATION * model.row_scales(extents))
         accepted = is_near & is_progress(trial.fun, own_rise, slopes @ step, change @ step)
         accepted |= rise < ARMIJO * jnp.minimum(slope, 0)
-        goes_on = may_go_on(problem, length, jnp.where(accepted, 1, state.fraction))
+        shortest = jnp.maximum(problem.tol / UNDERESTIMATE, ROUNDINGS * eps(x))
+        goes_on = (length > shortest) & (length < jnp.inf) & (state.fraction > ARMIJO**2)
         accepted &= goes_on & jnp.isfinite(change.sum() + rise)
 
         inverse, learns = _updated(state, step, change, -share * slopes, accepted)
@@ -133,23 +138,24 @@ class SecantSqp(Attempt):
         lagrangian = jax.grad(lambda x: problem.value(x) - y[:count] @ problem.rows(x))
         bend = jax.linearize(lagrangian, model.x)[1]
 
-        def curve(v: Vector, shift: Scalar) -> Vector:
-            own = space.along(v)
-            move = space.space.outward(own)
-            bent = (
-                problem.where_varying(bend(move)) + shift * verdict.unit * move / verdict.sizes**2
-            )
-            return space.along(space.space.inward(bent)) + v - own
+        def reduced(apply: Callable[[Vector], Vector], v: Vector) -> Vector:
+            image = problem.where_varying(apply(space.space.outward(space.along(v))))
+            return space.along(space.space.inward(image))
 
+        def curve(v: Vector) -> Vector:
+            return reduced(bend, v) + v - space.along(v)
+
+        metric = partial(reduced, lambda move: verdict.unit * move / verdict.sizes**2)
         short = rows.short(model.x, model.rows, held)
         right = -space.along(space.space.inward(self._slopes(model, y)))
-        found, is_convex = newton_by_products(
-            curve, right, jnp.ones(problem.size, bool), problem.tol
+        found, _, _, curvature, *_ = conjugate_gradient(curve, right, ROUGH_STEP)
+        is_strict = (curvature > 0) & is_convex(
+            curve, metric, jnp.ones(problem.size, bool), problem.tol
         )
         step = space.space.outward(space.along(found)) + space.solve(0 * model.x, short)[0]
         newton = kkt.NewtonStep(step, jnp.abs(right @ found) + jnp.abs(y) @ jnp.abs(short))
         is_weak = rows.is_weakly_held(held, y, verdict)
-        return Finding(verdict, newton, is_solved & is_convex & ~is_weak)
+        return Finding(verdict, newton, is_solved & is_strict & ~is_weak)
 
 
 def _updated(

@@ -26,6 +26,7 @@ from jaxcon.batching.routes import (
     choose_route,
     current_choice,
     fall_back,
+    lone_route,
 )
 from jaxcon.native.call import native_call
 from jaxcon.native.cuda import cuda_call, missing_device_rule
@@ -37,7 +38,9 @@ from jaxcon.staging.task import Chain, Task
 
 _pooled = Primitive("jaxcon_pooled")
 _pooled.multiple_results = True
-_noted_routes: ContextVar[list[Route] | None] = ContextVar("noted_routes", default=None)
+_noted_routes: ContextVar[list[tuple[Route, Route]] | None] = ContextVar(
+    "noted_routes", default=None
+)
 
 
 def pooled_aside(recipe: Recipe) -> PyTree:
@@ -67,7 +70,7 @@ def routes(fn: Callable[..., Any], *args: PyTree, **kwargs: PyTree) -> list[Rout
 
     `fn` is only traced, so nothing is compiled or solved, except for a GPU's self-check.
     """
-    noted: list[Route] = []
+    noted: list[tuple[Route, Route]] = []  # in a batch, and alone
     token = _noted_routes.set(noted)
     try:
         with _fresh_traces(object()):
@@ -75,9 +78,10 @@ def routes(fn: Callable[..., Any], *args: PyTree, **kwargs: PyTree) -> list[Rout
     finally:
         _noted_routes.reset(token)
     platform = jax.default_backend()
-    if platform == "cpu":
-        return noted
     calls = [e.params for e in nested_equations(traced.eqns) if e.primitive is _pooled]
+    if platform == "cpu":
+        is_lone = any(lone_route(p["task"], p["size"], p["choice"]) for p in calls)
+        return [pair[is_lone] for pair in noted]
     if not (calls and trust.has_gpu()):
         return [Route("xla", f"no kernel for this {platform} can run it")] * len(noted)
     return [choose_cuda_route(p["task"], p["size"] or 1, p["choice"]) for p in calls]
@@ -91,7 +95,12 @@ def noted_choice(task: Task, method: str = "") -> str:
     """The backend that it will be lowered with. Each call adds one entry to `routes`."""
     route, noted = choose_route(task, current_choice()), _noted_routes.get()
     if noted is not None:
-        noted.append(route._replace(reason=route.reason + (method and f"; {method}")))
+        lone = route.name == "native" and lone_route(task, None, current_choice())
+        both = (
+            Route(own.name, own.reason + (method and f"; {method}"))
+            for own in (route, lone or route)
+        )
+        noted.append((next(both), next(both)))
     return current_choice() if route.name == "native" else "xla"
 
 
@@ -161,7 +170,8 @@ def _kernel_builder(platform: str, task: Task, size: Any, choice: str, for_expor
     if platform == "cuda" and (choice == "native" or not for_export):
         route = choose_cuda_route(task, size or 1, choice)
         return cuda_call if route.name == "native" else None
-    return native_call if platform == "cpu" and not for_export else None
+    is_native = platform == "cpu" and not (for_export or lone_route(task, size, choice))
+    return native_call if is_native else None
 
 
 def _lower(platform: str, context: Any, *operands: Any, **params: Any) -> Any:

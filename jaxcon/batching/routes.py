@@ -7,12 +7,20 @@ from typing import NamedTuple
 
 from jaxcon.batching import trust
 from jaxcon.native.cuda import better_left_to_xla_on_device, missing_device_rule
-from jaxcon.native.planning import better_left_to_xla, missing_rule
+from jaxcon.native.effort import is_from_python
+from jaxcon.native.planning import (
+    FEWEST_PROBLEMS,
+    better_left_to_xla,
+    missing_rule,
+    products_in_light_step,
+)
 from jaxcon.native.runtime import runtime
 from jaxcon.staging.context import backend_choice
 from jaxcon.staging.task import Task
 
 _CHOICES = ("auto", "native", "xla")
+# Multiplications in one operation. A call from Python is seldom repeated, and XLA compiles slowly.
+_LONE_PRODUCTS, _LONE_PRODUCTS_FROM_PYTHON = 200_000, 2_000_000
 _warned: set[str] = set()
 
 
@@ -87,6 +95,20 @@ def choose_route(task: Task, choice: str) -> Route:
     except Exception as error:
         return fall_back(error, choice)
     return Route("native", "every operation has a native rule")
+
+
+def lone_route(task: Task, problems: int | None, choice: str) -> Route | None:
+    """A kernel has a vector lane for each problem, so one problem alone may be better with XLA."""
+    if (
+        choice != "auto"
+        or not isinstance(problems, int | None)
+        or (problems or 1) >= FEWEST_PROBLEMS
+    ):
+        return None
+    most = _LONE_PRODUCTS_FROM_PYTHON if is_from_python.get() else _LONE_PRODUCTS
+    if task.links[0].answer(products_in_light_step) <= most:
+        return None
+    return Route("xla", "it is one problem, whose products XLA's BLAS runs faster")
 
 
 def choose_cuda_route(task: Task, problems: int, choice: str) -> Route:

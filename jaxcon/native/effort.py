@@ -17,16 +17,16 @@ from jaxcon.staging.stages import Stages
 # its kernel, in a usual number of steps.
 _LITTLE_WORK, _USUAL_STEPS = 1_000, 30
 
-_is_from_python = ContextVar("is_from_python", default=False)
+is_from_python = ContextVar("is_from_python", default=False)
 
 
 @contextmanager
 def called_from_python() -> Iterator[None]:
-    token = _is_from_python.set(True)
+    token = is_from_python.set(True)
     try:
         yield
     finally:
-        _is_from_python.reset(token)
+        is_from_python.reset(token)
 
 
 def _is_small(stages: Stages) -> bool:
@@ -39,5 +39,5 @@ def _is_small(stages: Stages) -> bool:
 
 
 def effort_for(link: Link, size: int | None) -> int:
-    is_hasty = size is None and _is_from_python.get() and link.answer(_is_small)
+    is_hasty = size is None and is_from_python.get() and link.answer(_is_small)
     return 0 if is_hasty else machine.EFFORT

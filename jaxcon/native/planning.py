@@ -13,7 +13,7 @@ from jaxcon.native import rules  # noqa: F401
 from jaxcon.native.rules.table import COVERS, RULES
 from jaxcon.native.tensors import Unrolling, stored_type
 from jaxcon.staging.code import Traced
-from jaxcon.staging.extents import VIEWS, extent_of, kinds_of
+from jaxcon.staging.extents import VIEWS, extent_of, kinds_of, work_of
 from jaxcon.staging.operations import FACTORIZATIONS
 from jaxcon.staging.stages import Stages
 
@@ -28,7 +28,7 @@ _UNROLLED_ENTRIES = 25_000
 _MOST_PRODUCTS, _MOST_ENTRIES = 30_000_000, 1_000_000
 _SHORT_AXIS = 12
 # Below this many problems most lanes would idle, and above these bytes an array leaves the cache.
-_FEWEST_PROBLEMS, _LARGEST_VECTOR_ARRAY = 3, 2**24
+FEWEST_PROBLEMS, _LARGEST_VECTOR_ARRAY = 3, 2**24
 # A step of so few operations mostly waits for its own results, so a large batch takes two vectors.
 _SHORT_STEP, _MANY_PROBLEMS = 1_000, 1_024
 
@@ -81,6 +81,18 @@ def better_left_to_xla(stages: Stages) -> str | None:
     return None
 
 
+def products_in_light_step(stages: Stages) -> int:
+    """The multiplications in a step's largest dense algebra, or zero if it takes Newton's.
+
+    The other steps are many, and all their time is in the user's functions.
+    """
+    found = _evaluated([stages.advance])
+    if any(equation.primitive.name in ("dense_ldl", "sparse_ldl") for equation, _ in found):
+        return 0
+    dense = (e for e, _ in found if e.primitive.name in (*FACTORIZATIONS, "dot_general"))
+    return max(map(work_of, dense), default=0)
+
+
 def _extents(stage: Traced | None) -> tuple[Counter[tuple[Shape, Shape]], int]:
     """How often each extent is written, and the operations that running them all takes."""
     counted = [(e, n) for e, n in _evaluated([stage]) if e.primitive.name not in VIEWS]
@@ -97,7 +109,7 @@ def _outer_and_inner(equation: JaxprEqn) -> tuple[Shape, Shape]:
 
 def rounded_down(problems: int) -> int:
     """The fewest problems that get the same plan, so that batches of many sizes share a kernel."""
-    return max(count for count in (1, _FEWEST_PROBLEMS, _MANY_PROBLEMS) if count <= problems)
+    return max(count for count in (1, FEWEST_PROBLEMS, _MANY_PROBLEMS) if count <= problems)
 
 
 def make_plan(stages: Stages, problems: int, vector_bytes: int) -> Plan:
@@ -122,7 +134,7 @@ def make_plan(stages: Stages, problems: int, vector_bytes: int) -> Plan:
 
 
 def _width(stages: Stages, problems: int, vector_bytes: int, step: int) -> int:
-    if problems < _FEWEST_PROBLEMS:
+    if problems < FEWEST_PROBLEMS:
         return 1
     kinds = [kind for equation in stages.evaluated() for kind in kinds_of(equation)]
     if max((kind.size for kind in kinds), default=1) * vector_bytes > _LARGEST_VECTOR_ARRAY:

@@ -11,9 +11,7 @@ from jaxcon.arrays import is_traced
 from jaxcon.staging.calls import called, scan_counts
 from jaxcon.staging.code import Code, Traced, nested_equations
 from jaxcon.staging.fingerprint import fingerprint
-
-# Calls whose derivatives are those of their code, which a custom rule's need not be.
-PLAIN_CALLS = ("jit", "closed_call", "remat2", "checkpoint")
+from jaxcon.staging.operations import PLAIN_CALLS
 
 
 class Role(Enum):

@@ -20,7 +20,8 @@ from jaxcon.reading.variables import Layout
 from jaxcon.staging.calls import called, scan_counts
 from jaxcon.staging.code import Code, Traced, bind, interpreted
 from jaxcon.staging.fingerprint import Identity
-from jaxcon.staging.recurrences import PLAIN_CALLS, Recurrence, Recurrences, Role
+from jaxcon.staging.operations import PLAIN_CALLS
+from jaxcon.staging.recurrences import Recurrence, Recurrences, Role
 from jaxcon.standard_form.program import Program
 
 

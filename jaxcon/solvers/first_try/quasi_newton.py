@@ -45,16 +45,25 @@ ROUGH_STEP = 1e-2
 # A search for negative curvature misses it only if its start has less than this share of the usual
 # part along it.
 _UNLUCKY = 1e-3
-# A variable's size may be so many times its first value, if the others are that large.
-_BY_CHANCE = 100
 
 
-def first_metric(problem: Program) -> Vector:
-    """The variables' sizes. One that starts small may do so by chance, and follows the others."""
-    sizes = problem.scaling.first_sizes
-    return jnp.minimum(
-        jnp.clip(jnp.exp(jnp.log(sizes).mean()), sizes, _BY_CHANCE * sizes), problem.width
-    )
+def _probed(model: Model) -> ProbedModel:
+    problem, x = model.problem, model.x
+    lengths = jnp.minimum(jnp.where(x * x < tiny(x), 1, jnp.abs(x)), problem.width)
+    return ProbedModel.of(model, lengths, ~problem.fixed)
+
+
+def first_metric(problem: Program, model: Model) -> Vector:
+    """The variables' sizes, as far as those are their units and not the chance of a start.
+
+    The probed curvature falls as the square of a unit, and at most as a size that is none.
+    """
+    curvatures = (model if isinstance(model, ProbedModel) else _probed(model)).curvatures
+    logarithms, known = jnp.log(problem.scaling.first_sizes), (curvatures > 0) & ~problem.fixed
+    spread = jnp.where(known, logarithms - logarithms.mean(where=known), 0)
+    power = -(spread @ jnp.where(known, jnp.log(curvatures), 0)) / (spread @ spread)
+    share = jnp.where(jnp.isfinite(power), jnp.clip(power - 1, 0, 1), 1)
+    return jnp.exp(share * logarithms + (1 - share) * logarithms.mean())
 
 
 def is_progress(value: Scalar, rise: Scalar, slope: Scalar, curvature: Scalar) -> Flag:
@@ -90,6 +99,7 @@ class _State(NamedTuple):
     point: _Point
     steps: Matrix  # newest first, like the changes in the gradient
     changes: Matrix
+    metric: Vector
     diagonal: Vector  # of the inverse Hessian
     direction: Vector
     fraction: Scalar
@@ -102,19 +112,20 @@ class QuasiNewton(Attempt):
 
     @staticmethod
     def model_at(problem: Program, x: Vector) -> Model:
-        model = Model(problem, x, *jax.value_and_grad(problem.value)(x), x[:0])
-        lengths = jnp.minimum(jnp.where(x * x < tiny(x), 1, jnp.abs(x)), problem.width)
-        return ProbedModel.of(model, lengths, ~problem.fixed)
+        return _probed(Model(problem, x, *jax.value_and_grad(problem.value)(x), x[:0]))
 
     def init(self, start: Start, model: Model) -> _State:
         problem, point = self.problem, _Point(model.x, model.fun, model.gradient)
-        none, sizes = jnp.zeros((_MEMORY, problem.size), problem.dtype), first_metric(problem)
+        none, sizes = (
+            jnp.zeros((_MEMORY, problem.size), problem.dtype),
+            first_metric(problem, model),
+        )
         slopes = jnp.where(unpressed(problem, model.x, model.gradient), model.gradient, 0)
         diagonal = sizes**2 / (
             largest(sizes * slopes) + problem.tol * problem.scaling.unit + tiny(sizes) ** 0.5
         )
         first = -diagonal * slopes, jnp.ones_like(model.fun), jnp.asarray(False)
-        return _State(point, none, none, diagonal, *first)
+        return _State(point, none, none, sizes, diagonal, *first)
 
     def _secant(self, state: _State, free: Mask) -> Vector:
         """By the two-loop recursion (Nocedal and Wright, algorithm 7.4)."""
@@ -166,7 +177,7 @@ class QuasiNewton(Attempt):
 
     def step(self, state: _State) -> Stride:
         problem, (x, value, slopes) = self.problem, state.point
-        extent = largest(state.direction / jnp.maximum(jnp.abs(x), first_metric(problem)))
+        extent = largest(state.direction / jnp.maximum(jnp.abs(x), state.metric))
         ahead = problem.clip(x + state.fraction * jnp.minimum(1 / extent, 1) * state.direction)
         ahead = jnp.where(extent < jnp.inf, ahead, x)
         fun, gradient = jax.value_and_grad(problem.value)(ahead)

@@ -46,6 +46,7 @@ class _Subproblem(NamedTuple):
 
 class _State(NamedTuple):
     model: JacobianModel
+    metric: Vector
     inverse: Matrix
     last: _Subproblem
     penalties: Vector
@@ -65,10 +66,11 @@ class SecantSqp(Attempt):
     def init(self, start: Start, model: JacobianModel) -> _State:
         problem, held = self.problem, self.rows.guess(start, model)
         unit, false = problem.scaling.unit, jnp.asarray(False)
-        squares = problem.where_varying(first_metric(problem) ** 2) / jnp.where(unit > 0, unit, 1)
+        metric = first_metric(problem, model)
+        squares = problem.where_varying(metric**2) / jnp.where(unit > 0, unit, 1)
         last = _Subproblem(0 * model.x, held, 0 * held, false)
         penalties, one = jnp.zeros_like(model.rows), jnp.ones_like(unit)
-        return _State(detached(model), jnp.diag(squares), last, penalties, one, false)
+        return _State(detached(model), metric, jnp.diag(squares), last, penalties, one, false)
 
     def _subproblem(self, state: _State) -> _Subproblem:
         model, inverse, rows, span = state.model, state.inverse, self.rows, self.rows.bounded
@@ -99,7 +101,7 @@ class SecantSqp(Attempt):
         if problem.structure.has_linear_rows:
             problem = problem.restated(problem.scaling, ConstantDerivatives(None, model.jacobian))
         found, x = self._subproblem(state), model.x
-        extents = jnp.maximum(jnp.abs(x), first_metric(problem))
+        extents = jnp.maximum(jnp.abs(x), state.metric)
         share = state.fraction * jnp.minimum(1 / largest(found.step / extents), 1)
         length = jnp.where(found.is_solved, largest(found.step / problem.lengths(x)), jnp.inf)
         ahead = jnp.where(
@@ -126,7 +128,15 @@ class SecantSqp(Attempt):
 
         inverse, learns = _updated(state, step, change, -share * slopes, accepted)
         fraction = jnp.where(accepted, 1, state.fraction * shortened(slope, rise))
-        own = choose(accepted, trial, model), inverse, found, penalties, fraction, learns
+        own = (
+            choose(accepted, trial, model),
+            state.metric,
+            inverse,
+            found,
+            penalties,
+            fraction,
+            learns,
+        )
         return Stride(_State(*own), jnp.ones_like(length), goes_on, accepted)
 
     def finding(self, state: _State) -> Finding:

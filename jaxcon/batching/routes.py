@@ -98,7 +98,7 @@ def choose_route(task: Task, choice: str) -> Route:
 
 
 def lone_route(task: Task, problems: int | None, choice: str) -> Route | None:
-    """A kernel has a vector lane for each problem, so one problem alone may be better with XLA."""
+    """A kernel has a vector lane for each problem, so one alone may be better with XLA."""
     if (
         choice != "auto"
         or not isinstance(problems, int | None)

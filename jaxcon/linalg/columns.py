@@ -25,7 +25,7 @@ _MOST_WRITTEN_OUT = 6_000
 def _plain_columns(x: Vector, *constants: Any, code: Code, mapped: int) -> list[Array]:
     axes = [-1] * mapped + [None] * (len(code.outputs) - mapped)
     push = jax.vmap(lambda seed: list(map(jnp.asarray, code.run([*constants, x, seed]))), 0, axes)
-    return push(jnp.eye(x.size, dtype=x.dtype))
+    return push(unit_seeds(x))
 
 
 def _shapes(x: Any, *_: Any, code: Code, mapped: int) -> list[tuple[int, ...]]:

@@ -54,9 +54,8 @@ class Sweep:
     other_entries: np.ndarray
     of_others: Pattern  # of those entries, with those rows numbered from zero
     pairs: np.ndarray  # two of those entries in one row, for each product in a penalty
-    hessian_entries: np.ndarray  # those of `H` that fall in the lower triangle
-    places: np.ndarray  # among the sums: of those, of the diagonal, then of the products
-    sums: int
+    sums: np.ndarray  # where the penalized Hessian's lower triangle has entries, raveled
+    places: np.ndarray  # among those: of the diagonal, then of the products
     curvatures: Blocks  # of the Hessian, from the sums
     slopes: Blocks  # of `F`, from the Jacobian
     defining: np.ndarray  # for each next state, its place in `dynamics`
@@ -99,12 +98,14 @@ class RiccatiFactor:
 
     @staticmethod
     def of(
-        sweep: Sweep, hessian: Vector, jacobian: Vector, diagonal: Vector, compliance: Vector
+        sweep: Sweep, hessian: Sparse, jacobian: Vector, diagonal: Vector, compliance: Vector
     ) -> "RiccatiFactor":
         """The compliance must be positive. A row of the dynamics uses it only if it has no pivot.
 
         That happens where its variable is held, and is then coupled to nothing. The variable stands
         in for the row's residual, so it takes the row's penalty as its curvature.
+
+        Only the Hessian's lower triangle is read, and its entries may repeat.
         """
         dtype, states = diagonal.dtype, sweep.shape[1]
         pivots, own = take(jacobian, sweep.pivot_entries), take(diagonal, sweep.pivots)
@@ -117,8 +118,14 @@ class RiccatiFactor:
         penalties = 1 / take(compliance, sweep.others)
         weighted = others.values * take(penalties, sweep.of_others.rows)
         products = take(weighted, sweep.pairs[:, 0]) * take(others.values, sweep.pairs[:, 1])
-        terms = join([take(hessian, sweep.hessian_entries), diagonal, products, jnp.ones(1)], dtype)
-        sums = accumulate(terms, np.append(sweep.places, sweep.sums + 1), sweep.sums + 2)
+        rows, columns, count = hessian.pattern.rows, hessian.pattern.columns, sweep.sums.size
+        lower = np.flatnonzero(rows >= columns).astype(np.int32)
+        given = hessian.values if lower.size == rows.size else take(hessian.values, lower)
+        own_places = np.searchsorted(
+            sweep.sums, (rows.astype(np.int64) * diagonal.size + columns)[lower]
+        )
+        targets = np.concatenate([own_places, sweep.places, [count + 1]]).astype(np.int32)
+        sums = accumulate(join([given, diagonal, products, jnp.ones(1)], dtype), targets, count + 2)
         slopes, scales = _padded(jacobian, 0, 1), _padded(-inverse_pivots, 1)
         slope_rows = np.nonzero(sweep.slopes.places >= 0)[0].astype(np.int32)
 

@@ -39,7 +39,7 @@ from jaxcon.arrays import (
     sqrt_eps,
     tiny,
 )
-from jaxcon.linalg.dense import DenseFactor
+from jaxcon.linalg.dense import DenseFactor, symmetric_product
 from jaxcon.linalg.elimination import Elimination
 from jaxcon.linalg.matrices import AnyMatrix, diagonal_of, plus_diagonal
 from jaxcon.linalg.pivoted import PivotedFactor
@@ -150,13 +150,15 @@ def _dense(system: System) -> tuple[Any, Any, Any]:
     gain = 1 + stiffness * system.compliance[:first]
     penalty = jnp.concatenate([stiffness / gain, 1 / system.compliance[first:]])
     if penalty.size:
-        matrix = matrix + jacobian.T @ (penalty[:, None] * jacobian)
+        matrix = symmetric_product(jacobian, penalty[:, None] * jacobian, matrix)
 
     def solver(factor: DenseFactor) -> Callable[[Vector, Vector], Pair]:
         if first:
             coupling = factor.substitute(jacobian[:first].T)
             scaled = factor.inverse_pivots[:, None] * coupling
-            schur = gram_factor(coupling.T @ scaled, system.compliance[:first] * gain)
+            schur = gram_factor(
+                symmetric_product(coupling, scaled), system.compliance[:first] * gain
+            )
 
         def solve(a: Vector, b: Vector) -> Pair:
             half = factor.substitute(a + (penalty * b) @ jacobian if b.size else a)
@@ -239,8 +241,7 @@ def _by_stages(system: System) -> tuple[Any, Any, Any]:
     compliance = jnp.maximum(system.compliance, least)
 
     def factor(diagonal: Vector) -> RiccatiFactor:
-        values = system.hessian.values, system.jacobian.values
-        return RiccatiFactor.of(sweep, *values, diagonal, compliance)
+        return RiccatiFactor.of(sweep, system.hessian, system.jacobian.values, diagonal, compliance)
 
     return factor, RiccatiFactor.is_positive, lambda factors: factors.solve
 

@@ -45,6 +45,10 @@ class Variable:
                 store.mask = mask
 
     def write(self, tensor: Tensor, mask: Node | None = None) -> None:
+        if not self.is_small and tensor.nodes:  # It was written out.
+            for place, node in enumerate(tensor.nodes):
+                self.builder.graph.store(self.buffers[0], None, place, node, mask)
+            return
         if not self.is_small:
             self.builder.write(self.buffers[0], tensor, lambda p: raveled(p, self.shape), mask)
             return
@@ -76,7 +80,7 @@ def update(
     ):
         if tensor is variable.last_read:
             continue
-        if variable.is_small:
+        if variable.is_small or tensor.nodes:
             nodes = builder.nodes(tensor)
             builder.graph.pin(nodes)
             tensor = builder.entries(tensor.shape, tensor.dtype, nodes)

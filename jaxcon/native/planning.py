@@ -29,6 +29,8 @@ _MOST_PRODUCTS, _MOST_ENTRIES = 30_000_000, 1_000_000
 _SHORT_AXIS = 12
 # Below this many problems most lanes would idle, and above these bytes an array leaves the cache.
 FEWEST_PROBLEMS, _LARGEST_VECTOR_ARRAY = 3, 2**24
+# With larger arrays a sparse step waits for memory, and AVX-512's vectors are better halved.
+_LARGEST_WIDE_ARRAY, _NARROW_BYTES = 2**17, 32
 # A step of so few operations mostly waits for its own results, so a large batch takes two vectors.
 _SHORT_STEP, _MANY_PROBLEMS = 1_000, 1_024
 
@@ -137,7 +139,11 @@ def _width(stages: Stages, problems: int, vector_bytes: int, step: int) -> int:
     if problems < FEWEST_PROBLEMS:
         return 1
     kinds = [kind for equation in stages.evaluated() for kind in kinds_of(equation)]
-    if max((kind.size for kind in kinds), default=1) * vector_bytes > _LARGEST_VECTOR_ARRAY:
+    largest = max((kind.size for kind in kinds), default=1)
+    is_sparse = any(equation.primitive.name == "sparse_product" for equation in stages.evaluated())
+    if is_sparse and largest * vector_bytes > _LARGEST_WIDE_ARRAY:
+        vector_bytes = min(vector_bytes, _NARROW_BYTES)
+    if largest * vector_bytes > _LARGEST_VECTOR_ARRAY:
         return 1
     floats = [kind for kind in kinds if stored_type(kind).kind == "f" and kind.shape]
     itemsize = max((kind.dtype.itemsize for kind in floats), default=8)

@@ -34,6 +34,14 @@ def stored_type(kind: Any) -> Any:
     return np.dtype(np.uint64) if is_key else dtype
 
 
+class Diagonal(NamedTuple):
+    """An entry is a structural zero unless its index on one axis is the other's plus the offset."""
+
+    one: int
+    other: int
+    offset: int
+
+
 @dataclass(eq=False, slots=True)
 class Tensor:
     shape: Shape
@@ -48,6 +56,7 @@ class Tensor:
     nodes: Nodes | None = None  # in order, if it is small and they exist already
     buffer: Buffer | None = None  # if it is that buffer's contents, in order
     among: np.ndarray | None = None  # a constant that has all its entries
+    diagonal: Diagonal | None = None
 
     @property
     def size(self) -> int:

@@ -40,7 +40,7 @@ from jaxcon.standard_form.active_set import ActiveSetSystem, kkt_operator
 from jaxcon.standard_form.models import Model, first_order, second_order
 from jaxcon.standard_form.program import Program
 from jaxcon.standard_form.rollouts import restated_point
-from jaxcon.standard_form.stage_models import stage_model
+from jaxcon.standard_form.stage_models import whole_model
 from jaxcon.standard_form.structure import with_states
 from jaxcon.verdict.decrement import with_active_set_corrected
 from jaxcon.verdict.kkt import Iterate
@@ -179,7 +179,7 @@ def _solve_kkt(
         return _solve_with_states(problem, point, free, active, both)
     stages = problem.structure.stages if factor else None
     if stages:
-        model: Model = stage_model(problem, x, y)
+        model: Model = whole_model(problem, x, y)
     else:
         model = second_order(problem, x, y) if factor else first_order(problem, x)
     if transposed:

@@ -2,7 +2,7 @@
 
 import hashlib
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import astuple, dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -29,7 +29,7 @@ class ByStages(NamedTuple):
     sweep: Sweep
     jacobian: Colouring
     objective: Colouring
-    bending: Colouring
+    bending: Colouring  # gives only the lower triangle
 
     @staticmethod
     def of(patterns: Patterns, sweep: Sweep) -> "ByStages":
@@ -38,7 +38,10 @@ class ByStages(NamedTuple):
         )
         parts = [(no_hessian, patterns.jacobian), *((p, no_jacobian) for p in patterns[2:4])]
         horizon = tuple(range(sweep.shape[0] - 2, sweep.shape[0] + 1))
-        return ByStages(sweep, *(replace(Colouring.of(*part), horizon=horizon) for part in parts))
+        jacobian, objective, bending = (replace(Colouring.of(*p), horizon=horizon) for p in parts)
+        shape, rows, columns = astuple(patterns.bending)
+        lower = Pattern(shape, rows[rows >= columns], columns[rows >= columns])
+        return ByStages(sweep, jacobian, objective, replace(bending, hessian=lower))
 
     def __str__(self) -> str:
         stages, states, inputs = self.sweep.shape

@@ -147,15 +147,14 @@ def _sweep(hessian: Pattern, jacobian: Pattern, dynamics: Dynamics, lives: _Live
         "others": others,
         "other_entries": other_entries,
         "pairs": pairs,
-        "hessian_entries": lower,
-        "places": places,
+        "places": places[lower.size :],
         "defining": defining,
         "entering": entering,
         "homes": lives.first * both + slots[born],
     }
     return Sweep(
         of_others=of_others,
-        sums=keys.size,
+        sums=keys,
         curvatures=Blocks.of(curvatures, keys.size, is_symmetric=True),
         slopes=Blocks.of(slopes, is_dynamic.size),
         starts_free=not is_empty[0, :states].all(),

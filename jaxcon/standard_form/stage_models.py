@@ -1,12 +1,15 @@
 """The derivatives of a problem with stages. The curvature of its dynamics is most of their cost."""
 
+from dataclasses import replace
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax import lax
 
-from jaxcon.arrays import Scalar, Vector, when
-from jaxcon.linalg.matrices import Sparse, accumulate
+from jaxcon.arrays import Scalar, Vector
+from jaxcon.linalg.matrices import Pattern, Sparse, accumulate, take
 from jaxcon.standard_form.models import NewtonModel
 from jaxcon.standard_form.program import Program
 
@@ -28,25 +31,50 @@ def _of_objective(problem: Program, x: Vector, is_exact: Any) -> tuple[Scalar, V
     return fun, gradient, colouring.derivatives(lambda x: (slopes(x), None, ()), x)[0]
 
 
-def stage_model(problem: Program, x: Vector, y: Vector | None, is_exact: Any = True) -> NewtonModel:
-    """As `second_order`. Where it is not exact, the curvature is Gauss and Newton's."""
-    stages, whole = problem.structure.stages, problem.structure.sparsity.colouring.hessian
+def stage_model(problem: Program, x: Vector, is_exact: Any = True) -> NewtonModel:
+    """With the objective's Hessian, and not the Lagrangian's."""
     fun, gradient, own = _of_objective(problem, x, is_exact)
     if (jacobian := problem.constants.jacobian) is None:
-        _, jacobian, rows = stages.jacobian.derivatives(lambda x: ((), *[problem.rows(x)] * 2), x)
+        colouring = problem.structure.stages.jacobian
+        _, jacobian, rows = colouring.derivatives(lambda x: ((), *[problem.rows(x)] * 2), x)
     else:
         rows = problem.rows(x)
+    return NewtonModel(problem, x, fun, gradient, rows, jacobian, None, own)
 
-    def spread(part: Sparse) -> Vector:
-        return accumulate(part.values, part.pattern.places_in(whole), whole.rows.size)
+
+def swept_model(problem: Program, x: Vector, y: Vector, is_exact: Any = True) -> NewtonModel:
+    """Its Hessian is a list of terms that a sweep can read. Unless exact, it is Gauss-Newton's."""
+    model, colouring = stage_model(problem, x, is_exact), problem.structure.stages.bending
+    own, bending = model.objective_hessian, colouring.hessian
+    if not bending.rows.size:
+        return replace(model, hessian=own)
 
     def bent() -> Vector:
-        def pulled(x: Vector) -> Any:
-            return jax.vjp(problem.rows, x)[1](y)[0], None, ()
+        return colouring.derivatives(lambda x: (jax.vjp(problem.rows, x)[1](-y)[0], None, ()), x)[
+            0
+        ].values
 
-        return plain - spread(stages.bending.derivatives(pulled, x)[0])
+    values = (
+        bent()
+        if is_exact is True
+        else lax.cond(is_exact, bent, lambda: jnp.zeros(bending.rows.size, x.dtype))
+    )
+    ends = (
+        np.append(getattr(own.pattern, end), getattr(bending, end)) for end in ("rows", "columns")
+    )
+    return replace(
+        model, hessian=Sparse(jnp.append(own.values, values), Pattern(bending.shape, *ends))
+    )
 
-    values = plain = spread(own)
-    if y is not None and stages.bending.hessian.rows.size:
-        values = bent() if is_exact is True else when(is_exact, bent, plain)
-    return NewtonModel(problem, x, fun, gradient, rows, jacobian, Sparse(values, whole), own)
+
+def whole_model(problem: Program, x: Vector, y: Vector) -> NewtonModel:
+    """As `second_order`."""
+    model, whole = swept_model(problem, x, y), problem.structure.sparsity.colouring.hessian
+    rows, columns = model.hessian.pattern.rows, model.hessian.pattern.columns
+    lower = np.flatnonzero(rows >= columns).astype(np.int32)
+    places = Pattern(whole.shape, rows[lower], columns[lower]).places_in(whole)
+    half = accumulate(take(model.hessian.values, lower), places, whole.rows.size)
+    sources = np.where(
+        whole.rows >= whole.columns, np.arange(half.size, dtype=np.int32), whole.mirror
+    )
+    return replace(model, hessian=Sparse(take(half, sources), whole))

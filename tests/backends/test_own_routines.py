@@ -8,6 +8,7 @@ import pytest
 import jaxcon as jc
 from jaxcon.linalg.columns import jacobians
 from jaxcon.linalg.dense import DenseFactor, symmetric_product
+from jaxcon.linalg.tableau import rank_one_loop
 from jaxcon.staging.writing_out import by_rows, written_out
 from tests.backends.harness import assert_same, pooled_call
 
@@ -70,3 +71,35 @@ def test_functions_that_are_written_out_keep_their_values(route):
     whole = np.tanh(matrices[:, :15] @ constant)
     expected = whole, matrices @ constant, matrices @ whole
     assert_same(on_route(route, function, matrices), expected, floor=100)
+
+
+@ROUTES
+def test_products_with_the_seeds_of_a_large_jacobian(route):
+    def function(x, m):
+        a, b = x[:30], x[30:]
+        slopes = jax.grad(lambda x: x @ m @ x / 2)(x)
+        return (slopes, m[:, :30] @ (2 * a - a / 3), (b * b) @ m[:40], m[:, :35] @ x[::2]), None
+
+    rng = np.random.default_rng(0)
+    x, m = rng.normal(size=(5, 70)), rng.normal(size=(5, 70, 70))
+    found = on_route(route, lambda x, m: jacobians(lambda x: function(x, m), x)[0], x, m)
+    assert_same(found, jax.vmap(jax.jacfwd(function, has_aux=True))(x, m)[0], floor=100)
+
+
+@ROUTES
+@pytest.mark.parametrize("size", [5, 19])
+def test_a_loop_of_rank_one_terms_eliminates(route, size):
+    def pivots(matrix, count):
+        def step(state, taken):
+            _, k, found = state
+            column = matrix[k] - taken
+            return (k + 1 < count, k + 1, found.at[k].set(column[k])), column, 1 / column[k]
+
+        first = count > 0, jnp.int32(0), jnp.zeros(size)
+        return rank_one_loop(step, first, matrix[0], size)[2]
+
+    rng = np.random.default_rng(0)
+    roots, counts = rng.normal(size=(11, size, 2 * size)), rng.integers(0, size + 3, 11)
+    expected = np.linalg.cholesky(roots @ roots.mT).diagonal(0, 1, 2) ** 2
+    found = on_route(route, pivots, roots @ roots.mT, counts)
+    assert_same(found, expected * (np.arange(size) < counts[:, None]), roundings=1e3)

@@ -8,7 +8,7 @@ import scipy.optimize
 
 import jaxcon as jc
 from benchmarks import planted
-from jaxcon.linalg.matrices import Pattern
+from jaxcon.linalg.matrices import Pattern, Sparse
 from jaxcon.linalg.riccati import RiccatiFactor
 from jaxcon.sparsity.stages import find_sweep
 from tests.support import close, converged, sampled
@@ -78,7 +78,7 @@ def test_a_sweep_solves_the_kkt_system(seed):
 
     @jax.jit
     def solve(diagonal):
-        values = (jnp.asarray(matrix[matrix != 0]) for matrix in (hessian, jacobian))
+        values = Sparse(hessian[hessian != 0], pattern_of(hessian)), jacobian[jacobian != 0]
         factor = RiccatiFactor.of(sweep, *values, diagonal, jnp.maximum(compliance, 1e-9))
         return jnp.concatenate(factor.solve(jnp.asarray(a), jnp.asarray(b))), factor.is_positive()
 

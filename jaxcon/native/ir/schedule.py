@@ -9,6 +9,8 @@ from jaxcon.native.ir.graph import Graph
 from jaxcon.native.ir.nodes import Block, Branch, Buffer, Leave, Loop, Node, Pin, Repeat, Store
 
 ALIGNMENT = 64
+# Buffers beyond a page are rounded up to share places, and staggered over the cache's sets.
+_PAGE, _STAGGER = 4096, 5 * ALIGNMENT
 # These need no instruction where they are used.
 _GIVEN = frozenset(("constant", "contents", "counter", "carried", "final", "now"))
 
@@ -159,6 +161,8 @@ def _allocate(spans: dict[Buffer, tuple[int, int]], width: int) -> tuple[dict[Bu
     for _, ends, buffer in sorted(events, key=lambda event: event[:2]):
         entry = buffer.dtype.itemsize * (width if buffer.varying else 1)
         size = -(-max(buffer.size, 1) * entry // 8) * 8
+        if size > _PAGE and width > 1:
+            size = 2 ** (size - 1).bit_length() + _STAGGER
         if ends:
             free[size, entry].append(offsets[buffer])
         elif free[size, entry]:

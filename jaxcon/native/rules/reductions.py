@@ -7,7 +7,7 @@ import numpy as np
 from jax.extend.core import JaxprEqn
 
 from jaxcon.native import elementary
-from jaxcon.native.ir.index import Position
+from jaxcon.native.ir.index import Position, clamped
 from jaxcon.native.ir.nodes import Node
 from jaxcon.native.mutable import Sweep
 from jaxcon.native.rules.elementwise import total_order
@@ -99,8 +99,32 @@ def _dot(builder: Builder, equation: JaxprEqn, a: Tensor, b: Tensor) -> Tensor:
         right = b.at(in_b(outer[:shared] + outer[split:] + inner)).astype(kind.dtype)
         return [totals[0] + left * right]
 
-    summed = tuple(a.shape[axis] for axis in summed_a)
+    summed, own_b = tuple(a.shape[axis] for axis in summed_a), _others(b, batch_b, summed_b)
+    for x, axes, own, first in ((a, summed_a, own_a, shared), (b, summed_b, own_b, split)):
+        if x.diagonal is None or len(axes) != 1 or builder.is_small(summed):
+            continue
+        one, other, offset = x.diagonal
+        if axes[0] == other:
+            one, other, offset = other, one, -offset
+        if axes[0] == one and other in own:
+            return _one_term(builder, kind, absorb, first + own.index(other), offset, summed[0])
     return builder.reduce(kind.shape, summed, [zero], absorb, tiled=True)[0]
+
+
+def _one_term(
+    builder: Builder, kind: Any, absorb: Any, axis: int, offset: int, length: int
+) -> Tensor:
+    """Of a sum of this length: the term whose number is the index on an axis, plus the offset."""
+    zero = builder.graph.structural_zero(np.dtype(kind.dtype))
+
+    def entry(position: Position) -> Node:
+        number = builder.integer(position[axis] + offset)
+        if offset >= 0 and kind.shape[axis] + offset <= length:
+            return absorb([zero], position, (position[axis] + offset,))[0]
+        term = absorb([zero], position, (clamped(number, length - 1),))[0]
+        return ((number >= 0) & (number < length)).where(term, zero)
+
+    return builder.build(kind.shape, entry)
 
 
 def _log_add_exp(a: Node, b: Node) -> Node:

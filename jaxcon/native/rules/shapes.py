@@ -11,7 +11,7 @@ from jaxcon.arrays import Shape
 from jaxcon.native.ir.index import Index, Position, address, clamped, raveled, span, unraveled
 from jaxcon.native.ir.nodes import Node
 from jaxcon.native.rules.table import result_of, rule
-from jaxcon.native.tensors import Builder, Tensor, from_flat, stored_type
+from jaxcon.native.tensors import Builder, Diagonal, Tensor, from_flat, stored_type
 
 
 def replaced(position: Position, axis: int, index: Index) -> Position:
@@ -66,7 +66,9 @@ def _unit_seeds(builder: Builder, equation: JaxprEqn, x: Tensor) -> Tensor:
     def entry(position: Position) -> Node:
         return builder.integer(position[0] - position[1]).eq(0).where(one, zero)
 
-    return Tensor((x.size, x.size), x.dtype, entry, cost=2, settled=True)
+    return Tensor(
+        (x.size, x.size), x.dtype, entry, cost=2, settled=True, diagonal=Diagonal(0, 1, 0)
+    )
 
 
 @rule("broadcast_in_dim")

@@ -1,12 +1,14 @@
 """The table from JAX's primitives to their native rules, and the interpreter that applies it."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import jax
 import numpy as np
 from jax.extend.core import JaxprEqn
 
+from jaxcon.native.diagonals import diagonal_after
 from jaxcon.native.tensors import Builder, Tensor, stored_type
 from jaxcon.staging.code import Code
 from jaxcon.staging.constants import evaluated
@@ -52,6 +54,8 @@ def run(builder: Builder, code: Code, inputs: Sequence[Any]) -> list[Tensor]:
             if known is not None:
                 return [builder.constant(known)]
         result = RULES[equation.primitive.name](builder, equation, *operands)
+        if isinstance(result, Tensor) and any(operand.diagonal for operand in operands):
+            result = replace(result, diagonal=diagonal_after(equation, operands))
         return [result] if isinstance(result, Tensor) else result
 
     results = zip(code.run(inputs, apply), code.types, strict=True)

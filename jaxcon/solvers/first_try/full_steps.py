@@ -111,9 +111,11 @@ class FullSteps(Attempt):
         advanced = _State(ahead, state.scales, state.schur_diagonal, mu, shift, highest, violation)
         return Stride(advanced, length, is_sound & ~is_last & (length < jnp.inf))
 
+    def last_model(self, state: Any) -> NewtonModel:
+        return second_order(self.problem, state.point.x, state.point.y)
+
     def finding(self, state: Any) -> Finding:
-        point = state.point
-        model = second_order(self.problem, point.x, point.y)
+        point, model = state.point, self.last_model(state)
         system, h = self._system(state, model)
         return self.judged(model, point, system.direction(0 * point.z, h), ~system.is_indefinite)
 

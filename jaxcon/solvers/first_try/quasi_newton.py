@@ -40,6 +40,8 @@ _MEMORY = 10
 _FEW = 32
 # How many times shorter than Newton's step the quasi-Newton one may be.
 UNDERESTIMATE = 30
+# Conjugate gradients are dear, so they wait until the step is this share of the tolerance.
+_NEAR = 0.2
 # The relative residual at which conjugate gradients know the size of Newton's step.
 ROUGH_STEP = 1e-2
 # A search for negative curvature misses it only if its start has less than this share of the usual
@@ -196,7 +198,7 @@ class QuasiNewton(Attempt):
             advanced = state._replace(direction=direction, fraction=fraction)
             return Stride(advanced, jnp.ones_like(fun), goes_on, accepted)
         flat = kkt.negligible_slope(point.gradient, problem.tol) / ROUGH_STEP / kkt.NEGLIGIBLE
-        is_near = self._is_within(direction, point.x, 1) & (
+        is_near = self._is_within(direction, point.x, _NEAR) & (
             largest(jnp.where(free, point.gradient, 0)) <= flat
         )
         is_near &= accepted & ~state.is_last

@@ -29,7 +29,8 @@ from jaxcon.solvers.shared.descent import ARMIJO, newton_metric
 from jaxcon.solvers.shared.method import Start
 from jaxcon.standard_form.models import NewtonModel
 from jaxcon.standard_form.program import ConstantDerivatives, Program
-from jaxcon.standard_form.stage_models import stage_model
+from jaxcon.standard_form.stage_models import stage_model, swept_model
+from jaxcon.verdict import kkt
 
 # The try ends once Newton's step is this many times `tol`, which the verdict takes for none.
 _LAST_LENGTH = 3
@@ -71,7 +72,7 @@ class Riccati(FullSteps):
 
     @staticmethod
     def model_at(problem: Program, x: Vector) -> NewtonModel:
-        return stage_model(problem, x, None)
+        return stage_model(problem, x)
 
     def init(self, start: Start, model: NewtonModel) -> _State:
         problem, structure, false = self.problem, self.problem.structure, jnp.asarray(False)
@@ -84,8 +85,9 @@ class Riccati(FullSteps):
 
         if start.warm is not None:  # One that is still an answer need not be moved off its bounds.
             own = self.attached(model)
-            error = self.robust.warm_error(start, own, self.robust.scales_at(own))
-            start = start._replace(resumes=start.resumes | (start.warm & (error <= problem.tol)))
+            holds = largest(problem.violations(model.rows)) <= kkt.NEGLIGIBLE * problem.tol
+            holds &= self.robust.unbalanced(start, own) <= problem.tol * problem.scaling.unit
+            start = start._replace(resumes=start.resumes | (start.warm & holds))
         first, far = self.robust.first_state(start, nearby), jnp.full_like(model.fun, jnp.inf)
         constants = ConstantDerivatives(
             model.objective_hessian if structure.has_quadratic_objective else None,
@@ -113,7 +115,7 @@ class Riccati(FullSteps):
     def step(self, state: _State) -> Stride:
         problem = self.problem.restated(self.problem.scaling, state.constants)
         (weights, unit), tol = state.scales, problem.tol
-        model = stage_model(problem, state.point.x, state.point.y, state.is_exact)
+        model = swept_model(problem, state.point.x, state.point.y, state.is_exact)
         point, lengths = self.with_roomier_slacks(state.point, model), problem.lengths(model.x)
         state = state._replace(point=point)
         system, h = self._system(state, model)

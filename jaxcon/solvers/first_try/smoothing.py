@@ -16,7 +16,8 @@ from jaxcon.solvers.interior_point.line_search import BOUNDARY
 from jaxcon.solvers.interior_point.newton_system import Point
 from jaxcon.solvers.interior_point.phases import Scales
 from jaxcon.solvers.shared.method import Start
-from jaxcon.standard_form.models import NewtonModel, of_lagrangian
+from jaxcon.standard_form.models import NewtonModel, of_lagrangian, second_order
+from jaxcon.standard_form.program import ConstantDerivatives
 
 # μ stays above this share of the squared residual, and falls to at least this share of itself.
 _MU_FLOOR, _SLOWEST_FALL = 0.1, 0.03
@@ -40,6 +41,7 @@ class _State(NamedTuple):
     mu: Scalar
     shift: Scalar
     terms: Any
+    constants: ConstantDerivatives
 
 
 class Smoothing(FullSteps):
@@ -47,13 +49,19 @@ class Smoothing(FullSteps):
 
     def init(self, start: Start, model: NewtonModel) -> _State:
         first, cones = super().init(start, model), self.problem.cones
-        state = _State(first.point, first.scales, first.schur_diagonal, first.mu, first.shift, None)
+        constants = model.hessian, model.jacobian
+        known = ConstantDerivatives(*constants * self.problem.structure.is_quadratic)
+        state = _State(*first[:5], None, known)
         slack = cones.with_tail(state.point.slack, cones.tail(model.rows))
         point = state.point._replace(slack=slack, conic=cones.tail(start.y) + 0 * state.mu)
         return self._on_path(state._replace(point=point))
 
     def cone_terms(self, state: _State) -> _Terms:
         return state.terms
+
+    def last_model(self, state: _State) -> NewtonModel:
+        problem = self.problem.restated(self.problem.scaling, state.constants)
+        return second_order(problem, state.point.x, state.point.y)
 
     def _on_path(self, state: _State) -> _State:
         cones, point = self.problem.cones, state.point
@@ -72,7 +80,9 @@ class Smoothing(FullSteps):
 
     def step(self, state: _State) -> Stride:
         problem, sides, point, (weights, unit) = self.problem, self.sides, state.point, state.scales
-        system, h = self._system(state, of_lagrangian(problem, point.x, point.y))
+        is_constant = problem.structure.is_quadratic
+        model = self.last_model(state) if is_constant else of_lagrangian(problem, point.x, point.y)
+        system, h = self._system(state, model)
         lengths = problem.lengths(point.x)
         unbalanced = (system.reduced - sides.scatter(point.z)[0]) * lengths * (1 / unit)
         error = jnp.maximum(largest(unbalanced), largest(weights * h))

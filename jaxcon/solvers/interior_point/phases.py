@@ -108,7 +108,8 @@ class Phases(Method):
         if may_resume:  # A solve that was cut short has left it inside.
             margin = jnp.where(start.resumes, ROUNDINGS * eps(margin), margin)
         model = model_at(problem.move_inside(start.x, margin))
-        scales = self.scales_at(model)
+        unit, lengths = problem.scaling.unit, problem.lengths(model.x)
+        scales = Scales(row_weights(model, lengths), jnp.where(unit > 0, unit, 1))
         mu = self._first_mu(start, model, scales)
         if may_resume:
             start, reached = self._resumed(start, model, scales)
@@ -132,23 +133,19 @@ class Phases(Method):
         restore |= self.needs_restoration(model.rows)
         return choose(restore, self._enter(state, model.x, model.rows, ~false, margin), state)
 
-    def scales_at(self, model: JacobianModel) -> Scales:
-        unit, lengths = self.problem.scaling.unit, self.problem.lengths(model.x)
-        return Scales(row_weights(model, lengths), jnp.where(unit > 0, unit, 1))
-
-    def warm_error(self, start: Start, model: JacobianModel, scales: Scales) -> Scalar:
-        """In the KKT conditions, with the start's own multipliers."""
-        problem = self.problem
-        unbalanced = problem.where_varying(model.gradient - model.pull(start.y) - start.z)
-        violation = largest(scales.weights * problem.violations(model.rows))
-        return jnp.maximum(largest(unbalanced * problem.lengths(model.x)) / scales.unit, violation)
+    def unbalanced(self, start: Start, model: JacobianModel) -> Scalar:
+        """The largest slope that the start's multipliers leave, over the variables' lengths."""
+        slopes = self.problem.where_varying(model.gradient - model.pull(start.y) - start.z)
+        return largest(slopes * self.problem.lengths(model.x))
 
     def _first_mu(self, start: Start, model: JacobianModel, scales: Scales) -> Scalar:
         """A warm start that is far from an answer would jam on a bound with a small μ."""
         cold = self.cold_mu(scales.unit)
         if start.warm is None or start.is_near:
             return start.if_warm(self.warm_mu(scales.unit), cold)
-        by_error = jnp.fmin(self.warm_error(start, model, scales), 1) ** _WARM_ORDER * cold
+        violation = largest(scales.weights * self.problem.violations(model.rows))
+        error = jnp.maximum(self.unbalanced(start, model) / scales.unit, violation)
+        by_error = jnp.fmin(error, 1) ** _WARM_ORDER * cold
         return jnp.where(start.warm, jnp.maximum(self.warm_mu(scales.unit), by_error), cold)
 
     def _resumed(self, start: Start, model: JacobianModel, scales: Scales) -> tuple[Start, Scalar]:

@@ -1,0 +1,73 @@
+"""Dense quadratic programs, by dual active sets."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.optimize
+
+import jaxcon as jc
+from benchmarks import planted
+from tests.support import close, converged, sampled
+
+
+@pytest.mark.usefixtures("_alone")
+@pytest.mark.parametrize(
+    ("options", "route"),
+    sampled(
+        [
+            ({"shape": (30, 4, 30), "box": True}, "native"),
+            ({"shape": (10, 2, 60), "active": 0.05}, "native"),
+            ({"shape": (30, 4, 30), "decades": 3}, "native"),
+            ({"shape": (30, 4, 30), "box": True}, "xla"),
+        ],
+        lambda options, route: route == "native" and "decades" not in options,
+    ),
+)
+def test_the_try_alone_finds_planted_answers(options, route):
+    family = planted.quadratic(np.random.default_rng(0), 24, **options)
+    with jc.backend(route):
+        found = jax.jit(jax.vmap(family.solve))(family.data)
+    assert found.success.mean() > 0.9
+    close(found.x[found.success], family.data.answer[found.success], 1e-7)
+
+
+@pytest.mark.parametrize(
+    "family",
+    sampled([(name,) for name in planted.QUADRATIC], lambda name: name == "dependent rows"),
+)
+def test_planted_programs(family):
+    found, is_right = planted.QUADRATIC[family](np.random.default_rng(1), 24).outcomes()
+    assert is_right[converged(found).success].all()
+
+
+@pytest.mark.usefixtures("_alone")
+def test_bounded_least_squares_with_a_fixed_variable_and_a_warm_start():
+    rng = np.random.default_rng(0)
+    design, data = rng.normal(size=(150, 110)), rng.normal(size=150)
+    upper = np.r_[0, np.full(109, 0.1)]
+
+    def solve(data, **options):
+        box = jc.Interval(0, upper)
+        return jc.least_squares(lambda x: design @ x - data, np.ones(110), domain=box, **options)
+
+    def expected(data):
+        return scipy.optimize.lsq_linear(design[:, 1:], data, (0, 0.1), method="bvls").x
+
+    assert "dual active sets" in jc.routes(solve, data)[0].reason
+    cold, other = converged(solve(data)), data + 0.3 * rng.normal(size=150)
+    close(cold.x, np.r_[0, expected(data)], 1e-9)
+    close(converged(solve(other, warm_start=cold)).x, np.r_[0, expected(other)], 1e-9)
+
+
+def test_conflicts_and_saddles_get_the_robust_verdict():
+    """The nearest point to ones in a box of rows, unless it is empty or the objective concave."""
+
+    def solve(width, sign):
+        rows = jc.Inequality(lambda x: jnp.r_[width - x, x + width])
+        return jc.minimize(lambda x: sign * jnp.sum((x - 1) ** 2), np.zeros(3), constraints=rows)
+
+    found = jax.jit(jax.vmap(solve))(np.array([0.5, -0.5, 0.5, np.nan]), np.array([1.0, 1, -1, 1]))
+    names = [jc.Status(int(code)).name for code in found.status]
+    assert names == ["CONVERGED", "INFEASIBLE", "CONVERGED", "NONFINITE"]
+    close(found.x[::2], [[0.5] * 3, [-0.5] * 3])

@@ -44,9 +44,11 @@ def _is_total(body: Any, given: Any, result: Any) -> bool:
         if len(users) != 1 or any(atom is given for atom in body.outvars):
             return False
         name, is_first = users[0].primitive.name, users[0].invars[0] is given
-        if not (name == "add" or (name == "sub" and is_first)):
+        if not (name in ("add", "convert_element_type") or (name == "sub" and is_first)):
             return False
         given = users[0].outvars[0]
+        if given.aval.dtype != result.aval.dtype:
+            return False
     atoms = [*body.outvars, *(atom for equation in body.eqns for atom in equation.invars)]
     return result.aval.size == 1 and sum(atom is result for atom in atoms) == 1
 

@@ -80,7 +80,7 @@ def test_each_form_reaches_scipys_answer(cost):
 @pytest.mark.usefixtures("_alone")
 def test_rows_share_the_objectives_states_and_the_derivative_is_the_rollouts_own():
     def speeds(torques, first):
-        return path(torques, first)[:, 1] + 0.55
+        return path(torques, first)[:, 1] + 0.6
 
     def torques(first):
         found = swing(first, constraints=jc.Inequality(speeds))

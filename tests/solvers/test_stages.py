@@ -103,9 +103,11 @@ def test_stages_are_found_however_the_rows_are_arranged(arranged):
 def test_routes_say_why_there_is_no_sweep():
     def solve(first):
         rows = jc.Equality(lambda plan: defects(first, *plan))
-        return jc.minimize(lambda plan: jnp.sin(abs(plan[1])).sum(), GUESS, constraints=rows)
+        return jc.minimize(
+            lambda plan: plan[1] @ plan[1] - plan[1] @ plan[1][::-1] / 2, GUESS, constraints=rows
+        )
 
-    assert "no Riccati sweep, since it has kinks" in reason(solve, FIRST)
+    assert "no Riccati sweep, since its rows or its objective link" in reason(solve, FIRST)
 
 
 @pytest.mark.usefixtures("_alone")

@@ -68,9 +68,14 @@ def first_metric(problem: Program, model: Model) -> Vector:
     return jnp.exp(share * logarithms + (1 - share) * logarithms.mean())
 
 
-def is_progress(value: Scalar, rise: Scalar, slope: Scalar, curvature: Scalar) -> Flag:
+def is_progress(
+    problem: Program, value: Scalar, rise: Scalar, slope: Scalar, curvature: Scalar
+) -> Flag:
     """Where rounding hides the fall, the slopes still show it (Hager and Zhang, 2005)."""
-    is_hidden = jnp.abs(rise) <= sqrt_eps(value) * jnp.abs(value)
+    is_hidden = (
+        jnp.abs(rise)
+        <= sqrt_eps(value) * jnp.abs(value) + ROUNDINGS**2 * eps(value) * problem.scaling.unit
+    )
     return is_lower(value, jnp.where(is_hidden, slope + curvature / 2, rise), slope)
 
 
@@ -185,7 +190,7 @@ class QuasiNewton(Attempt):
         fun, gradient = jax.value_and_grad(problem.value)(ahead)
         step, change = ahead - x, problem.where_varying(gradient - slopes)
         slope, rise = problem.where_varying(slopes) @ step, fun - value
-        accepted = is_progress(fun, rise, slope, change @ step)
+        accepted = is_progress(problem, fun, rise, slope, change @ step)
         fraction = jnp.where(accepted, 1, state.fraction * shortened(slope, rise))
         point = choose(accepted, _Point(ahead, fun, gradient), state.point)
         state = self._learnt(state._replace(point=point), jnp.where(accepted, step, 0), change)

@@ -120,7 +120,7 @@ class SecantSqp(Attempt):
         # The merit would refuse good steps for the rows' curvature, and the Lagrangian does not.
         own_rise = trial.fun - model.fun - found.y @ self.rows.joined(step, trial.rows - model.rows)
         is_near = jnp.all(after <= FREE_VIOLATION * model.row_scales(extents))
-        accepted = is_near & is_progress(trial.fun, own_rise, slopes @ step, change @ step)
+        accepted = is_near & is_progress(problem, trial.fun, own_rise, slopes @ step, change @ step)
         accepted |= rise < ARMIJO * jnp.minimum(slope, 0)
         shortest = jnp.maximum(problem.tol / UNDERESTIMATE, ROUNDINGS * eps(x))
         goes_on = (length > shortest) & (length < jnp.inf) & (state.fraction > ARMIJO**2)
@@ -171,7 +171,7 @@ class SecantSqp(Attempt):
 def _updated(
     state: _State, step: Vector, change: Vector, expected: Vector, wanted: Flag
 ) -> tuple[Matrix, Flag]:
-    """The inverse Hessian, given the change in the slopes that it expected, and if it has learnt."""
+    """The inverse Hessian, and whether it has learnt yet. It `expected` some change of slope."""
     foreseen, met = expected @ step, change @ step
     damping = jnp.minimum(
         (1 - _LEAST_CURVATURE) * foreseen / jnp.maximum(foreseen - met, tiny(met)), 1

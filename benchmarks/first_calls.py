@@ -16,7 +16,7 @@ import numpy as np
 import optax
 
 import jaxcon as jc
-from benchmarks import quadrotor
+from benchmarks.plants import QUADROTOR
 from benchmarks.timing import begin, header, in_own_process, row
 from benchmarks.workloads import WORKLOADS
 
@@ -51,7 +51,7 @@ def one_by_xla():
 
 
 def quadrotors(function):
-    return jax.jit(jax.vmap(function))(quadrotor.first_states()[0])
+    return jax.jit(jax.vmap(function))(QUADROTOR.first_states()[0])
 
 
 def median_by_a_loop():
@@ -91,9 +91,9 @@ JOBS = {
     ),
     "hs71, one call by XLA": one_by_xla,
     "hs71, a batch by XLA": batch_by_xla,
-    "quadrotors": lambda: quadrotors(quadrotor.by_shooting),
+    "quadrotors": lambda: quadrotors(QUADROTOR.by_shooting),
     "quadrotors, with gradients": lambda: quadrotors(
-        jax.grad(lambda x: sum(map(jnp.sum, jax.tree.leaves(quadrotor.by_shooting(x).x))))
+        jax.grad(lambda x: sum(map(jnp.sum, jax.tree.leaves(QUADROTOR.by_shooting(x).x))))
     ),
     "60 norms in a Python loop": median_by_a_loop,
     "100 weights on a sort": ranked_losses,

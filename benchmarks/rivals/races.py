@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxcon as jc
-from benchmarks import cones, quadrotor
+from benchmarks import cones, plants
 from benchmarks.peers import TOL
 from benchmarks.rivals import solvers
 from benchmarks.rivals.solvers import Stage
@@ -99,51 +99,55 @@ def friction_cones(folder):
     return "QOCOGEN", ours, partial(rival, linear), same_costs
 
 
-def _hover_by_fatrop(folder, **settings):
+def _plans_by_fatrop(plant, folder, **settings):
     """From a guess of the plan, whose first state is held, to the plan."""
     folder.mkdir()
-    x, u, horizon = casadi.SX.sym("x", 12), casadi.SX.sym("u", 4), quadrotor.HORIZON
-    error, effort = casadi.dot(quadrotor.WEIGHTS, x**2) / 2, casadi.sumsqr(u - quadrotor.HOVER) / 2
-    following = quadrotor.advance(x, u, casadi, casadi.vcat)
+    states, inputs, horizon = plant.spreads.size, plant.idle.size, plant.horizon
+    x, u = casadi.SX.sym("x", states), casadi.SX.sym("u", inputs)
+    error, effort = casadi.dot(plant.weights, x**2) / 2, casadi.sumsqr(u - plant.idle) / 2
+    following = plant.advance(x, u, casadi, casadi.vcat)
     stage = Stage(casadi.vertcat(x, u), _NOTHING, error + effort, following, _NOTHING)
-    last = Stage(x, _NOTHING, quadrotor.LAST_WEIGHT * error, _NOTHING, _NOTHING)
-    solver, sides = solvers.fatrop(stage, stage, last, horizon, tol=quadrotor.TOL, **settings)
-    guess = casadi.MX.sym("guess", 16 * horizon + 12)
-    for name, thrust, state in (("lbx", 0, -np.inf), ("ubx", quadrotor.MOST_THRUST, np.inf)):
-        sides[name] = casadi.vertcat(guess[:12], np.tile([thrust] * 4 + [state] * 12, horizon))
+    last = Stage(x, _NOTHING, plants.LAST_WEIGHT * error, _NOTHING, _NOTHING)
+    solver, sides = solvers.fatrop(stage, stage, last, horizon, tol=plants.TOL, **settings)
+    guess = casadi.MX.sym("guess", (states + inputs) * horizon + states)
+    for name, limit, far in zip(("lbx", "ubx"), plant.limits, (-np.inf, np.inf), strict=True):
+        own = np.tile([limit] * inputs + [far] * states, horizon)
+        sides[name] = casadi.vertcat(guess[:states], own)
     return solvers.compile_fatrop(folder, guess, solver(x0=guess, **sides)["x"])
 
 
-def hover(form, folder):
-    (firsts, later), rival = quadrotor.first_states(), _hover_by_fatrop(folder / "cold")
-    stage = np.hstack([firsts, np.full((len(firsts), 4), quadrotor.HOVER)])
-    guesses = np.hstack([*[stage] * quadrotor.HORIZON, firsts])
+def control(plant, form, folder):
+    (firsts, later), rival = plant.first_states(), _plans_by_fatrop(plant, folder / "cold")
+    stage, states = np.hstack([firsts, np.tile(plant.idle, (len(firsts), 1))]), firsts.shape[1]
+    guesses = np.hstack([*[stage] * plant.horizon, firsts])
     if form == "warm":
-        guesses = np.hstack([later, rival(guesses)[:, 12:]])
-        rival = _hover_by_fatrop(folder / form, mu_init=1e-5, bound_push=1e-4, bound_frac=1e-4)
-        earlier = _ours(quadrotor.by_shooting, firsts)()
-        ours = _ours(lambda x, old: quadrotor.by_shooting(x, warm_start=old).x[1], later, earlier)
+        guesses = np.hstack([later, rival(guesses)[:, states:]])
+        near = {"mu_init": 1e-5, "bound_push": 1e-4, "bound_frac": 1e-4}
+        rival, earlier = (
+            _plans_by_fatrop(plant, folder / form, **near),
+            _ours(plant.by_shooting, firsts)(),
+        )
+        ours = _ours(lambda x, old: plant.by_shooting(x, warm_start=old).x[1], later, earlier)
     elif form == "rollout":
-        ours = _ours(lambda x: quadrotor.by_rollout(x).x, firsts)
+        ours = _ours(lambda x: plant.by_rollout(x).x, firsts)
     else:
-        ours = _ours(lambda x: quadrotor.by_shooting(x).x[1], firsts)
-    is_thrust = np.arange(guesses.shape[1]) % 16 >= 12
-    return "fatrop", ours, partial(rival, guesses), lambda a, b: _same_points(a, b[:, is_thrust])
+        ours = _ours(lambda x: plant.by_shooting(x).x[1], firsts)
+    is_input = np.arange(guesses.shape[1]) % stage.shape[1] >= states
+    return "fatrop", ours, partial(rival, guesses), lambda a, b: _same_points(a, b[:, is_input])
 
 
-def _dense_programs(size, count=128):
-    """Strictly convex and feasible, with `size / 5` equalities and then `size` upper limits."""
-    rng, equalities = np.random.default_rng(size), size // 5
+def _dense_programs(size, equalities, inequalities, count=128):
+    """Strictly convex and feasible. The equalities come first, and then upper limits."""
+    rng = np.random.default_rng(size)
     factors = rng.normal(0, size**-0.5, (count, size, size))
     hessians = np.einsum("bik,bjk->bij", factors, factors) + np.eye(size) / 10
-    rows = rng.normal(0, size**-0.5, (count, equalities + size, size))
+    rows = rng.normal(0, size**-0.5, (count, equalities + inequalities, size))
     sides = np.einsum("bij,bj->bi", rows, rng.normal(size=(count, size)))
-    sides[:, equalities:] += rng.random((count, size))
+    sides[:, equalities:] += rng.random((count, inequalities))
     return hessians, rng.normal(size=(count, size)), rows, sides
 
 
-def _layer(hessian, linear, rows, sides):
-    k = len(sides) - len(linear)
+def _layer(k, hessian, linear, rows, sides):
     constraints = [
         jc.Equality(lambda x: rows[:k] @ x - sides[:k]),
         jc.Inequality(lambda x: sides[k:] - rows[k:] @ x),
@@ -152,27 +156,33 @@ def _layer(hessian, linear, rows, sides):
     return jc.minimize(lambda x: x @ hessian @ x / 2 + linear @ x, start, constraints=constraints).x
 
 
-def dense_qp(size, folder):
-    data = _dense_programs(size)
+def dense_qp(shape, folder):
+    data = _dense_programs(*shape)
     statements = """
   qp.H = data, qp.f = qp.H + N * N, qp.A = qp.f + N, qp.bupper = qp.A + M * N;
   for (int i = 0; i < M; i++) lower[i] = kinds[i] ? qp.bupper[i] : -DAQP_INF;"""
-    rival = solvers.daqp(folder, size, 0, np.arange(size + size // 5) < size // 5, statements)
+    rival = solvers.daqp(folder, shape[0], 0, np.arange(sum(shape[1:])) < shape[1], statements)
     packed = np.concatenate([array.reshape(len(array), -1) for array in data], 1)
-    return "DAQP", _ours(_layer, *data), partial(rival, packed), _same_points
+    return "DAQP", _ours(partial(_layer, shape[1]), *data), partial(rival, packed), _same_points
 
 
-def dense_qp_gradient(size, _):
+def dense_qp_gradient(shape, _):
     """Both give the gradients of the matrices too."""
-    data, cotangent = _dense_programs(size), np.random.default_rng(0).normal(size=size)
-    ours = _ours(jax.grad(lambda *program: _layer(*program) @ cotangent, range(4)), *data)
-    rival = solvers.moreau_gradients(*data, size // 5, cotangent)
+    data, cotangent = _dense_programs(*shape), np.random.default_rng(0).normal(size=shape[0])
+    ours = _ours(jax.grad(lambda *program: _layer(shape[1], *program) @ cotangent, range(4)), *data)
+    rival = solvers.moreau_gradients(*data, shape[1], cotangent)
     return "Moreau", ours, rival, lambda a, b: _same_points(np.hstack(a[1::2]), b)
 
 
+# The variables, the equalities and the inequalities.
+_SHAPES = (50, 10, 50), (100, 20, 100), (30, 0, 200), (200, 50, 60)
 RACES = {
     **{race.__name__: race for race in (hs71, unicycle, friction_cones, portfolio)},
-    **{f"quadrotor_{form}": partial(hover, form) for form in ("shooting", "warm", "rollout")},
-    **{f"qp_{size}": partial(dense_qp, size) for size in (50, 100)},
-    **{f"qp_{size}_gradient": partial(dense_qp_gradient, size) for size in (50, 100)},
+    **{
+        f"{name}_{form}": partial(control, plant, form)
+        for name, plant in plants.PLANTS.items()
+        for form in ("shooting", "warm", "rollout")
+    },
+    **{f"qp_{shape[0]}": partial(dense_qp, shape) for shape in _SHAPES},
+    **{f"qp_{shape[0]}_gradient": partial(dense_qp_gradient, shape) for shape in _SHAPES},
 }

@@ -19,14 +19,14 @@ from jaxcon.solvers.first_try.riccati import Riccati
 from jaxcon.solvers.shared.method import Start
 from jaxcon.staging.stages import Loop
 from jaxcon.standard_form.program import Program
-from jaxcon.standard_form.rollouts import restated_point
+from jaxcon.standard_form.rollouts import held_point, restated_point
 from jaxcon.standard_form.structure import with_states
 from jaxcon.verdict import kkt
 
 
 def stages(plain: Program, settings: Settings, start: Start) -> Loop:
     program = Program(with_states(plain.arguments[0]), plain.tol, prepare=False)
-    size, count = plain.size, program.size - plain.size
+    size, count, first = plain.size, program.size - plain.size, plain.confine(start.x)
 
     def padded(own: Vector) -> Vector:
         return join([own, jnp.zeros(count)], plain.dtype)
@@ -37,10 +37,13 @@ def stages(plain: Program, settings: Settings, start: Start) -> Loop:
             model, tol = found.verdict.model, plain.tol
             fun, rows = plain.value(model.x[:size]), plain.rows(model.x[:size])
             terms = jnp.abs(fun) + tol * found.verdict.unit
-            agrees = jnp.abs(fun - model.fun) <= tol * terms + kkt.rounding(found.verdict)
+            allowed = tol * terms + kkt.rounding(found.verdict)
+            agrees = jnp.abs(fun - model.fun) <= allowed
             if plain.row_count:
                 own = replace(model, rows=jnp.concatenate([model.rows[:count], rows]))
                 agrees &= kkt.check(own, found.verdict.iterate.y).passed
+            else:  # Its steps may have crossed into a valley that is higher than the start.
+                agrees &= ~(fun > plain.value(first) + allowed)
             iterate = found.verdict.iterate
             violation = jnp.max(plain.violations(rows), initial=0)
             iterate = iterate._replace(
@@ -50,10 +53,15 @@ def stages(plain: Program, settings: Settings, start: Start) -> Loop:
             return found._replace(verdict=verdict, is_strict=found.is_strict & agrees)
 
     def begin() -> PyTree:
-        x, y = restated_point(plain, program, plain.confine(start.x), start.y)
-        y = np.zeros(program.row_count, plain.dtype) if start.warm is None else y
+        x, y = restated_point(plain, program, first, start.y)
+        # An unstable plant runs away from a guess, and is then better started where it stands.
+        held = held_point(plain, first)
+        rolls = program.value(x) <= program.value(held)
+        x, warm = jnp.where(rolls, x, held), None if start.warm is None else start.warm & rolls
+        y = np.zeros(program.row_count, plain.dtype) if warm is None else jnp.where(warm, y, 0)
         scale = None if start.scale is None else padded(start.scale)
-        own = start._replace(x=x, y=y, z=padded(start.z), scale=scale)
+        own = start._replace(x=x, y=y, z=padded(start.z), scale=scale, warm=warm)
+        own = own if warm is None else own._replace(resumes=start.resumes & rolls)
         return first_try.stages(program, settings, own, Rollout).begin()
 
     loop = first_try.stages(program, settings, start, Rollout)  # Only its `begin` reads the start.

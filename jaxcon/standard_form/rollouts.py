@@ -108,6 +108,9 @@ class _Scan:
 
         return lax.scan(trip, self._joined(self.first), (self.clocks, self.rows, defects))[1]
 
+    def held(self) -> Matrix:
+        return jnp.broadcast_to(self._joined(self.first), self.recurrence.shape)
+
     def defects(self, states: Matrix) -> Matrix:
         return states - jax.vmap(self._advanced)(self._before(states), self.clocks, self.rows)
 
@@ -218,6 +221,18 @@ def restated(problem: Problem) -> Problem:
     structure = replace(problem.structure, sparsity=rollouts.sparsity, rollouts=None)
     given: Any = {"domain": [*problem.domain, *free], "layout": layout, "structure": structure}
     return replace(own, constraints=[dynamics, *others], **given)
+
+
+def held_point(plain: Program, x: Vector) -> Vector:
+    """With each state kept at its first value."""
+    found = [x]
+
+    def visit(scan: _Scan) -> Matrix:
+        found.append(scan.held())
+        return found[-1]
+
+    _each_once(plain.source, plain.layout.leaves(x), visit)
+    return join(found, x.dtype)
 
 
 def restated_point(plain: Program, other: Program, x: Vector, y: Vector) -> tuple[Vector, Vector]:

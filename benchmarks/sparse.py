@@ -3,11 +3,13 @@
 python -m benchmarks.sparse
 """
 
+import itertools
 from functools import partial
 
 import jax
 import numpy as np
 
+from benchmarks.plants import QUADROTOR
 from benchmarks.timing import begin, header, in_own_process, measure, peak_memory, race, row, timed
 from benchmarks.trajectories import by_casadi, swing_up
 
@@ -55,8 +57,39 @@ def growth(horizon):
     )
 
 
+def batch_growth(form, horizon):
+    """Of the quadrotors. The gradient is that of the first inputs, by the first state."""
+    jax.config.update("jax_enable_x64", True)
+    plant, firsts = QUADROTOR._replace(horizon=horizon), QUADROTOR.first_states()[0]
+
+    def first_inputs(first):
+        found = getattr(plant, f"by_{form}")(first)
+        return jax.tree.leaves(found.x)[-1][0].sum(), found
+
+    plain, both = (
+        jax.jit(jax.vmap(f)).lower(firsts).compile()
+        for f in (first_inputs, jax.grad(first_inputs, has_aux=True))
+    )
+    buffers = plain.memory_analysis().temp_size_in_bytes / 2**20
+    found = timed(lambda: plain(firsts))[1][1]
+    alone, with_gradient = race(lambda: plain(firsts), lambda: both(firsts), rounds=4)
+    return (
+        f"{form}, {horizon}",
+        f"{found.success.mean():.0%}",
+        f"{found.steps.mean():.1f}",
+        f"{1e6 * alone / len(firsts) / horizon:.1f}",
+        f"{buffers:,.0f}",
+        f"{with_gradient / alone:.2f}",
+    )
+
+
 def main():
     begin()
+    costs = "µs for each stage", "buffers, MiB", "with gradient ÷ solve"
+    header("quadrotors, horizon", "converged", "steps", *costs)
+    for case in itertools.product(("shooting", "rollout"), (30, 100, 300)):
+        row(*in_own_process(batch_growth, *case))
+    print()
     header("horizon", "steps", "step, ms", "first call, s", "peak MiB", "with gradient ÷ solve")
     for horizon in (400, 4_000):
         row(*in_own_process(growth, horizon))

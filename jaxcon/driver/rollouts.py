@@ -23,6 +23,9 @@ from jaxcon.standard_form.rollouts import held_point, restated_point
 from jaxcon.standard_form.structure import with_states
 from jaxcon.verdict import kkt
 
+# An answer may cost more than standing still would. One that costs so many times more has run away.
+_WARM_EXCESS = 10
+
 
 def stages(plain: Program, settings: Settings, start: Start) -> Loop:
     program = Program(with_states(plain.arguments[0]), plain.tol, prepare=False)
@@ -56,12 +59,13 @@ def stages(plain: Program, settings: Settings, start: Start) -> Loop:
         x, y = restated_point(plain, program, first, start.y)
         # An unstable plant runs away from a guess, and is then better started where it stands.
         held = held_point(plain, first)
-        rolls = program.value(x) <= program.value(held)
+        still = program.value(held)
+        rolls = program.value(x) <= still + start.if_warm(_WARM_EXCESS * jnp.abs(still), 0)
+        rolls |= start.resumes
         x, warm = jnp.where(rolls, x, held), None if start.warm is None else start.warm & rolls
         y = np.zeros(program.row_count, plain.dtype) if warm is None else jnp.where(warm, y, 0)
         scale = None if start.scale is None else padded(start.scale)
         own = start._replace(x=x, y=y, z=padded(start.z), scale=scale, warm=warm)
-        own = own if warm is None else own._replace(resumes=start.resumes & rolls)
         return first_try.stages(program, settings, own, Rollout).begin()
 
     loop = first_try.stages(program, settings, start, Rollout)  # Only its `begin` reads the start.

@@ -48,6 +48,15 @@ def take(vector: Array, indices: Any) -> Array:
     return lax.gather(vector, indices[..., None], numbers, (1,), mode="promise_in_bounds")
 
 
+def first_marked(marks: Mask, most: int) -> tuple[Array, Mask]:
+    """At most so many indices, with the first that are marked, and which of them are."""
+    numbers = jnp.arange(marks.size, dtype=jnp.int32)
+    if marks.size <= most:
+        return numbers, marks
+    places = jnp.where(marks, jnp.cumsum(marks, dtype=jnp.int32) - 1, most)
+    return numbers[:most].at[places].set(numbers, mode="drop"), numbers[:most] < marks.sum()
+
+
 def accumulate(
     values: Vector, indices: np.ndarray, size: int, scatter: Any = lax.scatter_add
 ) -> Vector:

@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jaxcon.arrays import ROUNDINGS, Mask, Matrix, Vector, eps
 from jaxcon.linalg.dense import DenseFactor, symmetric_product
-from jaxcon.linalg.matrices import masked
+from jaxcon.linalg.matrices import first_marked, masked
 from jaxcon.linalg.saddle import Pair
 
 
@@ -59,11 +59,7 @@ class RangeSpace(NamedTuple):
     def holding(self, working: Mask, gram: Matrix | None) -> "Held":
         """No more rows may be working than there are variables."""
         size, count = self.normals.shape
-        numbers, used = jnp.arange(count, dtype=jnp.int32), working
-        if count > size:
-            places = jnp.where(working, jnp.cumsum(working, dtype=jnp.int32) - 1, size)
-            numbers = numbers[:size].at[places].set(numbers, mode="drop")
-            used = jnp.arange(size) < working.sum()
+        numbers, used = first_marked(working, size)
         if gram is None:
             own = self.normals.at[:, numbers].get(mode="clip")
             gram = symmetric_product(own, own)

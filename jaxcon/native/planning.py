@@ -77,7 +77,7 @@ def better_left_to_xla(stages: Stages) -> str | None:
         # A kernel sums over tall data in one pass, where XLA would store every intermediate array.
         if stages.advance and len(long_axes) == 1 and long_axes[0] > unknowns:
             continue
-        is_dense_algebra = name in FACTORIZATIONS or name == "dot_general"
+        is_dense_algebra = name in FACTORIZATIONS or name in ("dot_general", "symmetric_product")
         if math.prod(extent_of(equation)) > (_MOST_PRODUCTS if is_dense_algebra else _MOST_ENTRIES):
             return f"the operation `{name}` is so large that XLA runs it faster"
     return None

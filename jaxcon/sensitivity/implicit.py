@@ -32,6 +32,7 @@ from jaxcon.arrays import (
     when,
 )
 from jaxcon.batching.pool import pooled
+from jaxcon.linalg.matrices import first_marked
 from jaxcon.reading.problem import Problem
 from jaxcon.staging.code import split_tracers
 from jaxcon.staging.recipes import Recipe
@@ -48,6 +49,8 @@ from jaxcon.verdict.kkt import Iterate
 # A Riccati sweep must bring the backward error to this power of the rounding unit. It may not if it
 # penalizes rows that are nearly dependent, and the sparse factorization then takes over.
 _SWEPT_ERROR = 0.75
+# With more dense rows than this, and twice the variables, only the active ones are factored.
+_FEW_ROWS = 40
 
 
 class Answer(NamedTuple):
@@ -189,6 +192,12 @@ def _solve_kkt(
     if stages:
         swept = system(sweep=stages.sweep).solve_and_check(a, b, eps(x) ** _SWEPT_ERROR)
         dx, dy = when(~all_finite(*swept), lambda: system().solve_and_check(a, b), swept)
+    elif factor and problem.structure.sparsity is None and y.size > max(2 * x.size, _FEW_ROWS):
+        numbers, used = first_marked(active, x.size)
+        own = replace(model, jacobian=model.jacobian[numbers])  # type: ignore[call-arg, attr-defined]
+        dx, dy = ActiveSetSystem(own, y[numbers], free, used, sizes).solve_and_check(a, b[numbers])
+        compact = dx, jnp.zeros_like(y).at[numbers].add(jnp.where(used, dy, 0))
+        dx, dy = when(active.sum() > x.size, lambda: system().solve_and_check(a, b), compact)
     else:
         dx, dy = system().solve_and_check(a, b)
     return jnp.concatenate([jnp.where(free, dx, a), jnp.where(active, dy, b)])

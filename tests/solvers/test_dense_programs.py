@@ -71,3 +71,20 @@ def test_conflicts_and_saddles_get_the_robust_verdict():
     names = [jc.Status(int(code)).name for code in found.status]
     assert names == ["CONVERGED", "INFEASIBLE", "CONVERGED", "NONFINITE"]
     close(found.x[::2], [[0.5] * 3, [-0.5] * 3])
+
+
+def test_the_derivative_among_many_rows_of_which_few_or_many_are_active():
+    """The nearest point of a polygon is on a side, or on a corner that its other rows share."""
+    angles = np.linspace(0, np.pi / 2, 50)
+    normals = np.c_[np.cos(angles), np.sin(angles)]
+
+    def nearest(target, radius, corner):
+        rows = jc.Inequality(lambda x: radius - normals @ (x - corner))
+        return jc.minimize(lambda x: jnp.sum((x - target) ** 2), -np.ones(2), constraints=rows).x
+
+    slopes = jax.vmap(jax.jacrev(nearest, (0, 2)), (None, 0, None))
+    by_target, by_corner = jax.jit(slopes)(3 * normals[20], np.array([1.0, 0]), np.zeros(2))
+    across = np.outer(normals[20], normals[20])
+    close(by_target[0], np.eye(2) - across)
+    close(by_corner[0], across)
+    close(by_target[1] + by_corner[1], np.eye(2))

@@ -8,7 +8,6 @@ from dataclasses import replace
 from typing import Any
 
 import jax.numpy as jnp
-import numpy as np
 
 from jaxcon.arrays import PyTree, Vector, join
 from jaxcon.driver import first_try
@@ -63,7 +62,7 @@ def stages(plain: Program, settings: Settings, start: Start) -> Loop:
         rolls = program.value(x) <= still + start.if_warm(_WARM_EXCESS * jnp.abs(still), 0)
         rolls |= start.resumes
         x, warm = jnp.where(rolls, x, held), None if start.warm is None else start.warm & rolls
-        y = np.zeros(program.row_count, plain.dtype) if warm is None else jnp.where(warm, y, 0)
+        y = jnp.zeros_like(y) if warm is None else jnp.where(warm, y, 0)
         scale = None if start.scale is None else padded(start.scale)
         own = start._replace(x=x, y=y, z=padded(start.z), scale=scale, warm=warm)
         return first_try.stages(program, settings, own, Rollout).begin()

@@ -25,7 +25,8 @@ def diagonal_after(equation: JaxprEqn, operands: Sequence[Tensor]) -> Diagonal |
         are_alike = x.diagonal == operands[1].diagonal and x.shape == operands[1].shape
         return x.diagonal if are_alike else None
     if name == "transpose":
-        return Diagonal(*map(list(params["permutation"]).index, (one, other)), offset)
+        order = list(params["permutation"])
+        return Diagonal(order.index(one), order.index(other), offset)
     if name == "slice" and set(params["strides"] or [1]) == {1}:
         starts = params["start_indices"]
         return Diagonal(one, other, offset + starts[other] - starts[one])

@@ -51,7 +51,9 @@ class Smoothing(FullSteps):
         first, cones = super().init(start, model), self.problem.cones
         constants = model.hessian, model.jacobian
         known = ConstantDerivatives(*constants * self.problem.structure.is_quadratic)
-        state = _State(*first[:5], None, known)
+        state = _State(
+            first.point, first.scales, first.schur_diagonal, first.mu, first.shift, None, known
+        )
         slack = cones.with_tail(state.point.slack, cones.tail(model.rows))
         point = state.point._replace(slack=slack, conic=cones.tail(start.y) + 0 * state.mu)
         return self._on_path(state._replace(point=point))

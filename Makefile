@@ -4,7 +4,7 @@ JAX ?= jax
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: help demo test test-all test-solvers lint bench bench-rivals bench-scaling bench-derivatives \
+.PHONY: help demo test test-all test-solvers lint bench bench-batches bench-likelihoods bench-rivals bench-scaling bench-derivatives \
 	bench-first-calls bench-large bench-sparse bench-fits bench-cones bench-equations bench-gpu check-gpu \
 	cutest globallib nist power-flow qp scoreboard reference
 
@@ -51,12 +51,14 @@ lint: $(VENV)/.dev ## ruff and mypy
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-bench: $(VENV)/.bench ## batches, beside other solvers
+bench: bench-rivals bench-batches ## the next two
+
+bench-batches: $(VENV)/.bench ## batches, beside solvers that are called from Python
 	$(BIN)/python -m benchmarks.throughput
 
 bench-rivals: $(VENV)/.bench ## beside rivals in compiled C, with gcc and BLASFEO=library
 	$(BIN)/pip install --quiet moreau qocogen
-	$(BIN)/python -m benchmarks.rivals $(BLASFEO) $(ARGS)
+	$(BIN)/python -m benchmarks.rivals "$(BLASFEO)" $(ARGS)
 
 bench-scaling: $(VENV)/.core ## very large batches, and float32
 	$(BIN)/python -m benchmarks.scaling
@@ -73,6 +75,9 @@ bench-large: $(VENV)/.core ## up to 100,000 variables
 bench-sparse: $(VENV)/.bench ## trajectories, beside IPOPT and fatrop; with DATA=folder, QPs beside PIQP
 	$(BIN)/python -m benchmarks.sparse
 	$(if $(DATA),$(BIN)/python -m benchmarks.qp $(DATA))
+
+bench-likelihoods: $(VENV)/.core ## hundreds of variables with a dear Hessian, beside SciPy
+	$(BIN)/python -m benchmarks.dear_hessians $(ARGS)
 
 bench-fits: $(VENV)/.core ## 100,000 fits and a tall one beside SciPy, and the cost of kinks
 	$(BIN)/python -m benchmarks.fits

@@ -3,7 +3,8 @@
 python -m benchmarks.rivals BLASFEO [NAME ...]
 
 It needs gcc. BLASFEO is the path of a `libblasfeo.so` 0.1.4 with vector instructions, such as
-conda-forge's. The one in CasADi's wheel has none, which would cost fatrop half of its speed.
+conda-forge's. The one in CasADi's wheel has none, which costs fatrop half of its speed.
+An empty path takes that one.
 """
 
 import ctypes
@@ -34,7 +35,10 @@ def run(name, prepare):
 def main():
     if len(sys.argv) < 2:
         raise SystemExit(__doc__)
-    ctypes.CDLL(sys.argv[1], ctypes.RTLD_GLOBAL)  # before CasADi can load its own
+    if sys.argv[1]:
+        ctypes.CDLL(sys.argv[1], ctypes.RTLD_GLOBAL)  # before CasADi can load its own
+    else:
+        print("With no BLASFEO, fatrop runs in a slower form, without vector instructions.")
     from benchmarks.rivals.races import RACES
 
     begin()

@@ -18,7 +18,7 @@ from jaxcon.standard_form.program import Program
 from jaxcon.standard_form.scaling import objective_slopes
 
 # Where its own terms vanish, a sum is measured against this share of the largest term of its kind.
-_SHARED_SCALE = 1e-2
+SHARED_SCALE = 1e-2
 # The rounding of large multipliers excuses at most this many times the objective's scale.
 _MOST_EXCUSED = 1e4
 # A quantity that the verdict holds to `tol` only indirectly counts as zero within so many times it.
@@ -131,9 +131,9 @@ def is_final(verdict: Verdict, newton: NewtonStep) -> Flag:
     own = jnp.where(vanishes, verdict.sizes, jnp.abs(x))
     slopes = problem.where_varying(jnp.abs(model.gradient))
     curvature = problem.where_varying(jnp.abs(model.own_curvature(verdict.sizes)))
-    by_terms = tol * _SHARED_SCALE * (slopes @ jnp.abs(x) + verdict.row_terms)
+    by_terms = tol * SHARED_SCALE * (slopes @ jnp.abs(x) + verdict.row_terms)
     by_terms += tol**2 * ((slopes + curvature * own) @ own)
-    allowed = tol * jnp.abs(model.fun) + _within_first_scale(by_terms, tol * _SHARED_SCALE, problem)
+    allowed = tol * jnp.abs(model.fun) + _within_first_scale(by_terms, tol * SHARED_SCALE, problem)
     allowed = jnp.where(long_entries(verdict, newton).any(), 0, allowed) + rounding(verdict)
     is_spent = left_to_gain(verdict, newton) <= allowed
     return verdict.passed & is_spent & ~runs_away(verdict, newton) & ~falls_over_an_edge(verdict)
@@ -213,7 +213,7 @@ def check(model: Model, y: Vector) -> Verdict:
 
 def _gradient_scale(model: Model, y: Vector, slopes: Vector, shared: Vector) -> Vector:
     """The size of the terms in each entry of the Lagrangian's gradient."""
-    scale = slopes + _SHARED_SCALE * shared + tiny(slopes)
+    scale = slopes + SHARED_SCALE * shared + tiny(slopes)
     if not y.size:
         return scale
     multiplier_terms = noisy = model.multiplier_terms(y)
@@ -261,7 +261,7 @@ def _bounds(
     distance = _distance(x, problem.lower, problem.upper, reduced)
     share = jnp.minimum(distance * inverse_sizes, 1)
     near = share <= jnp.sqrt(tol)
-    active = near & (share <= jnp.maximum(relative, _SHARED_SCALE * tol))
+    active = near & (share <= jnp.maximum(relative, SHARED_SCALE * tol))
     part = _Part(
         complementarity=largest(jnp.where(near, relative * share, 0)),
         error=largest(relative * share),
@@ -323,5 +323,5 @@ def _falls_like_a_logarithm(model: Model, to_bounds: Vector, sizes: Vector) -> F
     """
     change, slope = model.bend(to_bounds), jnp.abs(model.gradient)
     steepest = slope * sizes > _AMONG_STEEPEST * largest(slope * sizes)
-    doubles = steepest & (jnp.sign(model.gradient) * change > (1 - _SHARED_SCALE) * slope)
+    doubles = steepest & (jnp.sign(model.gradient) * change > (1 - SHARED_SCALE) * slope)
     return jnp.any(doubles) & (change @ to_bounds < 0)

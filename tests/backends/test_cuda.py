@@ -117,7 +117,7 @@ def test_the_cost_rule_leaves_few_large_problems_to_xla(monkeypatch):
 
         return jc.routes(jax.vmap(solve), np.ones((problems, size)))[0].name
 
-    cases = (2, 4), (60, 4), (60, 10_000), (200, 10_000)
+    cases = (2, 4), (60, 4), (60, 10_000), (2_000, 10_000)
     assert [route(*case) for case in cases] == ["native", "xla", "native", "xla"]
 
 

@@ -29,6 +29,7 @@ from jaxcon.solvers.shared.descent import ARMIJO, newton_metric
 from jaxcon.solvers.shared.method import Start
 from jaxcon.standard_form.models import NewtonModel
 from jaxcon.standard_form.program import ConstantDerivatives, Program
+from jaxcon.standard_form.scaling import objective_slopes
 from jaxcon.standard_form.stage_models import stage_model, swept_model
 from jaxcon.verdict import kkt
 
@@ -112,6 +113,15 @@ class Riccati(FullSteps):
         system = NewtonSystem(self.sides, model, hessian, point, None, terms)
         return system, residual(model.rows, point.slack, problem.row_lower)
 
+    def _is_balanced(self, system: NewtonSystem, model: NewtonModel, lengths: Vector) -> Flag:
+        """As the verdict will ask, but for the multipliers' terms, which are dear in each step."""
+        point, sides = system.point, self.sides
+        is_near = point.gaps <= jnp.sqrt(self.problem.tol) * sides.gather(lengths, 0 * point.slack)
+        unbalanced = system.reduced - sides.scatter(jnp.where(is_near, point.z, 0))[0]
+        terms = objective_slopes(model, lengths)
+        shared = kkt.SHARED_SCALE * largest(terms * lengths) / lengths
+        return jnp.all(jnp.abs(unbalanced) <= self.problem.tol * (terms + shared))
+
     def step(self, state: _State) -> Stride:
         problem = self.problem.restated(self.problem.scaling, state.constants)
         (weights, unit), tol = state.scales, problem.tol
@@ -123,6 +133,7 @@ class Riccati(FullSteps):
         length = largest(affine.x * (1 / lengths))
         is_last = state.is_exact & (length <= _LAST_LENGTH * tol) & (violation <= tol)
         is_last &= largest(point.gaps * point.z) <= LAST_PRODUCT * tol * unit
+        is_last &= self._is_balanced(system, model, lengths) | (state.length <= _LAST_LENGTH * tol)
 
         wanted, corrector = mehrotra(system, affine)
         floor = jnp.minimum(state.mu, least_mu(system, lengths, violation, unit))

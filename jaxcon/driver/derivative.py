@@ -9,6 +9,7 @@ from jaxcon.arrays import Vector, frozen, zeros_like_tree
 from jaxcon.batching.pool import pooled_aside
 from jaxcon.driver.loop import Outcome
 from jaxcon.driver.plan import Way
+from jaxcon.driver.rollouts import differentiable_by_states
 from jaxcon.driver.settings import Settings, has_derivative
 from jaxcon.reading.problem import Problem
 from jaxcon.sensitivity.implicit import Answer, Basis, differentiable
@@ -35,6 +36,8 @@ def with_derivative(way: Way, tol: Any, outcome: Outcome, settings: Settings) ->
     if problem.definitions is not None:
         x, defining = pooled_aside(Recipe.of(_defined, *program.arguments, found.x))
         basis = basis._replace(found=found._replace(x=x), defining=defining)
+    if problem.structure.sweeps_rollouts:
+        return differentiable_by_states(problem, basis, outcome.piece)
     if not program.cones:
         return differentiable(problem, basis, factor)
     return _on_faces(problem, tol, basis, found.x, factor)

@@ -1,18 +1,20 @@
-"""The first try of a rollout: Riccati sweeps with its states as variables, and then the way back.
+"""The first try of a rollout and its derivative, both with its states as variables.
 
 Where the plant is unstable, the user's own rollout magnifies what is left of the defects. So the
 answer stands only if it passes with the values that the user's own functions give.
 """
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
-from jaxcon.arrays import PyTree, Vector, join
+from jaxcon.arrays import PyTree, Vector, join, split, tiny
 from jaxcon.driver import first_try
 from jaxcon.driver.loop import Outcome
 from jaxcon.driver.settings import Settings
+from jaxcon.reading.problem import Problem
+from jaxcon.sensitivity.implicit import Answer, Basis, differentiable
 from jaxcon.solvers.first_try.attempt import Finding
 from jaxcon.solvers.first_try.riccati import Riccati
 from jaxcon.solvers.shared.method import Start
@@ -24,6 +26,13 @@ from jaxcon.verdict import kkt
 
 # An answer may cost more than standing still would. One that costs so many times more has run away.
 _WARM_EXCESS = 10
+
+
+class Hidden(NamedTuple):
+    """What an answer has besides, with the states as variables."""
+
+    states: Vector
+    costates: Vector
 
 
 def stages(plain: Program, settings: Settings, start: Start) -> Loop:
@@ -73,6 +82,33 @@ def stages(plain: Program, settings: Settings, start: Start) -> Loop:
         outcome = loop.finish(carry)
         x, fun, y, z, active, residuals = outcome.iterate
         own = kkt.Iterate(x[:size], fun, y[count:], z[:size], active[count:], residuals)
-        return outcome._replace(iterate=own, floor=outcome.floor[:size])
+        hidden = Hidden(x[size:], y[:count])
+        return outcome._replace(iterate=own, floor=outcome.floor[:size], piece=hidden)
 
     return loop._replace(begin=begin, finish=finish)
+
+
+def with_hidden(problem: Problem, tol: Any, outcome: Outcome) -> Outcome:
+    """For an answer of the robust solver."""
+    plain, other = (Program(own, tol, prepare=False) for own in (problem, with_states(problem)))
+    found = outcome.iterate
+    x, y = restated_point(plain, other, found.x, jnp.where(found.active, found.y, 0))
+    return outcome._replace(piece=Hidden(x[plain.size :], y[: other.size - plain.size]))
+
+
+def differentiable_by_states(problem: Problem, basis: Basis, hidden: Hidden) -> Answer:
+    """An unstable rollout would magnify the answer's last digits in its slopes. These do not."""
+    found, (states, costates), shapes = basis.found, hidden, problem.structure.rollouts.shapes
+    dtype, size, count = states.dtype, found.x.size, states.size
+    peaks = [jnp.broadcast_to(abs(own).max(0), own.shape) for own in split(states, shapes)]
+    sizes = join([basis.sizes, *(jnp.where(own**2 > tiny(own), own, 1) for own in peaks)], dtype)
+    whole = found._replace(
+        x=join([found.x, states], dtype),
+        y=join([costates, found.y], dtype),
+        z=join([found.z, jnp.zeros(count)], dtype),
+        active=join([jnp.ones(count, bool), found.active], bool),
+    )
+    defining = None if basis.defining is None else join([jnp.zeros(count), basis.defining], dtype)
+    basis = basis._replace(found=whole, sizes=sizes, defining=defining)
+    x, y, z, fun = differentiable(with_states(problem), basis, factor=True)
+    return Answer(x[:size], y[count:], z[:size], fun)

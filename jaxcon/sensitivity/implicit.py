@@ -28,7 +28,6 @@ from jaxcon.arrays import (
     join,
     library_settings,
     split,
-    tiny,
     when,
 )
 from jaxcon.batching.pool import pooled
@@ -40,9 +39,7 @@ from jaxcon.staging.tangents import as_array, only_where
 from jaxcon.standard_form.active_set import ActiveSetSystem, kkt_operator
 from jaxcon.standard_form.models import Model, first_order, second_order
 from jaxcon.standard_form.program import Program
-from jaxcon.standard_form.rollouts import restated_point
 from jaxcon.standard_form.stage_models import whole_model
-from jaxcon.standard_form.structure import with_states
 from jaxcon.verdict.decrement import with_active_set_corrected
 from jaxcon.verdict.kkt import Iterate
 
@@ -178,8 +175,6 @@ def _solve_kkt(
     transposed: bool,
 ) -> Vector:
     problem, (x, y, sizes) = Program(source, prepare=False), point
-    if problem.structure.sweeps_rollouts:
-        return _solve_with_states(problem, point, free, active, both)
     stages = problem.structure.stages if factor else None
     if stages:
         model: Model = whole_model(problem, x, y)
@@ -201,24 +196,3 @@ def _solve_kkt(
     else:
         dx, dy = system().solve_and_check(a, b)
     return jnp.concatenate([jnp.where(free, dx, a), jnp.where(active, dy, b)])
-
-
-def _solve_with_states(
-    plain: Program, point: tuple[Vector, ...], free: Mask, active: Mask, both: Vector
-) -> Vector:
-    """Eliminating the states and their rows from that system leaves the rollout's own."""
-    problem, (x, y, sizes) = Program(with_states(plain.arguments[0]), prepare=False), point
-    x, y = restated_point(plain, problem, x, y)
-    states = x[plain.size :]
-    sizes = join([sizes, _state_sizes(states, plain.structure.rollouts.shapes)], x.dtype)
-    every, (a, b) = jnp.ones(states.size, bool), split(both, [free.shape, active.shape])
-    right = join([a, jnp.zeros(2 * states.size), b], x.dtype)
-    held = join([free, every], bool), join([every, active], bool)
-    found = _solve_kkt(problem.source, (x, y, sizes), *held, right, True, False)
-    return jnp.concatenate([found[: plain.size], found[plain.size + 2 * states.size :]])
-
-
-def _state_sizes(states: Vector, shapes: list[tuple[int, int]]) -> Vector:
-    """Each state's largest over the time, or one if it is zero throughout."""
-    sizes = [jnp.broadcast_to(abs(own).max(0), own.shape) for own in split(states, shapes)]
-    return join([jnp.where(own**2 > tiny(own), own, 1) for own in sizes], states.dtype)

@@ -73,6 +73,7 @@ class _Scan:
             Role.STATE: iter(self._parts(state)),
             Role.CLOCK: iter(clocks),
             Role.TOTAL: totals,
+            Role.UNUSED: iter(self._of(Role.UNUSED, self.first)),
         }
         return [*self.constants, *(next(given[role]) for role in self.roles), *row]
 
@@ -133,7 +134,7 @@ class _Scan:
         carry = [
             next(lasts)
             if role is Role.STATE
-            else first + own.sum(0)
+            else first + own.sum(0, dtype=first.dtype)
             if role is Role.TOTAL
             else own[-1]
             for role, first, own in zip(self.roles, self.first, stacked, strict=False)

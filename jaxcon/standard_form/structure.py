@@ -108,7 +108,8 @@ def _unknowns(problem: Problem) -> int:
 def with_rollouts(problem: Problem, obstacle: str | None) -> Problem:
     """With the scans that roll states out, and a sweep over them or why there is none."""
     layout = problem.layout
-    recurrences = find_recurrences(problem.functions, len(layout.shapes), layout.dtype)
+    values = len(jax.tree.leaves(problem.objective.result[0]))
+    recurrences = find_recurrences(problem.functions, values, len(layout.shapes), layout.dtype)
     if recurrences is None:
         return problem
 

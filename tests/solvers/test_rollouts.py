@@ -120,3 +120,35 @@ def test_rollouts_that_are_cut_short_go_on_from_each_other():
 
     last = lax.scan(tick, swing(FIRST, max_steps=1), length=30)[0]
     close(converged(last).x, by_scipy(), 1e-5)
+
+
+def test_an_unstable_plant_does_not_magnify_rounding_in_the_derivative():
+    """Its rollout grows by 1e7. The least cost is `P first²`, by Riccati's equation."""
+    growth, least = 1.5, 0.0
+    for _ in range(HORIZON):
+        gain = growth * (1 + least) / (2 + least)
+        least = growth * gain
+
+    def solve(first):
+        def cost(inputs):
+            states = lax.scan(lambda x, u: 2 * (growth * x + u,), first, inputs)[1]
+            return states @ states + inputs @ inputs
+
+        found = jc.minimize(cost, np.zeros(HORIZON))
+        return jnp.stack([found.fun, found.x[0]])
+
+    close(jax.jit(jax.jacrev(solve))(0.3), [2 * least * 0.3, -gain], 1e-8)
+
+
+def test_a_carry_that_only_aux_reads_is_no_state():
+    def cost(torques, first):
+        def trip(carry, torque):
+            state = advance(carry[0], torque)
+            return (state, carry[1] * jnp.arcsin(1.5 * state[0])), state
+
+        (_, diagnostic), states = lax.scan(trip, (first, jnp.ones(())), torques)
+        return jnp.sum(states**2) + torques @ torques, diagnostic
+
+    assert "of 2 states" in reason(cost, has_aux=True)
+    found = jax.jit(jax.grad(lambda first: swing(first, cost, has_aux=True).fun))(FIRST)
+    close(found, jax.grad(by_states, 1)(by_scipy(), FIRST), 1e-5)

@@ -17,6 +17,7 @@ from jaxcon.reading.problem import Problem
 from jaxcon.solvers.first_try.attempt import Attempt
 from jaxcon.solvers.first_try.choice import attempt_for, obstacle_to_sweeps, why_no_sweep
 from jaxcon.staging.code import nested_equations
+from jaxcon.staging.recipes import Recipe
 from jaxcon.staging.stages import Stages
 from jaxcon.staging.task import Chain
 from jaxcon.standard_form.program import Program
@@ -58,6 +59,7 @@ class Direct(Search):
         remark = f", with no Riccati sweep, since {obstacle}" if obstacle else ""
         if program.structure.sweeps_rollouts:
             tried = deferred(rollouts.stages, program, settings, guess)
+            robust = robust.then(Recipe.of(rollouts.with_hidden, *program.arguments))
             purpose = f"{program.structure.rollouts.sparsity.stages}, found in its rollout"
         elif self.may_try_first and attempt:
             tried = deferred(first_try.stages, program, settings, guess, kind=attempt)

@@ -167,7 +167,7 @@ def find_recurrences(
     equations = (e for function in functions for e in nested_equations(function.code.equations))
     if not (count := sum(equation.primitive.name == "scan" for equation in equations)):
         return None
-    reader, read, found = _Reader(compares=count > 1), set[Any](), []
+    reader, read, found = _Reader(compares=count > 1), set[Any](), list[list[_Scan]]()
     variables = [reader.value(("variable", k), [_VARIABLES]) for k in range(leaves)]
     for function in functions:
         scans: list[_Scan] = []

@@ -39,11 +39,14 @@ from jaxcon.staging.parameters import has_known_parameters
 _SUMS = {*SIGNED_SUMS, "convert_element_type", "reduce_precision"}
 # A scan that indexes by its counter is followed trip by trip, up to this many operations in all.
 _MOST_STEPWISE_OPERATIONS = 100_000
+# A product with more results than there are variables, each of which depends on this share of them,
+# is a dense layer. Following its patterns takes seconds, and they end too full to pay.
+_DENSE_LAYER = 0.75
 
 
 class Propagation:
-    def __init__(self) -> None:
-        self.met_unknown_index = False
+    def __init__(self, stops_at_dense_layers: bool = False) -> None:
+        self.stops_at_dense_layers, self.met_unknown_index = stops_at_dense_layers, False
 
     def run(self, jaxpr: Any, inputs: Sequence[Known]) -> list[Known]:
         code, constants = Code.of(jaxpr)
@@ -56,6 +59,8 @@ class Propagation:
         ]
         kinds: list[Any] = [var.aval for var in equation.outvars]
         results = self._results(equation, parts, kinds)
+        if self.stops_at_dense_layers and _is_dense_layer(equation, results):
+            raise TooDense
         # Integers and flags have no derivatives.
         return [
             Known(r.shape) if r.inputs is not None and not is_inexact(kind) else r
@@ -168,6 +173,13 @@ class Propagation:
             return [Known((*leading, *result.shape), inputs=applied(result)) for result in results]
 
         return step
+
+
+def _is_dense_layer(equation: JaxprEqn, results: Sequence[Known]) -> bool:
+    if equation.primitive.name != "dot_general" or (pattern := results[0].inputs) is None:
+        return False
+    count, variables = pattern.shape
+    return count > variables and pattern.nnz > _DENSE_LAYER * count * variables
 
 
 def _row(x: Known, number: int) -> Known:

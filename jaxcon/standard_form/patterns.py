@@ -140,7 +140,7 @@ def _remembered(question: _Question, must_factor: bool) -> tuple[Sparsity | None
 
 def _analyse(question: _Question, must_factor: bool) -> tuple[Sparsity | None, bool]:
     """The sparsity if it pays, and whether knowing more constants might reveal more."""
-    propagation = Propagation()
+    propagation = Propagation(stops_at_dense_layers=True)
     try:
         patterns = _patterns(question, propagation)
         hessian, jacobian = patterns.hessian, patterns.jacobian

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy
 from jax import lax
 from jax.experimental import sparse
 
@@ -11,6 +12,8 @@ import jaxcon as jc
 from benchmarks.trajectories import swing_up
 from jaxcon.reading.rewriting import build_problem
 from jaxcon.reading.variables import read_variables
+from jaxcon.sparsity.dependence import Known, TooDense
+from jaxcon.sparsity.propagation import Propagation
 from jaxcon.standard_form import patterns
 from jaxcon.standard_form.models import second_order
 from jaxcon.standard_form.program import Program
@@ -94,6 +97,23 @@ def test_an_unknown_operation_and_a_traced_matrix_count_as_dense():
     jax.eval_shape(lambda A: seen.append(analysed(lambda x: x @ A @ x)), np.eye(SIZE))
     assert seen == [None]
     assert analysed(lambda x: x @ np.eye(SIZE) @ x).colouring.hessian.rows.size == SIZE
+
+
+def test_a_layer_ends_the_analysis_only_if_it_reads_nearly_all_the_variables():
+    weights = np.random.default_rng(0).normal(size=(2 * SIZE, SIZE))
+
+    def pattern(fun):
+        seed = Known((SIZE,), inputs=scipy.sparse.eye_array(SIZE, dtype=bool, format="csr"))
+        closed = jax.make_jaxpr(fun)(np.zeros(SIZE))
+        return Propagation(stops_at_dense_layers=True).run(closed, [seed])[0].inputs
+
+    def wide_layer_on_each_pair(x):
+        return lax.map(lambda pair: jnp.tanh(weights[:8, :2] @ pair).sum(), x.reshape(-1, 2))
+
+    assert pattern(wide_layer_on_each_pair).nnz == SIZE
+    assert pattern(lambda x: (weights[:, :60] @ x[:60]).sum()).nnz == 60
+    with pytest.raises(TooDense):
+        pattern(lambda x: jnp.tanh(weights @ x))
 
 
 def chain(load, kind):

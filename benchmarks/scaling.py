@@ -29,21 +29,21 @@ def converged_in_float32(name):
 
 
 def stragglers():
-    """One problem in a hundred gets a kink at its answer, where a named solver stalls."""
+    """One problem in a hundred gets a cusp at its answer, where no KKT conditions hold."""
     workload = WORKLOADS["half_disk"]
 
-    def solve(p, kink):
+    def solve(p, cusp):
         return jc.minimize(
-            lambda x: workload.objective(x, p, jnp) + kink * jnp.abs(x - 0.3).sum(),
+            lambda x: workload.objective(x, p, jnp) + cusp * jnp.cbrt((x - 0.3) ** 2).sum(),
             workload.start(p, jnp),
             constraints=jc.Inequality(lambda x: workload.inequality(x, p, jnp)),
             solver=jc.InteriorPoint(),
         )
 
     batched, data = jc.batch(solve), workload.data()
-    kinks = np.where(np.arange(len(data)) % 100 == 0, 20.0, 0.0)
-    solution = batched(data, kinks)
-    clean, mixed = race(lambda: batched(data, 0 * kinks), lambda: batched(data, kinks))
+    cusps = np.where(np.arange(len(data)) % 100 == 0, 20.0, 0.0)
+    solution = batched(data, cusps)
+    clean, mixed = race(lambda: batched(data, 0 * cusps), lambda: batched(data, cusps))
     failed = ~np.asarray(solution.success)
     print(
         f"half_disk with {failed.mean():.1%} that never converge, after a mean of "

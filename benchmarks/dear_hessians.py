@@ -123,7 +123,7 @@ def main(names):
     for name in (name for name in JOBS if not names or any(map(name.startswith, names))):
         ours, theirs = JOBS[name]()
         (first, found), best = timed(ours), theirs()
-        own, other = race(ours, theirs, rounds=2)
+        own, other = race(ours, theirs)
         excess = f"{(found.fun - best) / abs(best):.0e}"
         seconds = f"{first:.0f}", f"{own:.3f}", f"{other:.3f}", f"{other / own:.2f}"
         row(name, jc.Status(int(found.status)).name, str(found.steps), excess, *seconds)

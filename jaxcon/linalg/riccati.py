@@ -40,6 +40,8 @@ class Blocks:
 
     def matrix(self, entries: Vector) -> Matrix:
         """One stage's. If it is symmetric, its lower triangle."""
+        if not entries.size:
+            return jnp.zeros(self.places.shape, entries.dtype)
         return (self.places >= 0).astype(entries.dtype) * take(entries, np.maximum(self.places, 0))
 
 

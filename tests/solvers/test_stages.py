@@ -154,6 +154,16 @@ def test_a_final_time_is_shared_by_the_stages():
     close(converged(solve()).fun, 2)
 
 
+def test_states_that_depend_on_nothing_before_them():
+    def total(level):
+        given = jc.Equality(lambda x: x[::2] - level)
+        found = jc.minimize(lambda x: jnp.cosh(x - 3).sum(), np.ones(120), constraints=given)
+        return found.x.sum()
+
+    assert "Riccati" in jc.routes(total, 0.5)[0].reason
+    close(np.array(jax.jvp(total, (0.5,), (1.0,))), [60 * 3.5, 60])
+
+
 def test_solves_that_are_cut_short_go_on_from_each_other():
     def tick(earlier, _):
         found = regulator(FIRST, 0.3, warm_start=earlier, max_steps=1)

@@ -151,9 +151,9 @@ def test_sparse_answers_and_derivatives_equal_dense_ones(kind, route, monkeypatc
         )
         return slopes, converged(solutions).x
 
-    analysed, analyse = [], patterns._analyse
+    analysed, analyse = [], patterns._remembered
     monkeypatch.setattr(
-        patterns, "_analyse", lambda *a: analysed.append(analyse(*a)) or analysed[-1]
+        patterns, "_remembered", lambda *a: analysed.append(analyse(*a)) or analysed[-1]
     )
     with jc.backend(route):
         found = solve()

@@ -96,11 +96,11 @@ def noted_choice(task: Task, method: str = "") -> str:
     route, noted = choose_route(task, current_choice()), _noted_routes.get()
     if noted is not None:
         lone = route.name == "native" and lone_route(task, None, current_choice())
-        both = (
+        batch, alone = (
             Route(own.name, own.reason + (method and f"; {method}"))
             for own in (route, lone or route)
         )
-        noted.append((next(both), next(both)))
+        noted.append((batch, alone))
     return current_choice() if route.name == "native" else "xla"
 
 

@@ -84,7 +84,7 @@ def _fill(lower: "scipy.sparse.csc_array", most: int) -> list[np.ndarray]:
 
 def plan_elimination(hessian: Pattern, jacobian: Pattern, most_entries: int) -> Elimination:
     variables, size = hessian.shape[0], sum(jacobian.shape)
-    kept = np.flatnonzero(hessian.rows >= hessian.columns)
+    kept = hessian.lower
     first = np.concatenate([hessian.rows[kept], variables + jacobian.rows, np.arange(size)])
     second = np.concatenate([hessian.columns[kept], jacobian.columns, np.arange(size)])
     half = scipy.sparse.csc_array((np.ones(first.size, bool), (first, second)), (size, size))

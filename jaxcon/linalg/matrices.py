@@ -25,6 +25,15 @@ class Pattern:
     def diagonal(self) -> np.ndarray:
         return np.flatnonzero(self.rows == self.columns).astype(np.int32)
 
+    @property
+    def lower(self) -> np.ndarray:
+        """The entries on and below the diagonal."""
+        return np.flatnonzero(self.rows >= self.columns).astype(np.int32)
+
+    def lower_triangle(self) -> "Pattern":
+        kept = self.lower
+        return Pattern(self.shape, self.rows[kept], self.columns[kept])
+
     @cached_property
     def mirror(self) -> np.ndarray:
         """If it is symmetric, the entry across the diagonal from each."""

@@ -121,7 +121,7 @@ class RiccatiFactor:
         weighted = others.values * take(penalties, sweep.of_others.rows)
         products = take(weighted, sweep.pairs[:, 0]) * take(others.values, sweep.pairs[:, 1])
         rows, columns, count = hessian.pattern.rows, hessian.pattern.columns, sweep.sums.size
-        lower = np.flatnonzero(rows >= columns).astype(np.int32)
+        lower = hessian.pattern.lower
         given = hessian.values if lower.size == rows.size else take(hessian.values, lower)
         own_places = np.searchsorted(
             sweep.sums, (rows.astype(np.int64) * diagonal.size + columns)[lower]

@@ -2,7 +2,7 @@
 
 import hashlib
 from collections.abc import Sequence
-from dataclasses import astuple, dataclass, field, replace
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -39,8 +39,7 @@ class ByStages(NamedTuple):
         parts = [(no_hessian, patterns.jacobian), *((p, no_jacobian) for p in patterns[2:4])]
         horizon = tuple(range(sweep.shape[0] - 2, sweep.shape[0] + 1))
         jacobian, objective, bending = (replace(Colouring.of(*p), horizon=horizon) for p in parts)
-        shape, rows, columns = astuple(patterns.bending)
-        lower = Pattern(shape, rows[rows >= columns], columns[rows >= columns])
+        lower = patterns.bending.lower_triangle()
         return ByStages(sweep, jacobian, objective, replace(bending, hessian=lower))
 
     def __str__(self) -> str:

@@ -122,7 +122,7 @@ def _sweep(hessian: Pattern, jacobian: Pattern, dynamics: Dynamics, lives: _Live
     others, other_entries = np.flatnonzero(times < 0), np.flatnonzero(~is_dynamic)
     numbers = np.searchsorted(others, jacobian.rows[other_entries]).astype(np.int32)
     of_others = Pattern((others.size, size), numbers, jacobian.columns[other_entries])
-    pairs, lower = _pairs(of_others), np.flatnonzero(hessian.rows >= hessian.columns)
+    pairs, lower = _pairs(of_others), hessian.lower
     ends = [
         np.concatenate([side[lower], np.arange(size), of_others.columns[pairs[:, k]]])
         for k, side in enumerate((hessian.rows, hessian.columns))

@@ -116,21 +116,14 @@ class _Reader:
     def _scan(self, equation: JaxprEqn, operands: list[_Value]) -> tuple[_Scan, list[Any]]:
         """Also what each result reads."""
         (first, count), params, number = scan_counts(equation), equation.params, next(self.scans)
-        body, (code, constants) = (
-            getattr(params["jaxpr"], "jaxpr", params["jaxpr"]),
-            Code.of(params["jaxpr"]),
-        )
+        body = getattr(params["jaxpr"], "jaxpr", params["jaxpr"])
+        code, constants = Code.of(params["jaxpr"])
         totals = [_is_total(body, body.invars[first + k], body.outvars[k]) for k in range(count)]
         rows = [self.value(("row", row.name), row.reads) for row in operands[first + count :]]
-        carry, last = (
-            [
-                self.value(
-                    ("carry", k - sum(totals[:k]), totals[k], own.name), {*own.reads, (number, k)}
-                )
-                for k, own in enumerate(operands[first : first + count])
-            ],
-            None,
-        )
+        carry, last = list[_Value](), None
+        for k, own in enumerate(operands[first : first + count]):
+            key = "carry", k - sum(totals[:k]), totals[k], own.name
+            carry.append(self.value(key, {*own.reads, (number, k)}))
         while carry != last:
             inputs = [*operands[:first], *carry, *rows]
             last, ahead = carry, self.run(code, [*constants, *inputs], None)

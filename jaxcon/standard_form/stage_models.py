@@ -49,31 +49,28 @@ def swept_model(problem: Program, x: Vector, y: Vector, is_exact: Any = True) ->
     if not bending.rows.size:
         return replace(model, hessian=own)
 
-    def bent() -> Vector:
-        return colouring.derivatives(lambda x: (jax.vjp(problem.rows, x)[1](-y)[0], None, ()), x)[
-            0
-        ].values
+    def pulled(x: Vector) -> Any:
+        return jax.vjp(problem.rows, x)[1](-y)[0], None, ()
 
-    values = (
-        bent()
-        if is_exact is True
-        else lax.cond(is_exact, bent, lambda: jnp.zeros(bending.rows.size, x.dtype))
-    )
-    ends = (
-        np.append(getattr(own.pattern, end), getattr(bending, end)) for end in ("rows", "columns")
-    )
-    return replace(
-        model, hessian=Sparse(jnp.append(own.values, values), Pattern(bending.shape, *ends))
-    )
+    def bent() -> Vector:
+        return colouring.derivatives(pulled, x)[0].values
+
+    def straight() -> Vector:
+        return jnp.zeros(bending.rows.size, x.dtype)
+
+    values = bent() if is_exact is True else lax.cond(is_exact, bent, straight)
+    rows = np.append(own.pattern.rows, bending.rows)
+    columns = np.append(own.pattern.columns, bending.columns)
+    hessian = Sparse(jnp.append(own.values, values), Pattern(bending.shape, rows, columns))
+    return replace(model, hessian=hessian)
 
 
 def whole_model(problem: Program, x: Vector, y: Vector) -> NewtonModel:
     """As `second_order`."""
     model, whole = swept_model(problem, x, y), problem.structure.sparsity.colouring.hessian
-    rows, columns = model.hessian.pattern.rows, model.hessian.pattern.columns
-    lower = np.flatnonzero(rows >= columns).astype(np.int32)
-    places = Pattern(whole.shape, rows[lower], columns[lower]).places_in(whole)
-    half = accumulate(take(model.hessian.values, lower), places, whole.rows.size)
+    terms, pattern = model.hessian.values, model.hessian.pattern
+    places = pattern.lower_triangle().places_in(whole)
+    half = accumulate(take(terms, pattern.lower), places, whole.rows.size)
     sources = np.where(
         whole.rows >= whole.columns, np.arange(half.size, dtype=np.int32), whole.mirror
     )

@@ -87,8 +87,8 @@ def _arg_extreme(builder: Builder, equation: JaxprEqn, x: Tensor) -> Tensor:
 def _dot(builder: Builder, equation: JaxprEqn, a: Tensor, b: Tensor) -> Tensor:
     (summed_a, summed_b), (batch_a, batch_b) = equation.params["dimension_numbers"]
     kind, own_a = result_of(equation), _others(a, batch_a, summed_a)
-    in_a = _merger(batch_a, own_a, summed_a)
-    in_b = _merger(batch_b, _others(b, batch_b, summed_b), summed_b)
+    own_b = _others(b, batch_b, summed_b)
+    in_a, in_b = _merger(batch_a, own_a, summed_a), _merger(batch_b, own_b, summed_b)
     shared, split = len(batch_a), len(batch_a) + len(own_a)
     zero = builder.graph.constant(0, np.dtype(kind.dtype))
     if not a.size:
@@ -99,7 +99,7 @@ def _dot(builder: Builder, equation: JaxprEqn, a: Tensor, b: Tensor) -> Tensor:
         right = b.at(in_b(outer[:shared] + outer[split:] + inner)).astype(kind.dtype)
         return [totals[0] + left * right]
 
-    summed, own_b = tuple(a.shape[axis] for axis in summed_a), _others(b, batch_b, summed_b)
+    summed = tuple(a.shape[axis] for axis in summed_a)
     for x, axes, own, first in ((a, summed_a, own_a, shared), (b, summed_b, own_b, split)):
         if x.diagonal is None or len(axes) != 1 or builder.is_small(summed):
             continue

@@ -49,8 +49,9 @@ class Smoothing(FullSteps):
 
     def init(self, start: Start, model: NewtonModel) -> _State:
         first, cones = super().init(start, model), self.problem.cones
-        constants = model.hessian, model.jacobian
-        known = ConstantDerivatives(*constants * self.problem.structure.is_quadratic)
+        known = ConstantDerivatives()
+        if self.problem.structure.is_quadratic:
+            known = ConstantDerivatives(model.hessian, model.jacobian)
         state = _State(
             first.point, first.scales, first.schur_diagonal, first.mu, first.shift, None, known
         )

@@ -16,6 +16,7 @@ from jax.interpreters import ad
 from jaxcon.arrays import PyTree, is_inexact
 from jaxcon.staging.links import Hole, Link, Signature
 from jaxcon.staging.recipes import Recipe
+from jaxcon.staging.repeats import Batched, Repeated, with_copies
 from jaxcon.staging.task import Task
 
 # A kernel gives each problem its own cotangent of shared data, and those are summed afterwards.
@@ -26,7 +27,7 @@ Bind = Callable[..., list[Array]]
 
 
 def on_batch(
-    link: Link, batched: Sequence[bool] = (), size: Any = None
+    link: Link, batched: Sequence[Batched] = (), size: Any = None
 ) -> Callable[..., list[Array]]:
     """The function in plain JAX."""
 
@@ -34,7 +35,9 @@ def on_batch(
         with link.context.entered():
             return jax.tree.leaves(link.work(values)())
 
-    return on_one if size is None else jax.vmap(on_one, [0 if b else None for b in batched])
+    if size is None:
+        return on_one
+    return with_copies(jax.vmap(on_one, [0 if b else None for b in batched]), batched, size)
 
 
 def _of_some(
@@ -73,7 +76,7 @@ def _pulled(
 def _derived(
     bind: Bind,
     recipe: Recipe,
-    operands: Sequence[tuple[Array, bool]],
+    operands: Sequence[tuple[Array, Batched]],
     results: Sequence[Any],
     order: int,
     params: dict[str, Any],
@@ -81,7 +84,7 @@ def _derived(
     """Bind a recipe whose holes these operands fill. Each says whether it is batched."""
     values, batched = zip(*operands, strict=True)
     kinds = [
-        jax.core.ShapedArray(kind.shape[is_batched:], kind.dtype, kind.weak_type)
+        jax.core.ShapedArray(kind.shape[bool(is_batched) :], kind.dtype, kind.weak_type)
         for kind, is_batched in zip(map(jax.typeof, values), batched, strict=True)
     ]
     link = Link(recipe, kinds, params["task"].links[0].context, order)
@@ -142,12 +145,19 @@ def pull_back(bind: Bind, cotangents: Sequence[Any], *values: Any, **params: Any
         each = _derived(
             bind, recipe, operands, [link.inputs[k] for k in inputs], link.order, params
         )
-        found = [part.sum(0) if k in shared else part for k, part in zip(inputs, each, strict=True)]
+        found = [_summed(part, batched[k], size) for k, part in zip(inputs, each, strict=True)]
     parts = iter(found)
     return [
         None if known else _sharded_as(next(parts), value.aval)
         for known, value in zip(is_known, values, strict=True)
     ]
+
+
+def _summed(cotangents: Array, batched: Batched, size: Any) -> Array:
+    """Over the problems that share each row."""
+    if isinstance(batched, Repeated):
+        return batched.summed(cotangents)
+    return cotangents if batched or size is None else cotangents.sum(0)
 
 
 def _sharded_as(value: Array, kind: Any) -> Array:

@@ -34,13 +34,21 @@ from jaxcon.native.runtime import register_if_possible
 from jaxcon.staging.code import nested_equations
 from jaxcon.staging.links import Link, Work
 from jaxcon.staging.recipes import Recipe
+from jaxcon.staging.repeats import Batched, merged, with_copies
 from jaxcon.staging.task import Chain, Task
 
 _pooled = Primitive("jaxcon_pooled")
 _pooled.multiple_results = True
-_noted_routes: ContextVar[list[tuple[Route, Route]] | None] = ContextVar(
-    "noted_routes", default=None
-)
+
+
+class _Noted(str):
+    """A backend's name. Its call's size, which is known only later, selects one of these routes."""
+
+    in_batch: Route
+    alone: Route
+
+
+_noted_routes: ContextVar[list[_Noted] | None] = ContextVar("noted_routes", default=None)
 
 
 def pooled_aside(recipe: Recipe) -> PyTree:
@@ -70,7 +78,7 @@ def routes(fn: Callable[..., Any], *args: PyTree, **kwargs: PyTree) -> list[Rout
 
     `fn` is only traced, so nothing is compiled or solved, except for a GPU's self-check.
     """
-    noted: list[tuple[Route, Route]] = []  # in a batch, and alone
+    noted: list[_Noted] = []
     token = _noted_routes.set(noted)
     try:
         with _fresh_traces(object()):
@@ -80,8 +88,8 @@ def routes(fn: Callable[..., Any], *args: PyTree, **kwargs: PyTree) -> list[Rout
     platform = jax.default_backend()
     calls = [e.params for e in nested_equations(traced.eqns) if e.primitive is _pooled]
     if platform == "cpu":
-        is_lone = any(lone_route(p["task"], p["size"], p["choice"]) for p in calls)
-        return [pair[is_lone] for pair in noted]
+        lone = {id(p["choice"]) for p in calls if lone_route(p["task"], p["size"], p["choice"])}
+        return [note.alone if id(note) in lone else note.in_batch for note in noted]
     if not (calls and trust.has_gpu()):
         return [Route("xla", f"no kernel for this {platform} can run it")] * len(noted)
     return [choose_cuda_route(p["task"], p["size"] or 1, p["choice"]) for p in calls]
@@ -94,14 +102,15 @@ _fresh_traces = jax.make_user_context(None)
 def noted_choice(task: Task, method: str = "") -> str:
     """The backend that it will be lowered with. Each call adds one entry to `routes`."""
     route, noted = choose_route(task, current_choice()), _noted_routes.get()
-    if noted is not None:
-        lone = route.name == "native" and lone_route(task, None, current_choice())
-        batch, alone = (
-            Route(own.name, own.reason + (method and f"; {method}"))
-            for own in (route, lone or route)
-        )
-        noted.append((batch, alone))
-    return current_choice() if route.name == "native" else "xla"
+    choice = current_choice() if route.name == "native" else "xla"
+    if noted is None:
+        return choice
+    note, lone = _Noted(choice), route.name == "native" and lone_route(task, None, choice)
+    note.in_batch, note.alone = (
+        Route(own.name, own.reason + (method and f"; {method}")) for own in (route, lone or route)
+    )
+    noted.append(note)
+    return note
 
 
 def pooled(work: Work | Chain, choice: str | None = None) -> PyTree:
@@ -139,26 +148,15 @@ def _merge_axes(
     values: Sequence[Array],
     axes: Sequence[int | None],
     *,
-    batched: Sequence[bool],
+    batched: Sequence[Batched],
     size: int | None,
     **params: Any,
 ) -> tuple[list[Array], list[int]]:
     outer = next(v.shape[axis] for v, axis in zip(values, axes, strict=True) if axis is not None)
     sizes = (outer,) if size is None else (outer, size)
-    total = math.prod(sizes)
-
-    def flattened(value: Array, axis: int | None, is_inner: bool) -> Array:
-        if axis is None and not is_inner:
-            return value
-        value = jnp.expand_dims(value, 0) if axis is None else jnp.moveaxis(value, axis, 0)
-        value = value if is_inner or size is None else value[:, None]
-        shape = value.shape[len(sizes) :]
-        return jnp.broadcast_to(value, (*sizes, *shape)).reshape(total, *shape)
-
-    either = tuple(axis is not None or inner for axis, inner in zip(axes, batched, strict=True))
-    results = _pooled.bind(
-        *map(flattened, values, axes, batched), batched=either, size=total, **params
-    )
+    flat = [merged(*operand, outer, size) for operand in zip(values, axes, batched, strict=True)]
+    operands, either = zip(*flat, strict=True)
+    results = _pooled.bind(*operands, batched=either, size=math.prod(sizes), **params)
     shaped = [leaf.reshape(*sizes, *leaf.shape[1:]) for leaf in results]
     return shaped, [0] * len(results)
 
@@ -177,18 +175,20 @@ def _kernel_builder(platform: str, task: Task, size: Any, choice: str, for_expor
 def _lower(platform: str, context: Any, *operands: Any, **params: Any) -> Any:
     task, batched, size, choice = (params[key] for key in ("task", "batched", "size", "choice"))
     for_export = context.module_context.lowering_parameters.for_export
+    has_rows = tuple(map(bool, batched))
     if is_derivative := task.links[0].order is not None:
         choice = _choice_aside(task, choice)
         # In plain JAX it needs no pool or partitioning, since the calls inside it have their own.
         call = derivatives.on_batch(task.links[0], batched, size)
     else:
-        call = plain_call(task, batched, size, platform == "cpu")
+        call = with_copies(plain_call(task, has_rows, size, platform == "cpu"), batched, size)
     build = _kernel_builder(platform, task, size, choice, for_export)
     may_divide = isinstance(size, int) and not for_export and (build or not is_derivative)
     if size == 0:
         call = lambda *_: [jnp.zeros(kind.shape, kind.dtype) for kind in context.avals_out]  # noqa: E731
     elif may_divide and may_be_sharded(context, build):
-        call = shard_by_shard(partial(_pooled.bind, **params), batched, task, size, choice)
+        solve = partial(_pooled.bind, **params | {"batched": has_rows})
+        call = with_copies(shard_by_shard(solve, has_rows, task, size, choice), batched, size)
     elif build:
         try:
             with library_settings():

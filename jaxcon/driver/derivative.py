@@ -30,6 +30,7 @@ def with_derivative(way: Way, tol: Any, outcome: Outcome, settings: Settings) ->
         program.sizes(found.x, outcome.floor),
         counts,
         outcome.undecided & counts if may_doubt else None,
+        factors=outcome.factors,
     )
     assert settings.solver is not None
     factor = settings.solver._factors or program.can_factor

@@ -13,6 +13,7 @@ from jaxcon.arrays import Flag, PyTree, Scalar
 from jaxcon.driver.loop import Outcome, blank_outcome, input_status, record
 from jaxcon.driver.settings import Settings
 from jaxcon.driver.stopping import is_beyond_doubt
+from jaxcon.reading.problem import Problem
 from jaxcon.solvers.first_try.attempt import Attempt
 from jaxcon.solvers.shared.method import Start
 from jaxcon.staging.stages import Loop
@@ -69,7 +70,8 @@ def stages(program: Program, settings: Settings, start: Start, kind: type[Attemp
         return watched(advanced, carry.goes_on)
 
     def finish(carry: _Carry) -> Outcome:
-        verdict, newton, is_strict = kind(program.restated(carry.scaling)).finding(carry.state)
+        attempt = kind(program.restated(carry.scaling))
+        verdict, newton, is_strict, factors = attempt.finding(carry.state)
         settled = is_strict & (carry.trials > 0) & is_beyond_doubt(verdict, newton, carry.length)
         is_stopped = carry.shown is not None and carry.shown.status == int(Status.STOPPED)
         status = first_status(
@@ -79,6 +81,12 @@ def stages(program: Program, settings: Settings, start: Start, kind: type[Attemp
         )
         history, floor = carry.shown and carry.shown.history, carry.scaling.floor
         steps, false = carry.steps, jnp.asarray(False)
-        return Outcome(verdict.iterate, status, steps, history, floor, Fault.of(), false)
+        found = Outcome(verdict.iterate, status, steps, history, floor, Fault.of(), false)
+        return found._replace(factors=factors)
 
     return Loop(begin, lambda carry: carry.goes_on, advance, finish)
+
+
+def with_no_factors(problem: Problem, tol: Any, outcome: Outcome, kind: type[Attempt]) -> Outcome:
+    """An outcome of the robust solver, in the form of this kind's."""
+    return outcome._replace(factors=kind(Program(problem, tol, prepare=False)).blank_factors())

@@ -33,6 +33,7 @@ class Outcome(NamedTuple):
     undecided: Flag  # as in `Report`
     piece: PyTree = None  # tells a search which smooth problem this solves
     margins: Any = None  # as in `Candidate`
+    factors: Any = None  # as in `Finding`
 
 
 class _Carry(NamedTuple):

@@ -3,12 +3,13 @@
 The Hessian is factored once, and the rows are taken into its metric and given unit length.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcon.arrays import ROUNDINGS, Mask, Matrix, Vector, eps
+from jaxcon.arrays import ROUNDINGS, Flag, Mask, Matrix, Vector, eps
 from jaxcon.linalg.dense import DenseFactor, symmetric_product
 from jaxcon.linalg.matrices import first_marked, masked
 from jaxcon.linalg.saddle import Pair
@@ -92,3 +93,47 @@ class Held(NamedTuple):
         """`H x - Jᵀ y = a`, and `J x = b` on the working rows."""
         v, y = self._projected(self.space.inward(a), self.space.scales * b)
         return self.space.outward(v), self.space.scales * y
+
+
+class KeptFactors(NamedTuple):
+    """A `Held` in the room of one Hessian. Its rows are left out, and known by their products."""
+
+    triangles: Matrix  # the Hessian's factor below the diagonal, and the Schur complement's above
+    inverse_pivots: Vector
+    inverse_schur_pivots: Vector
+    numbers: Array
+    used: Mask
+    scales: Vector
+    is_usable: Flag
+
+    @staticmethod
+    def of(held: Held, is_usable: Flag) -> "KeptFactors":
+        hessian, schur = held.space.hessian, held.schur
+        assert isinstance(hessian, DenseFactor)
+        size = len(hessian.lower)
+        above = jnp.pad(schur.lower.T, (0, size - len(schur.lower)))
+        triangles = jnp.where(jnp.tri(size, k=-1, dtype=bool), hessian.lower, above)
+        pivots = hessian.inverse_pivots, schur.inverse_pivots
+        return KeptFactors(
+            triangles, *pivots, held.numbers, held.used, held.space.scales, is_usable
+        )
+
+    @staticmethod
+    def blank(size: int, rows: int, dtype: Any) -> "KeptFactors":
+        most = min(size, rows)
+        floats = (jnp.zeros(shape, dtype) for shape in ((size, size), size, most))
+        places = jnp.zeros(most, jnp.int32), jnp.zeros(most, bool)
+        return KeptFactors(*floats, *places, jnp.zeros(rows, dtype), jnp.asarray(False))
+
+    def solve(
+        self, push: Callable[[Vector], Vector], pull: Callable[[Vector], Vector], *right: Vector
+    ) -> Pair:
+        """As `Held.solve`, given the products with `J` and with its transpose."""
+        (a, b), most = right, self.numbers.size
+        hessian = DenseFactor(self.triangles, self.inverse_pivots)
+        schur = DenseFactor(self.triangles[:most, :most].T, self.inverse_schur_pivots)
+        x = hessian.solve(a)
+        short = (self.scales * (b - push(x))).at[self.numbers].get(mode="clip")
+        own = schur.solve(jnp.where(self.used, short, 0))
+        y = self.scales * jnp.zeros_like(b).at[self.numbers].add(own, mode="clip")
+        return x + hessian.solve(pull(y)), y

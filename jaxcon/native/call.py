@@ -17,6 +17,7 @@ from jaxcon.native.planning import Plan, make_plan, rounded_down
 from jaxcon.native.runtime import TARGET, attribute, runtime
 from jaxcon.staging.code import without_collection
 from jaxcon.staging.links import Link
+from jaxcon.staging.repeats import Batched
 from jaxcon.staging.task import Task
 
 # Waking a thread costs about as much as this many operations in each step of a solve.
@@ -57,7 +58,7 @@ def host_settings() -> Hashable:
 
 @without_collection()
 def native_call(
-    task: Task, batched: Sequence[bool], size: int | None
+    task: Task, batched: Sequence[Batched], size: int | None
 ) -> Callable[..., list[Array]]:
     """Compile now, and return the function to trace."""
     processor, built = machine.host(), []
@@ -73,11 +74,12 @@ def native_call(
             given, effort = Operands.of(task, number, batched), effort_for(link, size)
             topic = given, plan, processor, effort
             if known := link.recall(topic):
-                built.append((plan, compiler.submit(lambda kernel: kernel, known[0])))
+                built.append((given, plan, compiler.submit(lambda kernel: kernel, known[0])))
             else:
                 kernel = build_kernel(link, given, plan)
-                built.append((plan, compiler.submit(compiled, link, topic, kernel, effort)))
-    return in_turn(task, [_launch(task, size, plan, kernel.result()) for plan, kernel in built])
+                built.append((given, plan, compiler.submit(compiled, link, topic, kernel, effort)))
+    launches = [_launch(task, size, given, plan, kernel.result()) for given, plan, kernel in built]
+    return in_turn(task, launches)
 
 
 def in_turn(task: Task, launches: Sequence[Launch]) -> Callable[..., list[Array]]:
@@ -90,27 +92,34 @@ def in_turn(task: Task, launches: Sequence[Launch]) -> Callable[..., list[Array]
     return call
 
 
-def _launch(task: Task, size: int | None, plan: Plan, kernel: Compiled) -> Launch:
+def _launch(task: Task, size: int | None, given: Operands, plan: Plan, kernel: Compiled) -> Launch:
     problems, scratch_bytes = size or 1, kernel.scratch_bytes
     vectors = -(-problems // plan.width)
     workers = max(1, min(core_count(), vectors, vectors * plan.work // _WORK_FOR_A_THREAD))
     run = max(plan.width, min(_LONGEST_RUN, problems // (workers * _RUNS_FOR_A_THREAD)))
-    carried = attribute(kernel.code, problems, run, workers, scratch_bytes)
+    carried = attribute(kernel.code, problems, run, workers, scratch_bytes, given.status_leaf)
     runtime().load(carried)
     runtime().watch_for_interrupts()
-    scratch = jax.ShapeDtypeStruct((workers * scratch_bytes + ALIGNMENT,), np.uint8)
-    return launcher(TARGET, [*task.results(size), scratch], kernel, {"kernel": carried})
+    # The handler allocates a later link's scratch memory, and only if that has work to do.
+    reserved = workers * scratch_bytes + ALIGNMENT if given.status_leaf is None else None
+    return launcher(TARGET, task.results(size), reserved, kernel, {"kernel": carried})
 
 
 def launcher(
-    target: str, kinds: list[Any], kernel: Compiled, attributes: dict[str, Any], **options: Any
+    target: str,
+    results: list[Any],
+    scratch_bytes: int | None,
+    kernel: Compiled,
+    attributes: dict[str, Any],
+    **options: Any,
 ) -> Launch:
-    """Of a kernel whose last result is its scratch memory."""
+    """Scratch memory that XLA is to reserve is one more result."""
+    scratch = [] if scratch_bytes is None else [jax.ShapeDtypeStruct((scratch_bytes,), np.uint8)]
 
     def launch(operands: Sequence[Array], earlier: list[Array]) -> list[Array]:
         inputs = [*(operands[hole] for hole in kernel.reads), *kernel.constants]
         aliases = {len(inputs) + number: number for number in range(len(earlier))}
-        call = jax.ffi.ffi_call(target, kinds, input_output_aliases=aliases, **options)
-        return list(call(*inputs, *earlier, **attributes))[:-1]
+        call = jax.ffi.ffi_call(target, results + scratch, input_output_aliases=aliases, **options)
+        return list(call(*inputs, *earlier, **attributes))[: len(results)]
 
     return launch

@@ -17,8 +17,6 @@ import math
 import re
 from collections.abc import Callable, Sequence
 
-import jax
-import numpy as np
 from jax import Array
 
 from jaxcon.native import machine
@@ -30,6 +28,7 @@ from jaxcon.native.rules.elementwise import needs_library
 from jaxcon.staging.code import without_collection
 from jaxcon.staging.extents import kinds_of
 from jaxcon.staging.links import Link
+from jaxcon.staging.repeats import Batched
 from jaxcon.staging.stages import Stages
 from jaxcon.staging.task import Task
 
@@ -75,7 +74,9 @@ def better_left_to_xla_on_device(task: Task, problems: int) -> str | None:
 
 
 @without_collection()
-def cuda_call(task: Task, batched: Sequence[bool], size: int | None) -> Callable[..., list[Array]]:
+def cuda_call(
+    task: Task, batched: Sequence[Batched], size: int | None
+) -> Callable[..., list[Array]]:
     """Compile now, and return the function to trace."""
     launches = []
     for number, link in enumerate(task.links):
@@ -107,7 +108,5 @@ def _launch(task: Task, size: int | None, kernel: Compiled) -> Launch:
     sizes |= {"block_z": 1, "shared_mem_bytes": 0}
     numbers = ", ".join(f"{name} = {value} : i32" for name, value in sizes.items())
     config = f'{{name = "kernel", kernel_type = "ptx", kernel_data = "{escaped}", {numbers}}}'
-    kinds = [*results, jax.ShapeDtypeStruct((blocks * BLOCK * each,), np.uint8)]
-    return launcher(
-        TARGET, kinds, kernel, {}, custom_call_api_version=2, legacy_backend_config=config
-    )
+    options = {"custom_call_api_version": 2, "legacy_backend_config": config}
+    return launcher(TARGET, results, blocks * BLOCK * each, kernel, {}, **options)

@@ -7,8 +7,10 @@
 %List = type { i64, ptr, i64, ptr, ptr }
 %Attributes = type { i64, ptr, i64, ptr, ptr, ptr }
 %Frame = type { i64, ptr, ptr, ptr, i32, %List, %List, %Attributes }
+%Buffer = type { i64, ptr, i32, ptr, i64, ptr }  ; (header), type, data, rank, shape
 %Api = type { i64, ptr, %Version, ptr, [17 x ptr] }
-%Header = type { i64, i64, i64, i64, i64, i64 }  ; digest (2), problems, run, workers, scratch bytes
+; digest (2), problems, run, workers, scratch bytes, the result that marks open problems or -1
+%Header = type { i64, i64, i64, i64, i64, i64, i64 }
 %Slot = type { i64, i64, ptr, i64 }              ; digest (2), kernel, users (negative if closed)
 ; next problem, problems, run, references, active helpers, helpers so far, closed, scratch bytes,
 ; interrupts before the call, kernel, operands, results, scratch
@@ -24,8 +26,10 @@
 @interrupted = constant [27 x i8] c"The solve was interrupted.\00"
 
 declare ptr @calloc(i64, i64)
+declare ptr @malloc(i64)
 declare void @free(ptr)
 declare i32 @jaxcon.yield()
+declare i32 @jaxcon.advise(ptr, i64, i32)
 
 define void @on_interrupt(i32 %signal) {
   atomicrmw add ptr @interrupts, i64 1 seq_cst
@@ -194,7 +198,68 @@ define internal i64 @interrupts_before(ptr %api, ptr %context) {
   ret i64 %earlier
 }
 
-define internal ptr @execute(%Frame %frame, ptr %header.address, ptr %kernel) {
+; Fresh memory faults once for each page, which can take longer than the solve. So Linux is asked
+; for huge pages of 2 MiB, where they fit whole, as NumPy asks for its large arrays.
+define internal void @prefer_huge_pages(ptr %memory, i64 %bytes) {
+  %start = ptrtoint ptr %memory to i64
+  %raised = add i64 %start, 2097151
+  %first = and i64 %raised, -2097152
+  %end = add i64 %start, %bytes
+  %last = and i64 %end, -2097152
+  %length = sub i64 %last, %first
+  %fits = icmp sgt i64 %length, 0
+  %wanted = and i1 %fits, $IS_LINUX
+  br i1 %wanted, label %ask, label %done
+ask:
+  %pages = inttoptr i64 %first to ptr
+  call i32 @jaxcon.advise(ptr %pages, i64 %length, i32 14)
+  br label %done
+done:
+  ret void
+}
+
+; For each result of float32 or float64, whose types XLA numbers 11 and 12.
+define internal void @prefer_huge_results(ptr %results, i64 %count) {
+entry:
+  br label %look
+look:
+  %number = phi i64 [0, %entry], [%following, %next]
+  %more = icmp ult i64 %number, %count
+  br i1 %more, label %read, label %done
+read:
+  %address = getelementptr ptr, ptr %results, i64 %number
+  %buffer.address = load ptr, ptr %address
+  %buffer = load %Buffer, ptr %buffer.address
+  %type = extractvalue %Buffer %buffer, 2
+  %data = extractvalue %Buffer %buffer, 3
+  %rank = extractvalue %Buffer %buffer, 4
+  %shape = extractvalue %Buffer %buffer, 5
+  %is.single = icmp eq i32 %type, 11
+  %is.double = icmp eq i32 %type, 12
+  %single.bytes = select i1 %is.single, i64 4, i64 0
+  %entry.bytes = select i1 %is.double, i64 8, i64 %single.bytes
+  br label %measure
+measure:
+  %axis = phi i64 [0, %read], [%next.axis, %multiply]
+  %bytes = phi i64 [%entry.bytes, %read], [%product, %multiply]
+  %has.axis = icmp ult i64 %axis, %rank
+  br i1 %has.axis, label %multiply, label %next
+multiply:
+  %length.address = getelementptr i64, ptr %shape, i64 %axis
+  %length = load i64, ptr %length.address
+  %product = mul i64 %bytes, %length
+  %next.axis = add i64 %axis, 1
+  br label %measure
+next:
+  call void @prefer_huge_pages(ptr %data, i64 %bytes)
+  %following = add i64 %number, 1
+  br label %look
+done:
+  ret void
+}
+
+; The scratch memory has room to be aligned.
+define internal ptr @execute(%Frame %frame, %Header %header, ptr %kernel, ptr %memory) {
 entry:
   %api = extractvalue %Frame %frame, 2
   %job = call ptr @calloc(i64 1, i64 104)
@@ -206,22 +271,17 @@ out.of.memory:
 fill:
   %context = extractvalue %Frame %frame, 3
   %operands = extractvalue %Frame %frame, 5, 4
-  %result.count = extractvalue %Frame %frame, 6, 2
   %results = extractvalue %Frame %frame, 6, 4
-  ; The last result is the scratch memory, with room to be aligned.
-  %past.last = getelementptr ptr, ptr %results, i64 %result.count
-  %last = getelementptr ptr, ptr %past.last, i64 -1
-  %buffer = load ptr, ptr %last
-  %data.address = getelementptr i8, ptr %buffer, i64 24
-  %data = load i64, ptr %data.address
+  %data = ptrtoint ptr %memory to i64
   %raised = add i64 %data, 63
   %aligned = and i64 %raised, -64
   %scratch = inttoptr i64 %aligned to ptr
-  %header = load %Header, ptr %header.address, align 1
   %problems = extractvalue %Header %header, 2
   %run = extractvalue %Header %header, 3
   %workers = extractvalue %Header %header, 4
   %bytes = extractvalue %Header %header, 5
+  %all.bytes = mul i64 %bytes, %workers
+  call void @prefer_huge_pages(ptr %scratch, i64 %all.bytes)
   %earlier = call i64 @interrupts_before(ptr %api, ptr %context)
   %job.1 = insertvalue %Job zeroinitializer, i64 %problems, 1
   %job.2 = insertvalue %Job %job.1, i64 %run, 2
@@ -267,6 +327,78 @@ cancel:
   ret ptr %cancelled
 }
 
+define internal ptr @result(%Frame %frame, i64 %number) {
+  %results = extractvalue %Frame %frame, 6, 4
+  %buffer.address = getelementptr ptr, ptr %results, i64 %number
+  %buffer = load ptr, ptr %buffer.address
+  %data.address = getelementptr %Buffer, ptr %buffer, i64 0, i32 3
+  %data = load ptr, ptr %data.address
+  ret ptr %data
+}
+
+; Counts no further than it is asked to.
+define internal i64 @count_open(ptr %statuses, i64 %problems, i64 %most) {
+entry:
+  br label %look
+look:
+  %number = phi i64 [0, %entry], [%following, %look]
+  %before = phi i64 [0, %entry], [%count, %look]
+  %address = getelementptr i32, ptr %statuses, i64 %number
+  %status = load i32, ptr %address
+  %is.open = icmp ne i32 %status, 0
+  %added = zext i1 %is.open to i64
+  %count = add i64 %before, %added
+  %following = add i64 %number, 1
+  %more = icmp ult i64 %following, %problems
+  %few = icmp ult i64 %count, %most
+  %goes.on = and i1 %more, %few
+  br i1 %goes.on, label %look, label %done
+done:
+  ret i64 %count
+}
+
+; A first kernel's scratch memory is its last result. A later one may need far more, and seldom
+; has a problem to solve, so it takes memory and threads only for the problems that are open.
+define internal ptr @launch(%Frame %frame, %Header %header, ptr %kernel) {
+entry:
+  %marks = extractvalue %Header %header, 6
+  %is.first = icmp slt i64 %marks, 0
+  br i1 %is.first, label %first, label %later
+first:
+  %result.count = extractvalue %Frame %frame, 6, 2
+  %last = sub i64 %result.count, 1
+  %results = extractvalue %Frame %frame, 6, 4
+  call void @prefer_huge_results(ptr %results, i64 %last)
+  %given = call ptr @result(%Frame %frame, i64 %last)
+  %first.outcome = call ptr @execute(%Frame %frame, %Header %header, ptr %kernel, ptr %given)
+  ret ptr %first.outcome
+later:
+  %statuses = call ptr @result(%Frame %frame, i64 %marks)
+  %problems = extractvalue %Header %header, 2
+  %most = extractvalue %Header %header, 4
+  %workers = call i64 @count_open(ptr %statuses, i64 %problems, i64 %most)
+  %settled = icmp eq i64 %workers, 0
+  br i1 %settled, label %skip, label %allocate
+skip:
+  ret ptr null
+allocate:
+  %bytes = extractvalue %Header %header, 5
+  %needed = mul i64 %bytes, %workers
+  %padded = add i64 %needed, 64
+  %memory = call ptr @malloc(i64 %padded)
+  %failed = icmp eq ptr %memory, null
+  br i1 %failed, label %out.of.memory, label %solve
+out.of.memory:
+  %api = extractvalue %Frame %frame, 2
+  %error = call ptr @error(ptr %api, ptr @no_memory, i32 8)
+  ret ptr %error
+solve:
+  %fewer = insertvalue %Header %header, i64 %workers, 4
+  %outcome = call ptr @execute(%Frame %frame, %Header %fewer, ptr %kernel, ptr %memory)
+  call void @free(ptr %memory)
+  ret ptr %outcome
+}
+
 define ptr @handler(ptr %frame.address) {
 entry:
   %extension.address = getelementptr %Frame, ptr %frame.address, i64 0, i32 1
@@ -308,7 +440,8 @@ fail:
 run:
   %kernel.address = getelementptr %Slot, ptr %slot, i64 0, i32 2
   %kernel = load ptr, ptr %kernel.address
-  %outcome = call ptr @execute(%Frame %frame, ptr %header, ptr %kernel)
+  %fields = load %Header, ptr %header, align 1
+  %outcome = call ptr @launch(%Frame %frame, %Header %fields, ptr %kernel)
   call void @release_slot(ptr %slot)
   ret ptr %outcome
 }

@@ -18,6 +18,7 @@ from jaxcon.native.rules.table import run
 from jaxcon.native.tensors import Builder, Tensor, from_flat, stored_type
 from jaxcon.staging.code import Traced
 from jaxcon.staging.links import Link
+from jaxcon.staging.repeats import Batched, Repeated
 from jaxcon.staging.stages import Stages
 from jaxcon.staging.task import Task
 
@@ -33,11 +34,11 @@ class Kernel(NamedTuple):
 class Operands(NamedTuple):
     """What a kernel depends on, besides its link and its plan."""
 
-    batched: tuple[bool, ...]  # of each hole
+    batched: tuple[Batched, ...]  # of each hole
     status_leaf: int | None  # among the last link's results, or None for the first link
 
     @staticmethod
-    def of(task: Task, link: int, batched: Sequence[bool]) -> "Operands":
+    def of(task: Task, link: int, batched: Sequence[Batched]) -> "Operands":
         return Operands(tuple(task.own(link, batched)), task.status_leaf if link else None)
 
 
@@ -152,7 +153,7 @@ class _Pool:
             if not self.given.batched[hole]:
                 inputs[hole] = builder.stored(contents, kind.shape)
                 continue
-            first = _problem(owner) * kind.size
+            first = _problem(_row(owner, self.given.batched[hole])) * kind.size
 
             def load(flat: Index, contents: Node = contents, first: Index = first) -> Node:
                 return self.graph.load(contents, *address(first + flat))
@@ -202,6 +203,13 @@ def _outlives(stages: Stages) -> list[bool]:
     count = len(stages.begin.outputs)
     readers = [s.code.reads(len(s.constants), count) for s in (stages.running, stages.finish) if s]
     return list(map(any, zip(*readers, strict=True)))
+
+
+def _row(owner: Node, batched: Batched) -> Node:
+    if not isinstance(batched, Repeated):
+        return owner
+    runs = owner / batched.run
+    return runs - runs / batched.rows * batched.rows
 
 
 def _problem(owner: Node) -> Index:

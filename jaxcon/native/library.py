@@ -55,10 +55,12 @@ def addresses() -> Iterator[tuple[str, int]]:
     for name in _FROM_C:
         yield symbol(name), _address(_c_library(), name)
     if sys.platform == "win32":
-        yield symbol("yield"), _address(ctypes.CDLL("kernel32"), "SwitchToThread")
+        for name in ("yield", "advise"):  # Only Linux is advised, but the name must be known.
+            yield symbol(name), _address(ctypes.CDLL("kernel32"), "SwitchToThread")
         yield "__chkstk", _address(ctypes.CDLL("ntdll"), "__chkstk")  # It touches a large frame.
     else:
         yield symbol("yield"), _address(ctypes.CDLL(None), "sched_yield")
+        yield symbol("advise"), _address(ctypes.CDLL(None), "madvise")
 
 
 def special_addresses(code: bytes) -> Iterator[tuple[str, int]]:

@@ -7,6 +7,7 @@ import itertools
 import re
 import signal
 import struct
+import sys
 import threading
 from collections.abc import Callable
 from functools import cache
@@ -19,9 +20,9 @@ import jax
 
 from jaxcon.native import machine
 
-TARGET = "jaxcon_kernel_v1"
+TARGET = "jaxcon_kernel_v2"
 _SLOTS = 64
-_HEADER = struct.Struct("=16s4q")
+_HEADER = struct.Struct("=16s5q")
 _Load = ctypes.CFUNCTYPE(ctypes.c_int32, ctypes.c_void_p, ctypes.c_int64)
 
 
@@ -33,10 +34,13 @@ class _Slot(ctypes.Structure):
     )
 
 
-def attribute(code: bytes, problems: int, run: int, workers: int, scratch_bytes: int) -> bytes:
+def attribute(
+    code: bytes, problems: int, run: int, workers: int, scratch_bytes: int, status_leaf: int | None
+) -> bytes:
     """What a program carries. Since the code itself is there, no cache can pair it with another."""
     digest = hashlib.blake2b(code, digest_size=16).digest()
-    return _HEADER.pack(digest, problems, run, workers, scratch_bytes) + code
+    marks = -1 if status_leaf is None else status_leaf
+    return _HEADER.pack(digest, problems, run, workers, scratch_bytes, marks) + code
 
 
 def _api_version() -> dict[str, str]:
@@ -46,7 +50,8 @@ def _api_version() -> dict[str, str]:
 
 def handler_text() -> str:
     source = Template(resources.files(__package__).joinpath("handler.ll").read_text())
-    return source.substitute(_api_version(), SLOTS=_SLOTS)
+    is_linux = "true" if sys.platform == "linux" else "false"
+    return source.substitute(_api_version(), SLOTS=_SLOTS, IS_LINUX=is_linux)
 
 
 class Runtime:

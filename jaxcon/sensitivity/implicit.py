@@ -32,6 +32,8 @@ from jaxcon.arrays import (
 )
 from jaxcon.batching.pool import pooled
 from jaxcon.linalg.matrices import first_marked
+from jaxcon.linalg.range_space import KeptFactors
+from jaxcon.linalg.saddle import Pair
 from jaxcon.reading.problem import Problem
 from jaxcon.staging.code import split_tracers
 from jaxcon.staging.recipes import Recipe
@@ -43,9 +45,9 @@ from jaxcon.standard_form.stage_models import whole_model
 from jaxcon.verdict.decrement import with_active_set_corrected
 from jaxcon.verdict.kkt import Iterate
 
-# A Riccati sweep must bring the backward error to this power of the rounding unit. It may not if it
-# penalizes rows that are nearly dependent, and the sparse factorization then takes over.
-_SWEPT_ERROR = 0.75
+# A Riccati sweep or the solve's own factors must bring the backward error to this power of the
+# rounding unit. Rows that are nearly dependent may prevent that, and the general method takes over.
+_SHORTCUT_ERROR = 0.75
 # With more dense rows than this, and twice the variables, only the active ones are factored.
 _FEW_ROWS = 40
 
@@ -69,6 +71,7 @@ class Basis(NamedTuple):
     success: Flag
     undecided: Flag | None  # its active set is in doubt; None if the solver's never is
     defining: Vector | None = None  # not zero for the rows that define extra variables
+    factors: KeptFactors | None = None
 
 
 def differentiable(problem: Problem, basis: Basis, factor: bool) -> Answer:
@@ -95,7 +98,7 @@ def _answer_jvp(rebuild: Any, factor: bool, primals: Any, tangents: Any) -> tupl
     parameters = [only_where(success, p) if i in masked else p for i, p in enumerate(parameters)]
     changes = [jnp.where(success, tangents[0][i], 0) for i in varied]
     problem = Program(rebuild(parameters), prepare=False)
-    found = _decided(source, frozen(basis))
+    found = _decided(source, frozen(basis._replace(factors=None)))
     free, active = (found.z == 0) & ~problem.fixed, found.active
     if basis.defining is not None:
         active |= basis.defining != 0
@@ -123,7 +126,7 @@ def _answer_jvp(rebuild: Any, factor: bool, primals: Any, tangents: Any) -> tupl
         return jnp.where(unknown, image, both)
 
     shapes = x.shape, y.shape
-    unknown, still = join([free, active], bool), (source, frozen((x, y, sizes)))
+    unknown, still = join([free, active], bool), (source, frozen((x, y, sizes, basis.factors)))
 
     @library_settings()
     def solve(_: Any, both: Vector, transposed: bool = False) -> Vector:
@@ -167,14 +170,39 @@ def _corrected(source: Problem, basis: Basis) -> tuple[Vector, Mask]:
 
 def _solve_kkt(
     source: Problem,
-    point: tuple[Vector, ...],
+    point: tuple[Vector, Vector, Vector, KeptFactors | None],
     free: Mask,
     active: Mask,
     both: Vector,
     factor: bool,
     transposed: bool,
 ) -> Vector:
-    problem, (x, y, sizes) = Program(source, prepare=False), point
+    problem, (x, y, sizes, kept) = Program(source, prepare=False), point
+    a, b = split(both, [x.shape, y.shape])
+
+    def afresh() -> Pair:
+        return _solved_afresh(problem, x, y, (free, active, sizes), (a, b), factor, transposed)
+
+    if kept is None:
+        dx, dy = afresh()
+    else:
+        model = Model(problem, x, *jax.value_and_grad(problem.value)(x), problem.rows(x))
+        system = ActiveSetSystem(model, y, free, active, sizes, kept=kept)
+        reused = system.solve_and_check(a, b, eps(x) ** _SHORTCUT_ERROR)
+        dx, dy = when(~(kept.is_usable & all_finite(*reused)), afresh, reused)
+    return jnp.concatenate([jnp.where(free, dx, a), jnp.where(active, dy, b)])
+
+
+def _solved_afresh(
+    problem: Program,
+    x: Vector,
+    y: Vector,
+    where: tuple[Mask, Mask, Vector],
+    right: Pair,
+    factor: bool,
+    transposed: bool,
+) -> Pair:
+    (free, active, sizes), (a, b) = where, right
     stages = problem.structure.stages if factor else None
     if stages:
         model: Model = whole_model(problem, x, y)
@@ -182,17 +210,14 @@ def _solve_kkt(
         model = second_order(problem, x, y) if factor else first_order(problem, x)
     if transposed:
         model = replace(model, hessian=model.hessian.T)  # type: ignore[call-arg, attr-defined]
-    a, b = split(both, [x.shape, y.shape])
     system = partial(ActiveSetSystem, model, y, free, active, sizes)
     if stages:
-        swept = system(sweep=stages.sweep).solve_and_check(a, b, eps(x) ** _SWEPT_ERROR)
-        dx, dy = when(~all_finite(*swept), lambda: system().solve_and_check(a, b), swept)
-    elif factor and problem.structure.sparsity is None and y.size > max(2 * x.size, _FEW_ROWS):
+        swept = system(sweep=stages.sweep).solve_and_check(a, b, eps(x) ** _SHORTCUT_ERROR)
+        return when(~all_finite(*swept), lambda: system().solve_and_check(a, b), swept)
+    if factor and problem.structure.sparsity is None and y.size > max(2 * x.size, _FEW_ROWS):
         numbers, used = first_marked(active, x.size)
         own = replace(model, jacobian=model.jacobian[numbers])  # type: ignore[call-arg, attr-defined]
         dx, dy = ActiveSetSystem(own, y[numbers], free, used, sizes).solve_and_check(a, b[numbers])
         compact = dx, jnp.zeros_like(y).at[numbers].add(jnp.where(used, dy, 0))
-        dx, dy = when(active.sum() > x.size, lambda: system().solve_and_check(a, b), compact)
-    else:
-        dx, dy = system().solve_and_check(a, b)
-    return jnp.concatenate([jnp.where(free, dx, a), jnp.where(active, dy, b)])
+        return when(active.sum() > x.size, lambda: system().solve_and_check(a, b), compact)
+    return system().solve_and_check(a, b)

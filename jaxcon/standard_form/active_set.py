@@ -13,9 +13,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcon.arrays import ROUNDINGS, Flag, Mask, Scalar, Vector, eps, largest, probe, repeated
+from jaxcon.arrays import ROUNDINGS, Flag, Mask, Scalar, Vector, eps, join, largest, probe, repeated
 from jaxcon.linalg.krylov import conjugate_gradient
 from jaxcon.linalg.matrices import diagonal_of, masked
+from jaxcon.linalg.range_space import KeptFactors
 from jaxcon.linalg.riccati import Sweep
 from jaxcon.linalg.saddle import Pair, Saddle, System, factor_saddle, negative_curvature
 from jaxcon.standard_form.models import Model, NewtonModel, finite_or_zero
@@ -54,9 +55,10 @@ def kkt_operator(problem: Program, x: Vector, y: Vector) -> Solve:
 
 
 class ActiveSetSystem:
-    """Solved by factoring if the model has a Hessian, and otherwise by conjugate gradients.
+    """Solved with factors that were `kept`, or by factoring if the model has a Hessian.
 
-    Those stop at negative curvature, unless a step `downhill` is wanted.
+    Otherwise by conjugate gradients, which stop at negative curvature unless a step `downhill` is
+    wanted.
     """
 
     def __init__(
@@ -68,11 +70,13 @@ class ActiveSetSystem:
         sizes: Vector,
         downhill: bool = False,
         sweep: Sweep | None = None,
+        kept: KeptFactors | None = None,
     ) -> None:
-        self.free, self.active = free, active
-        if isinstance(model, NewtonModel):
+        self.free, self.active, self.rounds = free, active, _DIRECT_REFINEMENTS
+        if kept is not None:
+            self.near = _reused(model, y, kept)
+        elif isinstance(model, NewtonModel):
             self.near = _direct(model, free, active, sizes, sweep)
-            self.rounds = _DIRECT_REFINEMENTS
         else:
             self.near = _iterative(model, y, free, active, sizes, downhill)
             self.rounds = _ITERATIVE_REFINEMENTS
@@ -168,6 +172,24 @@ def _direct(
         lambda a, b: saddle.solve(a, jnp.where(weights[1] > 0, b, 0)),
         weights,
     )
+
+
+def _reused(model: Model, y: Vector, kept: KeptFactors) -> _Approximation:
+    """Those factors count bounds as rows. Refinement undoes their penalties on equalities."""
+    problem, count = model.problem, y.size
+
+    def push(dx: Vector) -> Vector:
+        return join([model.push(dx), dx[problem.bounded]], dx.dtype)
+
+    def pull(dy: Vector) -> Vector:
+        return problem.where_varying(model.pull(dy[:count]).at[problem.bounded].add(dy[count:]))
+
+    def solve(a: Vector, b: Vector) -> Pair:
+        dx, dy = kept.solve(push, pull, a, jnp.pad(b, (0, kept.scales.size - count)))
+        return dx, dy[:count]
+
+    weights = jnp.sqrt(kept.inverse_pivots), kept.scales[:count]
+    return _Approximation(kkt_operator(problem, model.x, y), solve, weights)
 
 
 def _iterative(

@@ -124,6 +124,8 @@ class Program:
         self.row_upper = side_of(rows, "upper", self.dtype)
         inequalities = [block for block in rows if not block.is_equality]
         self.bounded_spans = *spans, *_bounded_spans(inequalities)
+        either = [span for span in spans if span is not None] or [slice(0, 0)]
+        self.bounded = slice(min(span.start for span in either), max(span.stop for span in either))
 
         def mask(holds: Callable[[Block], Any]) -> np.ndarray:
             sizes = np.array([block.values.size for block in rows], int)

@@ -177,3 +177,13 @@ interrupt(2**31 - 1, 1)
 def test_strict_promotion_does_not_reach_the_xla_routes_factorizations():
     with jc.backend("xla"), jax.numpy_rank_promotion("raise"):
         close(converged(nearest(np.array([1.0, 2]))).x, [1, 2])
+
+
+def test_a_lone_solve_and_a_batch_in_one_program_each_have_their_route():
+    def fit(design):
+        return jc.minimize(lambda x: jnp.sum(jnp.cosh(design @ x - 1)), jnp.zeros(300)).x
+
+    def both(designs):
+        return fit(designs[0]), jax.vmap(fit)(designs)
+
+    assert [route.name for route in jc.routes(both, np.ones((4, 1000, 300)))] == ["xla", "native"]

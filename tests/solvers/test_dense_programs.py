@@ -1,5 +1,7 @@
 """Dense quadratic programs, by dual active sets."""
 
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,6 +10,7 @@ import scipy.optimize
 
 import jaxcon as jc
 from benchmarks import planted
+from jaxcon.sensitivity import implicit
 from tests.support import close, converged, sampled
 
 
@@ -88,3 +91,59 @@ def test_the_derivative_among_many_rows_of_which_few_or_many_are_active():
     close(by_target[0], np.eye(2) - across)
     close(by_corner[0], across)
     close(by_target[1] + by_corner[1], np.eye(2))
+
+
+@pytest.fixture
+def _no_new_factors(monkeypatch):
+    jax.clear_caches()
+    monkeypatch.setattr(implicit, "_solved_afresh", lambda _, x, y, *__: (jnp.nan * x, jnp.nan * y))
+    yield
+    jax.clear_caches()
+
+
+@pytest.mark.usefixtures("_no_new_factors")
+@pytest.mark.parametrize(
+    ("route", "derivative"),
+    sampled(
+        itertools.product(["native", "xla"], [jax.jacfwd, jax.jacrev]),
+        lambda route, derivative: (route, derivative) == ("native", jax.jacfwd),
+    ),
+)
+def test_the_derivative_needs_only_the_solves_factors(route, derivative):
+    """With equalities, working rows and bounds, and a fixed variable."""
+    rng, size = np.random.default_rng(0), 18
+    root, rows = rng.normal(size=(size, size)), rng.normal(size=(23, size))
+    hessian, lower = root @ root.T + np.eye(size), np.r_[0.5, np.full(size - 1, -0.1)]
+    data = np.c_[20 * rng.normal(size=(4, size)), np.zeros((4, 3)), np.full((4, 20), -1.0)]
+
+    def solve(data):
+        linear, (equal, least) = data[:size], jnp.split(data[size:], [3])
+        constraints = [
+            jc.Equality(lambda x: rows[:3] @ x - equal),
+            jc.Inequality(lambda x: rows[3:] @ x - least),
+        ]
+        box = {"domain": jc.Interval(lower, 0.5), "constraints": constraints}
+        found = jc.minimize(lambda x: x @ hessian @ x / 2 + linear @ x, np.zeros(size), **box)
+        return jnp.concatenate([found.x, *found.multipliers.constraints]), (found.x, found.success)
+
+    with jc.backend(route):
+        slopes, (x, success) = jax.jit(jax.vmap(derivative(solve, has_aux=True)))(data)
+    assert success.all()
+    for own, x_own, given in zip(slopes, x, data, strict=True):
+        unknown = np.r_[(x_own > lower) & (x_own < 0.5), abs(rows @ x_own - given[size:]) < 1e-9]
+        assert unknown[:size].sum() < size - 1 and unknown[size:].sum() > 3
+        system = np.block([[-hessian, rows.T], [rows, np.zeros((23, 23))]])
+        expected, among = np.zeros_like(system), np.ix_(unknown, unknown)
+        expected[among] = np.linalg.inv(system[among])
+        close(own, expected, 1e-9)
+
+
+def test_an_answer_of_the_robust_solver_has_a_derivative_too():
+    """The second objective is concave, so its answer is a corner, and the try has no factors."""
+
+    def solve(width, sign):
+        rows = jc.Inequality(lambda x: jnp.r_[width - x, x + width])
+        return jc.minimize(lambda x: sign * jnp.sum((x - 1) ** 2), np.zeros(3), constraints=rows).x
+
+    slopes = jax.jit(jax.vmap(jax.jacrev(solve), (None, 0)))(0.5, np.array([1.0, -1]))
+    close(slopes, [[1] * 3, [-1] * 3])

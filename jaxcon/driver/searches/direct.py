@@ -63,6 +63,8 @@ class Direct(Search):
             purpose = f"{program.structure.rollouts.sparsity.stages}, found in its rollout"
         elif self.may_try_first and attempt:
             tried = deferred(first_try.stages, program, settings, guess, kind=attempt)
+            blank = Recipe.of(first_try.with_no_factors, *program.arguments, kind=attempt)
+            robust = robust.then(blank) if attempt.keeps_factors else robust
             purpose = attempt.purpose_for(program)
         else:
             return Work(Chain.of(robust), name + remark)
@@ -98,4 +100,5 @@ def _in_turn(program: Program, attempt: type[Attempt], settings: Settings, guess
         tried = first_try.stages(program, settings, again, attempt)()
     wanted = (tried.status == RUNNING) & (True if start.wanted is None else start.wanted)
     robust = loop.stages(program, settings, start._replace(wanted=wanted))()
+    robust = first_try.with_no_factors(*program.arguments, robust, attempt)
     return choose(tried.status == RUNNING, robust, tried)

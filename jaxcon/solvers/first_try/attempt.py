@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any, ClassVar, NamedTuple, TypeVar
 
 from jaxcon.arrays import Flag, Scalar, Vector
+from jaxcon.linalg.range_space import KeptFactors
 from jaxcon.solvers.shared.method import Start
 from jaxcon.standard_form.models import Model, second_order
 from jaxcon.standard_form.program import Program
@@ -28,6 +29,7 @@ class Finding(NamedTuple):
     verdict: Verdict
     newton: NewtonStep
     is_strict: Flag  # the active set is clear, and the curvature within it is positive
+    factors: KeptFactors | None = None  # for the derivative
 
 
 class Attempt(ABC):
@@ -36,6 +38,7 @@ class Attempt(ABC):
     most_trials = 40
     purpose: ClassVar[str]
     keeps_progress = False  # where `max_steps` cuts it short, its point is the answer
+    keeps_factors = False
 
     def __init__(self, problem: Program) -> None:
         self.problem = problem
@@ -59,6 +62,10 @@ class Attempt(ABC):
 
     @abstractmethod
     def finding(self, state: Any) -> Finding: ...
+
+    def blank_factors(self) -> KeptFactors | None:
+        """In the place of its finding's, for an answer that is found otherwise."""
+        return None
 
     def attached(self, model: AnyModel) -> AnyModel:
         return replace(model, problem=self.problem)

@@ -11,10 +11,10 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxcon.arrays import Flag, Vector
+from jaxcon.arrays import Vector
 from jaxcon.linalg.dense import DenseFactor, symmetric_product
 from jaxcon.linalg.matrices import masked
-from jaxcon.linalg.range_space import Held, RangeSpace
+from jaxcon.linalg.range_space import Held, KeptFactors, RangeSpace
 from jaxcon.solvers.first_try.attempt import Attempt, Finding, Stride, detached
 from jaxcon.solvers.first_try.pivoting import pivoted
 from jaxcon.solvers.first_try.working_sets import Rows, equality_penalties
@@ -42,12 +42,12 @@ class _State(NamedTuple):
     first: NewtonModel  # at the start
     held: Vector  # for each row and then each bound: 1 on its lower side, -1 on its upper
     point: _Point
-    is_solved: Flag
+    factors: KeptFactors  # usable once the pivots have found the working set
 
 
 class DualActiveSet(Attempt):
     most_trials = 12
-    keeps_progress = True
+    keeps_progress = keeps_factors = True
     purpose = "dual active sets, since it is a dense quadratic program"
 
     def __init__(self, problem: Program) -> None:
@@ -57,7 +57,10 @@ class DualActiveSet(Attempt):
     def init(self, start: Start, model: NewtonModel) -> _State:
         held = self.rows.guess(start, model)
         point = _Point(model.x, 0 * held, model.fun, model.gradient, model.rows, 0 * model.x)
-        return _State(detached(replace(model, hessian=None)), held, point, jnp.asarray(False))
+        return _State(detached(replace(model, hessian=None)), held, point, self.blank_factors())
+
+    def blank_factors(self) -> KeptFactors:
+        return KeptFactors.blank(self.problem.size, self.rows.lower.size, self.problem.dtype)
 
     def _stiffened(self, first: NewtonModel) -> tuple[DenseFactor, Any]:
         """With curvature across the equalities. Also the slope that goes with it, at some rows."""
@@ -88,7 +91,7 @@ class DualActiveSet(Attempt):
         system = space.holding(found.held != 0, gram)
         is_solved = ~(found.goes_on | found.has_failed) & system.schur.is_positive()
         point = self._solved(first, system, found.held, penalty_slope)
-        advanced = _State(first, found.held, point, is_solved)
+        advanced = _State(first, found.held, point, KeptFactors.of(system, is_solved))
         return Stride(advanced, jnp.ones_like(first.fun), found.goes_on)
 
     def _solved(self, first: NewtonModel, system: Held, held: Vector, penalty_slope: Any) -> _Point:
@@ -113,4 +116,8 @@ class DualActiveSet(Attempt):
         verdict = kkt.check(model, y[: problem.row_count])
         is_weak = self.rows.is_weakly_held(state.held, y, verdict)
         newton = kkt.NewtonStep(step, jnp.abs(problem.where_varying(gradient) @ step))
-        return Finding(verdict, newton, state.is_solved & ~is_weak)
+        # Where rows are dependent, the derivative shares a force among them all.
+        holds_all = jnp.all((state.held[: problem.row_count] != 0) == verdict.iterate.active)
+        is_solved = state.factors.is_usable
+        factors = state.factors._replace(is_usable=is_solved & holds_all)
+        return Finding(verdict, newton, is_solved & ~is_weak, factors)

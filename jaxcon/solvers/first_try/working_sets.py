@@ -38,9 +38,7 @@ class Rows:
     """A problem's rows, and then its bounds as more. A fixed variable never moves, so has none."""
 
     def __init__(self, problem: Program) -> None:
-        spans = [span for span in problem.bounded_spans[:2] if span is not None] or [slice(0, 0)]
-        self.problem, self.count = problem, problem.row_count
-        self.bounded = slice(min(span.start for span in spans), max(span.stop for span in spans))
+        self.problem, self.count, self.bounded = problem, problem.row_count, problem.bounded
         self.lower = self.joined(
             jnp.where(problem.fixed, -np.inf, problem.lower), problem.row_lower
         )

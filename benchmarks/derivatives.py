@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxcon as jc
-from benchmarks.timing import begin, header, measure, race, row
+from benchmarks.timing import begin, header, race, row
 from benchmarks.workloads import WORKLOADS
 
 
@@ -19,9 +19,7 @@ def gradient_cost(workload):
 
     data = workload.data()
     alone, both = jc.batch(loss), jc.batch(jax.value_and_grad(loss))
-    # Alternating keeps a busy machine from favouring either.
-    rounds = [[measure(lambda f=f: f(data), 2)[0] for f in (alone, both)] for _ in range(3)]
-    solve, with_gradient = np.min(rounds, axis=0)
+    solve, with_gradient = race(lambda: alone(data), lambda: both(data), rounds=40)
     row(workload.name, f"{with_gradient / solve:.2f}", f"{buffers(30):.1f}", f"{buffers(3000):.1f}")
 
 

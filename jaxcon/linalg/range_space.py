@@ -121,9 +121,9 @@ class KeptFactors(NamedTuple):
     @staticmethod
     def blank(size: int, rows: int, dtype: Any) -> "KeptFactors":
         most = min(size, rows)
-        floats = (jnp.zeros(shape, dtype) for shape in ((size, size), size, most))
-        places = jnp.zeros(most, jnp.int32), jnp.zeros(most, bool)
-        return KeptFactors(*floats, *places, jnp.zeros(rows, dtype), jnp.asarray(False))
+        shapes = (size, size), size, most, most, most, rows, ()
+        dtypes = dtype, dtype, dtype, jnp.int32, bool, dtype, bool
+        return KeptFactors(*map(jnp.zeros, shapes, dtypes))
 
     def solve(
         self, push: Callable[[Vector], Vector], pull: Callable[[Vector], Vector], *right: Vector

@@ -49,9 +49,6 @@ _MU_FLOOR = 1e-2
 _UNDECIDED = 0.4
 # Where rows leave no interior, their multipliers are about this many times the objective's scale.
 _BOUNDED_MULTIPLIER = 1e4
-# Times the violation, a dual regularization of the equalities. Where they are nearly singular far
-# from feasibility it keeps the step's multipliers modest, and it fades as they hold (Wright, 1998).
-_STABILIZATION = 1e-5
 # The share of `tol` by which an inequality may give way for good.
 _LASTING_VIOLATION = 1e-2
 # A line search gives up below this power of the rounding unit.
@@ -239,8 +236,6 @@ class PrimalDual(Phases):
         proximal *= self._barrier_push(model, state.point, lengths)
         drifts = self.sides.any & ~phase.restoring
         drifts &= ~phase.convex if inverse is None else ~inverse.on
-        violation = jnp.minimum(largest(weights * problem.violations(model.rows)), 1)
-        is_exact = problem.in_domain | phase.restoring | phase.convex
         return Regularization(
             metric=metric,
             proximal=jnp.where(drifts, proximal, 0),
@@ -251,7 +246,6 @@ class PrimalDual(Phases):
             schur_diagonal=jnp.maximum(
                 problem.cones.levelled(schur_diagonal), eps(mu) / weights**2 / unit
             ),
-            stabilization=jnp.where(is_exact, 0, _STABILIZATION * violation),
             # Far from an equilibrium, only steps that keep the orientation leave a trap.
             is_oriented=verdict.error > NEARLY_STATIONARY,
         )

@@ -60,7 +60,7 @@ class _Scan:
         return [value for value, own in zip(values, self.roles, strict=False) if own is role]
 
     def _joined(self, carry: Sequence[Array]) -> Vector:
-        states = self._of(Role.STATE, carry)
+        states = list(map(jnp.asarray, self._of(Role.STATE, carry)))
         return join(states, jnp.result_type(states[0]))
 
     def _parts(self, state: Vector) -> list[Array]:

@@ -152,3 +152,19 @@ def test_a_carry_that_only_aux_reads_is_no_state():
     assert "of 2 states" in reason(cost, has_aux=True)
     found = jax.jit(jax.grad(lambda first: swing(first, cost, has_aux=True).fun))(FIRST)
     close(found, jax.grad(by_states, 1)(by_scipy(), FIRST), 1e-5)
+
+
+def test_a_state_that_a_step_sets_to_a_python_number():
+    """The states are linear in the inputs, so the answer is that of a ridge regression."""
+
+    def states(inputs):
+        def step(carry, u):
+            return (0.9 * carry[0] + carry[1] + u, 0.0), carry[0]
+
+        return lax.scan(step, (1.0, inputs[0]), inputs)[1]
+
+    zeros = np.zeros(30)
+    found = jc.minimize(lambda u: jnp.sum(states(u) ** 2) + u @ u, zeros)
+    slopes = jax.jacfwd(states)(zeros)
+    expected = np.linalg.solve(slopes.T @ slopes + np.eye(30), -slopes.T @ states(zeros))
+    close(converged(found).x, expected)

@@ -5,7 +5,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 
 .PHONY: help demo test test-all test-solvers lint bench bench-batches bench-likelihoods bench-rivals bench-scaling bench-derivatives \
-	bench-first-calls bench-large bench-sparse bench-fits bench-cones bench-equations bench-gpu check-gpu \
+	bench-first-calls bench-large bench-sparse bench-fits bench-cones bench-equations bench-gpu check-gpu count-gpu \
 	cutest globallib nist power-flow qp scoreboard reference
 
 help: ## list these commands
@@ -93,6 +93,9 @@ bench-gpu: $(VENV)/.core ## on a GPU, with JAX="jax[cuda13]": check and time bot
 
 check-gpu: $(VENV)/.cuda ## with no GPU: compile the workloads with ptxas, and with XLA for an A100
 	PYTHONPATH=$(VENV)/cuda $(BIN)/python -m benchmarks.gpu_compile $(ARGS)
+
+count-gpu: $(VENV)/.cuda ## with no GPU: execute the kernels' PTX, and count instructions and busy lanes
+	PYTHONPATH=$(VENV)/cuda $(BIN)/python -m benchmarks.gpu_counts $(ARGS)
 
 nist: $(VENV)/.core ## NIST's regressions, from DATA=folder
 	$(BIN)/python -m benchmarks.nist $(DATA) $(ARGS)

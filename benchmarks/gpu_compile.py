@@ -5,21 +5,23 @@ python -m benchmarks.gpu_compile [NAME ...]
 It needs JAX's CUDA plugin and NVIDIA's compiler, which `make check-gpu` installs.
 """
 
-import os
+import itertools
+import math
 import re
-import subprocess
 import sys
 from collections import defaultdict
-from importlib.metadata import files
+from concurrent.futures import ThreadPoolExecutor
 
 import jax
 from jax.experimental import topologies
 
 import jaxcon as jc
+from benchmarks.gpu_counts import FAMILIES, with_gradient
+from benchmarks.ptx.assembler import resources
 from benchmarks.timing import header, row
-from benchmarks.workloads import WORKLOADS
 
-ARCHITECTURES, MOST_LOCAL_BYTES = ("sm_75", "sm_80", "sm_90"), 1024
+ARCHITECTURES = [f"sm_{number}" for number in (75, 80, 86, 89, 90, 100, 120)]
+MOST_LOCAL_BYTES, PROBLEMS = 2048, 2**16
 A100 = {
     "threads_per_block_limit": 1024,
     "threads_per_warp": 32,
@@ -52,60 +54,47 @@ def kernels_in(program):
     return [unescaped(re.search(r'kernel_data = "([^"]*)"', unescaped(c))[1]) for c in configs]
 
 
-def local_bytes(ptx, architecture):
-    ptxas = next(path for path in files("nvidia-cuda-nvcc") if path.stem == "ptxas").locate()
-    command = [ptxas, f"-arch={architecture}", "-v", "-o", os.devnull, "-"]
-    report = subprocess.run(command, input=ptx, capture_output=True, text=True, check=True).stderr
-    return int(re.search(r"(\d+) bytes stack frame", report)[1])
-
-
-def lowered_for_a100(workload, route, dtype):
+def lowered_for_a100(family, dtype):
     facts = " ".join(f"{name}: {value}" for name, value in A100.items())
     config = f'platform_name: "CUDA" device_description_str: "A100" gpu_device_info {{ {facts} }}'
     found = topologies.get_topology_desc("", "cuda", target_config=config, topology="1x1x1")
     sharding = jax.sharding.SingleDeviceSharding(found.devices[0])
-    data = jax.ShapeDtypeStruct(workload.data().shape, dtype, sharding=sharding)
-    with jc.backend(route):
-        return jax.jit(jax.vmap(workload.solve)).lower(data)
+    data = jax.ShapeDtypeStruct((PROBLEMS, *family.data(1).shape[1:]), dtype, sharding=sharding)
+    with jax.enable_x64(dtype == "float64"), jc.backend("native"):
+        return with_gradient(family).lower(data)
 
 
-def loops_in(compiled):
-    """For each loop, its own launches and whether it is skipped unless some first try failed."""
+def copies_in_loops(compiled):
+    """The entries of the largest array that XLA copies between two launches of one kernel."""
     computations, name = defaultdict(str), None
     for line in compiled.splitlines():
-        if begins := re.match(r"(ENTRY )?%(\S+) \(.*\{$", line):
-            name = "entry" if begins[1] else begins[2]
+        if begins := re.match(r"(?:ENTRY )?%(\S+) \(.*\{$", line):
+            name = begins[1]
         computations[name] += line + "\n"
-
-    def inside(name, is_fallback):
-        for body in re.findall(r"body=%([^\s,]+)", computations[name]):
-            launches = re.findall(r" (?:fusion|copy|custom-call|sort)\(", computations[body])
-            yield len(launches), is_fallback
-            yield from inside(body, is_fallback)
-        for branches in re.findall(r" conditional\(.*?\),(.*)", computations[name]):
-            for branch in re.findall(r"%([^\s,}]+)", branches):
-                yield from inside(branch, True)
-
-    return list(inside("entry", False))
+    bodies = "".join(computations[name] for name in re.findall(r"body=%([^\s,]+)", compiled))
+    shapes = re.findall(r"= \w+\[([\d,]*)\]\S* copy\(", bodies)
+    return max((math.prod(map(int, re.findall(r"\d+", shape))) for shape in shapes), default=0)
 
 
-def check(workload):
-    lowered = lowered_for_a100(workload, "native", "float64")
-    kernels, loops = kernels_in(lowered.as_text()), loops_in(lowered.compile().as_text())
-    local = [max(local_bytes(ptx, name) for ptx in kernels) for name in ARCHITECTURES]
-    by_xla = loops_in(lowered_for_a100(workload, "xla", "float32").compile().as_text())
-    parts = [[n for n, is_fallback in by_xla if is_fallback == side] for side in (False, True)]
-    row(workload.name, len(kernels), *local, *(f"{sum(part)} in {len(part)}" for part in parts))
-    return not loops and max(local) <= MOST_LOCAL_BYTES
+def check(name, dtype):
+    """The solve with its gradient."""
+    lowered = lowered_for_a100(FAMILIES[name], dtype)
+    kernels, copied = kernels_in(lowered.as_text()), copies_in_loops(lowered.compile().as_text())
+    with ThreadPoolExecutor() as pool:
+        used = list(
+            pool.map(lambda pair: resources(*pair), itertools.product(kernels, ARCHITECTURES))
+        )
+    local = max(own.local_bytes for own in used)
+    row(name, dtype, len(kernels), local, copied)
+    return local <= MOST_LOCAL_BYTES and copied <= PROBLEMS
 
 
 def main():
     jax.config.update("jax_platforms", "cpu")  # so that the plugin does not look for a driver
-    jax.config.update("jax_enable_x64", True)
-    xla = "XLA route: launches in loops", "and in its fallback"
-    header("workload", "kernels", *(f"local bytes, {name}" for name in ARCHITECTURES), *xla)
-    if not all([check(WORKLOADS[name]) for name in sys.argv[1:] or WORKLOADS]):  # noqa: C419
-        raise SystemExit("A loop was left to XLA, or a kernel takes too much local memory.")
+    header("family", "type", "kernels", "most local bytes", "most entries copied in a loop")
+    cases = itertools.product(sys.argv[1:] or FAMILIES, ("float32", "float64"))
+    if not all([check(*case) for case in cases]):  # noqa: C419
+        raise SystemExit("A kernel takes too much local memory, or XLA copies its states.")
 
 
 if __name__ == "__main__":

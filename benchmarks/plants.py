@@ -34,7 +34,7 @@ class Plant(NamedTuple):
         errors, effort = states**2 @ self.weights, jnp.sum((inputs - self.idle) ** 2)
         return (errors[:-1].sum() + LAST_WEIGHT * errors[-1] + effort) / 2
 
-    def by_shooting(self, first, **options):
+    def by_shooting(self, first, tol=TOL, **options):
         def defects(plan):
             states, inputs = plan
             return states - jax.vmap(self.advance)(jnp.vstack([first, states[:-1]]), inputs)
@@ -44,7 +44,7 @@ class Plant(NamedTuple):
             (jnp.tile(first, (self.horizon, 1)), np.tile(self.idle, (self.horizon, 1))),
             domain=(None, jc.Interval(*self.limits)),
             constraints=jc.Equality(defects),
-            tol=TOL,
+            tol=tol,
             **options,
         )
 

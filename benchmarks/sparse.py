@@ -72,6 +72,7 @@ def batch_growth(form, horizon):
     )
     buffers = plain.memory_analysis().temp_size_in_bytes / 2**20
     found = timed(lambda: plain(firsts))[1][1]
+    memory = peak_memory()
     alone, with_gradient = race(lambda: plain(firsts), lambda: both(firsts), rounds=4)
     return (
         f"{form}, {horizon}",
@@ -79,13 +80,14 @@ def batch_growth(form, horizon):
         f"{found.steps.mean():.1f}",
         f"{1e6 * alone / len(firsts) / horizon:.1f}",
         f"{buffers:,.0f}",
+        f"{memory:,.0f}",
         f"{with_gradient / alone:.2f}",
     )
 
 
 def main():
     begin()
-    costs = "µs for each stage", "buffers, MiB", "with gradient ÷ solve"
+    costs = "µs for each stage", "buffers, MiB", "peak MiB", "with gradient ÷ solve"
     header("quadrotors, horizon", "converged", "steps", *costs)
     for case in itertools.product(("shooting", "rollout"), (30, 100, 300)):
         row(*in_own_process(batch_growth, *case))

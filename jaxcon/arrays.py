@@ -128,7 +128,8 @@ def choose(condition: Any, chosen: T, otherwise: T) -> T:
 
 
 def repeated(times: int, step: Callable[[Any, T], T], start: T) -> T:
-    return jax.lax.fori_loop(jnp.int32(0), jnp.int32(times), step, start)
+    first = jnp.int32(0), start
+    return jax.lax.while_loop(lambda s: s[0] < times, lambda s: (s[0] + 1, step(*s)), first)[1]
 
 
 def when(needed: Flag, compute: Callable[[], T], otherwise: T) -> T:

@@ -24,6 +24,9 @@ GENERAL_SOLVERS = {
 DOMAIN_SOLVERS = {"newton": jc.Newton(), "lbfgs": jc.Optax(optax.lbfgs())}
 BOUND_SOLVERS = {"default": None, "kuhn_tucker": jc.KuhnTucker()}
 ALL_SOLVERS = {**BOUND_SOLVERS, **DOMAIN_SOLVERS, **GENERAL_SOLVERS}
+posix_signals = pytest.mark.skipif(
+    sys.platform == "win32", reason="A process cannot send itself Ctrl-C there."
+)
 
 
 def sampled(rows, quick):

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxcon as jc
-from benchmarks import cones, plants
+from benchmarks import contacts, plants
 from benchmarks.peers import TOL
 from benchmarks.rivals import solvers
 from benchmarks.rivals.solvers import Stage
@@ -85,17 +85,17 @@ def unicycle(folder):
 
 
 def friction_cones(folder):
-    wanted = cones.wanted_wrenches()
-    hessian = cones.WRENCH.T @ cones.WRENCH + cones.EFFORT * np.eye(12)
-    linear = -wanted[:8192] @ cones.WRENCH
-    rival = solvers.qocogen(folder, hessian, cones.CONE_ROWS, [3] * 4)
+    wanted = contacts.wanted_wrenches()
+    hessian = contacts.WRENCH.T @ contacts.WRENCH + contacts.EFFORT * np.eye(12)
+    linear = -wanted[:8192] @ contacts.WRENCH
+    rival = solvers.qocogen(folder, hessian, contacts.CONE_ROWS, [3] * 4)
 
     def same_costs(*answers):
         forces = (np.reshape(x, (-1, 12))[: len(linear)] for x in answers)
         costs = (np.sum(f * (f @ hessian / 2 + linear), 1) for f in forces)
         return np.isclose(*costs, _SAME_COST, _SAME_COST)
 
-    ours = _ours(lambda w: cones.contact_forces(w).x, wanted)
+    ours = _ours(lambda w: contacts.contact_forces(w).x, wanted)
     return "QOCOGEN", ours, partial(rival, linear), same_costs
 
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxcon as jc
-from benchmarks import cones, equations, fits, large, trajectories
+from benchmarks import cones, contacts, equations, fits, large, trajectories
 from benchmarks.timing import timed
 from benchmarks.workloads import WORKLOADS
 
@@ -64,7 +64,7 @@ SHORT = {
 }
 JOBS = SHORT | {
     "cart-poles, horizon 100": partial(_cart_pole, 100, 64),
-    "friction cones": lambda: _batched(cones.contact_forces, cones.wanted_wrenches()),
+    "friction cones": lambda: _batched(contacts.contact_forces, contacts.wanted_wrenches()),
     "semidefinite": lambda: _batched(cones.cut_bound, cones.cut_weights()),
     "roots": lambda: _batched(equations.reach, equations.arm_goals()[1]),
     "membrane": equations.membrane_solve,

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
+from jax.sharding import NamedSharding, PartitionSpec
 
 from jaxcon.arrays import PyTree, library_settings
 from jaxcon.batching import derivatives, trust
@@ -29,7 +30,8 @@ from jaxcon.batching.routes import (
     lone_route,
 )
 from jaxcon.native.call import native_call
-from jaxcon.native.cuda import cuda_call, missing_device_rule
+from jaxcon.native.cuda import cuda_call
+from jaxcon.native.device_costs import missing_device_rule
 from jaxcon.native.runtime import register_if_possible
 from jaxcon.staging.code import nested_equations
 from jaxcon.staging.links import Link, Work
@@ -42,10 +44,10 @@ _pooled.multiple_results = True
 
 
 class _Noted(str):
-    """A backend's name. Its call's size, which is known only later, selects one of these routes."""
+    """A backend's name, by which `routes` knows the calls of one solve."""
 
-    in_batch: Route
-    alone: Route
+    route: Route  # of a batch on a CPU
+    method: str
 
 
 _noted_routes: ContextVar[list[_Noted] | None] = ContextVar("noted_routes", default=None)
@@ -85,14 +87,23 @@ def routes(fn: Callable[..., Any], *args: PyTree, **kwargs: PyTree) -> list[Rout
             traced = jax.make_jaxpr(lambda: fn(*args, **kwargs) is None)()
     finally:
         _noted_routes.reset(token)
-    platform = jax.default_backend()
     calls = [e.params for e in nested_equations(traced.eqns) if e.primitive is _pooled]
-    if platform == "cpu":
-        lone = {id(p["choice"]) for p in calls if lone_route(p["task"], p["size"], p["choice"])}
-        return [note.alone if id(note) in lone else note.in_batch for note in noted]
-    if not (calls and trust.has_gpu()):
-        return [Route("xla", f"no kernel for this {platform} can run it")] * len(noted)
-    return [choose_cuda_route(p["task"], p["size"] or 1, p["choice"]) for p in calls]
+    found = []
+    for note in noted:
+        # A jitted function is traced once, and may be called for batches of several sizes.
+        own = [(p["task"], p["size"]) for p in calls if p["choice"] is note] or [(None, None)]
+        for name, reason in dict.fromkeys(_final_route(note, *call) for call in own):
+            found.append(Route(name, reason + (note.method and f"; {note.method}")))
+    return found
+
+
+def _final_route(note: _Noted, task: Task | None, size: Any) -> Route:
+    platform = jax.default_backend()
+    if platform == "cpu" or note.route.name == "xla":
+        return (task and lone_route(task, size, note)) or note.route
+    if not (task and trust.has_gpu()):
+        return Route("xla", f"no kernel for this {platform} can run it")
+    return choose_cuda_route(task, size or 1, note)
 
 
 # A new value here keeps `jit` from reusing a trace, in which no route would be noted.
@@ -105,10 +116,8 @@ def noted_choice(task: Task, method: str = "") -> str:
     choice = current_choice() if route.name == "native" else "xla"
     if noted is None:
         return choice
-    note, lone = _Noted(choice), route.name == "native" and lone_route(task, None, choice)
-    note.in_batch, note.alone = (
-        Route(own.name, own.reason + (method and f"; {method}")) for own in (route, lone or route)
-    )
+    note = _Noted(choice)
+    note.route, note.method = route, method
     noted.append(note)
     return note
 
@@ -140,8 +149,11 @@ def _eagerly(*values: Array, **params: Any) -> list[Array]:
 
 
 @_pooled.def_abstract_eval
-def _result_types(*_: Any, task: Task, size: int | None, **__: Any) -> list[Any]:
-    return [jax.core.ShapedArray(kind.shape, kind.dtype) for kind in task.results(size)]
+def _result_types(*kinds: Any, task: Task, size: int | None, **__: Any) -> list[Any]:
+    """They belong to the operands' mesh, so that a further `vmap` can name its explicit axes."""
+    mesh = next((kind.sharding.mesh for kind in kinds if kind.sharding.mesh.explicit_axes), None)
+    sharding = mesh and NamedSharding(mesh, PartitionSpec())
+    return [jax.core.ShapedArray(k.shape, k.dtype, sharding=sharding) for k in task.results(size)]
 
 
 def _merge_axes(

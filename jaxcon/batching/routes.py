@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from typing import NamedTuple
 
 from jaxcon.batching import trust
-from jaxcon.native.cuda import better_left_to_xla_on_device, missing_device_rule
+from jaxcon.native.device_costs import better_left_to_xla_on_device, missing_device_rule
 from jaxcon.native.effort import is_from_python
 from jaxcon.native.planning import (
     FEWEST_PROBLEMS,

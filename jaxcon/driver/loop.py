@@ -97,7 +97,11 @@ def stages(program: Program, settings: Settings, start: Start, checked: bool = F
             fault=outcome.fault.unless(~is_explained, Fault.of()),
         )
 
-    return Loop(begin, lambda carry: carry.outcome.status == RUNNING, advance, finish)
+    def running(carry: _Carry) -> Flag:
+        """The status implies the limit, but a GPU's cost rule reads it from here."""
+        return (carry.outcome.status == RUNNING) & (carry.outcome.steps <= max_steps)
+
+    return Loop(begin, running, advance, finish)
 
 
 def blank_outcome(program: Program, settings: Settings, x: Vector) -> Outcome:

@@ -3,7 +3,7 @@
 import os
 from collections.abc import Callable, Hashable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -12,7 +12,8 @@ from jax import Array
 from jaxcon.native import machine
 from jaxcon.native.effort import effort_for
 from jaxcon.native.ir.schedule import ALIGNMENT
-from jaxcon.native.kernel import Kernel, Operands, build_kernel
+from jaxcon.native.kernel import Kernel, Operands
+from jaxcon.native.lanes import Lanes
 from jaxcon.native.planning import Plan, make_plan, rounded_down
 from jaxcon.native.runtime import TARGET, attribute, runtime
 from jaxcon.staging.code import without_collection
@@ -34,13 +35,15 @@ class Compiled(NamedTuple):
 
     code: bytes
     scratch_bytes: int
+    state_bytes: int
     reads: list[int]
     constants: list[np.ndarray]
 
     @staticmethod
     def of(kernel: Kernel, processor: machine.Processor, effort: int = 1) -> "Compiled":
         code = machine.compile_text(kernel.module.text, processor, effort)
-        return Compiled(code, kernel.module.scratch_bytes, kernel.reads, kernel.constants)
+        memory = kernel.module.scratch_bytes, kernel.module.state_bytes
+        return Compiled(code, *memory, kernel.reads, kernel.constants)
 
 
 def core_count() -> int:
@@ -76,7 +79,7 @@ def native_call(
             if known := link.recall(topic):
                 built.append((given, plan, compiler.submit(lambda kernel: kernel, known[0])))
             else:
-                kernel = build_kernel(link, given, plan)
+                kernel = Lanes(link, given, plan).kernel()
                 built.append((given, plan, compiler.submit(compiled, link, topic, kernel, effort)))
     launches = [_launch(task, size, given, plan, kernel.result()) for given, plan, kernel in built]
     return in_turn(task, launches)
@@ -100,26 +103,17 @@ def _launch(task: Task, size: int | None, given: Operands, plan: Plan, kernel: C
     carried = attribute(kernel.code, problems, run, workers, scratch_bytes, given.status_leaf)
     runtime().load(carried)
     runtime().watch_for_interrupts()
+    reserved = workers * scratch_bytes + ALIGNMENT
     # The handler allocates a later link's scratch memory, and only if that has work to do.
-    reserved = workers * scratch_bytes + ALIGNMENT if given.status_leaf is None else None
-    return launcher(TARGET, task.results(size), reserved, kernel, {"kernel": carried})
-
-
-def launcher(
-    target: str,
-    results: list[Any],
-    scratch_bytes: int | None,
-    kernel: Compiled,
-    attributes: dict[str, Any],
-    **options: Any,
-) -> Launch:
-    """Scratch memory that XLA is to reserve is one more result."""
-    scratch = [] if scratch_bytes is None else [jax.ShapeDtypeStruct((scratch_bytes,), np.uint8)]
+    scratch = [] if given.status_leaf is not None else [jax.ShapeDtypeStruct((reserved,), np.uint8)]
 
     def launch(operands: Sequence[Array], earlier: list[Array]) -> list[Array]:
-        inputs = [*(operands[hole] for hole in kernel.reads), *kernel.constants]
+        inputs, results = (
+            [*(operands[hole] for hole in kernel.reads), *kernel.constants],
+            task.results(size),
+        )
         aliases = {len(inputs) + number: number for number in range(len(earlier))}
-        call = jax.ffi.ffi_call(target, results + scratch, input_output_aliases=aliases, **options)
-        return list(call(*inputs, *earlier, **attributes))[: len(results)]
+        call = jax.ffi.ffi_call(TARGET, results + scratch, input_output_aliases=aliases)
+        return list(call(*inputs, *earlier, kernel=carried))[: len(results)]
 
     return launch

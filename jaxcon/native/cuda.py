@@ -1,4 +1,4 @@
-"""A task as launches of generated PTX, with a thread for each problem.
+"""A task as launches of generated PTX, which `threads.py` writes.
 
 The launch goes through a call that is internal to XLA. What it relies on is written in these files
 of github.com/openxla/xla, which are to be read again before a version joins `CHECKED_JAX`:
@@ -13,64 +13,42 @@ of github.com/openxla/xla, which are to be read again before a version joins `CH
 `jax.ffi.ffi_call` holds every array to the row-major layout.
 """
 
-import math
 import re
 from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, NamedTuple
 
-from jax import Array
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
 
 from jaxcon.native import machine
-from jaxcon.native.call import Compiled, Launch, in_turn, launcher
+from jaxcon.native.call import Compiled, in_turn
+from jaxcon.native.device_costs import Grid, grid_for, phase_work
 from jaxcon.native.ir.targets import BLOCK, Device
-from jaxcon.native.kernel import Kernel, Operands, build_kernel
+from jaxcon.native.kernel import Kernel, Operands
 from jaxcon.native.planning import UNROLLINGS, make_plan
-from jaxcon.native.rules.elementwise import needs_library
+from jaxcon.native.threads import COUNT, Threads
 from jaxcon.staging.code import without_collection
-from jaxcon.staging.extents import kinds_of
 from jaxcon.staging.links import Link
 from jaxcon.staging.repeats import Batched
-from jaxcon.staging.stages import Stages
 from jaxcon.staging.task import Task
 
 TARGET = "__gpu$xla.gpu.ptx"
-CHECKED_JAX = ("0.10", "0.12")
+CHECKED_JAX = ("0.10", "0.11", "0.12")
 
 # A thread has 255 registers of four bytes. What spills from them goes to local memory, which CUDA
 # reserves for every thread that could be resident, outside the pool that JAX has taken.
 _MOST_LIVE_BYTES = 1_100
-# No more threads are launched than the largest devices hold at once, or than this scratch serves.
-_MOST_THREADS, _MOST_SCRATCH = 2**18, 2**29
-# CUDA passes at most 4 KiB of arguments.
-_MOST_ARGUMENTS = 512
-# The cost rule's estimates, in nanoseconds: an operation in one thread, one among very many in
-# XLA's kernels, and the launches and round trips of one of XLA's steps.
-_THREAD_COST, _SHARED_COST, _STEP_COST = 10.0, 0.02, 300_000.0
-# With an array of more entries, too few threads fit in the scratch memory to fill a device.
-_MOST_ENTRIES = 10_000
+# CUDA passes at most 4 KiB of arguments. Tickets have 32 bits, and may pass the last by a round.
+_MOST_ARGUMENTS, _MOST_PROBLEMS = 512, 2**31 - 2**21
 
 
-def _needs_library(stages: Stages) -> str | None:
-    name = next((e.primitive.name for e in stages.evaluated() if needs_library(e)), None)
-    return name and f"the operation `{name}` has no rule for a GPU"
-
-
-def missing_device_rule(task: Task) -> str | None:
-    return next(filter(None, (link.answer(_needs_library) for link in task.links)), None)
-
-
-def _largest_array(stages: Stages) -> int:
-    return max((k.size for equation in stages.evaluated() for k in kinds_of(equation)), default=0)
-
-
-def better_left_to_xla_on_device(task: Task, problems: int) -> str | None:
-    """A thread is slow, so a problem must be small, or the batch large enough to fill a device."""
-    first = task.links[0]
-    if first.answer(_largest_array) > _MOST_ENTRIES:
-        return "one problem is too large for a thread of a GPU"
-    work = first.answer(make_plan, 1, 0).work
-    if work * _THREAD_COST > _STEP_COST + work * problems * _SHARED_COST:
-        return "so few problems of this size would leave most of a GPU idle"
-    return None
+class _Progress(NamedTuple):
+    phase: Array
+    first: Array  # the round's first ticket
+    written: list[Array]  # the results, each thread's next ticket, and the states
 
 
 @without_collection()
@@ -80,33 +58,88 @@ def cuda_call(
     """Compile now, and return the function to trace."""
     launches = []
     for number, link in enumerate(task.links):
-        topic = Operands.of(task, number, batched), size or 1, machine.CUDA
-        if not (known := link.recall(topic)):
-            known = (Compiled.of(_kernel(link, *topic[:2]), machine.CUDA),)
-            link.remember(topic, known[0])
-        launches.append(_launch(task, size, known[0]))
+        given = Operands.of(task, number, batched)
+        if not (known := link.recall((given, machine.CUDA))):
+            known = (Compiled.of(_kernel(link, given), machine.CUDA),)
+            link.remember((given, machine.CUDA), known[0])
+        (kernel,) = known
+        operands = len(kernel.reads) + len(kernel.constants) + Threads.own_operands
+        if (
+            operands + 2 * (len(task.outputs) + 2) >= _MOST_ARGUMENTS
+            or (size or 1) > _MOST_PROBLEMS
+        ):
+            raise ValueError("the batch holds more arrays or problems than a CUDA kernel can take")
+        work = link.answer(phase_work)
+        grid = grid_for(size or 1, work, kernel.scratch_bytes, kernel.state_bytes)
+        launches.append(partial(_launches, task, size, kernel, grid))
     return in_turn(task, launches)
 
 
-def _kernel(link: Link, given: Operands, problems: int) -> Kernel:
+def _kernel(link: Link, given: Operands) -> Kernel:
     """As unrolled as the registers allow."""
-    plan = link.answer(make_plan, 1, 0)._replace(refill_cost=1)
+    plan = link.answer(make_plan, 1, 0)
     for unrolling in UNROLLINGS[UNROLLINGS.index(plan.unrolling) :]:
-        kernel = build_kernel(link, given, plan._replace(unrolling=unrolling), problems)
+        kernel = Threads(link, given, plan._replace(unrolling=unrolling)).kernel()
         if kernel.module.live_bytes + Device.register_bytes <= _MOST_LIVE_BYTES:
             break
     return kernel
 
 
-def _launch(task: Task, size: int | None, kernel: Compiled) -> Launch:
-    results, each = task.results(size), max(kernel.scratch_bytes, 1)
-    if len(kernel.reads) + len(kernel.constants) + 2 * len(results) >= _MOST_ARGUMENTS:
-        raise ValueError("the problem holds more arrays than a CUDA kernel can take")
-    blocks = math.ceil(min(size or 1, _MOST_THREADS, _MOST_SCRATCH / each) / BLOCK)
+def _open_problems(status: Array) -> tuple[Array, Array]:
+    """Their numbers, side by side so that they fill whole warps, and their count."""
+    is_open, size = status.reshape(-1) != 0, status.size
+    counts = jnp.cumsum(is_open, dtype=COUNT)
+    places, numbers = jnp.where(is_open, counts - 1, size), jnp.arange(size, dtype=COUNT)
+    return numbers.at[places].set(numbers, mode="drop"), counts[-1]
+
+
+def _launches(
+    task: Task,
+    size: int | None,
+    kernel: Compiled,
+    grid: Grid,
+    operands: Sequence[Array],
+    earlier: list[Array],
+) -> list[Array]:
+    """Round by round, and in each phase by phase, until no thread has a ticket left."""
+    queue, count = (
+        _open_problems(earlier[task.status_leaf]) if earlier else (np.zeros(1, COUNT), size or 1)
+    )
+    capacity, threads = grid.threads * grid.slots, jnp.arange(grid.threads, dtype=COUNT)
+    results = earlier or [lax.empty(kind.shape, kind.dtype) for kind in task.results(size)]
+    states = lax.empty((max(capacity * kernel.state_bytes, 1),), np.uint8)
+
+    def launch(progress: _Progress) -> _Progress:
+        phase, first, written = progress
+        stop = first + jnp.minimum(capacity, count - first)
+        orders = jnp.stack([phase, first, stop, jnp.array(grid.trips, COUNT)[phase]])
+        inputs = [*(operands[hole] for hole in kernel.reads), orders, queue, *kernel.constants]
+        *results, tickets, states = _launch(kernel, grid, inputs, written)
+        is_over = tickets.min() >= stop
+        phase += is_over
+        first = jnp.where(phase == len(grid.trips), stop, first)
+        tickets = jnp.where(is_over, first + threads, tickets)
+        return _Progress(phase % len(grid.trips), first, [*results, tickets, states])
+
+    start = _Progress(jnp.zeros((), COUNT), jnp.zeros((), COUNT), [*results, threads, states])
+    if len(grid.trips) == 1 and grid.trips[0] >= grid.slots:
+        return launch(start).written[:-2]
+    return lax.while_loop(lambda progress: progress.first < count, launch, start).written[:-2]
+
+
+def _launch(kernel: Compiled, grid: Grid, inputs: list[Any], written: list[Array]) -> list[Array]:
     escaped = re.sub(r'["\\\n\t]', lambda found: f"\\{ord(found[0]):02X}", kernel.code.decode())
-    sizes = {"grid_x": blocks, "grid_y": 1, "grid_z": 1, "block_x": BLOCK, "block_y": 1}
-    sizes |= {"block_z": 1, "shared_mem_bytes": 0}
+    sizes = {"grid_x": grid.threads // BLOCK, "grid_y": 1, "grid_z": 1, "block_x": BLOCK}
+    sizes |= {"block_y": 1, "block_z": 1, "shared_mem_bytes": 0}
     numbers = ", ".join(f"{name} = {value} : i32" for name, value in sizes.items())
     config = f'{{name = "kernel", kernel_type = "ptx", kernel_data = "{escaped}", {numbers}}}'
-    options = {"custom_call_api_version": 2, "legacy_backend_config": config}
-    return launcher(TARGET, results, blocks * BLOCK * each, kernel, {}, **options)
+    kinds = [jax.ShapeDtypeStruct(array.shape, array.dtype) for array in written]
+    scratch = jax.ShapeDtypeStruct((grid.threads * max(kernel.scratch_bytes, 1),), np.uint8)
+    call = jax.ffi.ffi_call(
+        TARGET,
+        [*kinds, scratch],
+        input_output_aliases={len(inputs) + number: number for number in range(len(written))},
+        custom_call_api_version=2,
+        legacy_backend_config=config,
+    )
+    return list(call(*inputs, *written))[:-1]

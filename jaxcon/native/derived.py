@@ -5,7 +5,17 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jaxcon.native.elementary import cos, exp, expm1, library, log, log1p, series, sin
+from jaxcon.native.elementary import (
+    cos,
+    exp,
+    expm1,
+    is_positive_and_finite,
+    library,
+    log,
+    log1p,
+    series,
+    sin,
+)
 from jaxcon.native.ir.nodes import Node
 
 # Below tan(π/16) this many terms give the arctangent to half an ulp, by the bytes in a number.
@@ -30,8 +40,7 @@ def _atan2(y: Node, x: Node) -> Node:
 def _cbrt(x: Node) -> Node:
     guess = exp(log(abs(x)) / 3)
     better = guess + (abs(x) / (guess * guess) - guess) / 3
-    is_usual = (abs(x) >= np.finfo(x.dtype).tiny) & (abs(x) < np.inf)
-    return is_usual.where(better.apply("copysign", x), x)
+    return is_positive_and_finite(abs(x)).where(better.apply("copysign", x), x)
 
 
 def _half_exp(x: Node) -> Node:

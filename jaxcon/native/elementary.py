@@ -1,7 +1,8 @@
 """Elementary functions of a vector of lanes, by range reduction and series, to a few ulps.
 
 A value that all lanes share goes to the C library instead, as do the rare arguments for which the
-reduction fails. A device has no such library, and does all by series.
+reduction fails. A device has no such library, and does all by series. It also keeps subnormal
+numbers, which XLA's CPU threads treat as zero.
 """
 
 import math
@@ -84,7 +85,7 @@ def _nearest_integer(x: Node) -> tuple[Node, Node]:
 def _exp_parts(x: Node, low: Node | None = None) -> tuple[Node, Node, Node]:
     """`(a, b, r)` with `exp(x + low) = a b (1 + r)`, where `a` and `b` are powers of two."""
     form = _FORMATS[x.dtype.itemsize]
-    limit = 1.1 * form.bias * math.log(2)
+    limit = (form.bias + form.fraction_bits + 2) * math.log(2)  # Beyond it all round to zero.
     inside = x.max(-limit).min(limit)
     count, whole = _nearest_integer(inside * (1 / math.log(2)))
     rest = inside
@@ -112,9 +113,22 @@ def expm1(x: Node) -> Node:
     return x.eq(0).where(x, (x > 40).where(exp(x), near))
 
 
+def is_positive_and_finite(x: Node) -> Node:
+    is_positive = x >= np.finfo(x.dtype).tiny if x.block.graph.has_library else x > 0
+    return is_positive & (x < np.inf)
+
+
+def normalizer(x: Node) -> Node:
+    """A power of two whose product with `x` is not subnormal. It is one for most."""
+    limits = np.finfo(x.dtype)
+    return (abs(x) < limits.tiny).where(x.like(1 / limits.eps), 1)
+
+
 def _log_parts(x: Node) -> tuple[Node, Node]:
-    """The logarithm of a positive normal number, as an exact part and a small one."""
+    """The logarithm of a positive number, as an exact part and a small one."""
     form = _FORMATS[x.dtype.itemsize]
+    scale = x.like(1) if x.block.graph.has_library else normalizer(x)
+    x, raised = x * scale, scale.eq(1).where(x.like(0), form.fraction_bits)
     bits = x.view(form.bits)
     power = (bits - x.like(math.sqrt(0.5)).view(form.bits)) >> form.fraction_bits
     excess = (bits - (power << form.fraction_bits)).view(x.dtype) - 1
@@ -122,7 +136,7 @@ def _log_parts(x: Node) -> tuple[Node, Node]:
     ratio = excess / (2 + excess)
     square = ratio * ratio
     tail = square * series(square, [2 / (2 * k + 3) for k in range(form.log_terms)])
-    count = power.astype(np.int32).astype(x.dtype)
+    count = power.astype(np.int32).astype(x.dtype) - raised
     high, low = _parts(_LN2, form.part_bits, 2)
     return count * high, (count * low + ratio * (tail - excess)) + excess
 
@@ -131,9 +145,8 @@ def log(x: Node) -> Node:
     if _suits_library(x):
         return library("log", x)
     high, low = _log_parts(x)
-    # XLA treats subnormal numbers as zero.
-    usual = (x >= np.finfo(x.dtype).tiny) & (x < np.inf)
-    return usual.where(high + low, (x < 0).where(np.nan, (x < 1).where(-np.inf, x)))
+    unusual = (x < 0).where(np.nan, (x < 1).where(-np.inf, x))
+    return is_positive_and_finite(x).where(high + low, unusual)
 
 
 def log1p(x: Node) -> Node:
@@ -162,13 +175,13 @@ def power(x: Node, y: Node) -> Node:
     lost = y * ((high - logarithm) + low) + y.apply("fma", logarithm, -product)
     if not x.block.graph.has_library:
         return _any_power(x, y, exp(product, lost))
-    usual = (x >= np.finfo(x.dtype).tiny) & (x < np.inf) & (abs(y) <= _MODEST_EXPONENT)
+    usual = is_positive_and_finite(x) & (abs(y) <= _MODEST_EXPONENT)
     return usual.where(exp(product, lost), library("pow", x, y, only_if=~usual))
 
 
 def _any_power(x: Node, y: Node, of_magnitude: Node) -> Node:
     """With the special cases of C's `pow`."""
-    is_usual = (abs(x) >= np.finfo(x.dtype).tiny) & (abs(x) < np.inf) & (abs(y) < np.inf)
+    is_usual = is_positive_and_finite(abs(x)) & (abs(y) < np.inf)
     limit = ((abs(x) < 1) ^ (y > 0)).where(x.like(np.inf), 0)
     size = is_usual.where(of_magnitude, abs(x).eq(1).where(1, limit))
     is_whole = y.apply("floor").eq(y)

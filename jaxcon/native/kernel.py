@@ -1,5 +1,6 @@
-"""A task as one kernel. Each lane takes a problem, and another when that one is finished."""
+"""What a CPU's kernel and a CUDA device's share: reading a problem, and writing its results."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -9,17 +10,15 @@ from jaxcon.arrays import library_settings
 from jaxcon.native.ir.graph import Graph
 from jaxcon.native.ir.index import Affine, Index, address, raveled
 from jaxcon.native.ir.module import Module, write_module
-from jaxcon.native.ir.nodes import BOOL, INDEX, Buffer, Node
-from jaxcon.native.ir.targets import NEXT_PROBLEM, PROBLEMS, PROBLEMS_AT_A_TIME, Device, Host
-from jaxcon.native.mutable import Variable, update
+from jaxcon.native.ir.nodes import INDEX, Buffer, Node
+from jaxcon.native.ir.targets import Target
 from jaxcon.native.planning import Plan
-from jaxcon.native.rules.control import interrupted, masked
+from jaxcon.native.rules.control import masked
 from jaxcon.native.rules.table import run
 from jaxcon.native.tensors import Builder, Tensor, from_flat, stored_type
 from jaxcon.staging.code import Traced
 from jaxcon.staging.links import Link
 from jaxcon.staging.repeats import Batched, Repeated
-from jaxcon.staging.stages import Stages
 from jaxcon.staging.task import Task
 
 _MOST_PROBLEMS = 2**40
@@ -28,7 +27,7 @@ _MOST_PROBLEMS = 2**40
 class Kernel(NamedTuple):
     module: Module
     reads: list[int]  # the link's holes that are its first operands
-    constants: list[np.ndarray]  # operands to pass after those
+    constants: list[np.ndarray]  # operands to pass after those, and after any of the kernel's own
 
 
 class Operands(NamedTuple):
@@ -42,26 +41,10 @@ class Operands(NamedTuple):
         return Operands(tuple(task.own(link, batched)), task.status_leaf if link else None)
 
 
-def build_kernel(link: Link, given: Operands, plan: Plan, on_device: int | None = None) -> Kernel:
-    """For the host, or for so many problems on a device.
+class Cell:
+    """One number that a kernel keeps from round to round."""
 
-    A link after the first passes over the problems whose results say that they are settled, and
-    takes those results as its last operands.
-    """
-    on_host, reads = on_device is None, link.reads
-    builder = Builder(Graph(plan.width, on_host), plan.unrolling, len(reads), on_host)
-    with np.errstate(all="ignore"), link.context.entered(), library_settings():
-        _Pool(builder, link, given, plan).write()
-    results = len(link.outline.last.outputs)
-    operands = len(reads) + len(builder.constants) + (0 if given.status_leaf is None else results)
-    target = Host() if on_device is None else Device(on_device, operands, results)
-    return Kernel(write_module(builder.graph, target), reads, builder.constants)
-
-
-class _Cell:
-    """One number that the pool keeps from round to round."""
-
-    def __init__(self, graph: Graph, first: Node, varying: bool) -> None:
+    def __init__(self, graph: Graph, first: Node, varying: bool = False) -> None:
         self.graph, self.buffer = graph, graph.buffer(first.dtype, 1, varying)
         self.set(first)
 
@@ -72,82 +55,36 @@ class _Cell:
         self.graph.store(self.buffer, None, 0, value)
 
 
-class _Pool:
-    def __init__(self, builder: Builder, link: Link, given: Operands, plan: Plan) -> None:
-        self.builder, self.graph, self.plan = builder, builder.graph, plan
-        self.link, self.given = link, given
-        graph, zero = self.graph, builder.integer(0)
-        self.size = self._job(PROBLEMS)
-        self.next, self.end = _Cell(graph, zero, False), _Cell(graph, zero, False)
-        self.owner = _Cell(graph, zero, True)
-        self.busy = _Cell(graph, graph.constant(False, BOOL), True)
+class KernelWriter(ABC):
+    """A link after the first solves only the problems that the last one's results leave open."""
 
-    def _job(self, field: int, *added: Node) -> Node:
+    on_host: bool
+    own_operands = 0
+
+    def __init__(self, link: Link, given: Operands, plan: Plan) -> None:
+        self.link, self.given, self.plan, self.reads = link, given, plan, link.reads
+        self.graph = Graph(plan.width, self.on_host)
+        operands = len(self.reads) + self.own_operands
+        self.builder = Builder(self.graph, plan.unrolling, operands, self.on_host)
+
+    def kernel(self) -> Kernel:
+        with np.errstate(all="ignore"), self.link.context.entered(), library_settings():
+            self._write()
+        return Kernel(write_module(self.graph, self._target()), self.reads, self.builder.constants)
+
+    @abstractmethod
+    def _write(self) -> None: ...
+
+    @abstractmethod
+    def _target(self) -> Target: ...
+
+    def _field(self, field: int, *added: Node) -> Node:
         now = self.graph.here("now", INDEX)
         return self.graph.pinned(self.graph.node("field", (now, *added), INDEX, field))
 
-    def _count(self, flags: Node) -> Node:
-        return self.graph.bits(flags).apply("ctpop")
-
-    def write(self) -> None:
-        graph, outline = self.graph, self.link.outline
-        state = [Variable(self.builder, kind) for kind in outline.begin.outputs]
-        with graph.repeat():
-            idle = ~self.busy.get()
-            entering = self._admit(idle)
-            busy, owner = ~idle | entering, self.owner.get()
-            graph.leave_if(~graph.any(busy) | interrupted(self.builder))
-            stages = self.link.stages(self._inputs(owner))
-            if stages.advance is None:
-                self._deliver(self._call(stages.begin, [], entering), owner, entering)
-                return
-            with graph.only_if(graph.any(entering)):
-                for variable, value in zip(
-                    state, self._call(stages.begin, [], entering), strict=True
-                ):
-                    variable.write(value, idle if idle.varying else None)
-            self._advance(stages, state, busy, queue_is_empty=graph.any(~busy))
-            now = [variable.read(final=True) for variable in state]
-            live = busy & self._call(stages.running, now, busy)[0].at(())
-            self._deliver(self._call(stages.finish, now, busy & ~live), owner, busy & ~live)
-            self.busy.set(live)
-
-    def _admit(self, idle: Node) -> Node:
-        """Give problems to idle lanes, and return which got one."""
-        graph = self.graph
-        if self.given.status_leaf is None:
-            tickets = self._take_tickets(idle)
-            entering = graph.pinned(idle & (tickets < self.size))
-            self.owner.set(entering.where(tickets, self.owner.get()))
-            return entering
-        leaf, waiting = self.given.status_leaf, _Cell(graph, idle, True)
-        status = Buffer(np.dtype(np.int32), 0, False, graph.root, ("results", leaf))
-        with graph.repeat():
-            lanes = waiting.get()
-            tickets = self._take_tickets(lanes)
-            exists = lanes & (tickets < self.size)
-            wanted = exists & graph.load(graph.contents(status), exists.where(tickets, 0), 0).ne(0)
-            self.owner.set(wanted.where(tickets, self.owner.get()))
-            waiting.set(lanes & ~wanted)
-            graph.leave_if(~graph.any(exists & ~wanted))
-        return idle & ~waiting.get()
-
-    def _take_tickets(self, idle: Node) -> Node:
-        """A problem's number for each idle lane. Threads claim runs of them, so seldom meet."""
-        graph, wanted, first, end = self.graph, self._count(idle), self.next.get(), self.end.get()
-        earlier_lanes = graph.bits(idle) & ((self.builder.integer(1) << graph.lane()) - 1)
-        tickets = first + earlier_lanes.apply("ctpop")
-        self.next.set(first + wanted)
-        with graph.only_if(first + wanted > end):
-            length = self._job(PROBLEMS_AT_A_TIME)
-            claimed = self._job(NEXT_PROBLEM, length)
-            self.next.set(claimed + (first + wanted - end))
-            self.end.set(claimed + length)
-        return (tickets < end).where(tickets, tickets + (self.next.get() - first - wanted))
-
     def _inputs(self, owner: Node) -> dict[int, Tensor]:
         builder, inputs = self.builder, {}
-        for number, hole in enumerate(self.link.reads):
+        for number, hole in enumerate(self.reads):
             kind = self.link.inputs[hole]
             contents = builder.operand(number, stored_type(kind))
             if not self.given.batched[hole]:
@@ -167,28 +104,11 @@ class _Pool:
         with masked(self.builder, mask if mask.varying else self.builder.mask):
             return run(self.builder, stage.code, [*stage.constants, *args])
 
-    def _advance(
-        self, stages: Stages, state: list[Variable], busy: Node, queue_is_empty: Node
-    ) -> None:
-        """Step until the lanes that have finished have wasted as much as a refill costs."""
-        graph, waste = self.graph, _Cell(self.graph, self.builder.integer(0), False)
-        with graph.repeat():
-            now = [variable.read() for variable in state]
-            live = busy & self._call(stages.running, now, busy)[0].at(())
-            wasted = waste.get() + self._count(busy & ~live)
-            waste.set(wasted)
-            refill = (wasted >= self.plan.refill_cost) & ~queue_is_empty
-            graph.leave_if(~graph.any(live) | refill | interrupted(self.builder))
-            graph.block.nests.clear()
-            new = self._call(stages.advance, now, live)
-            update(self.builder, state, new, live if live.varying else None, _outlives(stages))
-
     def _deliver(self, results: Sequence[Tensor], owner: Node, done: Node) -> None:
         graph = self.graph
         with graph.only_if(graph.any(done)):
             for number, result in enumerate(results):
-                buffer = Buffer(result.dtype, 0, False, graph.root, ("results", number))
-                graph.results.append(buffer)
+                buffer = self._result(number, result.dtype)
                 first = _problem(owner) * result.size
                 self.builder.write(
                     buffer,
@@ -197,12 +117,9 @@ class _Pool:
                     done if done.varying else None,
                 )
 
-
-def _outlives(stages: Stages) -> list[bool]:
-    """Which parts of the state are still read once a problem is finished."""
-    count = len(stages.begin.outputs)
-    readers = [s.code.reads(len(s.constants), count) for s in (stages.running, stages.finish) if s]
-    return list(map(any, zip(*readers, strict=True)))
+    def _result(self, number: int, dtype: np.dtype) -> Buffer:
+        self.graph.results.append(Buffer(dtype, 0, False, self.graph.root, ("results", number)))
+        return self.graph.results[-1]
 
 
 def _row(owner: Node, batched: Batched) -> Node:

@@ -1,7 +1,7 @@
 """Reading the operations that hold other code, on every supported version of JAX."""
 
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
 
 import jax
@@ -80,30 +80,35 @@ def scan_counts(equation: core.JaxprEqn) -> tuple[int, int]:
 
 
 def evaluated_equations(
-    equations: Sequence[core.JaxprEqn], times: int = 1
-) -> Iterator[tuple[core.JaxprEqn, int]]:
-    """The operations that a CPU may run, each with the trips of the scans around it."""
+    equations: Sequence[core.JaxprEqn],
+    times: Any = 1,
+    trips: Callable[[core.JaxprEqn], float] | None = None,
+) -> Iterator[tuple[core.JaxprEqn, Any]]:
+    """The operations that a CPU may run, each with the trips of the loops around it.
+
+    A `while` loop counts as one trip, unless `trips` gives its own.
+    """
+
+    def within(code: Any, count: Any) -> Iterator[tuple[core.JaxprEqn, Any]]:
+        found = evaluated_equations(code.equations, 1, trips) if trips else code.evaluated
+        return ((inside, count * own) for inside, own in found)
+
     for equation in equations:
         name, params = equation.primitive.name, equation.params
+        inner, length = [], params.get("length", 1)
         if is_call(equation):
             inner = [called(equation, equation.invars)[0]]
         elif name == "cond" and params.get("branches_platforms"):
             inner = [params["branches"][cpu_branch(params["branches_platforms"])]]
         elif name == "jaxcon_pooled" and is_lone_function(equation):
-            code = params["task"].links[0].outline.begin.code
-            yield from ((inside, times * count) for inside, count in code.evaluated)
-            continue
-        elif name == "rank_one_loop":
-            yield from (
-                (inside, times * params["length"]) for inside, _ in params["code"].evaluated
-            )
-            continue
-        elif name in ("by_columns", "by_rows", "written_out"):
-            trips = 1 if name == "written_out" else equation.invars[0].aval.shape[0]  # type: ignore[attr-defined]
-            yield from ((inside, times * trips) for inside, _ in params["code"].evaluated)
-            continue
+            yield from within(params["task"].links[0].outline.begin.code, times)
+        elif name in ("rank_one_loop", "written_out"):
+            yield from within(params["code"], times * length)
+        elif name in ("by_columns", "by_rows"):
+            yield from within(params["code"], times * equation.invars[0].aval.shape[0])  # type: ignore[attr-defined]
         else:
             inner = list(core.jaxprs_in_params(params)) if name in CONTROL_FLOW else []
+            length = trips(equation) if trips and name == "while" else length
             yield equation, times
         for jaxpr in inner:
-            yield from evaluated_equations(jaxpr.eqns, times * params.get("length", 1))
+            yield from evaluated_equations(jaxpr.eqns, times * length, trips)

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple, TypeAlias
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.sharding import NamedSharding, PartitionSpec
 
 # Rows of fewer entries are copied, so that batches of all sizes still share one kernel.
 _FEWEST_ENTRIES = 256
@@ -58,7 +59,7 @@ def merged(
     value = jnp.expand_dims(value, 0) if axis is None else jnp.moveaxis(value, axis, 0)
     if size is None:
         return value, True
-    value = value if inner else value[:, None]
+    value = _gathered(value) if inner else value[:, None]
     run, rows = inner if isinstance(inner, Repeated) else (1, size) if inner else (size, 1)
     shape, total = value.shape[2:], outer * size
     is_large = isinstance(total, int) and total and math.prod(shape) >= _FEWEST_ENTRIES
@@ -68,3 +69,11 @@ def merged(
     if isinstance(inner, Repeated):
         value = jax.vmap(lambda batch: inner.copied(batch, size))(value)
     return jnp.broadcast_to(value, (outer, size, *shape)).reshape(total, *shape), True
+
+
+def _gathered(value: Array) -> Array:
+    """No type can say how a flat axis is sharded, if it is made of an inner one that was."""
+    sharding = jax.typeof(value).sharding
+    if sharding.spec[1] is None:
+        return value
+    return jax.sharding.reshard(value, NamedSharding(sharding.mesh, PartitionSpec()))

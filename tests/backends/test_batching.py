@@ -13,7 +13,7 @@ import jaxcon as jc
 from benchmarks.workloads import WORKLOADS
 from jaxcon.batching.pool import pooled
 from jaxcon.staging.stages import Stages
-from tests.support import ALL_SOLVERS, close, converged, output_of, python, sampled
+from tests.support import ALL_SOLVERS, close, converged, output_of, posix_signals, python, sampled
 
 
 def clipped(target, limit=1.0):
@@ -86,6 +86,7 @@ def test_batch_takes_pytrees_and_keys_and_can_be_differentiated():
     close(jax.grad(lambda x: jc.batch(jnp.sin)(x).sum())(jnp.arange(3.0)), np.cos(np.arange(3)))
 
 
+@posix_signals
 def test_ctrl_c_stops_a_batch_and_leaves_it_usable():
     code = """
 import os, signal, threading, jax, numpy as np, jaxcon as jc

@@ -50,8 +50,9 @@ def test_a_magnitude_of_zero_has_a_finite_slope():
         close(converged(jax.vmap(solve)(np.array([0j, 1 - 2j]))).x, [[0, 0], [1, -2]])
 
 
-def test_random_numbers_are_those_of_jax():
+def test_random_numbers_are_those_of_jax(target):
     fixed = jax.random.split(jax.random.key(7))
+    bell = jax.random.logistic if target == "ptx" else jax.random.normal  # That needs `erf_inv`.
 
     def draws(key, seed):
         def trip(key, _):
@@ -63,7 +64,7 @@ def test_random_numbers_are_those_of_jax():
             [jax.random.bits(key, (3, 50), f"u{size}") for size in (1, 2, 4, 8)],
             jax.random.key_data(jax.random.fold_in(keys[1, 3], seed)),
             jax.random.split(raw),
-            jax.random.normal(jax.random.key(jnp.int32(seed)), (4,)),
+            bell(jax.random.key(jnp.int32(seed)), (4,)),
             jax.vmap(jax.random.uniform)(fixed),
             jax.lax.scan(trip, key, length=3)[1],
         )

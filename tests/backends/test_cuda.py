@@ -1,22 +1,28 @@
 """The kernels for a CUDA device, checked without one."""
 
-import warnings
+import itertools
+import math
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 from jax import lax
 
 import jaxcon as jc
-from benchmarks.workloads import WORKLOADS
-from jaxcon import _gpu_trial
-from jaxcon.batching import routes, trust
-from jaxcon.native import cuda
+from benchmarks.gpu_counts import FAMILIES, disagreement
+from benchmarks.ptx import DeviceFault
+from benchmarks.ptx.warps import Program
+from jaxcon.batching import trust
+from jaxcon.batching.pool import pooled
+from jaxcon.native import cuda, device_costs
 from jaxcon.native.derived import DERIVED
+from jaxcon.staging.stages import Stages
 from tests.backends.harness import assert_same, natively
-from tests.backends.simulated_gpu import simulate
 from tests.support import close, converged, sampled
+
+FLOATS = "float32", "float64"
 
 
 def clipped(target, limit=1.0):
@@ -31,57 +37,151 @@ def for_cuda(function, *args):
 @pytest.mark.parametrize(
     ("name", "dtype"),
     sampled(
-        [(name, dtype) for name in WORKLOADS for dtype in ("float32", "float64")],
-        lambda *case: case in (("hs71", "float32"), ("portfolio", "float64")),
+        itertools.product(FAMILIES, FLOATS),
+        lambda *case: case in (("hs71", "float32"), ("friction_cones", "float64")),
     ),
 )
-def test_a_simulated_grid_solves_the_workloads(name, dtype, monkeypatch):
-    workload = WORKLOADS[name]
-    data = workload.data(131).astype(dtype)
-    data[[5, 130]] = np.nan
-    expected = jax.jit(jax.vmap(workload.solve))(data)
-    simulate(monkeypatch)
-    found = jax.jit(jax.vmap(workload.solve))(data)
-    assert np.flatnonzero(~found.success).tolist() == [5, 130]
-    close(found.status, expected.status)
-    tol = 100 * found.tol[0]
-    assert np.isclose(found.fun, expected.fun, tol, tol, equal_nan=True).mean() >= 0.97
+def test_answers_and_gradients_are_the_cpus(name, dtype):
+    """Two problems are spoilt, so that the second link runs too."""
+    family = FAMILIES[name]
+    data = family.data(40).astype(dtype)
+    data[[5, 39]] = np.nan
+    assert np.flatnonzero(disagreement(family, data)).size <= (name == "unicycle")
 
 
-def test_nested_batches_derivatives_and_a_grid_smaller_than_the_batch(monkeypatch):
-    simulate(monkeypatch)
-    monkeypatch.setattr(cuda, "_MOST_THREADS", 128)
+def test_nested_batches_over_several_rounds(launches, monkeypatch):
+    monkeypatch.setattr(device_costs, "_MOST_THREADS", 32)
+    monkeypatch.setattr(device_costs, "_MOST_SLOTS", 4)
     targets, limits = np.linspace(-2, 2, 100), np.array([0.5, 1.0, 1.5])
     both = jax.value_and_grad(lambda target, limit: clipped(target, limit).x)
     x, slope = jax.jit(jax.vmap(jax.vmap(both, (0, None)), (None, 0)))(targets, limits)
     close(x, targets.clip(-limits[:, None], limits[:, None]))
     close(slope, abs(targets) < limits[:, None])
+    assert {launch.threads for launch in launches} == {32}
+    assert "ld.global.nc" in launches[0].ptx
 
 
-def test_flags_empty_arrays_and_one_problem(monkeypatch):
-    simulate(monkeypatch)
+def test_a_launch_ends_with_its_budget_and_the_next_goes_on(launches, monkeypatch):
+    """Steps of a tenth toward the target take over a hundred to get there."""
+
+    def solve(target):
+        slow = jc.Optax(optax.sgd(0.05))
+        return jc.minimize(lambda x: (x - target) ** 2, 0.0, solver=slow, max_steps=10**6)
+
+    def longest(budget):
+        launches.clear()
+        monkeypatch.setattr(device_costs, "_THREAD_WORK", budget)
+        found = converged(jax.jit(jax.vmap(lambda t: solve(t)))(targets))
+        close(found.x, targets)
+        return found.steps, max(launch.longest for launch in launches)
+
+    targets = np.linspace(1, 2, 40)
+    jax.clear_caches()
+    steps, whole = longest(10**9)
+    jax.clear_caches()
+    again, cut = longest(20_000)
+    assert (steps == again).all() and steps.min() > 100
+    assert cut < min(whole / 4, 4 * 20_000)
+
+
+def test_threads_with_several_problems_keep_their_lanes_busy(launches, monkeypatch):
+    """The steps are spread evenly from 1 to 20, so a warp of single problems is half idle."""
+
+    def counted(steps):
+        loop = lambda: (0, 1.0), lambda s: s[0] < steps, lambda s: (s[0] + 1, jnp.sin(s[1]))
+        return pooled(Stages.of(*loop, lambda state: state[0]))
+
+    steps, shares = np.random.default_rng(0).integers(1, 21, 1024), []
+    for threads in (1024, 32):
+        launches.clear()
+        jax.clear_caches()
+        monkeypatch.setattr(device_costs, "_MOST_THREADS", threads)
+        close(jax.jit(jax.vmap(counted))(steps), steps)
+        shares.append(launches[1].lanes.sum() / launches[1].issued.sum() / 32)
+    assert shares[0] < 0.65 and shares[1] > 0.75
+
+
+@pytest.mark.usefixtures("launches")
+def test_flags_empty_arrays_and_one_problem():
     flags, none = np.array([[True, False, True]]), np.zeros((1, 0))
     found = natively(lambda flags, none: (~flags, none, flags.sum() + none.sum()), flags, none)
     assert_same(found, (~flags, none, np.array([2.0])))
 
 
-@pytest.mark.parametrize("dtype", ["float32", "float64"])
-def test_elementary_functions_need_no_library(dtype, monkeypatch):
-    special = [0, -0.0, 1, -1, 2, -3, 0.5, 1e-20, 80, 1e5, np.inf, -np.inf, np.nan]
-    x = np.r_[np.repeat(special, 13), np.random.default_rng(0).normal(size=200) * 3].astype(dtype)
-    y = np.r_[np.tile(special, 13), np.random.default_rng(1).normal(size=200) * 3].astype(dtype)
-    names = [*(n for n in DERIVED if n != "atan2"), "exp", "expm1", "log", "log1p", "tanh", "sin"]
+@pytest.mark.usefixtures("launches")
+@pytest.mark.parametrize("dtype", FLOATS)
+def test_subnormal_numbers_are_kept(dtype):
+    """NumPy is the reference, since XLA's CPU threads treat them as zero."""
+    limits, rng = np.finfo(dtype), np.random.default_rng(0)
+    least, edge = limits.smallest_subnormal, math.log(limits.tiny)
+    special = [
+        0,
+        -0.0,
+        least,
+        -least,
+        1000 * least,
+        limits.tiny / 3,
+        limits.tiny,
+        1,
+        -1,
+        2,
+        -3,
+        0.5,
+    ]
+    special += [80, 1e5, edge - 5, 2 * edge, np.inf, -np.inf, np.nan]
+    pairs = np.array(list(itertools.product(special, special)))
+    x, y = np.r_[pairs, 3 * rng.normal(size=(200, 2))].T.astype(dtype)
+    unary = [*(n for n in DERIVED if n != "atan2"), "exp", "expm1", "log", "log1p", "tanh", "sin"]
+    unary += ["cos", "sqrt", "sign", "floor", "ceil", "abs", "square", "log2", "exp2"]
+    binary = ["atan2", "pow", "add", "multiply", "divide", "maximum", "less", "equal"]
 
-    def everything(x, y):
-        return {n: getattr(lax, n)(x) for n in names} | {"atan2": lax.atan2(x, y), "pow": x**y}
+    def everything(xp, x, y):
+        found = {n: getattr(xp, n)(x) for n in unary} | {n: getattr(xp, n)(x, y) for n in binary}
+        return found | {"shared divisor": xp.stack([x, 0 * x], -1) / y[..., None]}
 
+    found = natively(lambda x, y: everything(jnp, x, y), x, y)
     with np.errstate(all="ignore"):
-        wide, inverse = x.astype(float), {"asin", "acos", "atan", "asinh", "acosh", "atanh"}
-        expected = {n: getattr(np, "arc" + n[1:] if n in inverse else n)(wide) for n in names}
-        expected |= {"atan2": np.arctan2(wide, y), "pow": wide**y}
-        expected = {name: values.astype(dtype) for name, values in expected.items()}
-    simulate(monkeypatch)
-    assert_same(natively(everything, x, y), expected, roundings=64)
+        for name, exact in everything(np, np.longdouble(x), np.longdouble(y)).items():
+            rounded = np.longdouble(exact.astype(found[name].dtype))
+            roundings = 1000 if name == "exp2" else 64  # Its argument is scaled first.
+            tolerances = {"rtol": roundings * limits.eps, "atol": 4 * np.longdouble(least)}
+            ours = np.longdouble(np.asarray(found[name]))
+            np.testing.assert_allclose(ours, rounded, **tolerances, err_msg=name)
+    assert not np.asarray(found["exp"])[x < 1.5 * edge].any()
+
+
+@pytest.mark.usefixtures("launches")
+def test_a_masked_softmax_in_float32():
+    """By symmetry the two logits that count are zero, and the ridge holds the third there."""
+    allowed = np.array([True, True, False])
+
+    def solve(start):
+        def loss(z):
+            p = jax.nn.softmax(jnp.where(allowed, z, -jnp.inf))
+            return z @ z + jnp.sum(p * jnp.log(jnp.where(p > 0, p, 1)))
+
+        return jc.minimize(loss, start)
+
+    close(converged(jax.jit(jax.vmap(solve))(np.eye(3, dtype="float32"))).x, 0, 1e-3)
+
+
+@pytest.mark.parametrize(
+    ("instruction", "fault"),
+    [
+        ("ld.global.b32 %r1, [%rd1+128]", "outside every buffer"),
+        ("ld.global.b32 %r1, [%rd1+-4]", "outside every buffer"),
+        ("ld.global.b32 %r1, [%rd1+2]", "misaligned"),
+        ("st.global.b32 [%rd1], %r1", "a store to an operand"),
+        ("ld.global.nc.b32 %r1, [%rd2]", "read-only load"),
+        ("st.global.b32 [%rd2], %r1", "another thread has written"),
+    ],
+)
+def test_the_executor_finds_a_bad_address(instruction, fault):
+    loads = "ld.param.b64 %rd1, [k_param_0];\nld.param.b64 %rd2, [k_param_1];"
+    program = Program(f".entry k(k_param_0, k_param_1)\n{{\n{loads}\n{instruction};\nret;\n}}")
+    arrays = [np.zeros(32, np.int32), np.zeros(32, np.int32)]
+    with pytest.raises(DeviceFault, match=fault):
+        program.launch(arrays, arrays[1:], 1, 32)
 
 
 def test_which_programs_get_a_kernel():
@@ -91,62 +191,78 @@ def test_which_programs_get_a_kernel():
     assert cuda.TARGET not in exported.mlir_module()
     with jc.backend("native"):
         program = for_cuda(solve, targets)
-        assert program.count(cuda.TARGET) == 2 and "while" not in program
+        assert program.count(cuda.TARGET) == 2
         with pytest.raises(NotImplementedError, match="`erf` has no rule for a GPU"):
             for_cuda(lambda t: jc.minimize(lambda x: lax.erf(x - t) ** 2, 0.0), 1.0)
 
 
 @pytest.fixture
-def _with_a_gpu(monkeypatch):
+def route(monkeypatch):
+    """Of a batch, as if there were a GPU."""
     monkeypatch.setattr(trust, "has_gpu", lambda: True)
-    monkeypatch.setattr(trust, "CHECKED_JAX", [".".join(jax.__version__.split(".")[:2])])
-    monkeypatch.setattr(routes, "_warned", set())
-    trust.distrust.cache_clear()
-    yield
-    trust.distrust.cache_clear()
-
-
-@pytest.mark.usefixtures("_with_a_gpu")
-def test_the_cost_rule_leaves_few_large_problems_to_xla(monkeypatch):
-    monkeypatch.setattr(trust, "TRIAL", ("-c", "print('passed')"))
+    monkeypatch.setattr(trust, "distrust", lambda: None)
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
 
-    def route(size, problems):
-        def solve(target):
-            return jc.minimize(lambda x: jnp.cosh(x - target).sum() * jnp.cosh(x).sum(), target)
+    def of(solve, *shape):
+        found = jc.routes(jax.vmap(solve), np.ones(shape))[-1]
+        return "native" if found.name == "native" else found.reason
 
-        return jc.routes(jax.vmap(solve), np.ones((problems, size)))[0].name
-
-    cases = (2, 4), (60, 4), (60, 10_000), (2_000, 10_000)
-    assert [route(*case) for case in cases] == ["native", "xla", "native", "xla"]
+    return of
 
 
-@pytest.mark.usefixtures("_with_a_gpu")
+def test_the_cost_rule_reads_the_batch_and_every_link(route):
+    def solve(target):
+        return jc.minimize(lambda x: jnp.cosh(x - target).sum() * jnp.cosh(x).sum(), target)
+
+    assert route(solve, 4, 2) == route(solve, 10_000, 30) == "native"
+    assert "so few problems" in route(solve, 4, 60)
+    assert "too large" in route(solve, 10_000, 120)  # Only the second link has a Hessian.
+
+
 @pytest.mark.parametrize(
-    ("setting", "value", "reason"),
+    ("size", "goes_on", "words"),
     [
-        ("TRIAL", trust.TRIAL, "self-check"),  # The real one, which finds no device.
-        ("TRIAL", ("-c", "import os; os.abort()"), "exit status"),
-        ("CHECKED_JAX", (), "not been checked against JAX"),
+        (3, lambda k, change: (k < 50) & (change > 1e-9), "native"),
+        (300, lambda k, change: (k < 50) & (change > 1e-9), "too large"),
+        (3, lambda k, change: (k < 10**7) & (change > 1e-9), "too long"),
+        (3, lambda k, change: (k < 50) | (change > 1e-9), "states no limit"),
     ],
 )
-def test_a_failed_self_check_warns_once_and_leaves_it_to_xla(setting, value, reason, monkeypatch):
-    monkeypatch.setattr(trust, setting, value)
-    monkeypatch.setenv("JAX_PLATFORMS", "cpu")
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        assert all(cuda.TARGET not in for_cuda(clipped, target) for target in (1.0, 2.0))
-    assert [reason in str(warning.message) for warning in caught] == [True]
-    with jc.backend("native"), pytest.raises(RuntimeError, match=reason):
-        for_cuda(clipped, 1.0)
-    close(converged(clipped(2.0)).x, 1)
+def test_the_cost_rule_reads_loops(route, size, goes_on, words):
+    grid = np.linspace(0, 1, size)
+
+    def settled(x):
+        def trip(state):
+            new = jnp.tanh(state[1] * grid[:, None] * grid + x).mean()
+            return state[0] + 1, new, abs(new - state[1])
+
+        return lax.while_loop(lambda s: goes_on(s[0], s[2]), trip, (0, x, 1.0))[1]
+
+    assert words in route(lambda p: jc.least_squares(lambda x: settled(x) - p, 1.0), 100_000)
 
 
-@pytest.mark.slow
-def test_the_self_check_tells_a_right_kernel_from_a_wrong_one(monkeypatch):
-    simulate(monkeypatch)
-    _gpu_trial.compare(jax.devices()[0])
-    monkeypatch.setattr(cuda.Device, "field", lambda *_: "1")  # It solves nothing.
-    jax.clear_caches()
-    with pytest.raises(SystemExit, match="differ from XLA's"):
-        _gpu_trial.compare(jax.devices()[0])
+@pytest.mark.parametrize(("points", "words"), [(1, "native"), (2_000, "too long")])
+def test_the_cost_rule_counts_a_solve_inside_a_step(route, points, words):
+    """A step of the search from region to region is a whole solve."""
+    grid, shocks = np.linspace(0, 1, 9), np.linspace(0, 1, points)
+
+    def solve(p):
+        return jc.minimize(
+            lambda x: jnp.interp(x, grid, grid**2) + jnp.cosh(x - p * shocks).mean(), 0.5
+        )
+
+    assert words in route(solve, 100_000)
+
+
+@pytest.mark.parametrize("name", sampled(zip(["cart_pole", "dense_qp"]), lambda _: False))
+def test_stages_and_dense_programs_get_kernels(route, name):
+    family = FAMILIES[name]
+    assert route(family.solve, 2**17, *family.data(1).shape[1:]) == "native"
+
+
+def test_a_modest_batch_has_a_thread_for_each_problem_and_a_large_one_is_bounded():
+    work, memory = (10**4, 10**5, 10**3), (30_000, 2_000)
+    assert device_costs.grid_for(1_024, work, *memory)[:2] == (1_024, 1)
+    threads, slots, trips = device_costs.grid_for(10**8, work, *memory)
+    assert threads * (memory[0] + slots * memory[1]) <= 2**29 and slots > 1
+    assert max(np.multiply(trips, work)) * threads <= 10**10

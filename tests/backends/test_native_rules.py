@@ -1,6 +1,7 @@
 """Each primitive's native rule against JAX, on ordinary and special values."""
 
 import itertools
+from contextlib import nullcontext
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +18,7 @@ from jaxcon.staging.calls import evaluated_equations
 from jaxcon.staging.code import nested_equations
 from tests.backends.harness import assert_same, compare, natively
 
-pytestmark = pytest.mark.usefixtures("_each_width")
+pytestmark = pytest.mark.usefixtures("target")
 
 SPECIAL = [0.0, -0.0, 1, -1, 0.5, -0.5, 2.5, -2.5, 3, 1e-20, 1e20, -1e20, np.inf, -np.inf, np.nan]
 SIDES = "left", "right"
@@ -39,7 +40,12 @@ ROUNDED = [
     "acos",
     "atan",
 ]
-ROUNDED += ["sinh", "cosh", "asinh", "acosh", "atanh", "erf", "erfc", "bessel_i0e", "bessel_i1e"]
+ROUNDED += ["sinh", "cosh", "asinh", "acosh", "atanh"]
+
+
+def refused_on(target):
+    is_refused = target == "ptx"
+    return pytest.raises(NotImplementedError, match="for a GPU") if is_refused else nullcontext()
 
 
 def pairs_of(values, dtype):
@@ -47,7 +53,7 @@ def pairs_of(values, dtype):
 
 
 def exact_floats(a, b):
-    names = ["add", "sub", "mul", "div", "rem", "lt", "le", "gt", "ge", "eq", "ne"]
+    names = ["add", "sub", "mul", "div", "lt", "le", "gt", "ge", "eq", "ne"]
     return {
         **{name: getattr(lax, name)(a) for name in EXACT},
         **{name: getattr(lax, name)(a, b) for name in names},
@@ -71,8 +77,14 @@ def rounded_floats(a, b):
         else (),
         "complement": lax.one_minus_square(a) if hasattr(lax, "one_minus_square") else (),
         "clamp": lax.clamp(b, a, jnp.ones_like(a)),
-        "others": (jnp.log2(a), a**2.0, jnp.hypot(a, b), jnp.nextafter(jnp.float64(a), b)),
+        "others": (jnp.log2(a), a**2.0, jnp.hypot(a, b)),
     }
+
+
+def by_library(a, b):
+    """A device has no rule for these."""
+    rounded = [getattr(lax, name)(a) for name in ("erf", "erfc", "bessel_i0e", "bessel_i1e")]
+    return rounded, lax.rem(a, b), jnp.nextafter(jnp.float64(a), b)
 
 
 def integers(a, b):
@@ -248,20 +260,30 @@ def test_exact_operations_on_floats(dtype):
 
 
 @FLOATS
-def test_rounded_operations_on_floats(dtype):
-    compare(rounded_floats, *pairs_of(SPECIAL, dtype))
+def test_rounded_operations_on_floats(dtype, target):
+    a, b = pairs_of(SPECIAL, dtype)
+    if target == "ptx":  # A device gives no sine of a huge number.
+        a = np.where(abs(a) == a.dtype.type(1e20), a / 1e15, a)
+    compare(rounded_floats, a, b)
 
 
 @FLOATS
-def test_elementary_functions_are_within_four_ulps(dtype):
+def test_operations_of_the_library(dtype, target):
+    with refused_on(target):
+        compare(by_library, *pairs_of(SPECIAL, dtype), signed_zeros=True)
+
+
+@FLOATS
+def test_elementary_functions_are_within_four_ulps(dtype, target):
     rng, limit = np.random.default_rng(0), 0.98 * np.log(np.finfo(dtype).max)
     x = np.r_[rng.uniform(-limit, limit, 4000), rng.normal(size=4000) * np.logspace(-9, 1, 4000)]
     x, names = x.astype(dtype), ("exp", "expm1", "tanh", "sin", "cos")
     wide, y = np.exp(x), rng.uniform(-1, 1, x.size).astype(dtype)
 
     def functions(xp, x, wide, y):
-        logarithms = xp.log(wide), xp.log1p(wide), xp.log1p(y), wide**y, xp.sin(wide), xp.cos(wide)
-        return [getattr(xp, name)(x) for name in names], logarithms
+        logarithms = xp.log(wide), xp.log1p(wide), xp.log1p(y), wide**y
+        waves = () if target == "ptx" else (xp.sin(wide), xp.cos(wide))
+        return [getattr(xp, name)(x) for name in names], logarithms, waves
 
     exact = functions(np, *(np.longdouble(part) for part in (x, wide, y)))
     found = natively(lambda *args: functions(jnp, *args), x, wide, y)
@@ -275,11 +297,12 @@ def test_integers(dtype):
     compare(integers, *pairs_of(values, dtype))
 
 
-def test_special_functions():
+def test_special_functions(target):
     x = np.r_[np.linspace(-4.3, 6.1, 40), np.nan]
-    compare(special_functions, x, roundings=1e5, floor=1)
-    found = natively(lambda x: lax.polygamma(1.0, x), np.array([-2.5, 1e-3, 40, np.inf]))
-    assert_same(found, scipy.special.polygamma(1, [-2.5, 1e-3, 40, np.inf]))
+    with refused_on(target):
+        compare(special_functions, x, roundings=1e5, floor=1)
+        found = natively(lambda x: lax.polygamma(1.0, x), np.array([-2.5, 1e-3, 40, np.inf]))
+        assert_same(found, scipy.special.polygamma(1, [-2.5, 1e-3, 40, np.inf]))
 
 
 @SHAPES
@@ -333,6 +356,7 @@ def test_every_rule_is_exercised():
     calls = [(exact_floats, x, x), (rounded_floats, x, x), (integers, i[0], i[0]), (indexed, m, i)]
     calls += [
         (special_functions, x),
+        (by_library, x, x),
         *((f, m) for f in (rearranged, reduced, factored, controlled)),
     ]
     jaxprs = [jax.make_jaxpr(function)(*args) for function, *args in calls]

@@ -1,4 +1,6 @@
-"""jaxcon's own primitives, on both routes."""
+"""jaxcon's own primitives, on both routes and as a device's PTX."""
+
+from contextlib import nullcontext
 
 import jax
 import jax.numpy as jnp
@@ -6,18 +8,21 @@ import numpy as np
 import pytest
 
 import jaxcon as jc
+from benchmarks.ptx import on_device
 from jaxcon.linalg.columns import jacobians
 from jaxcon.linalg.dense import DenseFactor, symmetric_product
 from jaxcon.linalg.tableau import rank_one_loop
 from jaxcon.staging.writing_out import by_rows, written_out
 from tests.backends.harness import assert_same, pooled_call
 
-ROUTES = pytest.mark.parametrize("route", ["native", "xla"])
+ROUTES = pytest.mark.parametrize("route", ["native", "xla", "ptx"])
 
 
 def on_route(route, function, *batches):
-    with jc.backend(route):
-        return jax.jit(jax.vmap(lambda *args: pooled_call(lambda: function(*args))))(*batches)
+    device = on_device() if route == "ptx" else nullcontext()
+    with device, jc.backend("xla" if route == "xla" else "native"):
+        call = jax.jit(jax.vmap(lambda *args: pooled_call(lambda: function(*args))))
+        return jax.block_until_ready(call(*batches))
 
 
 @ROUTES

@@ -14,7 +14,7 @@ from benchmarks.workloads import WORKLOADS
 from jaxcon.native import machine, runtime
 from tests.backends.harness import pooled_call
 from tests.backends.test_native_rules import controlled
-from tests.support import close, converged, output_of, python, sampled
+from tests.support import close, converged, output_of, posix_signals, python, sampled
 
 
 def nearest(target):
@@ -144,7 +144,7 @@ print(sum("llvmlite" in str(warning.message) for warning in caught), "matplotlib
     assert output_of(python(code)).split() == ["2.0", "True", "1", "False"]
 
 
-@pytest.mark.skipif(sys.platform == "win32", reason="A process cannot send itself Ctrl-C there.")
+@posix_signals
 def test_ctrl_c_stops_work_that_would_take_hours_whatever_other_handlers_exist():
     code = """
 import faulthandler, os, signal, threading, time, jax, jax.numpy as jnp, jaxcon as jc
@@ -183,7 +183,6 @@ def test_a_lone_solve_and_a_batch_in_one_program_each_have_their_route():
     def fit(design):
         return jc.minimize(lambda x: jnp.sum(jnp.cosh(design @ x - 1)), jnp.zeros(300)).x
 
-    def both(designs):
-        return fit(designs[0]), jax.vmap(fit)(designs)
-
-    assert [route.name for route in jc.routes(both, np.ones((4, 1000, 300)))] == ["xla", "native"]
+    for own in (fit, jax.jit(fit)):
+        found = jc.routes(lambda d, f=own: (f(d[0]), jax.vmap(f)(d)), np.ones((4, 1000, 300)))
+        assert [route.name for route in found] == ["xla", "native"]

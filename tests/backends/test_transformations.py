@@ -121,12 +121,17 @@ for kind in (AxisType.Auto, AxisType.Explicit):
         may_gather = kind == AxisType.Explicit and sys.argv[1] == "xla"
         print(may_gather or "all-gather" not in program.as_text())
         print(np.allclose(program(spread, 2.0), 2 * targets.clip(0, 1), atol=1e-3))
+weights = np.array([1, 2], "f4")
+with jax.set_mesh(mesh):
+    inner = jax.jit(jax.vmap(batch, (None, 0)))(spread, weights)
+    outer = jax.jit(jax.vmap(jax.vmap(solve, (None, 0)), (0, None), 1))(spread, weights)
+print(np.allclose([inner, outer], np.outer(weights, targets.clip(0, 1)), atol=1e-3))
 mapped = jax.shard_map(batch, mesh=mesh, in_specs=(P("b"), P()), out_specs=P("b"))
 with jax.set_mesh(mesh):
     slope = jax.jit(jax.grad(lambda weight: mapped(spread, weight).sum()))(2.0)
 print(np.isclose(slope, targets.clip(0, 1).sum(), 1e-3))
 """
-    assert output_of(python(code, route, JAXCON_BACKEND=route)).split() == ["True"] * 5
+    assert output_of(python(code, route, JAXCON_BACKEND=route)).split() == ["True"] * 6
 
 
 def test_a_compiled_program_runs_in_a_new_process(tmp_path):

@@ -16,6 +16,7 @@ _BYTE = np.dtype(np.uint8)
 class Module(NamedTuple):
     text: str
     scratch_bytes: int
+    state_bytes: int
     live_bytes: int  # the most that its values need at once, in one lane
 
 
@@ -23,10 +24,13 @@ def write_module(graph: Graph, target: Target) -> Module:
     writer = _Writer(graph, target)
     for step in writer.plan.steps:
         writer.write(step)
-    head, tail = target.head(graph.width, list(writer.outside)), writer.declarations.values()
-    text = "\n".join([*head, *writer.lines, "ret void\n}", *tail])
     live_bytes = 0 if target.has_library else most_live_bytes(writer.plan.steps)
-    return Module(text, writer.plan.scratch_bytes, live_bytes)
+    head, declarations = (
+        target.head(graph.width, list(writer.outside)),
+        writer.declarations.values(),
+    )
+    text = "\n".join([*head, *writer.lines, "ret void\n}", *declarations, *target.tail(live_bytes)])
+    return Module(text, writer.plan.scratch_bytes, writer.plan.state_bytes, live_bytes)
 
 
 class _Open(NamedTuple):
@@ -45,7 +49,7 @@ class _Writer(Instructions):
         self.target, self.plan = target, schedule(graph, target.register_bytes)
         self.outside: dict[tuple[str, int], None] = {}
         self._open: list[_Open] = []
-        self._scratch = target.own_scratch(self, self.plan.scratch_bytes)
+        self._scratch, self._states = target.own_memory(self, self.plan.scratch_bytes)
         self._registers = {buffer: self.emit("alloca i64") for buffer in self.plan.in_registers}
 
     def write(self, step: Any) -> None:
@@ -55,6 +59,11 @@ class _Writer(Instructions):
                     self._store(Store(step.block, step.detail, None, offset, entry, None))
             elif step.op == "field":
                 self.names[step] = self.target.field(self, step)
+            elif step.op == "state_start":
+                entries = self.plan.state_bytes // step.detail
+                self.names[step] = self.emit(
+                    f"mul i64 {self.value(step.args[0], False)}, {entries}"
+                )
             elif step.op == "interrupted":
                 self.names[step] = self.target.interrupted(self)
             else:
@@ -78,7 +87,8 @@ class _Writer(Instructions):
         if buffer in self._registers:
             return self._registers[buffer], 0, 1
         threads, lanes = self.target.interleaving, self.width if buffer.varying else 1
-        return self._scratch[itemsize], threads * self.plan.offsets[buffer], threads * lanes
+        first = (self._states if buffer.is_state else self._scratch)[itemsize]
+        return first, threads * self.plan.offsets[buffer], threads * lanes
 
     def _address(self, buffer: Buffer, index: Node | None, offset: int) -> str:
         """A pointer, or for a varying index one for each lane."""

@@ -128,6 +128,7 @@ class Buffer:
     home: Block  # it keeps its contents for one run of this block
     outside: tuple[str, int] | None = None  # an operand or a result of the kernel, by number
     stores: list["Store"] = field(default_factory=list)
+    is_state: bool = False  # it outlasts a device's launch, with a place for each problem
 
 
 @dataclass(eq=False)

@@ -26,6 +26,7 @@ class Schedule(NamedTuple):
     live: set[Any]
     offsets: dict[Buffer, int]
     scratch_bytes: int
+    state_bytes: int
     in_registers: list[Buffer]
 
 
@@ -35,10 +36,13 @@ def schedule(graph: Graph, register_bytes: int) -> Schedule:
     _order(graph.root, live, ordered, set())
     steps = ordered[graph.root]
     spans = _lifetimes(steps)
+    states, state_bytes = _allocate({b: (0, 0) for b in spans if b.is_state}, graph.width)
+    spans = {buffer: span for buffer, span in spans.items() if not buffer.is_state}
     uses = Counter(buffer for *_, buffer in _uses(steps) if buffer in spans and buffer.size == 1)
     in_registers = [buffer for buffer, _ in uses.most_common(register_bytes // 8)]
     spans = {buffer: span for buffer, span in spans.items() if buffer not in in_registers}
-    return Schedule(steps, live, *_allocate(spans, graph.width), in_registers)
+    offsets, scratch_bytes = _allocate(spans, graph.width)
+    return Schedule(steps, live, offsets | states, scratch_bytes, state_bytes, in_registers)
 
 
 def most_live_bytes(steps: list[Any]) -> int:

@@ -7,9 +7,19 @@ from jaxcon.native.ir.nodes import Node
 
 # The integers at the start of a job, which all its threads share.
 NEXT_PROBLEM, PROBLEMS, PROBLEMS_AT_A_TIME = range(3)
-# Of CUDA threads. So many fit on one multiprocessor even with the most registers each.
-BLOCK = 128
+# What a device's thread knows instead: its number in the grid, and the grid's size.
+THREAD, THREADS = range(2)
+# A block is one warp, so that a modest batch spreads over as many multiprocessors as it can fill.
+BLOCK = 32
+# A multiprocessor holds 16 warps with the first count, and 12 with the second. The first spills
+# little if the live values take at most these bytes.
+_FEW_REGISTERS, _MORE_REGISTERS, _FEW_LIVE_BYTES = 128, 168, 640
+_ENTRY_BYTES = (1, 2, 4, 8)
 _DATA_IN_XLA_BUFFER = 24  # the offset of `data` in XLA_FFI_Buffer
+
+
+# For each size of entry, where a thread's first one lies.
+Firsts = dict[int, str]
 
 
 @dataclass(frozen=True)
@@ -38,9 +48,12 @@ class Host:
             ]
         return lines
 
-    def own_scratch(self, code: Instructions, scratch_bytes: int) -> dict[int, str]:
-        """For each size of entry, where this thread's first one lies."""
-        return dict.fromkeys((1, 2, 4, 8), "%scratch")
+    def tail(self, live_bytes: int) -> list[str]:
+        return []
+
+    def own_memory(self, code: Instructions, scratch_bytes: int) -> tuple[Firsts, Firsts]:
+        """In the scratch memory, and among the states."""
+        return dict.fromkeys(_ENTRY_BYTES, "%scratch"), {}
 
     def field(self, code: Instructions, node: Node) -> str:
         """Reads an integer of the job. With a second operand, it adds that to it atomically."""
@@ -57,46 +70,53 @@ class Host:
 
 @dataclass(frozen=True)
 class Device:
-    """Thread `k` solves problem `k`, then the one a whole grid later, and shares nothing.
+    """Its arguments are pointers to the operands, the results, the states and the scratch memory.
 
-    Its arguments are pointers to the operands, the results and the scratch memory. In that, a
-    block's threads have each entry side by side, so a warp reads neighbouring addresses.
+    In the last two, a block's threads have each entry side by side, so a warp reads neighbouring
+    addresses.
     """
 
-    problems: int
     operands: int
     results: int
+    fills_device: bool  # A later link has few problems, so its threads may take every register.
 
     has_library = False
     interleaving = BLOCK
     register_bytes = 192
 
     def head(self, width: int, used: list[tuple[str, int]]) -> list[str]:
-        names = [f"%operands{k}" for k in range(self.operands)]
-        names += [*(f"%results{k}" for k in range(self.results)), "%scratch"]
-        registers = {"thread": "tid", "block": "ctaid", "blocks": "nctaid"}
+        # Loads from an operand that nothing can change go through the read-only cache.
+        arguments = [f"ptr noalias readonly %operands{k}" for k in range(self.operands)]
+        written = [*(f"%results{k}" for k in range(self.results)), "%states", "%scratch"]
+        arguments += [f"ptr {name}" for name in written]
+        registers = {"lane": "tid", "block": "ctaid", "blocks": "nctaid"}
         reads = {name: f"i32 @llvm.nvvm.read.ptx.sreg.{r}.x()" for name, r in registers.items()}
         return [
             *(f"declare {read}" for read in reads.values()),
-            f"define ptx_kernel void @kernel({', '.join(f'ptr {n}' for n in names)}) nounwind {{",
-            "entry:\n%next = alloca i64",
+            f"define ptx_kernel void @kernel({', '.join(arguments)}) nounwind {{\nentry:",
             *(f"%{name}.short = call {read}" for name, read in reads.items()),
             *(f"%{name} = zext i32 %{name}.short to i64" for name in reads),
-            f"%before = mul i64 %block, {BLOCK}\n%grid = mul i64 %blocks, {BLOCK}",
-            "%first = add i64 %before, %thread\nstore i64 %first, ptr %next",
+            f"%before = mul i64 %block, {BLOCK}\n%threads = mul i64 %blocks, {BLOCK}",
+            "%thread = add i64 %before, %lane",
         ]
 
-    def own_scratch(self, code: Instructions, scratch_bytes: int) -> dict[int, str]:
+    def tail(self, live_bytes: int) -> list[str]:
+        """Unless it is limited, `ptxas` takes registers that would let more warps be resident."""
+        if not self.fills_device:
+            return []
+        most = _FEW_REGISTERS if live_bytes <= _FEW_LIVE_BYTES else _MORE_REGISTERS
+        return ["!nvvm.annotations = !{!0}", f'!0 = !{{ptr @kernel, !"maxnreg", i32 {most}}}']
+
+    def own_memory(self, code: Instructions, scratch_bytes: int) -> tuple[Firsts, Firsts]:
+        def firsts(start: str) -> Firsts:
+            step = "getelementptr [{} x i8], ptr {}, i64 %lane"
+            return {size: code.emit(step.format(size, start)) for size in _ENTRY_BYTES}
+
         block = code.emit(f"getelementptr [{scratch_bytes} x i8], ptr %scratch, i64 %before")
-        sizes = (1, 2, 4, 8)
-        return {n: code.emit(f"getelementptr [{n} x i8], ptr {block}, i64 %thread") for n in sizes}
+        return firsts(block), firsts("%states")
 
     def field(self, code: Instructions, node: Node) -> str:
-        if node.detail != NEXT_PROBLEM:
-            return str(self.problems if node.detail == PROBLEMS else 1)
-        problem = code.emit("load i64, ptr %next")
-        code.lines.append(f"store i64 {code.emit(f'add i64 {problem}, %grid')}, ptr %next")
-        return problem
+        return "%thread" if node.detail == THREAD else "%threads"
 
     def interrupted(self, code: Instructions) -> str:
         return "0"

@@ -196,8 +196,14 @@ def _div(builder: Builder, equation: JaxprEqn, a: Tensor, b: Tensor) -> Tensor:
     """Like XLA, multiply by the reciprocal of a divisor that is shared: dividing is slow."""
     kind = result_of(equation)
     if b.size < kind.size and b.dtype.kind == "f":
-        inverse = entrywise(builder, b, lambda x: 1 / x, b)
-        return entrywise(builder, kind, operator.mul, a, inverse)
+        if builder.graph.has_library:
+            return entrywise(
+                builder, kind, operator.mul, a, entrywise(builder, b, lambda x: 1 / x, b)
+            )
+        # A device keeps subnormal divisors, whose reciprocals would overflow.
+        scale = entrywise(builder, b, elementary.normalizer, b)
+        inverse = entrywise(builder, b, lambda x, scale: 1 / (x * scale), b, scale)
+        return entrywise(builder, kind, lambda x, y, scale: x * y * scale, a, inverse, scale)
     return entrywise(builder, kind, ENTRYWISE["div"], a, b)
 
 

@@ -1,0 +1,127 @@
+"""What a GPU would do, counted by executing the kernels' PTX on the CPU. It gives no speed.
+
+python -m benchmarks.gpu_counts [NAME ...]
+
+It needs NVIDIA's compiler for the registers, which `make count-gpu` installs.
+"""
+
+import itertools
+import multiprocessing
+import sys
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+from unittest import mock
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxcon as jc
+from benchmarks import plants
+from benchmarks.contacts import contact_forces, wanted_wrenches
+from benchmarks.ptx import on_device
+from benchmarks.ptx.assembler import resources
+from benchmarks.ptx.warps import LANES
+from benchmarks.timing import header, row
+from benchmarks.workloads import WORKLOADS
+from jaxcon.native import device_costs
+
+LEAST_BUSY = 0.75
+
+
+class Family(NamedTuple):
+    solve: Callable
+    data: Callable  # for so many problems
+    warps: int  # to execute in the benchmark
+
+
+def _plant(plant):
+    return Family(
+        partial(plant.by_shooting, tol=None), lambda count: plant.first_states(count)[0], 1
+    )
+
+
+def _dense_qp(linear):
+    rng, size = np.random.default_rng(0), len(linear)
+    root, rows = rng.normal(size=(size, size)), rng.normal(size=(30, size))
+    hessian, limits = root @ root.T + np.eye(size), jc.Inequality(lambda x: 1 - rows @ x)
+    return jc.minimize(
+        lambda x: x @ hessian @ x / 2 + linear @ x, np.zeros(size), constraints=limits
+    )
+
+
+FAMILIES = {
+    **{
+        name: Family(w.solve, w.data, 1 if name == "unicycle" else 16)
+        for name, w in WORKLOADS.items()
+    },
+    "quadrotor": _plant(plants.QUADROTOR),
+    "friction_cones": Family(contact_forces, lambda count: wanted_wrenches()[:count], 4),
+    "cart_pole": _plant(plants.CART_POLE),
+    "dense_qp": Family(
+        _dense_qp, lambda count: np.random.default_rng(1).normal(0, 9, (count, 16)), 2
+    ),
+}
+
+
+def with_gradient(family):
+    """The gradient of a weighted sum of the answer, and the solution."""
+
+    def total(data):
+        found = family.solve(data)
+        x = jnp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(found.x)])
+        return x @ jnp.cos(jnp.arange(x.size, dtype=x.dtype)), found
+
+    return jax.jit(jax.vmap(jax.grad(total, has_aux=True)))
+
+
+def disagreement(family, data):
+    """The problems whose verdict, objective or gradient on the device is not the CPU's."""
+    with jax.enable_x64(data.dtype == np.float64):
+        slopes, expected = jax.device_get(with_gradient(family)(data))
+        with on_device():
+            own_slopes, found = jax.device_get(with_gradient(family)(data))
+    assert found.fun.dtype == data.dtype and expected.success.mean() > 0.9
+    tol = expected.tol[0]
+    is_same = np.isclose(found.fun, expected.fun, 100 * tol, 100 * tol, equal_nan=True)
+    error, size = (abs(g).reshape(len(g), -1).max(1) for g in (own_slopes - slopes, slopes))
+    return ~(is_same & (found.status == expected.status) & (error <= tol**0.5 * (1 + size)))
+
+
+def _busy(launches):
+    return (
+        sum(own.lanes.sum() for own in launches) / sum(own.issued.sum() for own in launches) / LANES
+    )
+
+
+def count(case):
+    """Each thread has as many problems as in a very large batch, but there are few threads."""
+    name, dtype = case
+    jax.config.update("jax_enable_x64", dtype == "float64")
+    family, threads = FAMILIES[name], FAMILIES[name].warps * LANES
+    data = family.data(threads * device_costs._MOST_SLOTS).astype(dtype)
+    with mock.patch.object(device_costs, "_MOST_THREADS", threads), on_device() as launches:
+        found = jax.block_until_ready(jax.jit(jax.vmap(family.solve))(data))
+    first = [launch for launch in launches if launch.ptx == launches[0].ptx]
+    issued, used = sum(own.issued.sum() for own in launches), resources(first[0].ptx, "sm_80")
+    shares = (f"{share:.0%}" for share in (found.success.mean(), _busy(first), _busy(launches)))
+    memory = used.local_bytes, first[0].scratch_bytes // threads, first[0].state_bytes // len(data)
+    counts = (f"{number:,.0f}" for number in (issued * LANES / len(data), used.registers, *memory))
+    return (name, dtype, *shares, *counts), _busy(launches)
+
+
+def main():
+    shares, memory = ("converged", "busy, first try", "busy, all"), ("local", "scratch", "state")
+    header("family", "type", *shares, "instructions", "registers", *(f"{m}, B" for m in memory))
+    cases, least = itertools.product(sys.argv[1:] or FAMILIES, ("float32", "float64")), 1
+    with multiprocessing.get_context("spawn").Pool() as pool:
+        for cells, busy in pool.imap(count, cases):
+            row(*cells)
+            least = min(least, busy)
+    if least < LEAST_BUSY:
+        raise SystemExit(f"Some lanes are less than {LEAST_BUSY:.0%} busy.")
+
+
+if __name__ == "__main__":
+    main()

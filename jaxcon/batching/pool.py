@@ -149,10 +149,13 @@ def _eagerly(*values: Array, **params: Any) -> list[Array]:
 
 
 @_pooled.def_abstract_eval
-def _result_types(*kinds: Any, task: Task, size: int | None, **__: Any) -> list[Any]:
-    """They belong to the operands' mesh, so that a further `vmap` can name its explicit axes."""
+def _result_types(
+    *kinds: Any, task: Task, batched: Sequence[Batched], size: int | None, **_: Any
+) -> list[Any]:
+    """On a mesh with explicit axes, they are split as the problems are."""
     mesh = next((kind.sharding.mesh for kind in kinds if kind.sharding.mesh.explicit_axes), None)
-    sharding = mesh and NamedSharding(mesh, PartitionSpec())
+    axes = [kind.sharding.spec[0] for kind, own in zip(kinds, batched, strict=True) if own is True]
+    sharding = mesh and NamedSharding(mesh, PartitionSpec(*list(filter(None, axes))[:1]))
     return [jax.core.ShapedArray(k.shape, k.dtype, sharding=sharding) for k in task.results(size)]
 
 

@@ -25,9 +25,9 @@ from benchmarks.ptx.assembler import resources
 from benchmarks.ptx.warps import LANES
 from benchmarks.timing import header, row
 from benchmarks.workloads import WORKLOADS
-from jaxcon.native import device_costs
+from jaxcon.native import cuda, device_costs
 
-LEAST_BUSY = 0.75
+LEAST_BUSY, LARGE_BATCH = 0.75, 2**22
 
 
 class Family(NamedTuple):
@@ -95,12 +95,27 @@ def _busy(launches):
     )
 
 
+def _grid_of_large_batch(family, dtype):
+    """That of its first link."""
+    data, grids = jax.ShapeDtypeStruct((LARGE_BATCH, *family.data(1).shape[1:]), dtype), []
+
+    def noted(*args):
+        grids.append(device_costs.grid_for(*args))
+        return grids[-1]
+
+    with mock.patch.object(cuda, "grid_for", noted), jc.backend("native"):
+        jax.jit(jax.vmap(family.solve)).trace(data).lower(lowering_platforms=("cuda",))
+    return grids[0]
+
+
 def count(case):
-    """Each thread has as many problems as in a very large batch, but there are few threads."""
+    """A few warps of one round of a large batch."""
     name, dtype = case
+    jax.config.update("jax_platforms", "cpu")  # so that the plugin does not look for a driver
     jax.config.update("jax_enable_x64", dtype == "float64")
     family, threads = FAMILIES[name], FAMILIES[name].warps * LANES
-    data = family.data(threads * device_costs._MOST_SLOTS).astype(dtype)
+    grid = _grid_of_large_batch(family, dtype)
+    data = family.data(threads * grid.slots).astype(dtype)
     with mock.patch.object(device_costs, "_MOST_THREADS", threads), on_device() as launches:
         found = jax.block_until_ready(jax.jit(jax.vmap(family.solve))(data))
     first = [launch for launch in launches if launch.ptx == launches[0].ptx]
@@ -108,12 +123,20 @@ def count(case):
     shares = (f"{share:.0%}" for share in (found.success.mean(), _busy(first), _busy(launches)))
     memory = used.local_bytes, first[0].scratch_bytes // threads, first[0].state_bytes // len(data)
     counts = (f"{number:,.0f}" for number in (issued * LANES / len(data), used.registers, *memory))
-    return (name, dtype, *shares, *counts), _busy(launches)
+    return (name, dtype, f"{grid.threads:,} × {grid.slots}", *shares, *counts), _busy(launches)
 
 
 def main():
     shares, memory = ("converged", "busy, first try", "busy, all"), ("local", "scratch", "state")
-    header("family", "type", *shares, "instructions", "registers", *(f"{m}, B" for m in memory))
+    header(
+        "family",
+        "type",
+        "threads × problems",
+        *shares,
+        "instructions",
+        "registers",
+        *(f"{m}, B" for m in memory),
+    )
     cases, least = itertools.product(sys.argv[1:] or FAMILIES, ("float32", "float64")), 1
     with multiprocessing.get_context("spawn").Pool() as pool:
         for cells, busy in pool.imap(count, cases):

@@ -46,6 +46,7 @@ _pooled.multiple_results = True
 class _Noted(str):
     """A backend's name, by which `routes` knows the calls of one solve."""
 
+    task: Task
     route: Route  # of a batch on a CPU
     method: str
 
@@ -88,20 +89,24 @@ def routes(fn: Callable[..., Any], *args: PyTree, **kwargs: PyTree) -> list[Rout
     finally:
         _noted_routes.reset(token)
     calls = [e.params for e in nested_equations(traced.eqns) if e.primitive is _pooled]
-    found = []
+    found, largest = (
+        [],
+        max((p["size"] or 1 for p in calls if isinstance(p["size"], int)), default=1),
+    )
     for note in noted:
         # A jitted function is traced once, and may be called for batches of several sizes.
-        own = [(p["task"], p["size"]) for p in calls if p["choice"] is note] or [(None, None)]
+        own = [(p["task"], p["size"]) for p in calls if p["choice"] is note]
+        own = own or [(note.task, largest)]  # It is inside another solve, or has effects.
         for name, reason in dict.fromkeys(_final_route(note, *call) for call in own):
             found.append(Route(name, reason + (note.method and f"; {note.method}")))
     return found
 
 
-def _final_route(note: _Noted, task: Task | None, size: Any) -> Route:
+def _final_route(note: _Noted, task: Task, size: Any) -> Route:
     platform = jax.default_backend()
     if platform == "cpu" or note.route.name == "xla":
-        return (task and lone_route(task, size, note)) or note.route
-    if not (task and trust.has_gpu()):
+        return (note.route.name == "native" and lone_route(task, size, note)) or note.route
+    if not trust.has_gpu():
         return Route("xla", f"no kernel for this {platform} can run it")
     return choose_cuda_route(task, size or 1, note)
 
@@ -117,7 +122,7 @@ def noted_choice(task: Task, method: str = "") -> str:
     if noted is None:
         return choice
     note = _Noted(choice)
-    note.route, note.method = route, method
+    note.task, note.route, note.method = task, route, method
     noted.append(note)
     return note
 

@@ -34,10 +34,7 @@ _PLUGINS = [f"jax-cuda{major}-{part}" for major in (12, 13) for part in ("pjrt",
 
 
 def has_gpu() -> bool:
-    try:
-        return bool(jax.local_devices(backend="cuda"))
-    except RuntimeError:
-        return False
+    return bool(_local_gpus())
 
 
 @cache
@@ -69,7 +66,10 @@ def _own_doubt() -> str | None:
 
 def _local_gpus() -> list[Any]:
     """One of each kind."""
-    return list({d.device_kind: d for d in jax.local_devices() if d.platform == "gpu"}.values())
+    try:
+        return list({gpu.device_kind: gpu for gpu in jax.local_devices(backend="cuda")}.values())
+    except RuntimeError:
+        return []
 
 
 def _described(gpu: Any) -> str:
@@ -115,7 +115,8 @@ def _trial(gpus: Sequence[Any]) -> tuple[str | None, bool]:
         return str(error), False
     said = done.stdout.rstrip()
     if said.endswith("unavailable") and gpus:
-        return _trial_in_this_process(gpus), True
+        cause = _trial_in_this_process(gpus)
+        return cause, "RESOURCE_EXHAUSTED" not in (cause or "")
     if said.endswith("passed") and not done.returncode:
         return None, True
     return _cause(done.stderr, done.returncode), False

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcon.arrays import PyTree, Vector, all_finite
+from jaxcon.arrays import PyTree, Vector, all_finite, tiny
 from jaxcon.reading.variables import Layout
 from jaxcon.solution import Multipliers, Solution
 from jaxcon.solvers.shared.method import Start
@@ -49,13 +49,18 @@ class Guess(NamedTuple):
     def start(self, program: Program) -> Start:
         """As a solver takes it."""
         layout, warm = program.layout, self.warm
-        cold = Start.cold(program, layout.ravel(self.x))
+        cold = Start.cold(program, _flushed(layout.ravel(self.x)))
         cold = cold._replace(scale=self.scale, wanted=self.wanted)
         if warm is None:
             return cold
-        x, sign = layout.ravel(warm.x), program.source.sign
+        x, sign = _flushed(layout.ravel(warm.x)), program.source.sign
         z, y = program.places.unpack(warm.multipliers, program.dtype, "warm_start")
         usable = all_finite(x, y, z) & jnp.isin(warm.status, np.array(_RESUMABLE, np.int32))
         y, z = (jnp.where(usable, sign * part, 0) for part in (y, z))
         resumes = usable & jnp.isin(warm.status, np.array(_CUT_SHORT, np.int32))
         return cold._replace(x=jnp.where(usable, x, cold.x), y=y, z=z, warm=usable, resumes=resumes)
+
+
+def _flushed(x: Vector) -> Vector:
+    """A subnormal number is zero on a CPU. On a GPU it would be taken for the variable's size."""
+    return jnp.where(jnp.abs(x) < tiny(x), 0, x)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcon.arrays import ROUNDINGS, Flag, Scalar, Vector, choose, eps, largest, when
+from jaxcon.arrays import ROUNDINGS, Flag, Scalar, Vector, choose, eps, largest, tiny, when
 from jaxcon.reading.problem import Goal
 from jaxcon.solvers.shared.method import Method, Report
 from jaxcon.status import RUNNING, Reason, Status, first_status
@@ -214,7 +214,7 @@ def _progress(method: Method, watch: Watch, last: kkt.Iterate, report: Report) -
     before, now, error = watch.progress, report.verdict.iterate, report.verdict.error
     change = jnp.abs(now.fun - last.fun)
     has_changed = (
-        (change > ROUNDINGS * eps(now.x) * jnp.abs(now.fun))
+        (change > ROUNDINGS * eps(now.x) * jnp.abs(now.fun) + tiny(change))
         | jnp.isnan(before.least_error)
         | (error < _PROGRESS * before.least_error)
         | (now.residuals.feasibility < _PROGRESS * last.residuals.feasibility)

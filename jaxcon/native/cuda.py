@@ -25,7 +25,7 @@ from jax import Array, lax
 
 from jaxcon.native import machine
 from jaxcon.native.call import Compiled, in_turn
-from jaxcon.native.device_costs import Grid, grid_for, phase_work
+from jaxcon.native.device_costs import Grid, Memory, grid_for, phase_work
 from jaxcon.native.ir.targets import BLOCK, Device
 from jaxcon.native.kernel import Kernel, Operands
 from jaxcon.native.planning import UNROLLINGS, make_plan
@@ -42,7 +42,7 @@ CHECKED_JAX = ("0.10", "0.11", "0.12")
 # reserves for every thread that could be resident, outside the pool that JAX has taken.
 _MOST_LIVE_BYTES = 1_100
 # CUDA passes at most 4 KiB of arguments. Tickets have 32 bits, and may pass the last by a round.
-_MOST_ARGUMENTS, _MOST_PROBLEMS = 512, 2**31 - 2**21
+_MOST_ARGUMENTS, _MOST_PROBLEMS = 512, 2**31 - 2**22
 
 
 class _Progress(NamedTuple):
@@ -69,8 +69,9 @@ def cuda_call(
             or (size or 1) > _MOST_PROBLEMS
         ):
             raise ValueError("the batch holds more arrays or problems than a CUDA kernel can take")
-        work = link.answer(phase_work)
-        grid = grid_for(size or 1, work, kernel.scratch_bytes, kernel.state_bytes)
+        results = sum(kind.size * kind.dtype.itemsize for kind in task.outputs)
+        memory = Memory(kernel.scratch_bytes, kernel.state_bytes, results)
+        grid = grid_for(size or 1, link.answer(phase_work), memory)
         launches.append(partial(_launches, task, size, kernel, grid))
     return in_turn(task, launches)
 
@@ -134,7 +135,7 @@ def _launch(kernel: Compiled, grid: Grid, inputs: list[Any], written: list[Array
     numbers = ", ".join(f"{name} = {value} : i32" for name, value in sizes.items())
     config = f'{{name = "kernel", kernel_type = "ptx", kernel_data = "{escaped}", {numbers}}}'
     kinds = [jax.ShapeDtypeStruct(array.shape, array.dtype) for array in written]
-    scratch = jax.ShapeDtypeStruct((grid.threads * max(kernel.scratch_bytes, 1),), np.uint8)
+    scratch = jax.ShapeDtypeStruct((max(grid.threads * kernel.scratch_bytes, 1),), np.uint8)
     call = jax.ffi.ffi_call(
         TARGET,
         [*kinds, scratch],

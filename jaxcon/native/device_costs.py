@@ -4,6 +4,7 @@ The costs are estimates: none has been measured on a device.
 """
 
 import math
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -11,7 +12,8 @@ from jax.extend.core import JaxprEqn, Literal
 
 from jaxcon.native.ir.targets import BLOCK
 from jaxcon.native.rules.elementwise import needs_library
-from jaxcon.staging.calls import evaluated_equations
+from jaxcon.staging import control
+from jaxcon.staging.calls import evaluated_equations, increment_of
 from jaxcon.staging.code import Traced
 from jaxcon.staging.extents import kinds_of, work_of
 from jaxcon.staging.stages import Stages
@@ -25,11 +27,13 @@ _MOST_ENTRIES = 10_000
 # A launch's operations, in one thread and in all. Each takes a laptop's GPU a few tenths of a
 # second, and a display's watchdog waits for two.
 _THREAD_WORK, _LAUNCH_WORK = 10**7, 10**10
-# No more threads are launched than the largest devices hold at once, or than these bytes serve.
-_MOST_THREADS, _MOST_MEMORY = 2**16, 2**29
+# So many threads keep a large device busy. Their scratch memory may take these bytes, and so may
+# the states, or as much as the results if those take more.
+_MOST_THREADS, _MOST_MEMORY = 2**15, 2**29
 # The most problems that a thread has in a round. Their steps add up to much the same in each lane.
-_MOST_SLOTS = 32
-_PACKAGE = Path(__file__).parents[1]
+_MOST_SLOTS = 64
+# A loop is jaxcon's own if its condition is written here, unless it was only traced again.
+_PACKAGE, _RETRACING = Path(__file__).parents[1], Path(control.__file__)
 
 
 class Grid(NamedTuple):
@@ -38,25 +42,52 @@ class Grid(NamedTuple):
     trips: tuple[int, ...]  # of a thread in one launch, for each phase
 
 
-def _stated_limit(test: Any) -> float:
-    """The least `n` among the conditions `counter < n` that must all hold for a loop to go on."""
-    needed, limits = [test.outvars[0]], [math.inf]
+class Memory(NamedTuple):
+    """In bytes, for one problem."""
+
+    scratch: int
+    state: int
+    results: int
+
+
+def _is_integer_literal(atom: Any) -> bool:
+    return isinstance(atom, Literal) and atom.aval.dtype.kind in "iu"
+
+
+def _stated_limits(test: Any) -> Iterator[tuple[Any, int]]:
+    """Each `(k, n)` of the conditions `k < n` that must all hold for a loop to go on."""
+    needed = [test.outvars[0]]
     for equation in reversed(test.eqns):
         name, operands = equation.primitive.name, equation.invars
         if not any(result is own for result in equation.outvars for own in needed):
             continue
         if name in ("and", "convert_element_type"):
             needed += operands
-        elif name in ("lt", "le") and isinstance(operands[1], Literal):
-            limits += [int(operands[1].val) + 1] if operands[0].aval.dtype.kind in "iu" else []
-    return max(min(limits), 1)
+        elif name in ("lt", "le") and _is_integer_literal(operands[1]):
+            yield operands[0], int(operands[1].val) + (name == "le")
+
+
+def _counted_trips(loop: JaxprEqn, test: Any, counter: Any, limit: int) -> float:
+    """A start that is not a literal is taken for zero."""
+    skipped, constants = loop.params["cond_nconsts"], loop.params["body_nconsts"]
+    for number, carry in enumerate(test.invars[skipped:]):
+        step = carry is counter and increment_of(
+            loop.params["body_jaxpr"], constants + number, number
+        )
+        first = loop.invars[skipped + constants + number]
+        trips = limit - (int(first.val) if step and isinstance(first, Literal) else 0)
+        if step and step > 0 and trips > 0:
+            return math.ceil(trips / step)
+    return math.inf
 
 
 def _most_trips(loop: JaxprEqn) -> float:
     """Those of jaxcon's own loops that state no limit mostly take one trip, and never many."""
     test = getattr(loop.params["cond_jaxpr"], "jaxpr", loop.params["cond_jaxpr"])
-    limit, source = _stated_limit(test), Path(test.debug_info.func_filename or "")
-    return 1 if limit == math.inf and source.is_relative_to(_PACKAGE) else limit
+    limits, source = list(_stated_limits(test)), Path(test.debug_info.func_filename or "")
+    if source.is_relative_to(_PACKAGE) and source != _RETRACING:
+        return max(1, min((limit for _, limit in limits), default=1))
+    return min((_counted_trips(loop, test, *stated) for stated in limits), default=math.inf)
 
 
 def _most_work(stage: Traced) -> float:
@@ -105,15 +136,16 @@ def better_left_to_xla_on_device(task: Task, problems: int) -> str | None:
     return None
 
 
-def grid_for(problems: int, work: tuple[float, ...], scratch_bytes: int, state_bytes: int) -> Grid:
+def grid_for(problems: int, work: tuple[float, ...], memory: Memory) -> Grid:
     """A thread gets more than one problem only when there can be no more threads."""
     work = tuple(min(own, _THREAD_WORK) for own in work)
-    for slots in range(1, _MOST_SLOTS + 1):
-        most = min(_MOST_THREADS, _LAUNCH_WORK / max(work))
-        most = min(most, _MOST_MEMORY / (1 + scratch_bytes + slots * state_bytes))
-        threads = BLOCK * max(1, min(math.ceil(problems / slots / BLOCK), int(most / BLOCK)))
-        if threads * slots >= problems:
-            break
+    fitting = _MOST_MEMORY / max(memory.scratch, memory.state, 1)
+    most = min(_MOST_THREADS, _LAUNCH_WORK / max(work), fitting)
+    most = BLOCK * max(1, int(most / BLOCK))
+    slots = math.ceil(problems / most)
+    threads = BLOCK * math.ceil(problems / slots / BLOCK)
+    if memory.state:
+        room = max(_MOST_MEMORY, problems * memory.results) // (threads * memory.state)
+        slots = max(1, min(slots, room, _MOST_SLOTS))
     each = min(_THREAD_WORK, _LAUNCH_WORK / threads)
-    slots = slots if len(work) > 1 else math.ceil(problems / threads)  # With no state, no limit.
     return Grid(threads, slots, tuple(max(1, int(each / own)) for own in work))

@@ -19,6 +19,9 @@ from jaxcon.native.tensors import Builder, Tensor, from_flat
 from jaxcon.staging.stages import Stages
 
 COUNT = np.dtype(np.int32)
+# If a shared array of such a size were read-only, `ptxas` might unroll the loops over it and keep a
+# copy for each thread, which would spill.
+_HOISTED_ENTRIES = range(64, 1024)
 
 
 class _State(Variable):
@@ -72,9 +75,11 @@ class Threads(KernelWriter):
 
     def _target(self) -> Device:
         results = len(self.link.outline.last.outputs) + 1
-        operands = len(self.reads) + self.own_operands + len(self.builder.constants)
+        shared = [0 if self.given.batched[k] else self.link.inputs[k].size for k in self.reads]
+        shared += [0] * self.own_operands + [table.size for table in self.builder.constants]
         # The results and the states come in as operands too, since they are changed in place.
-        return Device(operands + results + 1, results, self.given.status_leaf is None)
+        read_only = (*(size not in _HOISTED_ENTRIES for size in shared), *[False] * (results + 1))
+        return Device(read_only, results, self.given.status_leaf is None)
 
     def _own(self, operand: int, index: Node | None, offset: int = 0) -> Node:
         contents = self.builder.operand(len(self.reads) + operand, COUNT)

@@ -79,6 +79,19 @@ def scan_counts(equation: core.JaxprEqn) -> tuple[int, int]:
     return len(list(constants)), len(list(carried))
 
 
+def increment_of(body: Any, position: int, number: int) -> int | None:
+    """What a loop's body adds to the carry of this input and result, if it is a fixed integer."""
+    jaxpr = getattr(body, "jaxpr", body)
+    old, new = jaxpr.invars[position], jaxpr.outvars[number]
+    for equation in jaxpr.eqns:
+        if equation.primitive.name == "add" and equation.outvars[0] is new:
+            first, second = equation.invars
+            counts = old.aval.shape == () and old.aval.dtype.kind == "i"
+            if counts and first is old and isinstance(second, core.Literal):
+                return int(second.val)
+    return None
+
+
 def evaluated_equations(
     equations: Sequence[core.JaxprEqn],
     times: Any = 1,

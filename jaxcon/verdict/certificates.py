@@ -60,7 +60,9 @@ def falls_without_limit(verdict: Verdict, change: Scalar) -> Flag:
     open_ahead = jnp.isinf(jnp.where(now.x > origin, problem.upper, problem.lower))
     distance = jnp.where(open_ahead, jnp.abs(now.x - origin), 0)
     far = jnp.any(distance > _FAR[precision] * problem.scaling.ceiling)
-    deep = (largest(distance) > 0) & (now.fun < -_DEEP[precision] * first) & (first > 0)
+    # From far out on its tail, even a bounded well is any number of times as deep as the start.
+    deep = (largest(distance) > 0) & (now.fun < -_DEEP[precision] * jnp.maximum(first, 1))
+    deep &= first > 0
     gaining = change < -_STILL_GAINING * jnp.maximum(jnp.abs(now.fun), problem.scaling.unit)
     # Along a level direction the objective is all rounding by then, and may seem to fall.
     curvature = jnp.abs(verdict.model.own_curvature(verdict.sizes))

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcon.arrays import ROUNDINGS, Flag, Mask, Scalar, Vector, eps, tiny, when
+from jaxcon.arrays import ROUNDINGS, Flag, Mask, Scalar, Vector, eps, largest, tiny, when
 from jaxcon.standard_form.program import Program
 from jaxcon.verdict.kkt import NewtonStep, Verdict, long_entries
 
@@ -86,6 +86,8 @@ def _search(verdict: Verdict, loose: Mask) -> Plateau:
     visible = ROUNDINGS * eps(x) * (verdict.unit + jnp.abs(here)) + tiny(x)
     # An integrator may take forever far from the start.
     farthest = 1 if problem.structure.is_noisy else 1 / problem.tol
+    # A solve that has hardly moved must look as far as one that has not.
+    farthest /= jnp.clip(largest(onward / sizes), eps(x), 1)
     # A whole power, so that one point of the way back is the start itself.
     nearest = jnp.asarray(_EXPANSION ** round(math.log(eps(x), _EXPANSION) * 2 / 3), x.dtype)
 

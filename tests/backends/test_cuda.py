@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +10,7 @@ import numpy as np
 import optax
 import pytest
 from jax import lax
+from jax.sharding import AxisType, PartitionSpec
 
 import jaxcon as jc
 from benchmarks.gpu_counts import FAMILIES, disagreement
@@ -165,6 +167,13 @@ def test_a_masked_softmax_in_float32():
     close(converged(jax.jit(jax.vmap(solve))(np.eye(3, dtype="float32"))).x, 0, 1e-3)
 
 
+@pytest.mark.usefixtures("launches")
+def test_a_tail_that_fades_through_subnormal_numbers_stalls():
+    solve = jax.vmap(lambda x: jc.minimize(lambda x: jnp.exp(-x), x, max_steps=2000))
+    found = jax.jit(solve)(np.linspace(0, 105, 106, dtype="float32"))
+    assert (found.status == jc.Status.STALLED).all() and found.steps.max() < 400
+
+
 @pytest.mark.parametrize(
     ("instruction", "fault"),
     [
@@ -226,6 +235,7 @@ def test_the_cost_rule_reads_the_batch_and_every_link(route):
         (300, lambda k, change: (k < 50) & (change > 1e-9), "too large"),
         (3, lambda k, change: (k < 10**7) & (change > 1e-9), "too long"),
         (3, lambda k, change: (k < 50) | (change > 1e-9), "states no limit"),
+        (3, lambda k, change: jnp.int32(change < 1e-9) < 1, "states no limit"),
     ],
 )
 def test_the_cost_rule_reads_loops(route, size, goes_on, words):
@@ -239,6 +249,16 @@ def test_the_cost_rule_reads_loops(route, size, goes_on, words):
         return lax.while_loop(lambda s: goes_on(s[0], s[2]), trip, (0, x, 1.0))[1]
 
     assert words in route(lambda p: jc.least_squares(lambda x: settled(x) - p, 1.0), 100_000)
+
+
+def test_a_loop_that_is_traced_again_in_shard_map_is_still_the_users(route):
+    def solve(p):
+        halved = partial(lax.while_loop, lambda v: v > 1, lambda v: v / 2)
+        return jc.minimize(lambda x: (x - lax.stop_gradient(halved(x * p))) ** 2, p).x
+
+    mesh, split = jax.make_mesh((1,), ("d",), (AxisType.Auto,)), PartitionSpec("d")
+    mapped = jax.shard_map(jax.vmap(solve), mesh=mesh, in_specs=split, out_specs=split)
+    assert all("states no limit" in own.reason for own in jc.routes(mapped, np.ones(1000)))
 
 
 @pytest.mark.parametrize(("points", "words"), [(1, "native"), (2_000, "too long")])
@@ -261,8 +281,8 @@ def test_stages_and_dense_programs_get_kernels(route, name):
 
 
 def test_a_modest_batch_has_a_thread_for_each_problem_and_a_large_one_is_bounded():
-    work, memory = (10**4, 10**5, 10**3), (30_000, 2_000)
-    assert device_costs.grid_for(1_024, work, *memory)[:2] == (1_024, 1)
-    threads, slots, trips = device_costs.grid_for(10**8, work, *memory)
-    assert threads * (memory[0] + slots * memory[1]) <= 2**29 and slots > 1
+    work, memory = (10**4, 10**5, 10**3), device_costs.Memory(30_000, 2_000, 100)
+    assert device_costs.grid_for(1_024, work, memory)[:2] == (1_024, 1)
+    threads, slots, trips = device_costs.grid_for(10**6, work, memory)
+    assert threads * max(memory.scratch, slots * memory.state) <= 2**29 and slots > 1
     assert max(np.multiply(trips, work)) * threads <= 10**10

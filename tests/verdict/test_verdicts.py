@@ -135,3 +135,15 @@ def test_nan_and_kinks_get_honest_verdicts(name):
 def test_a_gradient_that_belies_the_values_ends_within_the_step_limit():
     solution = jc.minimize(lambda x: jax.lax.stop_gradient((x - 2) ** 2), 0.0, max_steps=40)
     assert solution.steps <= 40 and (not solution.success or solution.fun < 1e-8)
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_starts_far_out_on_a_tail(dtype):
+    """A well is not unbounded for being far deeper than its start, and a tail has no minimum."""
+    edge = -np.log(np.finfo(dtype).tiny)
+    well = jax.vmap(lambda x: jc.minimize(lambda x: -jnp.exp(-x * x), x))
+    found = well(np.linspace(1, edge**0.5, 100, dtype=dtype))
+    assert not (found.status == jc.Status.UNBOUNDED).any() and found.success[:30].all()
+    close(found.x[found.success], 0, 1e-3)
+    tail = jax.vmap(lambda x: jc.minimize(lambda x: jnp.exp(-x), x))
+    assert not tail(np.linspace(0, 1.05 * edge, 1000, dtype=dtype)).success.any()

@@ -76,7 +76,7 @@ class Device:
     addresses.
     """
 
-    operands: int
+    read_only: tuple[bool, ...]  # for each operand, whether to load it through that cache
     results: int
     fills_device: bool  # A later link has few problems, so its threads may take every register.
 
@@ -85,8 +85,8 @@ class Device:
     register_bytes = 192
 
     def head(self, width: int, used: list[tuple[str, int]]) -> list[str]:
-        # Loads from an operand that nothing can change go through the read-only cache.
-        arguments = [f"ptr noalias readonly %operands{k}" for k in range(self.operands)]
+        marks = ("noalias readonly " * own for own in self.read_only)
+        arguments = [f"ptr {mark}%operands{k}" for k, mark in enumerate(marks)]
         written = [*(f"%results{k}" for k in range(self.results)), "%states", "%scratch"]
         arguments += [f"ptr {name}" for name in written]
         registers = {"lane": "tid", "block": "ctaid", "blocks": "nctaid"}

@@ -7,7 +7,7 @@ from contextlib import ExitStack, contextmanager, nullcontext
 from typing import Any
 
 import numpy as np
-from jax.extend.core import JaxprEqn, Literal
+from jax.extend.core import JaxprEqn
 
 from jaxcon.native.ir.index import Index, address, raveled
 from jaxcon.native.ir.nodes import Node
@@ -15,7 +15,15 @@ from jaxcon.native.mutable import Variable, update, variables_from
 from jaxcon.native.rules.shapes import row_of
 from jaxcon.native.rules.table import result_of, rule, run, run_jaxpr
 from jaxcon.native.tensors import Builder, Tensor, positions_in, stored_type
-from jaxcon.staging.calls import CALLS, called, cpu_branch, is_call, is_lone_function, scan_counts
+from jaxcon.staging.calls import (
+    CALLS,
+    called,
+    cpu_branch,
+    increment_of,
+    is_call,
+    is_lone_function,
+    scan_counts,
+)
 from jaxcon.staging.code import Code
 
 
@@ -172,19 +180,6 @@ def _by_rows(builder: Builder, equation: JaxprEqn, matrix: Tensor, *constants: T
     return builder.stored(builder.graph.contents(buffer), shape)
 
 
-def _increment(body: Any, position: int, number: int) -> int | None:
-    """What the body adds to this carry, if that is a fixed integer: all lanes then share it."""
-    jaxpr = getattr(body, "jaxpr", body)
-    old, new = jaxpr.invars[position], jaxpr.outvars[number]
-    for equation in jaxpr.eqns:
-        if equation.primitive.name == "add" and equation.outvars[0] is new:
-            first, second = equation.invars
-            counts = old.aval.shape == () and old.aval.dtype.kind == "i"
-            if counts and first is old and isinstance(second, Literal):
-                return int(second.val)
-    return None
-
-
 @rule("scan")
 def _scan(builder: Builder, equation: JaxprEqn, *operands: Tensor) -> list[Tensor]:
     graph, length, body = builder.graph, equation.params["length"], equation.params["jaxpr"]
@@ -192,7 +187,8 @@ def _scan(builder: Builder, equation: JaxprEqn, *operands: Tensor) -> list[Tenso
     firsts, rows = operands[constants : constants + carried], operands[constants + carried :]
     kinds = [result_of(equation, k) for k in range(carried, len(equation.outvars))]
     buffers = [graph.buffer(stored_type(kind), kind.size) for kind in kinds]
-    increments = [_increment(body, constants + k, k) for k in range(carried)]
+    # All lanes share a carry that only counts.
+    increments = [increment_of(body, constants + k, k) for k in range(carried)]
     changing = [k for k, increment in enumerate(increments) if increment is None]
     state = variables_from(builder, [firsts[k] for k in changing])
 

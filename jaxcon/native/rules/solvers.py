@@ -58,14 +58,17 @@ def _dense_ldl(
 
 
 def _groups(sweep: Sweep, start: Any, stop: Any, limit: int, step: int = _ROWS_AT_A_TIME) -> Any:
-    """The indices from `start` on, a few at a time. The last may be repeated, or pass `stop`."""
+    """The indices from `start` on, a few at a time. The last group may pass `stop`.
+
+    If it would pass `limit` it begins earlier, so that its addresses are a fixed way apart.
+    """
     if sweep.unrolled:
         yield list(range(start, stop))
         return
-    builder = sweep.builder
+    builder, step = sweep.builder, min(step, limit)
     for group in sweep.range(0, builder.integer(stop + step - 1 - start) / step, limit):
-        first = builder.integer(group * step + start)
-        yield [bounded((first + k).min(limit - 1), limit - 1) for k in range(step)]
+        first = bounded(builder.integer(group * step + start).min(limit - step), limit - step)
+        yield [first + k for k in range(step)]
 
 
 @rule("symmetric_product")

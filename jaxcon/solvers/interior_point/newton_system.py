@@ -72,6 +72,7 @@ class Regularization(NamedTuple):
     last_shift: Scalar
     compliance: Vector  # R
     schur_diagonal: Vector  # how far each row moves under a unit multiplier, roughly
+    stabilization: Any = 0.0  # times that, added to R in the matrix alone, for equalities
     is_oriented: Any = False  # as in `System`, for an equilibrium
     sweep: Any = None  # in place of the sparse factorization
 
@@ -112,13 +113,14 @@ class NewtonSystem:
         )
         self.slack_compliance = cones.with_tail(self.slack_compliance, self.conic.compliance)
         self.is_stiff = self.slack_compliance < schur_diagonal[first:]
+        stabilized = terms.compliance + terms.stabilization * schur_diagonal
         system = System(
             hessian=hessian,
             diagonal=jnp.where(problem.fixed, terms.metric, on_variables + terms.proximal),
             metric=terms.metric,
             jacobian=self.jacobian,
             compliance=jnp.concatenate(
-                [terms.compliance[:first], self.slack_compliance + self.dual_regularization]
+                [stabilized[:first], self.slack_compliance + self.dual_regularization]
             ),
             schur_diagonal=schur_diagonal,
             tight=first,

@@ -49,6 +49,9 @@ _MU_FLOOR = 1e-2
 _UNDECIDED = 0.4
 # Where rows leave no interior, their multipliers are about this many times the objective's scale.
 _BOUNDED_MULTIPLIER = 1e4
+# Times the violation, a dual regularization for more equalities than variables. Their linear models
+# conflict until they hold, which would make the multipliers huge (Wright, 1998).
+_STABILIZATION = 1e-5
 # The share of `tol` by which an inequality may give way for good.
 _LASTING_VIOLATION = 1e-2
 # A line search gives up below this power of the rounding unit.
@@ -236,6 +239,9 @@ class PrimalDual(Phases):
         proximal *= self._barrier_push(model, state.point, lengths)
         drifts = self.sides.any & ~phase.restoring
         drifts &= ~phase.convex if inverse is None else ~inverse.on
+        violation = jnp.minimum(largest(weights * problem.violations(model.rows)), 1)
+        is_exact = problem.in_domain | phase.restoring | phase.convex
+        stabilization = jnp.where(is_exact, 0, _STABILIZATION * violation)
         return Regularization(
             metric=metric,
             proximal=jnp.where(drifts, proximal, 0),
@@ -246,6 +252,7 @@ class PrimalDual(Phases):
             schur_diagonal=jnp.maximum(
                 problem.cones.levelled(schur_diagonal), eps(mu) / weights**2 / unit
             ),
+            stabilization=stabilization if problem.equalities > problem.size else 0.0,
             # Far from an equilibrium, only steps that keep the orientation leave a trap.
             is_oriented=verdict.error > NEARLY_STATIONARY,
         )

@@ -34,6 +34,7 @@ class Family(NamedTuple):
     solve: Callable
     data: Callable  # for so many problems
     warps: int  # to execute in the benchmark
+    rounds: int = 1
 
 
 def _plant(plant):
@@ -52,10 +53,9 @@ def _dense_qp(linear):
 
 
 FAMILIES = {
-    **{
-        name: Family(w.solve, w.data, 1 if name == "unicycle" else 16)
-        for name, w in WORKLOADS.items()
-    },
+    **{name: Family(workload.solve, workload.data, 16) for name, workload in WORKLOADS.items()},
+    # Several rounds, since the second link takes at once all that they leave open.
+    "unicycle": Family(WORKLOADS["unicycle"].solve, WORKLOADS["unicycle"].data, 1, 3),
     "quadrotor": _plant(plants.QUADROTOR),
     "friction_cones": Family(contact_forces, lambda count: wanted_wrenches()[:count], 4),
     "cart_pole": _plant(plants.CART_POLE),
@@ -109,19 +109,21 @@ def _grid_of_large_batch(family, dtype):
 
 
 def count(case):
-    """A few warps of one round of a large batch."""
+    """A few warps of a large batch."""
     name, dtype = case
     jax.config.update("jax_platforms", "cpu")  # so that the plugin does not look for a driver
     jax.config.update("jax_enable_x64", dtype == "float64")
     family, threads = FAMILIES[name], FAMILIES[name].warps * LANES
     grid = _grid_of_large_batch(family, dtype)
-    data = family.data(threads * grid.slots).astype(dtype)
-    with mock.patch.object(device_costs, "_MOST_THREADS", threads), on_device() as launches:
+    data = family.data(threads * grid.slots * family.rounds).astype(dtype)
+    sample = mock.patch.multiple(device_costs, _MOST_THREADS=threads, _MOST_SLOTS=grid.slots)
+    with sample, on_device() as launches:
         found = jax.block_until_ready(jax.jit(jax.vmap(family.solve))(data))
     first = [launch for launch in launches if launch.ptx == launches[0].ptx]
     issued, used = sum(own.issued.sum() for own in launches), resources(first[0].ptx, "sm_80")
     shares = (f"{share:.0%}" for share in (found.success.mean(), _busy(first), _busy(launches)))
-    memory = used.local_bytes, first[0].scratch_bytes // threads, first[0].state_bytes // len(data)
+    state_bytes = first[0].state_bytes // (threads * grid.slots)
+    memory = used.local_bytes, first[0].scratch_bytes // threads, state_bytes
     counts = (f"{number:,.0f}" for number in (issued * LANES / len(data), used.registers, *memory))
     return (name, dtype, f"{grid.threads:,} × {grid.slots}", *shares, *counts), _busy(launches)
 

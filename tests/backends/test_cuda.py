@@ -13,7 +13,7 @@ from jax import lax
 from jax.sharding import AxisType, PartitionSpec
 
 import jaxcon as jc
-from benchmarks.gpu_counts import FAMILIES, disagreement
+from benchmarks.gpu_counts import FAMILIES
 from benchmarks.ptx import DeviceFault
 from benchmarks.ptx.warps import Program
 from jaxcon.batching import trust
@@ -22,7 +22,7 @@ from jaxcon.native import cuda, device_costs
 from jaxcon.native.derived import DERIVED
 from jaxcon.staging.stages import Stages
 from tests.backends.harness import assert_same, natively
-from tests.support import close, converged, sampled
+from tests.support import close, converged, output_of, python, sampled
 
 FLOATS = "float32", "float64"
 
@@ -44,11 +44,17 @@ def for_cuda(function, *args):
     ),
 )
 def test_answers_and_gradients_are_the_cpus(name, dtype):
-    """Two problems are spoilt, so that the second link runs too."""
-    family = FAMILIES[name]
-    data = family.data(40).astype(dtype)
-    data[[5, 39]] = np.nan
-    assert np.flatnonzero(disagreement(family, data)).size <= (name == "unicycle")
+    """Two problems are spoilt, so that the second link runs. The unicycle has several minima."""
+    code = """
+import sys, numpy as np
+from benchmarks.gpu_counts import FAMILIES, disagreement
+family = FAMILIES[sys.argv[1]]
+data = family.data(40).astype(sys.argv[2])
+data[[5, 39]] = np.nan
+print(disagreement(family, data).sum())
+"""
+    process = python(code, name, dtype, JAX_ENABLE_X64=str(dtype == "float64"))
+    assert int(output_of(process)) <= (name == "unicycle")
 
 
 def test_nested_batches_over_several_rounds(launches, monkeypatch):

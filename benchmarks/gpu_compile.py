@@ -16,9 +16,9 @@ import jax
 from jax.experimental import topologies
 
 import jaxcon as jc
-from benchmarks.gpu_counts import FAMILIES, with_gradient
+from benchmarks.gpu_counts import FAMILIES, use_precision, with_gradient
 from benchmarks.ptx.assembler import resources
-from benchmarks.timing import header, row
+from benchmarks.timing import header, in_own_process, row
 
 ARCHITECTURES = [f"sm_{number}" for number in (75, 80, 86, 89, 90, 100, 120)]
 MOST_LOCAL_BYTES, PROBLEMS = 2048, 2**16
@@ -60,7 +60,7 @@ def lowered_for_a100(family, dtype):
     found = topologies.get_topology_desc("", "cuda", target_config=config, topology="1x1x1")
     sharding = jax.sharding.SingleDeviceSharding(found.devices[0])
     data = jax.ShapeDtypeStruct((PROBLEMS, *family.data(1).shape[1:]), dtype, sharding=sharding)
-    with jax.enable_x64(dtype == "float64"), jc.backend("native"):
+    with jc.backend("native"):
         return with_gradient(family).lower(data)
 
 
@@ -78,6 +78,7 @@ def copies_in_loops(compiled):
 
 def check(name, dtype):
     """The solve with its gradient."""
+    use_precision(dtype)
     lowered = lowered_for_a100(FAMILIES[name], dtype)
     kernels, copied = kernels_in(lowered.as_text()), copies_in_loops(lowered.compile().as_text())
     with ThreadPoolExecutor() as pool:
@@ -90,10 +91,9 @@ def check(name, dtype):
 
 
 def main():
-    jax.config.update("jax_platforms", "cpu")  # so that the plugin does not look for a driver
     header("family", "type", "kernels", "most local bytes", "most entries copied in a loop")
     cases = itertools.product(sys.argv[1:] or FAMILIES, ("float32", "float64"))
-    if not all([check(*case) for case in cases]):  # noqa: C419
+    if not all([in_own_process(check, *case) for case in cases]):  # noqa: C419
         raise SystemExit("A kernel takes too much local memory, or XLA copies its states.")
 
 

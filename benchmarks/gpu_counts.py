@@ -65,6 +65,12 @@ FAMILIES = {
 }
 
 
+def use_precision(dtype):
+    """For a whole process, since JAX keeps a NumPy constant in the first precision it had."""
+    jax.config.update("jax_platforms", "cpu")  # so that the plugin does not look for a driver
+    jax.config.update("jax_enable_x64", dtype == "float64")
+
+
 def with_gradient(family):
     """The gradient of a weighted sum of the answer, and the solution."""
 
@@ -78,10 +84,9 @@ def with_gradient(family):
 
 def disagreement(family, data):
     """The problems whose verdict, objective or gradient on the device is not the CPU's."""
-    with jax.enable_x64(data.dtype == np.float64):
-        slopes, expected = jax.device_get(with_gradient(family)(data))
-        with on_device():
-            own_slopes, found = jax.device_get(with_gradient(family)(data))
+    slopes, expected = jax.device_get(with_gradient(family)(data))
+    with on_device():
+        own_slopes, found = jax.device_get(with_gradient(family)(data))
     assert found.fun.dtype == data.dtype and expected.success.mean() > 0.9
     tol = expected.tol[0]
     is_same = np.isclose(found.fun, expected.fun, 100 * tol, 100 * tol, equal_nan=True)
@@ -111,8 +116,7 @@ def _grid_of_large_batch(family, dtype):
 def count(case):
     """A few warps of a large batch."""
     name, dtype = case
-    jax.config.update("jax_platforms", "cpu")  # so that the plugin does not look for a driver
-    jax.config.update("jax_enable_x64", dtype == "float64")
+    use_precision(dtype)
     family, threads = FAMILIES[name], FAMILIES[name].warps * LANES
     grid = _grid_of_large_batch(family, dtype)
     data = family.data(threads * grid.slots * family.rounds).astype(dtype)
@@ -140,7 +144,7 @@ def main():
         *(f"{m}, B" for m in memory),
     )
     cases, least = itertools.product(sys.argv[1:] or FAMILIES, ("float32", "float64")), 1
-    with multiprocessing.get_context("spawn").Pool() as pool:
+    with multiprocessing.get_context("spawn").Pool(maxtasksperchild=1) as pool:
         for cells, busy in pool.imap(count, cases):
             row(*cells)
             least = min(least, busy)

@@ -51,7 +51,8 @@ class Memory(NamedTuple):
 
 
 def _is_integer_literal(atom: Any) -> bool:
-    return isinstance(atom, Literal) and atom.aval.dtype.kind in "iu"
+    kind: Any = atom.aval
+    return isinstance(atom, Literal) and kind.dtype.kind in "iu"
 
 
 def _stated_limits(test: Any) -> Iterator[tuple[Any, int]]:

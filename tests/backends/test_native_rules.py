@@ -270,7 +270,8 @@ def test_rounded_operations_on_floats(dtype, target):
 @FLOATS
 def test_operations_of_the_library(dtype, target):
     with refused_on(target):
-        compare(by_library, *pairs_of(SPECIAL, dtype), signed_zeros=True)
+        compare(by_library, *pairs_of(SPECIAL, dtype))
+        compare(lax.rem, *pairs_of(SPECIAL, dtype), roundings=2, signed_zeros=True)
 
 
 @FLOATS

@@ -54,13 +54,13 @@ def kernels_in(program):
     return [unescaped(re.search(r'kernel_data = "([^"]*)"', unescaped(c))[1]) for c in configs]
 
 
-def lowered_for_a100(family, dtype):
+def lowered_for_a100(family, dtype, route):
     facts = " ".join(f"{name}: {value}" for name, value in A100.items())
     config = f'platform_name: "CUDA" device_description_str: "A100" gpu_device_info {{ {facts} }}'
     found = topologies.get_topology_desc("", "cuda", target_config=config, topology="1x1x1")
     sharding = jax.sharding.SingleDeviceSharding(found.devices[0])
     data = jax.ShapeDtypeStruct((PROBLEMS, *family.data(1).shape[1:]), dtype, sharding=sharding)
-    with jc.backend("native"):
+    with jc.backend(route):
         return with_gradient(family).lower(data)
 
 
@@ -77,9 +77,11 @@ def copies_in_loops(compiled):
 
 
 def check(name, dtype):
-    """The solve with its gradient."""
+    """The solve with its gradient. The XLA route takes minutes, so only one type is compiled."""
     use_precision(dtype)
-    lowered = lowered_for_a100(FAMILIES[name], dtype)
+    if dtype == "float32":
+        lowered_for_a100(FAMILIES[name], dtype, "xla").compile()
+    lowered = lowered_for_a100(FAMILIES[name], dtype, "native")
     kernels, copied = kernels_in(lowered.as_text()), copies_in_loops(lowered.compile().as_text())
     with ThreadPoolExecutor() as pool:
         used = list(

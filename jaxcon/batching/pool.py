@@ -89,10 +89,8 @@ def routes(fn: Callable[..., Any], *args: PyTree, **kwargs: PyTree) -> list[Rout
     finally:
         _noted_routes.reset(token)
     calls = [e.params for e in nested_equations(traced.eqns) if e.primitive is _pooled]
-    found, largest = (
-        [],
-        max((p["size"] or 1 for p in calls if isinstance(p["size"], int)), default=1),
-    )
+    largest = max((p["size"] or 1 for p in calls if isinstance(p["size"], int)), default=1)
+    found = []
     for note in noted:
         # A jitted function is traced once, and may be called for batches of several sizes.
         own = [(p["task"], p["size"]) for p in calls if p["choice"] is note]

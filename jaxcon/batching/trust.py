@@ -19,7 +19,6 @@ from typing import Any
 
 import jax
 
-from jaxcon.batching.ranks import shared_doubt
 from jaxcon.caching import store
 from jaxcon.native.cuda import CHECKED_JAX
 
@@ -39,8 +38,24 @@ def has_gpu() -> bool:
 
 @cache
 def distrust() -> str | None:
-    """Why they may not, or None. All the processes of one program get the same answer."""
-    return shared_doubt(_own_doubt())
+    """Why they may not, or None.
+
+    The processes of one program might hang if they compiled it apart. They cannot vote, since some
+    may never solve. So all take XLA, or all are asked to take the kernels and must.
+    """
+    if jax.process_count() == 1:
+        return _own_doubt()
+    if not os.environ.get(_SETTING):
+        return (
+            "the processes of this program must all take one route (for the GPU kernels, "
+            f"set {_SETTING}=once in all of them)"
+        )
+    if doubt := _own_doubt():
+        raise RuntimeError(
+            f"The other processes of this program use jaxcon's GPU kernels, but here {doubt}. "
+            f"Unset {_SETTING} in all of them, and they will all take XLA."
+        )
+    return None
 
 
 def _own_doubt() -> str | None:

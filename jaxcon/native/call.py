@@ -108,10 +108,8 @@ def _launch(task: Task, size: int | None, given: Operands, plan: Plan, kernel: C
     scratch = [] if given.status_leaf is not None else [jax.ShapeDtypeStruct((reserved,), np.uint8)]
 
     def launch(operands: Sequence[Array], earlier: list[Array]) -> list[Array]:
-        inputs, results = (
-            [*(operands[hole] for hole in kernel.reads), *kernel.constants],
-            task.results(size),
-        )
+        inputs = [*(operands[hole] for hole in kernel.reads), *kernel.constants]
+        results = task.results(size)
         aliases = {len(inputs) + number: number for number in range(len(earlier))}
         call = jax.ffi.ffi_call(TARGET, results + scratch, input_output_aliases=aliases)
         return list(call(*inputs, *earlier, kernel=carried))[: len(results)]

@@ -88,10 +88,8 @@ def _kernel(link: Link, given: Operands) -> Kernel:
 
 def _open_problems(status: Array) -> tuple[Array, Array]:
     """Their numbers, side by side so that they fill whole warps, and their count."""
-    is_open, size = status.reshape(-1) != 0, status.size
-    counts = jnp.cumsum(is_open, dtype=COUNT)
-    places, numbers = jnp.where(is_open, counts - 1, size), jnp.arange(size, dtype=COUNT)
-    return numbers.at[places].set(numbers, mode="drop"), counts[-1]
+    is_open = status.reshape(-1) != 0
+    return jnp.flatnonzero(is_open, size=is_open.size).astype(COUNT), is_open.sum(dtype=COUNT)
 
 
 def _launches(
@@ -103,9 +101,8 @@ def _launches(
     earlier: list[Array],
 ) -> list[Array]:
     """Round by round, and in each phase by phase, until no thread has a ticket left."""
-    queue, count = (
-        _open_problems(earlier[task.status_leaf]) if earlier else (np.zeros(1, COUNT), size or 1)
-    )
+    everything = np.zeros(1, COUNT), size or 1
+    queue, count = _open_problems(earlier[task.status_leaf]) if earlier else everything
     capacity, threads = grid.threads * grid.slots, jnp.arange(grid.threads, dtype=COUNT)
     results = earlier or [lax.empty(kind.shape, kind.dtype) for kind in task.results(size)]
     states = lax.empty((max(capacity * kernel.state_bytes, 1),), np.uint8)

@@ -14,6 +14,8 @@ from jaxcon.native.tensors import Builder, Tensor, stored_type
 class Variable:
     """Each entry of a small one has a buffer to itself, so that an unused entry costs nothing."""
 
+    start: Index = 0  # its place in its buffers
+
     def __init__(self, builder: Builder, kind: Any) -> None:
         self.builder, self.shape, self.dtype = builder, kind.shape, stored_type(kind)
         self.is_small = builder.is_small(self.shape)
@@ -25,10 +27,10 @@ class Variable:
         graph = self.builder.graph
         contents = [graph.contents(buffer) for buffer in self.buffers]
         if self.is_small:
-            nodes = [graph.load(one, None, 0) for one in contents]
+            nodes = [graph.load(one, *address(self.start)) for one in contents]
             self.last_read = self.builder.entries(self.shape, self.dtype, nodes)
         else:
-            self.last_read = self.builder.stored(contents[0], self.shape, final)
+            self.last_read = self.builder.stored(contents[0], self.shape, final, self.start)
         return self.last_read
 
     def adopt(self, tensor: Tensor, mask: Node | None) -> None:
@@ -45,15 +47,17 @@ class Variable:
                 store.mask = mask
 
     def write(self, tensor: Tensor, mask: Node | None = None) -> None:
-        if not self.is_small and tensor.nodes:  # It was written out.
+        graph, start = self.builder.graph, self.start
+        if self.is_small:
+            for buffer, node in zip(self.buffers, self.builder.nodes(tensor), strict=True):
+                graph.store(buffer, *address(start), node, mask)
+        elif tensor.nodes:  # It was written out.
             for place, node in enumerate(tensor.nodes):
-                self.builder.graph.store(self.buffers[0], None, place, node, mask)
-            return
-        if not self.is_small:
-            self.builder.write(self.buffers[0], tensor, lambda p: raveled(p, self.shape), mask)
-            return
-        for buffer, node in zip(self.buffers, self.builder.nodes(tensor), strict=True):
-            self.builder.graph.store(buffer, None, 0, node, mask)
+                graph.store(self.buffers[0], *address(start + place), node, mask)
+        else:
+            self.builder.write(
+                self.buffers[0], tensor, lambda p: start + raveled(p, self.shape), mask
+            )
 
 
 def variables_from(builder: Builder, firsts: Sequence[Tensor]) -> list[Variable]:

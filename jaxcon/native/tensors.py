@@ -149,11 +149,14 @@ class Builder:
         buffer = Buffer(dtype, 0, False, self.graph.root, ("operands", number))
         return Node("contents", (), dtype, False, self.graph.root, 0, buffer)
 
-    def stored(self, contents: Node, shape: Shape, settled: bool = True) -> Tensor:
+    def stored(
+        self, contents: Node, shape: Shape, settled: bool = True, start: Index = 0
+    ) -> Tensor:
         def load(flat: Index) -> Node:
-            return self.graph.load(contents, *address(flat))
+            return self.graph.load(contents, *address(start + flat))
 
-        return from_flat(shape, contents.dtype, load, settled=settled, buffer=contents.detail)
+        whole = contents.detail if isinstance(start, int) and start == 0 else None
+        return from_flat(shape, contents.dtype, load, settled=settled, buffer=whole)
 
     def filled(self, shape: Shape, value: Node) -> Tensor:
         cost = 0 if value.op == "constant" else math.inf

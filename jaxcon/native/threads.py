@@ -10,12 +10,12 @@ from typing import Any
 
 import numpy as np
 
-from jaxcon.native.ir.index import Affine, Index, address, raveled
+from jaxcon.native.ir.index import Affine
 from jaxcon.native.ir.nodes import BOOL, INDEX, Node
 from jaxcon.native.ir.targets import BLOCK, THREAD, THREADS, Device
 from jaxcon.native.kernel import Cell, KernelWriter
 from jaxcon.native.mutable import Variable, update
-from jaxcon.native.tensors import Builder, Tensor, from_flat
+from jaxcon.native.tensors import Builder
 from jaxcon.staging.stages import Stages
 
 COUNT = np.dtype(np.int32)
@@ -27,8 +27,6 @@ _HOISTED_ENTRIES = range(64, 1024)
 class _State(Variable):
     """It has a place for each problem of a round. `start` is that of the one in hand."""
 
-    start: Index = 0
-
     def __init__(self, builder: Builder, kind: Any) -> None:
         super().__init__(builder, kind)
         for buffer in self.buffers:
@@ -38,29 +36,6 @@ class _State(Variable):
         """For the problem in this lane of that block of problems."""
         start = self.builder.graph.node("state_start", (block,), INDEX, self.dtype.itemsize)
         self.start = Affine(0, {start: (1, np.iinfo(COUNT).max)})
-
-    def read(self, final: bool = False) -> Tensor:
-        graph, start = self.builder.graph, self.start
-        contents = [graph.contents(buffer) for buffer in self.buffers]
-
-        def load(flat: Index, number: int = 0) -> Node:
-            return graph.load(contents[number], *address(start + flat))
-
-        if self.is_small:
-            nodes = [load(0, number) for number in range(len(contents))]
-            self.last_read = self.builder.entries(self.shape, self.dtype, nodes)
-        else:
-            self.last_read = from_flat(self.shape, self.dtype, load, settled=final)
-        return self.last_read
-
-    def write(self, tensor: Tensor, mask: Node | None = None) -> None:
-        if not self.is_small:
-            self.builder.write(
-                self.buffers[0], tensor, lambda p: self.start + raveled(p, self.shape)
-            )
-            return
-        for buffer, node in zip(self.buffers, self.builder.nodes(tensor), strict=True):
-            self.builder.graph.store(buffer, *address(self.start), node)
 
 
 class Threads(KernelWriter):

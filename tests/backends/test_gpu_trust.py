@@ -1,6 +1,5 @@
 """The self-check that comes before the first launch on a GPU."""
 
-import socket
 import sys
 import warnings
 from pathlib import Path
@@ -15,7 +14,7 @@ from jaxcon.batching import routes, trust
 from jaxcon.caching import store
 from jaxcon.native import cuda
 from tests.backends.test_cuda import clipped, for_cuda
-from tests.support import close, converged, output_of, python
+from tests.support import close, converged
 
 PASSES = "print('passed')"
 
@@ -125,37 +124,15 @@ def test_a_gpu_that_admits_one_process_is_checked_in_this_one(doubt, monkeypatch
     assert "ZeroDivisionError" in doubt("print('unavailable')")  # It would spoil this process too.
 
 
-RANK = """
-import sys, jax
-address, rank = sys.argv[1], int(sys.argv[2])
-jax.distributed.initialize(address, 2, rank, coordinator_bind_address=address)
-from jax.experimental.multihost_utils import sync_global_devices
-from jaxcon.batching import ranks
-print(ranks.shared_doubt([None, "it failed"][rank]))
-ranks._KEY = "both pass/"
-print(ranks.shared_doubt(None))
-ranks._KEY, ranks._WAITING_SECONDS = "late/", 0.2
-rank or print(ranks.shared_doubt(None))
-sync_global_devices("decided")
-try:
-    rank and ranks.shared_doubt("it failed")
-except RuntimeError as error:
-    print(error)
-"""
+@pytest.mark.parametrize("trial", [PASSES, "1 / 0"])
+def test_several_processes_all_take_xla_whatever_their_checks_would_say(doubt, monkeypatch, trial):
+    monkeypatch.setattr(jax, "process_count", lambda: 2)
+    assert "JAXCON_GPU_CHECK=once" in doubt(trial)
 
 
-def test_all_processes_take_one_route_and_none_waits_for_ever():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        address = f"127.0.0.1:{probe.getsockname()[1]}"
-    processes = [python(RANK, address, rank) for rank in range(2)]
-    try:
-        first, second = (
-            [line for line in output_of(p).splitlines() if not line.startswith("[Gloo]")]
-            for p in processes
-        )
-    finally:
-        for process in processes:
-            process.kill()
-    assert first[0].endswith("it failed") and first[:2] == second[:2] == [first[0], "None"]
-    assert first[2] == "None" and "JAXCON_BACKEND=xla" in second[2]
+def test_several_processes_that_ask_for_kernels_get_them_or_an_error(doubt, monkeypatch):
+    monkeypatch.setattr(jax, "process_count", lambda: 2)
+    monkeypatch.setenv("JAXCON_GPU_CHECK", "once")
+    assert doubt(PASSES) is None
+    with pytest.raises(RuntimeError, match=r"ZeroDivisionError.*Unset JAXCON_GPU_CHECK"):
+        doubt("1 / 0")

@@ -25,10 +25,8 @@ def write_module(graph: Graph, target: Target) -> Module:
     for step in writer.plan.steps:
         writer.write(step)
     live_bytes = 0 if target.has_library else most_live_bytes(writer.plan.steps)
-    head, declarations = (
-        target.head(graph.width, list(writer.outside)),
-        writer.declarations.values(),
-    )
+    head = target.head(graph.width, list(writer.outside))
+    declarations = writer.declarations.values()
     text = "\n".join([*head, *writer.lines, "ret void\n}", *declarations, *target.tail(live_bytes)])
     return Module(text, writer.plan.scratch_bytes, writer.plan.state_bytes, live_bytes)
 

@@ -37,27 +37,32 @@ OPERATORS = {
     ast.USub: operator.neg,
     ast.UAdd: operator.pos,
 }
-FUNCTIONS = {name: getattr(jnp, name) for name in ("exp", "log", "log10", "sqrt", "sin", "cos")}
-FUNCTIONS |= {"abs": jnp.abs, "sqr": lambda a: a**2, "power": lambda a, k: a ** round(k)}
+FUNCTIONS = {name: name for name in ("exp", "log", "log10", "sqrt", "sin", "cos")}
+POWERS = {"abs": abs, "sqr": lambda a: a**2, "power": lambda a, k: a ** round(k)}
 
 
-def evaluate(node, values):
+def evaluate(node, values, library=jnp):
+    own = partial(evaluate, values=values, library=library)
     match node:
         case ast.Constant(number):
             return number
         case ast.Name(name):
             return values[name]
         case ast.UnaryOp(sign, operand):
-            return OPERATORS[type(sign)](evaluate(operand, values))
+            return OPERATORS[type(sign)](own(operand))
         case ast.BinOp(left, sign, right):
-            return OPERATORS[type(sign)](evaluate(left, values), evaluate(right, values))
+            return OPERATORS[type(sign)](own(left), own(right))
         case ast.Call(ast.Name(name), arguments):
-            return FUNCTIONS[name](*(evaluate(argument, values) for argument in arguments))
+            return (POWERS.get(name) or getattr(library, FUNCTIONS[name]))(*map(own, arguments))
     raise ValueError(f"{ast.unparse(node)} is no formula.")
 
 
+def parsed(formula):
+    return ast.parse(formula.strip(), mode="eval").body
+
+
 def as_function(formulas, names):
-    trees = [ast.parse(formula.strip(), mode="eval").body for formula in formulas]
+    trees = list(map(parsed, formulas))
 
     def function(x):
         values = dict(zip(names, x, strict=True))

@@ -35,6 +35,7 @@ def minimize(
     verbose: bool = False,
     callback: Callable[[Progress], bool | None] | None = None,
     starts: int = 1,
+    samples: int = 0,
     key: Any = None,
     on_failure: str = "zero",
 ) -> Solution:
@@ -49,7 +50,8 @@ def minimize(
         constraints: One or several of `Equality`, `Inequality` and sets. They hold at the answer.
         solver: By default, the best one for the problem's structure and size.
         tol: The limit on the KKT residuals: by default 1e-8 in float64 and 1e-5 in float32.
-        max_steps: By default 300 for the second-order solvers, and more for the others.
+        max_steps: By default 300 for the second-order solvers, and more for the others. With
+            an `Integer` it counts nodes: by default 100,000, or 1,000 with `history`.
         warm_start: An earlier `Solution`, whose point and multipliers are used in place of `x0`.
         history: Keep every iterate, in `Solution.history`.
         has_aux: `fun` returns `(value, aux)`, and `aux` at the answer goes in `Solution.aux`.
@@ -60,6 +62,8 @@ def minimize(
             the solve ends with `Status.STOPPED`.
         starts: Solve from `x0` and from other points that cover the domain, so many in all, as one
             batch, and return the best `Solution`.
+        samples: Evaluate the functions at so many points that cover the domain, and take the other
+            starts from the best of them that lie apart. There is then at least one beside `x0`.
         key: A JAX random key for those points. Without one they are the same every time.
         on_failure: What a problem that did not converge gives. `"zero"` is its last point, with
             no derivative. `"keep"` differentiates the KKT conditions at that point. `"nan"` makes
@@ -72,7 +76,7 @@ def minimize(
         args,
         domain,
         constraints,
-        Settings(solver, max_steps, history, verbose, callback, starts, on_failure),
+        Settings(solver, max_steps, history, verbose, callback, starts, on_failure, samples),
         key,
         tol,
         scale,
@@ -98,6 +102,7 @@ def maximize(
     verbose: bool = False,
     callback: Callable[[Progress], bool | None] | None = None,
     starts: int = 1,
+    samples: int = 0,
     key: Any = None,
     on_failure: str = "zero",
 ) -> Solution:
@@ -108,7 +113,7 @@ def maximize(
         args,
         domain,
         constraints,
-        Settings(solver, max_steps, history, verbose, callback, starts, on_failure),
+        Settings(solver, max_steps, history, verbose, callback, starts, on_failure, samples),
         key,
         tol,
         scale,
@@ -135,6 +140,7 @@ def least_squares(
     verbose: bool = False,
     callback: Callable[[Progress], bool | None] | None = None,
     starts: int = 1,
+    samples: int = 0,
     key: Any = None,
     loss: str = "linear",
     loss_scale: Any = 1.0,
@@ -156,7 +162,7 @@ def least_squares(
         args,
         domain,
         constraints,
-        Settings(solver, max_steps, history, verbose, callback, starts, on_failure),
+        Settings(solver, max_steps, history, verbose, callback, starts, on_failure, samples),
         key,
         tol,
         scale,

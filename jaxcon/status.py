@@ -38,6 +38,8 @@ class Reason(IntEnum):
     KINK = -5
     BRANCH = -6
     REWRITTEN = -7
+    NO_WHOLE_POINT = -8
+    OPEN_NODES = -9
 
 
 class Fault(NamedTuple):
@@ -130,6 +132,14 @@ EXPLANATIONS = {
     Reason.REWRITTEN: (
         "x solves the problem with its kinks lifted or its complex numbers split, but your own "
         "functions do not agree there. Start elsewhere, or use float64."
+    ),
+    Reason.NO_WHOLE_POINT: (
+        "No whole numbers were found that meet the constraints; x is the rounded answer of the "
+        "relaxation. If the constraints are convex, there are none."
+    ),
+    Reason.OPEN_NODES: (
+        "x is the best whole point found, but some nodes of the search could not be solved or "
+        "kept, so a better one may exist. Narrow the bounds, or use float64."
     ),
 }
 NOT_SYMMETRIC = (

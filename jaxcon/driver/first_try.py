@@ -71,7 +71,7 @@ def stages(program: Program, settings: Settings, start: Start, kind: type[Attemp
 
     def finish(carry: _Carry) -> Outcome:
         attempt = kind(program.restated(carry.scaling))
-        verdict, newton, is_strict, factors = attempt.finding(carry.state)
+        verdict, newton, is_strict, factors, piece = attempt.finding(carry.state)
         settled = is_strict & (carry.trials > 0) & is_beyond_doubt(verdict, newton, carry.length)
         is_stopped = carry.shown is not None and carry.shown.status == int(Status.STOPPED)
         status = first_status(
@@ -82,7 +82,7 @@ def stages(program: Program, settings: Settings, start: Start, kind: type[Attemp
         history, floor = carry.shown and carry.shown.history, carry.scaling.floor
         steps, false = carry.steps, jnp.asarray(False)
         found = Outcome(verdict.iterate, status, steps, history, floor, Fault.of(), false)
-        return found._replace(factors=factors)
+        return found._replace(factors=factors, piece=piece)
 
     return Loop(begin, lambda carry: carry.goes_on, advance, finish)
 

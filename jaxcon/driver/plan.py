@@ -15,6 +15,7 @@ from jaxcon.driver.reductions.stated_sets import SetsToRows
 from jaxcon.driver.searches.base import Search
 from jaxcon.driver.searches.branches import Branches
 from jaxcon.driver.searches.direct import Direct
+from jaxcon.driver.searches.integers.search import Integers
 from jaxcon.driver.searches.regions import Regions
 from jaxcon.driver.settings import Settings
 from jaxcon.reading.problem import Problem
@@ -30,7 +31,7 @@ REDUCTIONS: tuple[type[Reduction], ...] = (
     SureLifting,
 )
 # The first that applies is taken.
-SEARCHES: tuple[type[Search], ...] = (Branches, Regions, Direct)
+SEARCHES: tuple[type[Search], ...] = (Integers, Branches, Regions, Direct)
 
 
 @jax.tree_util.register_dataclass

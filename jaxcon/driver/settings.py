@@ -25,6 +25,7 @@ class Settings(NamedTuple):
     callback: Callable[..., Any] | None = None
     starts: int = 1
     on_failure: str = "zero"
+    samples: int = 0
     layout: Layout | None = None  # of the user's variables, which come first in every problem
     has_barrier: bool = False  # as the solver's method has
     limits_tries: bool = True  # `max_steps` bounds a first try too, whose steps may be far cheaper
@@ -76,7 +77,12 @@ class Settings(NamedTuple):
             raise ValueError(
                 f"There is no on_failure={self.on_failure!r}. Use one of {_FAILURE_POLICIES}."
             )
-        return self._replace(verbose=bool(self.verbose))
+        if not (isinstance(self.samples, numbers.Integral) and self.samples >= 0):
+            raise ValueError(
+                f"samples must be a Python integer, zero or more, not {self.samples!r}."
+            )
+        # The first start is `x0`, so the best sample needs a second.
+        return self._replace(verbose=bool(self.verbose), starts=max(starts, 1 + bool(self.samples)))
 
 
 def has_derivative(on_failure: str, status: Array) -> Flag:

@@ -62,7 +62,7 @@ def _run(static: tuple[Settings, Any], plan: Plan, guess: Guess, tol: Any, key: 
     settings, reaches = static[0], static[1] or [max(Reach)] * len(plan.ways)
     guess, tol = frozen((guess, tol))
     from_one = partial(_by_each_way, settings, reaches, plan, tol)
-    solution = best_of_starts(from_one, plan.written, guess, settings.starts, key)
+    solution = best_of_starts(from_one, plan.written, guess, settings, key)
     if plan.with_aux is None:
         return solution
     x = plan.written.layout.in_parts(solution.x)
@@ -111,6 +111,8 @@ def _by_way(
 ) -> Solution:
     program = Program(frozen(way.problem), tol)
     start = frozen(way).forward(guess, tol)
+    if settings.max_steps is None:
+        settings = settings._replace(max_steps=way.search.default_steps(settings))
     settings = settings.with_defaults(program, start.warm is not None)
     _note(written, way, [])
     work, methods = way.search.work(program, settings, start, reach)

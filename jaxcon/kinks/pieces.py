@@ -10,6 +10,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.extend.core import JaxprEqn, Literal
 
@@ -98,6 +99,29 @@ def _cannot_kink(code: Code) -> set[int]:
     return found
 
 
+def _identities(code: Code) -> set[int]:
+    """The ids of each `where(x == 0, 0, x)`, by which a sort or a search drops the sign of zero.
+
+    It changes no value, but would hide the slope at zero.
+    """
+    makers = {id(equation.outvars[0]): equation for equation in code.equations if equation.outvars}
+
+    def operands(atom: Any, name: str) -> Sequence[Any]:
+        maker = makers.get(id(atom))
+        return maker.invars if maker and maker.primitive.name == name else [None, None]
+
+    def is_zero(atom: Any) -> bool:
+        atom = operands(atom, "broadcast_in_dim")[0] or atom
+        return isinstance(atom, Literal) and not np.any(atom.val)
+
+    def is_identity(test: Any, value: Any, other: Any) -> bool:
+        tested, against = operands(test, "eq")
+        return tested is value and is_zero(against) and is_zero(other)
+
+    selects = (e for e in code.equations if e.primitive.name == "select_n" and len(e.invars) == 3)
+    return {id(equation) for equation in selects if is_identity(*equation.invars)}
+
+
 def may_have_kinks(code: Code) -> bool:
     """A quick look, which does not ask what depends on the variables."""
     smooth = _cannot_kink(code)
@@ -137,9 +161,13 @@ class Pass:
         return self._run(code, [*constants, *operands])
 
     def _run(self, code: Code, inputs: Sequence[Any]) -> list[Any]:
-        return code.run(inputs, partial(self._apply, _cannot_kink(code)))
+        return code.run(inputs, partial(self._apply, _cannot_kink(code), _identities(code)))
 
-    def _apply(self, smooth: set[int], equation: JaxprEqn, operands: list[Any]) -> Sequence[Any]:
+    def _apply(
+        self, smooth: set[int], identities: set[int], equation: JaxprEqn, operands: list[Any]
+    ) -> Sequence[Any]:
+        if id(equation) in identities:
+            return [operands[1]]
         name, moving = equation.primitive.name, [isinstance(item, _Moving) for item in operands]
         if name == "stop_gradient" or not any(moving):
             return bind(equation, [_value(item) for item in operands])

@@ -105,6 +105,7 @@ class Structure:
     may_have_kinks: bool = False
     sparsity: Any = None
     rollouts: Any = None  # if it rolls states out by `scan`
+    cells: Any = None  # if it reads a table: the structure in a cell, and the rows that are walls
     stops_at_kinks: bool = False  # a search over regions goes on from there
     is_lifted: bool = False  # its variables are a pair: the user's, and those that stand for kinks
     custom_sets: Any = None  # their fingerprints, since their methods may read anything

@@ -5,6 +5,7 @@ from jaxcon.sets.base import Set
 from jaxcon.sets.equality import LinearEquality
 from jaxcon.sets.factors import Cholesky, Orthogonal
 from jaxcon.sets.inequality import LinearInequality
+from jaxcon.sets.integer import Integer
 from jaxcon.sets.interval import HalfLine, Interval, Real
 from jaxcon.sets.matrices import Correlation, PositiveDefinite
 from jaxcon.sets.ordered import Ordered
@@ -16,6 +17,7 @@ __all__ = [
     "Cholesky",
     "Correlation",
     "HalfLine",
+    "Integer",
     "Interval",
     "LinearEquality",
     "LinearInequality",

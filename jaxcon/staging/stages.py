@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 from jax import lax
 from jax.extend.core import JaxprEqn
 
@@ -18,6 +19,10 @@ class Loop(NamedTuple):
     running: Callable[[PyTree], PyTree]
     advance: Callable[[PyTree], PyTree]
     finish: Callable[[PyTree], PyTree]
+
+    @staticmethod
+    def of_no_steps(result: Callable[[], PyTree]) -> "Loop":
+        return Loop(result, lambda _: jnp.asarray(False), lambda state: state, lambda state: state)
 
     def __call__(self) -> PyTree:
         # A weak type in the state would have JAX trace the step twice.

@@ -12,6 +12,7 @@ from jax import Array
 from jaxcon.arrays import is_traced
 from jaxcon.reading.problem import Condition, Problem, Structure
 from jaxcon.sets import Cholesky, LinearEquality, LinearInequality, Ordered, Polygon, Set, Simplex
+from jaxcon.sets.integer import Integer
 from jaxcon.sets.interval import Box
 from jaxcon.staging.code import Traced
 from jaxcon.staging.degree import degrees
@@ -50,6 +51,8 @@ def _is_polyhedron(region: Set | None) -> bool:
 
 
 def _may_fix(region: Set | None, dtype: Any) -> bool:
+    if isinstance(region, Integer):
+        return True
     if _is_custom(region) or not isinstance(region, Box):
         has_bounds = region is not None and type(region).bounds is not Set.bounds
         return has_bounds and not isinstance(region, Simplex)

@@ -19,6 +19,7 @@ from jaxcon.driver.guess import Guess
 from jaxcon.driver.reductions.base import Reduction
 from jaxcon.driver.settings import Settings
 from jaxcon.kinks.lifting import Lifted, lift
+from jaxcon.kinks.tables import suits_a_walk
 from jaxcon.reading.problem import Condition, Goal, Problem
 from jaxcon.solution import Multipliers
 from jaxcon.staging.recipes import Recipe
@@ -53,6 +54,9 @@ class Lifting(Reduction):
         if not is_general or problem.goal is Goal.ROOT or problem.structure.is_lifted:
             return None
         if (found := lift(problem, cls.only_sure)) is None:
+            return None
+        # A table's slope has either sign, so a kink inside its coordinates is better as a wall.
+        if not found.is_sure and settings.solver is None and suits_a_walk(problem):
             return None
         must_factor = settings.solver is not None or problem.is_equilibrium
         analysed, fits = with_structure(found.problem, must_factor or None), []

@@ -50,6 +50,18 @@ class Search(ABC):
     @abstractmethod
     def work(self, program: Program, settings: Settings, guess: Guess, reach: Reach) -> Work: ...
 
+    def default_steps(self, settings: Settings) -> int | None:
+        """None leaves the limit to the solver."""
+        return None
+
+    def solved(self, program: Program, settings: Settings, start: Start) -> Outcome:
+        """The whole search, by its robust solver, as part of another."""
+        return loop.stages(program, settings, start)()
+
+    def widened(self, problem: Problem, outcome: Outcome, tol: Any) -> Outcome:
+        """An outcome of one smooth solve, in the form of this search's own."""
+        return outcome
+
     def smooth(self, problem: Problem, piece: PyTree, tol: Any) -> Problem:
         """The smooth problem that an outcome with this `piece` solves. Its rows are that one's."""
         return problem

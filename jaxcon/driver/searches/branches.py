@@ -62,6 +62,14 @@ class Branches(Search):
         rounds = deferred(_rounds, program, settings, guess, branches=self)
         return Work(Chain.of(rounds), type(settings.solver).__name__)
 
+    def solved(self, program: Program, settings: Settings, start: Start) -> Outcome:
+        return _rounds(program, settings, start, self)()
+
+    def widened(self, problem: Problem, outcome: Outcome, tol: Any) -> Outcome:
+        pairs = sum(c.function.outputs[0].size for c in problem.conditions if c.is_paired)
+        own = self.inner.widened(problem, outcome, tol)
+        return own._replace(piece=(jnp.ones(pairs, bool), own.piece))
+
     def smooth(self, problem: Problem, piece: PyTree, tol: Any) -> Problem:
         return self.inner.smooth(_on_branch(problem, piece[0]), piece[1], tol)
 

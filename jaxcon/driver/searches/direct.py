@@ -74,10 +74,6 @@ class Direct(Search):
             chain = Chain.of(tried) if reach < Reach.ROBUST else Chain.of(tried, robust)
         return Work(chain, f"{purpose}, and {name} where that fails{remark}")
 
-    def widened(self, problem: Problem, outcome: Outcome, tol: Any) -> Outcome:
-        """In the form that `resume` gives."""
-        return outcome
-
     def resume(self, problem: Problem, settings: Settings, last: Outcome, tol: Any) -> Outcome:
         """As one round of an outer search."""
         program = Program(problem, tol)

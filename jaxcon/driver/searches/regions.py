@@ -16,20 +16,23 @@ from jax import Array
 
 from jaxcon.arrays import Flag, PyTree, Scalar, Vector, choose, eps, frozen, largest, probe, tiny
 from jaxcon.batching.pool import pooled
-from jaxcon.driver import loop
+from jaxcon.driver import first_try, loop
 from jaxcon.driver.guess import Guess
 from jaxcon.driver.loop import Outcome
 from jaxcon.driver.reach import Reach
 from jaxcon.driver.searches.base import Search, Work, deferred, solve_piece
-from jaxcon.driver.searches.direct import Direct, analysed
+from jaxcon.driver.searches.direct import Direct, analysed, has_effects
 from jaxcon.driver.settings import Settings
 from jaxcon.kinks.crossing import SAME_NORMAL, Crossing, find_crossing, near_kinks, weakly_held
 from jaxcon.kinks.norms import nearest_tip, tips_among, with_radii
 from jaxcon.kinks.regions import decisions_at, on_region, region_at, regional_structure
+from jaxcon.kinks.tables import suits_a_walk
 from jaxcon.linalg.hull import Hull
 from jaxcon.reading.problem import Goal, Problem, Structure
+from jaxcon.solvers.first_try.cells import CellWalk
 from jaxcon.solvers.interior_point.solver import OnRegion
-from jaxcon.solvers.shared.method import Method
+from jaxcon.solvers.shared.method import Method, Start
+from jaxcon.staging.recipes import Recipe
 from jaxcon.staging.stages import Loop
 from jaxcon.staging.task import Chain
 from jaxcon.standard_form.models import Model, with_jacobian
@@ -110,19 +113,32 @@ class Regions(Search):
             return None
         if (found := regional_structure(problem)) is None:
             return None
-        problem = analysed(problem, settings)
-        return cls(*found), replace(
-            problem, structure=replace(problem.structure, stops_at_kinks=True)
-        )
+        problem, (regional, switches) = analysed(problem, settings), found
+        structure = replace(problem.structure, stops_at_kinks=True)
+        is_watched = settings.history or settings.calls_back or has_effects(problem)
+        if not is_watched and structure.sparsity is None and suits_a_walk(problem, len(switches)):
+            structure = replace(structure, cells=(replace(regional, sparsity=None), switches))
+        return cls(*found), replace(problem, structure=structure)
 
     def __str__(self) -> str:
         return "a search from region to region"
 
     def work(self, program: Program, settings: Settings, guess: Guess, reach: Reach) -> Work:
+        if program.structure.cells and not (program.cones or program.has_pivots):
+            tried = deferred(first_try.stages, program, settings, guess, kind=CellWalk)
+            tried = tried.then(Recipe.of(_with_site, program.arguments[1]))
+            robust = deferred(_all_at_once, program, settings, guess, regions=self)
+            chain = Chain.of(tried) if reach < Reach.ROBUST else Chain.of(tried, robust)
+            return Work(
+                chain, f"{CellWalk.purpose}, and InteriorPoint on each region where that fails"
+            )
         chain, methods = Direct().work(program, settings, guess, reach)
         make = _rounds if reach >= Reach.ROUNDS else _no_rounds
         rounds = deferred(make, program, settings, pooled(chain), regions=self)
         return Work(Chain.of(rounds), f"{methods}, and InteriorPoint on each region")
+
+    def solved(self, program: Program, settings: Settings, start: Start) -> Outcome:
+        return _rounds(program, settings, super().solved(program, settings, start), self)()
 
     def smooth(self, problem: Problem, piece: PyTree, tol: Any) -> Problem:
         still = frozen(problem)
@@ -169,15 +185,24 @@ def _rounds(program: Program, settings: Settings, first: Outcome, regions: Regio
     return _Rounds(regions, program.arguments[0], program.tol, settings, first).stages()
 
 
+def _with_site(tol: Any, walked: Outcome) -> Outcome:
+    return walked._replace(
+        piece=_Site(walked.piece, jnp.asarray(tol, walked.floor.dtype), walked.floor)
+    )
+
+
+def _all_at_once(program: Program, settings: Settings, start: Start, regions: Regions) -> Loop:
+    return Loop.of_no_steps(lambda: regions.solved(program, settings, start))
+
+
 def _no_rounds(program: Program, settings: Settings, first: Outcome, regions: Regions) -> Loop:
     """Only the look at whether any is needed."""
 
-    def finish(search: _Search) -> Outcome:
-        status = search.outcome.status
-        return search.outcome._replace(status=Reach.ROUNDS.asked_for(status == RUNNING, status))
+    def looked() -> Outcome:
+        found = _rounds(program, settings, first, regions).begin().outcome
+        return found._replace(status=Reach.ROUNDS.asked_for(found.status == RUNNING, found.status))
 
-    begin = _rounds(program, settings, first, regions).begin
-    return Loop(begin, lambda _: jnp.asarray(False), lambda search: search, finish)
+    return Loop.of_no_steps(looked)
 
 
 def _distant(problem: Problem, x: Vector, floor: Vector) -> Any:

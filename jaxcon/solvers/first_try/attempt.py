@@ -30,6 +30,7 @@ class Finding(NamedTuple):
     newton: NewtonStep
     is_strict: Flag  # the active set is clear, and the curvature within it is positive
     factors: KeptFactors | None = None  # for the derivative
+    piece: Any = None  # as in `Outcome`
 
 
 class Attempt(ABC):

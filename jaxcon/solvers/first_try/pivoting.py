@@ -33,6 +33,12 @@ class Pivoted(NamedTuple):
     multiplier: Scalar  # that it has so far
     has_failed: Flag  # that row can be met by no step
 
+    @property
+    def multipliers(self) -> Vector:
+        """After a failure, they lie far out along the ray that shows the conflict."""
+        is_driven = jnp.arange(self.held.size, dtype=jnp.int32) == self.driven
+        return jnp.where(self.held != 0, -self.outputs, jnp.where(is_driven, self.multiplier, 0))
+
 
 def pivoted(
     column_of: Callable[[Array], Vector],
@@ -41,11 +47,15 @@ def pivoted(
     guess: Vector,
     is_sound: Flag,
     size: int,
+    slack: Vector | float = 0.0,
 ) -> Pivoted:
-    """One round of pivots, from the working set `guess`. There are `size` variables."""
+    """One round of pivots, from the working set `guess`.
+
+    There are `size` variables, and a row may be violated by its `slack`.
+    """
     (lower, upper), numbers = limits, jnp.arange(free.size, dtype=jnp.int32)
     huge, least_pivot = jnp.finfo(free.dtype).max, eps(free) ** _DEPENDENT
-    noise = ROUNDINGS * eps(free) * jnp.abs(free)
+    noise = ROUNDINGS * eps(free) * jnp.abs(free) + slack
 
     def with_next_row(state: Pivoted, blocker: Array) -> Pivoted:
         """A guess comes first, then a row that must leave, and then one that must enter."""
@@ -73,7 +83,9 @@ def pivoted(
         whole = jnp.where(leaves, -own, target - own) / pivot
         is_blocked = is_driven & (ratios[blocker] < jnp.where(is_usable, side * whole, jnp.inf))
         pivots = is_usable & ~is_blocked
-        change = jnp.where(pivots, whole, jnp.where(is_blocked, side * ratios[blocker], 0))
+        fails = is_driven & ~(pivots | is_blocked)
+        change = jnp.where(fails, (target - own) / eps(free) ** 2, 0)
+        change = jnp.where(pivots, whole, jnp.where(is_blocked, side * ratios[blocker], change))
         multiplier = state.multiplier + jnp.where(leaves, 0, change)
 
         enters, exchanged = pivots & ~leaves, jnp.where(leaves, target + change, -multiplier)
@@ -81,9 +93,9 @@ def pivoted(
             outputs=jnp.where(is_own & pivots, exchanged, outputs + change * column),
             held=jnp.where(is_own, jnp.where(enters, side, 0), held),
             waiting=jnp.where(is_own, 0, state.waiting),
-            driven=jnp.where(enters, -1, jnp.where(is_blocked, row, state.driven)),
+            driven=jnp.where(enters, -1, jnp.where(is_blocked | fails, row, state.driven)),
             multiplier=jnp.where(enters, 0, multiplier),
-            has_failed=is_driven & ~(pivots | is_blocked),
+            has_failed=fails,
         )
         term = column + jnp.where(is_own, jnp.where(leaves, 1, -1), 0)
         weight = jnp.where(pivots, 1 / pivot, 0)

@@ -89,7 +89,7 @@ class SecantSqp(Attempt):
             jnp.asarray(True),
             self.problem.size,
         )
-        y = jnp.where(found.held == 0, 0, -scales * found.outputs)
+        y = jnp.where(found.has_failed, 0, scales * found.multipliers)
         return _Subproblem(free + y @ moves, found.held, y, ~(found.goes_on | found.has_failed))
 
     def _slopes(self, model: JacobianModel, y: Vector) -> Vector:

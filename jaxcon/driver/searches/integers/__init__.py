@@ -1,0 +1,1 @@
+"""Whole numbers, by branch and bound."""

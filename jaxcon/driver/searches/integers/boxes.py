@@ -1,0 +1,99 @@
+"""A problem's integer variables, and the problem with those held in a box."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcon.arrays import Scalar, Vector, is_traced, largest, split
+from jaxcon.driver.loop import Outcome
+from jaxcon.driver.searches.integers.tree import Tree
+from jaxcon.reading.problem import Problem
+from jaxcon.sets import Integer
+from jaxcon.standard_form.models import Model, first_order
+from jaxcon.standard_form.program import Program
+from jaxcon.status import Fault, Reason, Status
+from jaxcon.verdict.kkt import SHARED_SCALE
+
+# A dive seldom branches on one variable more often than this.
+_MOST_LEVELS = 8
+# The store of open nodes has at least so many places, and at most so many numbers in all.
+_FEWEST_PLACES, _MOST_ENTRIES = 32, 2**22
+
+
+def integer_places(problem: Problem) -> np.ndarray:
+    """In the vector of all variables."""
+    marks = [isinstance(region, Integer) for region in problem.domain]
+    return np.flatnonzero(np.repeat(marks, list(map(math.prod, problem.layout.shapes))))
+
+
+def _integer_sets(problem: Problem) -> list[tuple[Integer, Any]]:
+    pairs = zip(problem.domain, problem.layout.shapes, strict=True)
+    return [(region, shape) for region, shape in pairs if isinstance(region, Integer)]
+
+
+def in_box(problem: Problem, lower: Vector, upper: Vector) -> Problem:
+    shapes = [shape for _, shape in _integer_sets(problem)]
+    sides = zip(split(lower, shapes), split(upper, shapes), strict=True)
+
+    def held(region: Any) -> Any:
+        if not isinstance(region, Integer):
+            return region
+        low, high = next(sides)
+        return region._with(lower=low, upper=high)
+
+    return replace(problem, domain=list(map(held, problem.domain)))
+
+
+def store_places(problem: Problem) -> int:
+    """Room for two of the deepest dives."""
+    depth = 0
+    for region, shape in _integer_sets(problem):
+        is_known = region._is_closed and not is_traced(region)
+        width = np.floor(region.upper) - np.ceil(region.lower) if is_known else np.inf
+        depth += int(np.broadcast_to(np.minimum(width, _MOST_LEVELS), shape).sum())
+    entries = 2 * integer_places(problem).size + problem.layout.size
+    return max(_FEWEST_PLACES, min(2 * depth, _MOST_ENTRIES // entries))
+
+
+def first_tree(program: Program, x: Vector, start: Any, places: int) -> Tree:
+    own = integer_places(program.source)
+    lower, upper = jnp.ceil(program.lower[own]), jnp.floor(program.upper[own])
+    return Tree.of(lower, upper, x[own], start, places)
+
+
+def resolution(model: Model, unit: Scalar) -> Scalar:
+    """Of the objective, as the verdict has it: a node that could gain less is not worth solving."""
+    problem = model.problem
+    terms = problem.where_varying(jnp.abs(model.gradient * model.x)).sum()
+    return problem.tol * (
+        jnp.abs(model.fun) + jnp.nan_to_num(SHARED_SCALE * terms + problem.tol * unit, posinf=0)
+    )
+
+
+def as_answer(program: Program, outcome: Outcome, tree: Tree) -> Outcome:
+    """`program` has the integers fixed at whole values, and `outcome` is the incumbent if any.
+
+    A row that only integers move keeps no multiplier, since derivatives hold those fixed.
+    """
+    found, has_answer = outcome.iterate, tree.best < jnp.inf
+    model = first_order(program, program.clip(found.x))
+    y, z, active = found.y, found.z, found.active
+    if y.size:
+        moves = model.row_scales(program.where_varying(program.sizes(model.x, outcome.floor))) != 0
+        is_dropped = has_answer & ~moves & ~program.in_cone
+        z += jnp.where(program.fixed, model.pull(jnp.where(is_dropped, y, 0)), 0)
+        y, active = jnp.where(is_dropped, 0, y), active & ~is_dropped
+    residuals = found.residuals._replace(feasibility=largest(program.violations(model.rows)))
+    fun = jnp.where(tree.status == int(Status.INVALID_INPUT), jnp.nan, model.fun)
+    iterate = found._replace(x=model.x, fun=fun, y=y, z=z, active=active, residuals=residuals)
+    is_own = (outcome.status == tree.status) | (tree.count == 0)
+    reason = jnp.select(
+        [tree.status == int(Status.INFEASIBLE), tree.status == int(Status.STALLED)],
+        [int(Reason.NO_WHOLE_POINT), int(Reason.OPEN_NODES)],
+        int(Reason.NONE),
+    )
+    fault = outcome.fault.unless(~is_own, Fault.of(reason))
+    return outcome._replace(iterate=iterate, status=tree.status, steps=tree.count, fault=fault)

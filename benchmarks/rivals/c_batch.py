@@ -10,11 +10,11 @@ from pathlib import Path
 import casadi
 import numpy as np
 
-_WHEEL = Path(casadi.__file__).parent  # It has the builds of fatrop and DAQP.
+_WHEEL = Path(casadi.__file__).parent  # It has the build of fatrop.
 _FLAGS = (
     *("-O3", "-march=native", "-fno-math-errno", "-fno-semantic-interposition", "-w"),
     *("-shared", "-fPIC", "-Wl,-Bsymbolic", f"-L{_WHEEL}", f"-Wl,-rpath,{_WHEEL}"),
-    *(f"-I{_WHEEL / folder}" for folder in ("include", "include/daqp")),
+    f"-I{_WHEEL / 'include'}",
 )
 _EACH = """
 void solve_each(long count, double *data, long data_size, double *answers, long answer_size) {

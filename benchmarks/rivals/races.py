@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxcon as jc
-from benchmarks import contacts, plants
+from benchmarks import contacts, plants, selections
 from benchmarks.peers import TOL
 from benchmarks.rivals import solvers
 from benchmarks.rivals.solvers import Stage
@@ -52,6 +52,56 @@ def portfolio(folder):
   lower[N] = upper[N] = 1;"""
     rival = solvers.daqp(folder, 16, 16, np.arange(17) == 16, statements)
     return "DAQP", ours, partial(rival, data), _same_points
+
+
+def _selection_hessian(first, share):
+    """C statements for the weights `share * x[first:]`. DAQP's binaries come first."""
+    return f"""
+  enum {{ A = {selections.ASSETS}, F = {first} }};
+  double *variances = data + A, (*loadings)[A] = (void *)(data + 2 * A);
+  double weight = {selections.AVERSION * share**2};
+  memset(hessian, 0, sizeof hessian);
+  for (int i = 0; i < A; i++) {{
+    hessian[(F + i) * N + F + i] = weight * variances[i], linear[F + i] = -{share} * data[i];
+    for (int k = 0; k < {selections.FACTORS}; k++)
+      for (int j = 0; j < A; j++)
+        hessian[(F + i) * N + F + j] += weight * loadings[k][i] * loadings[k][j];
+  }}"""
+
+
+def _same_selections(data, weights_of):
+    def agree(ours, theirs):
+        return np.isclose(ours, list(map(selections.cost, weights_of(theirs), data)), 0, _SAME_COST)
+
+    return agree
+
+
+def equal_weights(folder):
+    data, size, held = selections.markets(4096), selections.ASSETS, selections.MOST_HELD
+    statements = f"""{_selection_hessian(0, 1 / held)}
+  for (int i = 0; i < A; i++) rows[i] = upper[i] = 1;
+  lower[A] = upper[A] = {held};"""
+    rival = solvers.daqp(folder, size, size, np.arange(size + 1) == size, statements, size)
+    ours = _ours(lambda market: selections.equal_weights(market).fun, data)
+    return "DAQP", ours, partial(rival, data), _same_selections(data, lambda x: x / held)
+
+
+def free_weights(folder, curvature=1e-5):
+    """DAQP needs curvature in the binaries. It gets `z (z - 1)`, with the fastest weight."""
+    data, size = selections.markets(1024), selections.ASSETS
+    statements = f"""{_selection_hessian(size, 1)}
+  for (int i = 0; i < A; i++) {{
+    hessian[i * N + i] = 2 * {curvature}, linear[i] = -{curvature}, upper[i] = 1;
+    rows[A + i] = rows[N + i] = 1;
+    double *above = rows + (2 + i) * N, *below = rows + (2 + A + i) * N;
+    above[A + i] = 1, above[i] = -{selections.LEAST_WEIGHT};
+    below[A + i] = -1, below[i] = {selections.MOST_WEIGHT};
+    upper[A + 2 + i] = upper[2 * A + 2 + i] = DAQP_INF;
+  }}
+  lower[A] = upper[A] = 1, lower[A + 1] = -DAQP_INF, upper[A + 1] = {selections.MOST_HELD};"""
+    rival = solvers.daqp(folder, 2 * size, size, np.arange(3 * size + 2) == size, statements, size)
+    ours = _ours(lambda market: selections.free_weights(market).fun, data)
+    return "DAQP", ours, partial(rival, data), _same_selections(data, lambda x: x[:, size:])
 
 
 def unicycle(folder):
@@ -178,6 +228,7 @@ def dense_qp_gradient(shape, _):
 _SHAPES = (50, 10, 50), (100, 20, 100), (30, 0, 200), (200, 50, 60)
 RACES = {
     **{race.__name__: race for race in (hs71, unicycle, friction_cones, portfolio)},
+    **{race.__name__: race for race in (equal_weights, free_weights)},
     **{
         f"{name}_{form}": partial(control, plant, form)
         for name, plant in plants.PLANTS.items()

@@ -1,5 +1,8 @@
 """The rivals, each with the settings that make it fastest."""
 
+import shutil
+import subprocess
+import sys
 from typing import NamedTuple
 
 import casadi
@@ -116,10 +119,11 @@ def compile_fatrop(folder, data, answer):
     )
 
 
-def daqp(folder, size, bounded, is_equality, statements):
+def daqp(folder, size, bounded, is_equality, statements, binaries=0):
     """`statements` point `qp`'s matrices at `data`, or fill them. Bounds come before rows."""
-    equality_sense, count = 5, len(is_equality)
-    senses = ", ".join(str(equality_sense * int(flag)) for flag in is_equality)
+    equality_sense, binary_sense, count = 5, 16, len(is_equality)
+    senses = equality_sense * is_equality + binary_sense * (np.arange(count) < binaries)
+    senses = ", ".join(map(str, senses))
     source = f"""
 #include <string.h>
 #include "api.h"
@@ -135,7 +139,17 @@ static void solve(double *data, double *answer) {{
   {statements}
   daqp_quadprog(&(DAQPResult){{answer, multipliers}}, &qp, &settings);
 }}"""
-    return compile_solver(folder, source, size, "-ldaqp")
+    return compile_solver(folder, source, size, *_daqp_sources(folder))
+
+
+def _daqp_sources(folder):
+    """Of its newest release, with its own flags. The build in CasADi's wheel is years older."""
+    options = "--quiet", "--no-deps", "--no-binary", "daqp", "--dest", folder
+    subprocess.run([sys.executable, "-m", "pip", "download", *options, "daqp"], check=True)
+    shutil.unpack_archive(next(folder.glob("daqp-*.tar.gz")), folder)
+    (root,) = folder.glob("daqp-*/csrc")
+    flags = "-fassociative-math", "-fno-signed-zeros", "-fno-trapping-math"
+    return f"-I{root / 'include'}", *flags, *root.glob("src/*.c")
 
 
 def qocogen(folder, hessian, cone_rows, cone_sizes):

@@ -10,7 +10,6 @@ independent, each edge out of it lies in one of the two (Griewank and Walther, 2
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -31,7 +30,7 @@ from jaxcon.arrays import (
 from jaxcon.kinks.crossing import SAME_NORMAL
 from jaxcon.kinks.regions import Region, decisions_at, on_region
 from jaxcon.linalg.dense import DenseFactor
-from jaxcon.linalg.matrices import diagonal_of, first_marked, masked
+from jaxcon.linalg.matrices import first_marked, masked
 from jaxcon.solvers.first_try.attempt import LAST_STEP, Attempt, Finding, Stride, detached
 from jaxcon.solvers.first_try.pivoting import pivoted
 from jaxcon.solvers.first_try.working_sets import Rows

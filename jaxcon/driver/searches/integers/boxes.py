@@ -17,6 +17,8 @@ from jaxcon.standard_form.program import Program
 from jaxcon.status import Fault, Reason, Status
 from jaxcon.verdict.kkt import SHARED_SCALE
 
+# Variables plus rows, up to which even a sparse problem can afford dense matrices.
+_SMALL = 400
 # A dive seldom branches on one variable more often than this.
 _MOST_LEVELS = 8
 # The store of open nodes has at least so many places, and at most so many numbers in all.
@@ -45,6 +47,16 @@ def in_box(problem: Problem, lower: Vector, upper: Vector) -> Problem:
         return region._with(lower=low, upper=high)
 
     return replace(problem, domain=list(map(held, problem.domain)))
+
+
+def suits_dense_algebra(program: Program) -> bool:
+    if program.structure.sparsity is None:
+        return program.can_factor
+    return program.dense_size <= _SMALL
+
+
+def densely(problem: Problem) -> Problem:
+    return replace(problem, structure=replace(problem.structure, sparsity=None))
 
 
 def store_places(problem: Problem) -> int:

@@ -18,10 +18,12 @@ from jaxcon.driver import loop
 from jaxcon.driver.loop import Outcome
 from jaxcon.driver.searches.integers.boxes import (
     as_answer,
+    densely,
     first_tree,
     in_box,
     integer_places,
     resolution,
+    suits_dense_algebra,
 )
 from jaxcon.driver.searches.integers.tree import Node, Relaxation, Tree
 from jaxcon.driver.settings import Settings
@@ -51,8 +53,8 @@ _PIVOT_SLACK = 0.1
 
 def suits(program: Program) -> bool:
     structure = program.structure
-    is_dense = structure.sparsity is None and program.can_factor
-    return structure.is_quadratic and is_dense and not (program.cones or structure.is_noisy)
+    is_plain = structure.is_quadratic and not (program.cones or structure.is_noisy)
+    return is_plain and suits_dense_algebra(program)
 
 
 class _Shared(NamedTuple):
@@ -178,7 +180,7 @@ class _NodeSolver:
         program, shared = self.program, self.shared
         point, conflicts = self._pivoted(last.point)
         (gap, reduced), allowed = self._duality_gap(point, conflicts), self._allowed(point)
-        bound = point.fun - gap
+        bound = jnp.where(conflicts, -jnp.inf, point.fun - gap)
         is_still = kkt.is_negligible(
             point.step, jnp.maximum(jnp.abs(point.x), shared.lengths), program.tol
         )
@@ -207,12 +209,14 @@ class _NodeSolver:
             resolution(self.model(point), self.shared.unit),
         )
         start = point.x, point.held.astype(jnp.int8)
-        found = Relaxation(status, point.x[own], point.fun, bound, finest, start, reduced[own])
+        found = Relaxation(
+            status, point.x[own], point.fun, bound, finest, start, False, reduced[own]
+        )
         return found, point
 
 
 def stages(program: Program, settings: Settings, start: Start, places: int) -> Loop:
-    problem, tol = program.arguments
+    problem, tol = densely(program.arguments[0]), program.arguments[1]
     own, most_nodes = integer_places(problem), settings.max_steps or 0
     unfixed = replace(problem, structure=replace(problem.structure, may_fix_variables=False))
 

@@ -17,7 +17,7 @@ from jax import Array, lax
 from jaxcon.arrays import Flag, Matrix, PyTree, Scalar, Vector, choose, sqrt_eps, tiny
 from jaxcon.status import RUNNING, Status, first_status
 
-# After so many nodes in a row with no verdict, the relaxations are of no use.
+# After so many leaves in a row with no verdict, the relaxations are of no use.
 _MOST_FAILURES = 100
 
 
@@ -41,10 +41,14 @@ class Relaxation(NamedTuple):
     status: Array
     values: Vector  # of the integer variables
     fun: Scalar
-    bound: Scalar
+    bound: Scalar  # minus infinity if none was found
     resolution: Scalar  # of `fun`
     start: PyTree  # for its children
+    is_whole: Any = False  # it is as good an answer as a leaf's
     slopes: Vector | None = None  # each is sure to raise `bound` away from its variable's bound
+
+    def ends(self, status: Status) -> Flag:
+        return self.status == int(status)
 
 
 class _PseudoCosts(NamedTuple):
@@ -106,50 +110,62 @@ class Tree(NamedTuple):
         return (self.current.variable < 0) & ~self.has_trial
 
     def is_improved_by(self, found: Relaxation) -> Flag:
-        is_better = (found.status == int(Status.CONVERGED)) & (found.fun < self.best)
-        return self.node.is_leaf & (is_better | (found.status == int(Status.UNBOUNDED)))
+        is_better = found.ends(Status.CONVERGED) & (found.fun < self.best)
+        return (self.node.is_leaf | found.is_whole) & (is_better | found.ends(Status.UNBOUNDED))
 
     def after(self, found: Relaxation, tol: Scalar, most_nodes: int) -> "Tree":
-        node, improves = self.node, self.is_improved_by(found)
-        solved, infeasible, unbounded = (
-            found.status == int(status)
-            for status in (Status.CONVERGED, Status.INFEASIBLE, Status.UNBOUNDED)
-        )
-        cutoff = jnp.where(improves, found.fun - found.resolution, self.cutoff)
-        bound = jnp.where(solved, found.bound, jnp.where(unbounded, -jnp.inf, node.bound))
-        failed = ~(solved | infeasible)
-        counted = self._replace(
+        """With the solve of its `node` taken into account."""
+        improves, is_unbounded = self.is_improved_by(found), found.ends(Status.UNBOUNDED)
+        is_solved = found.ends(Status.CONVERGED)
+        is_settled = is_solved | found.ends(Status.INFEASIBLE)
+        tree, has_more = self._replace(
             count=self.count + 1,
             best=jnp.where(improves, found.fun, self.best),
-            cutoff=cutoff,
-            failures=jnp.where(failed, self.failures + 1, 0),
-            costs=self.costs.after(node, found.fun, solved & ~self.has_trial),
-            fallen=jnp.where(unbounded, found.fun, jnp.inf),
-        )
-        is_open = ~self.has_trial & ~infeasible & (bound < cutoff) & (failed | ~node.is_leaf)
-        parent = _tightened(node._replace(bound=bound), found, solved, cutoff)
-        values = jnp.clip(jnp.nan_to_num(found.values), parent.lower, parent.upper)
-        near, far, is_whole = _children(parent, values, counted.costs, jnp.sqrt(tol))
-        # A box that has been tightened to one point is its own only child.
-        divides = is_open & ~node.is_leaf & (parent.is_leaf | _are_apart(near, far))
-        counted = counted._replace(
-            lost=jnp.fmin(self.lost, jnp.where(is_open & ~divides, bound, np.inf))
-        )
-        following = choose(self.has_trial, self.current, choose(parent.is_leaf, parent, near))
-        goes_on = divides | (self.has_trial & (self.current.bound < cutoff))
-        tree, has_more = counted._stored(far, divides & ~parent.is_leaf)._taking(following, goes_on)
+            cutoff=jnp.where(improves, found.fun - found.resolution, self.cutoff),
+            failures=jnp.where(is_settled, 0, self.failures + self.node.is_leaf),
+            costs=self.costs.after(self.node, found.fun, is_solved & ~self.has_trial),
+            fallen=jnp.where(is_unbounded, found.fun, jnp.inf),
+        )._divided(found, jnp.sqrt(tol))
         # The fall is the problem's own only if a whole point follows the relaxation down.
-        falls = improves & (unbounded | ((self.fallen < 0) & (found.fun <= self.fallen / 2)))
-        is_proved = ~has_more & (tree.lost >= cutoff)
+        follows = (self.fallen < 0) & (found.fun <= self.fallen / 2)
+        is_proved = ~has_more & (tree.lost >= tree.cutoff)
         status = first_status(
-            (falls, Status.UNBOUNDED),
+            (improves & (is_unbounded | follows), Status.UNBOUNDED),
             (is_proved & (tree.best < jnp.inf), Status.CONVERGED),
             (is_proved, Status.INFEASIBLE),
             (~has_more | (tree.failures >= _MOST_FAILURES), Status.STALLED),
             (tree.count >= most_nodes, Status.MAX_STEPS),
         )
-        has_trial = divides & (is_whole | unbounded | self.is_at_root) & ~following.is_leaf
-        return tree._replace(trial=jnp.round(values), has_trial=has_trial, status=status)
+        return tree._replace(status=status)
+
+    def _divided(self, found: Relaxation, nearly: Scalar) -> tuple["Tree", Flag]:
+        """With the node's children if it is still open. Also whether any node is left."""
+        node, is_solved = self.node, found.ends(Status.CONVERGED)
+        is_unbounded = found.ends(Status.UNBOUNDED)
+        bound = jnp.where(is_solved, found.bound, jnp.fmax(found.bound, node.bound))
+        is_open = (bound < self.cutoff) & ~(is_solved & node.is_leaf)
+        is_open &= ~(self.has_trial | found.ends(Status.INFEASIBLE))
+        parent = _as_parent(node._replace(bound=bound), found, self.cutoff)
+        # A node with no answer is cut in half, across its widest side.
+        widths, values = parent.upper - parent.lower, jnp.nan_to_num(found.values)
+        is_halved = ~(is_solved | is_unbounded) & jnp.isfinite(widths)
+        values = jnp.where(is_halved, jnp.floor(parent.lower + widths / 2) + 0.5, values)
+        values = jnp.clip(values, parent.lower, parent.upper)
+        distances = jnp.abs(values - jnp.round(values))
+        scores = jnp.where(is_halved, widths, self.costs.scores(values - jnp.floor(values)))
+        near, far = _children(parent, values, jnp.where(distances > nearly, scores, distances - 1))
+
+        # A box that its slopes have narrowed to one point is its own only child.
+        divides = is_open & ~node.is_leaf & (parent.is_leaf | _are_apart(near, far))
+        following = choose(self.has_trial, self.current, choose(parent.is_leaf, parent, near))
+        goes_on = divides | (self.has_trial & (self.current.bound < self.cutoff))
+        is_worth_rounding = jnp.all(distances <= nearly) | is_unbounded | self.is_at_root
+        tree = self._replace(
+            lost=jnp.fmin(self.lost, jnp.where(is_open & ~divides, bound, jnp.inf)),
+            trial=jnp.round(values),
+            has_trial=divides & is_worth_rounding & ~following.is_leaf,
+        )
+        return tree._stored(far, divides & ~parent.is_leaf)._taking(following, goes_on)
 
     def _stored(self, node: Node, wanted: Flag) -> "Tree":
         """In the place of the worst bound, whose node is lost if it was still open."""
@@ -181,8 +197,9 @@ class Tree(NamedTuple):
         return tree, goes_on | is_open.any()
 
 
-def _tightened(node: Node, found: Relaxation, solved: Flag, cutoff: Scalar) -> Node:
-    """As a parent, and without the values that its slopes alone would take past the cutoff."""
+def _as_parent(node: Node, found: Relaxation, cutoff: Scalar) -> Node:
+    """Without the values that its slopes alone would take past the cutoff."""
+    solved = found.ends(Status.CONVERGED)
     node = node._replace(
         start=choose(solved, found.start, node.start), parent=jnp.where(solved, found.fun, jnp.nan)
     )
@@ -196,22 +213,21 @@ def _tightened(node: Node, found: Relaxation, solved: Flag, cutoff: Scalar) -> N
     )
 
 
-def _children(
-    parent: Node, values: Vector, costs: _PseudoCosts, nearly: Scalar
-) -> tuple[Node, Node, Flag]:
-    """The one that is nearer the values, the other, and whether the values are nearly whole."""
+def _children(parent: Node, values: Vector, scores: Vector) -> tuple[Node, Node]:
+    """On the variable of highest score: the child that is nearer its value, and the other."""
     below = jnp.minimum(jnp.floor(values), parent.upper - 1)
-    fractions, distances = values - below, jnp.abs(values - jnp.round(values))
-    is_whole = distances <= nearly
-    scores = jnp.where(is_whole, distances - 1, costs.scores(fractions))
-    variable = jnp.argmax(jnp.where(parent.lower < parent.upper, scores, -2)).astype(jnp.int32)
-    is_own, fraction = np.arange(values.size, dtype=np.int32) == variable, fractions[variable]
-    parent = parent._replace(
-        variable=variable, parent=jnp.where(is_whole.all(), jnp.nan, parent.parent)
+    scores = jnp.where(parent.lower < parent.upper, scores, -jnp.inf)
+    variable = jnp.argmax(scores).astype(jnp.int32)
+    is_own, fraction = (
+        np.arange(values.size, dtype=np.int32) == variable,
+        (values - below)[variable],
     )
+    # A shift of next to nothing would teach no pseudo-cost.
+    own = jnp.where(scores[variable] >= 0, parent.parent, jnp.nan)
+    parent = parent._replace(variable=variable, parent=own)
     down = parent._replace(upper=jnp.where(is_own, below, parent.upper), shift=-fraction)
     up = parent._replace(lower=jnp.where(is_own, below + 1, parent.lower), shift=1 - fraction)
-    return choose(fraction < 0.5, down, up), choose(fraction < 0.5, up, down), is_whole.all()
+    return choose(fraction < 0.5, down, up), choose(fraction < 0.5, up, down)
 
 
 def _are_apart(a: Node, b: Node) -> Flag:

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcon.arrays import PyTree, Vector, all_finite, tiny
+from jaxcon.arrays import PyTree, Vector, all_finite
 from jaxcon.reading.variables import Layout
 from jaxcon.solution import Multipliers, Solution
 from jaxcon.solvers.shared.method import Start
@@ -63,4 +63,4 @@ class Guess(NamedTuple):
 
 def _flushed(x: Vector) -> Vector:
     """A subnormal number is zero on a CPU. On a GPU it would be taken for the variable's size."""
-    return jnp.where(jnp.abs(x) < tiny(x), 0, x)
+    return jnp.where(jnp.abs(x) < jnp.finfo(x.dtype).tiny, 0, x)

@@ -10,13 +10,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcon.arrays import PyTree, Scalar, Vector
+from jaxcon.arrays import Matrix, PyTree, Scalar, Vector
 from jaxcon.staging.code import Code, Traced
 from jaxcon.staging.routines import routine
 
 
-def _plain(*values: Any, code: Code, length: int) -> list[Array]:
-    *kinds, row, _ = code.types
+def _plain(*values: Any, code: Code, length: int, has_matrix: bool) -> list[Array]:
+    (*kinds, row, _), matrices, values = code.types, values[:has_matrix], values[has_matrix:]
     constants, first = values[: -len(kinds)], list(map(jnp.asarray, values[-len(kinds) :]))
 
     def trip(carry: PyTree) -> PyTree:
@@ -25,13 +25,21 @@ def _plain(*values: Any, code: Code, length: int) -> list[Array]:
         *state, new, weight = map(jnp.asarray, code.run([*constants, *state, column]))
         return count + 1, state, rows.at[count].set(new), weights.at[count].set(weight)
 
-    terms = jnp.zeros((length, row.size), row.dtype), jnp.zeros(length, row.dtype)
-    return lax.while_loop(lambda c: c[1][0] & (c[0] < length), trip, (jnp.int32(0), first, *terms))[
-        1
-    ]
+    start = (
+        jnp.int32(0),
+        first,
+        jnp.zeros((length, row.size), row.dtype),
+        jnp.zeros(length, row.dtype),
+    )
+    _, state, rows, weights = lax.while_loop(lambda c: c[1][0] & (c[0] < length), trip, start)
+    return [*(matrix - (weights * rows.T) @ rows for matrix in matrices), *state]
 
 
-_rank_ones = routine("rank_one_loop", _plain, lambda *_, code, length: code.types[:-2])
+def _kinds(*operands: Any, code: Code, length: int, has_matrix: bool) -> list[Any]:
+    return [*operands[:has_matrix], *code.types[:-2]]
+
+
+_rank_ones = routine("rank_one_loop", _plain, _kinds)
 
 
 def rank_one_loop(
@@ -39,13 +47,15 @@ def rank_one_loop(
     state: PyTree,
     example: Vector,
     length: int,
-) -> PyTree:
-    """The last state, after at most `length` trips. The rows are like `example`.
+    matrix: Matrix | None = None,
+) -> tuple[PyTree, Matrix | None]:
+    """The last state after at most `length` trips, and any symmetric `matrix` less all the terms.
 
     A state's first leaf says whether to go on, and its second which column to read. `step` takes
-    it with that column, and gives the next state, a row and a weight.
+    it with that column, and gives the next state, a row that is like `example`, and a weight.
     """
     traced, (leaves, structure) = Traced.of(step, state, example), jax.tree.flatten(state)
-    return structure.unflatten(
-        _rank_ones.bind(*traced.constants, *leaves, code=traced.code, length=length)
-    )
+    given = [] if matrix is None else [matrix]
+    options: Any = {"code": traced.code, "length": length, "has_matrix": bool(given)}
+    found = _rank_ones.bind(*given, *traced.constants, *leaves, **options)
+    return structure.unflatten(found[len(given) :]), found[0] if given else None

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from jaxcon.native import machine
 from jaxcon.native.ir.nodes import BOOL, Buffer, Node
 from jaxcon.native.ir.targets import NEXT_PROBLEM, PROBLEMS, PROBLEMS_AT_A_TIME, Host
 from jaxcon.native.kernel import Cell, KernelWriter, Operands
@@ -24,7 +25,7 @@ class Lanes(KernelWriter):
         self.busy = Cell(graph, graph.constant(False, BOOL), True)
 
     def _target(self) -> Host:
-        return Host()
+        return Host(machine.host().has_slow_masked_stores)
 
     def _count(self, flags: Node) -> Node:
         return self.graph.bits(flags).apply("ctpop")

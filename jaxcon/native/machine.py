@@ -26,6 +26,11 @@ class Processor(NamedTuple):
         """Two of NEON's or SSE's narrow registers make one vector, to hide their latency."""
         return 64 if "+avx512f" in self.features.split(",") else 32
 
+    @property
+    def has_slow_masked_stores(self) -> bool:
+        """Before AVX-512, AMD's take far longer than a blend and a plain store."""
+        return self.vector_bytes < 64 and "+avx" in self.features.split(",")
+
 
 # The driver compiles this PTX for any later device too.
 CUDA = Processor("nvptx64-nvidia-cuda", "sm_70", "+ptx70")

@@ -145,9 +145,9 @@ class Sweep:
     ) -> Node:
         return self.fold(start, stop, limit, [first], lambda total, k: [total[0] - term(k)])[0]
 
-    def array(self, shape: Shape, dtype: np.dtype) -> "Work":
-        """With no contents yet."""
-        return Work(self.builder, shape, dtype, self.unrolled)
+    def array(self, shape: Shape, dtype: np.dtype, varying: bool = True) -> "Work":
+        """With no contents yet. Unless it is `varying`, all lanes share it."""
+        return Work(self.builder, shape, dtype, self.unrolled, varying)
 
     def copy(self, tensor: Tensor) -> "Work":
         work = self.array(tensor.shape, tensor.dtype)
@@ -159,11 +159,13 @@ class Sweep:
 
 
 class Work:
-    def __init__(self, builder: Builder, shape: Shape, dtype: np.dtype, unrolled: bool) -> None:
+    def __init__(
+        self, builder: Builder, shape: Shape, dtype: np.dtype, unrolled: bool, varying: bool
+    ) -> None:
         self.builder, self.shape, self.dtype, self.unrolled = builder, shape, dtype, unrolled
         size = int(np.prod(shape))
         self.nodes = [builder.graph.constant(0, dtype)] * size if unrolled else []
-        self.buffer = builder.graph.buffer(dtype, size)
+        self.buffer = builder.graph.buffer(dtype, size, varying)
 
     def _flat(self, position: Position | Index) -> Any:
         return raveled(position if isinstance(position, tuple) else (position,), self.shape)

@@ -217,7 +217,8 @@ def _solved_afresh(
     if factor and problem.structure.sparsity is None and y.size > max(2 * x.size, _FEW_ROWS):
         numbers, used = first_marked(active, x.size)
         own = replace(model, jacobian=model.jacobian[numbers])  # type: ignore[call-arg, attr-defined]
-        dx, dy = ActiveSetSystem(own, y[numbers], free, used, sizes).solve_and_check(a, b[numbers])
+        few = ActiveSetSystem(own, y[numbers], free, used, sizes, numbers=numbers)
+        dx, dy = few.solve_and_check(a, b[numbers])
         compact = dx, jnp.zeros_like(y).at[numbers].add(jnp.where(used, dy, 0))
         return when(active.sum() > x.size, lambda: system().solve_and_check(a, b), compact)
     return system().solve_and_check(a, b)

@@ -102,6 +102,7 @@ class _Weighted(Method):
 
         # At a minimum of the residuals that is no root, a step can remove next to none of them.
         is_spent = report.newton.gain <= jnp.sqrt(self.problem.tol) * report.verdict.model.fun
+        is_spent &= report.verdict.model.fun > 0  # A slope that overflows leaves its row no weight.
         is_least = kkt.is_final(report.verdict, report.newton) & is_spent & ~report.saddle
         plateau = find_plateau(report.verdict, report.newton, is_least & report.usable)
         beyond = fit._replace(x=plateau.lower, radius=self.scalar(jnp.inf), moved=plateau.falls)

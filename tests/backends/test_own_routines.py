@@ -101,10 +101,12 @@ def test_a_loop_of_rank_one_terms_eliminates(route, size):
             return (k + 1 < count, k + 1, found.at[k].set(column[k])), column, 1 / column[k]
 
         first = count > 0, jnp.int32(0), jnp.zeros(size)
-        return rank_one_loop(step, first, matrix[0], size)[2]
+        last, remainder = rank_one_loop(step, first, matrix[0], size, matrix)
+        return last[2], remainder
 
     rng = np.random.default_rng(0)
     roots, counts = rng.normal(size=(11, size, 2 * size)), rng.integers(0, size + 3, 11)
-    expected = np.linalg.cholesky(roots @ roots.mT).diagonal(0, 1, 2) ** 2
-    found = on_route(route, pivots, roots @ roots.mT, counts)
-    assert_same(found, expected * (np.arange(size) < counts[:, None]), roundings=1e3)
+    lower, is_done = np.linalg.cholesky(roots @ roots.mT), np.arange(size) < counts[:, None]
+    found, remainder = on_route(route, pivots, roots @ roots.mT, counts)
+    assert_same(found, lower.diagonal(0, 1, 2) ** 2 * is_done, roundings=1e3)
+    assert_same(remainder, (lower * ~is_done[:, None]) @ lower.mT, roundings=1e4, floor=1)

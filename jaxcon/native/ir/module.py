@@ -155,7 +155,8 @@ class _Writer(Instructions):
             )
             return
         if mask is not None:
-            old = self.emit(f"load {kind}, ptr {address}, align {stored.itemsize}")
+            load = "load volatile" if varying and self.target.blends_stores else "load"
+            old = self.emit(f"{load} {kind}, ptr {address}, align {stored.itemsize}")
             value = self.choose(self.value(mask, varying), kind, value, old, varying)
         self.lines.append(f"store {kind} {value}, ptr {address}, align {stored.itemsize}")
 

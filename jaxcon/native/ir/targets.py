@@ -26,6 +26,8 @@ Firsts = dict[int, str]
 class Host:
     """Called by `handler.ll`. Each thread has scratch memory of its own, and a vector of lanes."""
 
+    blends_stores: bool  # A volatile load then keeps LLVM from making a masked store of the blend.
+
     has_library = True
     interleaving = 1  # the threads whose scratch entries lie side by side
     register_bytes = 0  # of scratch entries that the compiler is to keep in registers
@@ -80,7 +82,7 @@ class Device:
     results: int
     fills_device: bool  # A later link has few problems, so its threads may take every register.
 
-    has_library = False
+    has_library = blends_stores = False
     interleaving = BLOCK
     register_bytes = 192
 

@@ -1,6 +1,7 @@
 """jaxcon's own factorizations, whose plain forms are in `jaxcon.linalg`."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -75,8 +76,17 @@ def _groups(sweep: Sweep, start: Any, stop: Any, limit: int, step: int = _ROWS_A
 def _symmetric_product(
     builder: Builder, equation: JaxprEqn, first: Tensor, left: Tensor, right: Tensor
 ) -> Tensor:
-    (depth, size), sweep = left.shape, Sweep(builder, builder.is_small(first.shape))
-    whole, inner = sweep.array(first.shape, first.dtype), Sweep(builder, builder.is_small((depth,)))
+    depth = left.shape[0]
+    inner = Sweep(builder, builder.is_small((depth,)))
+    return _plus_products(builder, first, left, right, partial(inner.fold, 0, depth, depth))
+
+
+def _plus_products(
+    builder: Builder, first: Tensor, left: Tensor, right: Tensor, summed: Callable[..., Any]
+) -> Tensor:
+    """`first + leftᵀ right`, tile by tile. `summed` is the fold over the rows that count."""
+    size, sweep = first.shape[0], Sweep(builder, builder.is_small(first.shape))
+    whole = sweep.array(first.shape, first.dtype)
     for rows in _groups(sweep, 0, size, size):
         for columns in _groups(sweep, 0, rows[-1] + 1, size, _COLUMNS_AT_A_TIME):
             tile = [(i, j) for i in rows for j in columns if not sweep.unrolled or j <= i]
@@ -85,7 +95,7 @@ def _symmetric_product(
                 pairs = zip(totals, tile, strict=True)
                 return [total + left.at((k, i)) * right.at((k, j)) for total, (i, j) in pairs]
 
-            totals = inner.fold(0, depth, depth, list(map(first.at, tile)), absorb)
+            totals = summed(list(map(first.at, tile)), absorb)
             for (i, j), total in zip(tile, totals, strict=True):
                 whole[i, j] = whole[j, i] = total
     return whole.result()
@@ -120,13 +130,13 @@ def _unit_substitute(builder: Builder, equation: JaxprEqn, lower: Tensor, right:
 def _rank_one_loop(builder: Builder, equation: JaxprEqn, *operands: Tensor) -> list[Tensor]:
     """The terms lie in strips of a few columns, so that a pass over a strip reads on and on."""
     graph, code, length = builder.graph, equation.params["code"], equation.params["length"]
-    *kinds, row = code.types[:-1]
-    constants, state = operands[: -len(kinds)], variables_from(builder, operands[-len(kinds) :])
-    sweep, strips, zero = (
-        Sweep(builder, False),
-        -(-row.size // _STRIP),
-        graph.constant(0, row.dtype),
-    )
+    (*kinds, row, _), first = code.types, int(equation.params["has_matrix"])
+    constants = operands[first : -len(kinds)]
+    state, sweep = variables_from(builder, operands[-len(kinds) :]), Sweep(builder, False)
+    strips, zero = -(-row.size // _STRIP), graph.constant(0, row.dtype)
+    trips = sweep.array((1,), INDEX, varying=False)
+    trips[0] = builder.integer(0)
+    terms, weighted = (sweep.array((length * first, row.size), row.dtype) for _ in range(2))
     rows = sweep.array((strips, length, _STRIP), row.dtype)
     weights, shares = (sweep.array((length,), row.dtype) for _ in range(2))
 
@@ -157,8 +167,20 @@ def _rank_one_loop(builder: Builder, equation: JaxprEqn, *operands: Tensor) -> l
                     place = builder.integer(strip * _STRIP + j).min(row.size - 1)
                     rows[strip, count, j] = term.at((bounded(place, row.size - 1),))
             weights[count] = weight.at(())
+            if first:
+                trips[0] = builder.integer(count + 1)
+                for j in sweep.range(0, row.size, row.size):
+                    terms[count, j] = going.where(term.at((j,)), zero)
+                    weighted[count, j] = going.where(-weight.at(()) * term.at((j,)), zero)
             update(builder, state, new, going if going.varying else None)
-    return [variable.read(final=True) for variable in state]
+    results = [variable.read(final=True) for variable in state]
+    if not first:
+        return results
+    summed = partial(sweep.fold, 0, trips[0], length)
+    return [
+        _plus_products(builder, operands[0], weighted.result(), terms.result(), summed),
+        *results,
+    ]
 
 
 def _lookup(builder: Builder, values: np.ndarray) -> Callable[[Index], Any]:

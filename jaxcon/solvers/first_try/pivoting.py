@@ -14,7 +14,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcon.arrays import ROUNDINGS, Flag, Scalar, Vector, eps
+from jaxcon.arrays import ROUNDINGS, Flag, Matrix, Scalar, Vector, eps
 from jaxcon.linalg.tableau import rank_one_loop
 
 # A row depends on the working ones if its pivot is below this power of the rounding unit.
@@ -40,6 +40,23 @@ class Pivoted(NamedTuple):
         return jnp.where(self.held != 0, -self.outputs, jnp.where(is_driven, self.multiplier, 0))
 
 
+class Tableau(NamedTuple):
+    """What one solve leaves for another with the same rows, and any bounds and free values."""
+
+    matrix: Matrix  # `G` after the pivots
+    held: Vector
+    multipliers: Vector  # the next solve finds their change, which keeps rounding from adding up
+
+    @staticmethod
+    def of(gram: Matrix) -> "Tableau":
+        return Tableau(gram, jnp.zeros_like(gram[0]), jnp.zeros_like(gram[0]))
+
+
+def _first(outputs: Vector, held: Vector, guess: Vector, is_sound: Flag) -> Pivoted:
+    none = jnp.int32(-1)
+    return Pivoted(is_sound, none, outputs, held, guess, none, jnp.zeros((), held.dtype), ~is_sound)
+
+
 def pivoted(
     column_of: Callable[[Array], Vector],
     free: Vector,
@@ -53,9 +70,37 @@ def pivoted(
 
     There are `size` variables, and a row may be violated by its `slack`.
     """
-    (lower, upper), numbers = limits, jnp.arange(free.size, dtype=jnp.int32)
+    first = _first(
+        free, jnp.zeros_like(free), jnp.where(limits[0] == limits[1], 1, guess), is_sound
+    )
+    return _round(column_of, first, limits, ROUNDINGS * eps(free) * jnp.abs(free) + slack, size)[0]
+
+
+def pivoted_from(
+    last: Tableau, values: Vector, limits: tuple[Vector, Vector], size: int, slack: Vector
+) -> tuple[Pivoted, Tableau]:
+    """The same from an earlier solve's tableau. The rows have these `values` at its multipliers."""
+    is_working = last.held != 0
+    short = jnp.where(is_working, jnp.where(last.held > 0, *limits) - values, 0)
+    outputs = last.matrix @ short + jnp.where(is_working, -2 * short - last.multipliers, values)
+    first = _first(outputs, last.held, jnp.zeros_like(values), jnp.asarray(True))
+    found, matrix = _round(last.matrix.__getitem__, first, limits, slack, size, last.matrix)
+    assert matrix is not None
+    multipliers = jnp.where(found.has_failed | (found.held == 0), 0, -found.outputs)
+    return found, Tableau(matrix, found.held, multipliers)
+
+
+def _round(
+    column_of: Callable[[Array], Vector],
+    first: Pivoted,
+    limits: tuple[Vector, Vector],
+    noise: Vector,
+    size: int,
+    matrix: Matrix | None = None,
+) -> tuple[Pivoted, Matrix | None]:
+    (lower, upper), free = limits, first.outputs
+    numbers = jnp.arange(free.size, dtype=jnp.int32)
     huge, least_pivot = jnp.finfo(free.dtype).max, eps(free) ** _DEPENDENT
-    noise = ROUNDINGS * eps(free) * jnp.abs(free) + slack
 
     def with_next_row(state: Pivoted, blocker: Array) -> Pivoted:
         """A guess comes first, then a row that must leave, and then one that must enter."""
@@ -101,7 +146,5 @@ def pivoted(
         weight = jnp.where(pivots, 1 / pivot, 0)
         return with_next_row(advanced, jnp.where(is_blocked, blocker, -1)), term, weight
 
-    none, zero = jnp.int32(-1), jnp.zeros((), free.dtype)
-    guess = jnp.where(lower == upper, 1, guess)
-    first = Pivoted(is_sound, none, free, jnp.zeros_like(free), guess, none, zero, ~is_sound)
-    return rank_one_loop(step, with_next_row(first, none), free, _PIVOTS * min(free.size, size) + 1)
+    most = _PIVOTS * min(free.size, size) + 1
+    return rank_one_loop(step, with_next_row(first, first.driven), free, most, matrix)

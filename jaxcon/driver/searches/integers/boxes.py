@@ -12,8 +12,10 @@ from jaxcon.driver.loop import Outcome
 from jaxcon.driver.searches.integers.tree import Tree
 from jaxcon.reading.problem import Problem
 from jaxcon.sets import Integer
-from jaxcon.standard_form.models import Model, first_order
+from jaxcon.solvers.shared.method import Start
+from jaxcon.standard_form.models import Model, finite_or_zero, first_order
 from jaxcon.standard_form.program import Program
+from jaxcon.standard_form.scaling import objective_unit
 from jaxcon.status import Fault, Reason, Status
 from jaxcon.verdict.kkt import SHARED_SCALE
 
@@ -70,18 +72,26 @@ def store_places(problem: Problem) -> int:
     return max(_FEWEST_PLACES, min(2 * depth, _MOST_ENTRIES // entries))
 
 
-def first_tree(program: Program, x: Vector, start: Any, places: int) -> Tree:
-    own = integer_places(program.source)
+def first_tree(program: Program, start: Start, memory: Any, places: int) -> Tree:
+    """The start's integers are tried first if it is warm, or feasible with them rounded."""
+    own, x = integer_places(program.source), jnp.nan_to_num(program.confine(start.x))
     lower, upper = jnp.ceil(program.lower[own]), jnp.floor(program.upper[own])
-    return Tree.of(lower, upper, x[own], start, places)
+    tree = Tree.of(lower, upper, x[own], memory, places)
+    rows = program.rows(program.clip(x.at[own].set(tree.trial)))
+    is_feasible = jnp.all(program.violations(rows) <= jnp.sqrt(program.tol) * (1 + jnp.abs(rows)))
+    return tree._replace(has_trial=start.if_warm(True, is_feasible) & ~tree.current.is_leaf)
 
 
-def resolution(model: Model, unit: Scalar) -> Scalar:
-    """Of the objective, as the verdict has it: a node that could gain less is not worth solving."""
+def resolution(model: Model, floor: Vector) -> Scalar:
+    """Of the objective, as the verdict has it: a node that could gain less is not worth solving.
+
+    Sizes above one count only where the point has them, since a far start must not blur a choice.
+    """
     problem = model.problem
     terms = problem.where_varying(jnp.abs(model.gradient * model.x)).sum()
+    unit = objective_unit(model, problem.sizes(model.x, jnp.minimum(floor, 1)))
     return problem.tol * (
-        jnp.abs(model.fun) + jnp.nan_to_num(SHARED_SCALE * terms + problem.tol * unit, posinf=0)
+        jnp.abs(model.fun) + finite_or_zero(SHARED_SCALE * terms + problem.tol * unit)
     )
 
 

@@ -89,7 +89,7 @@ class _Nodes:
         start = self.start
         x = jnp.nan_to_num(self.program.confine(start.x))
         memory = _Memory(*map(jnp.asarray, (x, start.y, start.z, start.if_warm(True, False))))
-        return first_tree(self.program, x, memory, places)
+        return first_tree(self.program, start, memory, places)
 
     def begin(self, places: int) -> _Carry:
         program, start, tree = self.program, self.start, self._first_tree(places)
@@ -163,7 +163,7 @@ class _Nodes:
         bound = jnp.where(is_near, found.fun - loose * box.size * unit, -jnp.inf)
         bound = jnp.where(is_solved, found.fun, bound)
         memory = _Memory(x, self.inner.own_rows(found.y), found.z, jnp.asarray(True))
-        finest = resolution(model, unit)
+        finest = resolution(model, outcome.floor)
         is_whole = is_solved & self._is_whole(model, sizes, finest)
         return Relaxation(status, x[self.own], found.fun, bound, finest, memory, is_whole)
 
@@ -174,7 +174,7 @@ class _Nodes:
         outcome = self._solved(box, node.start, carry.scale, is_empty)
         is_doubted = (last.count < carry.doubts_until) & ~(is_empty | node.is_leaf)
         found = self._relaxation(box, outcome, is_doubted)
-        tree = last.after(found, box.tol, self.most)
+        tree = last.after(found._replace(is_worth_rounding=last.is_at_root), box.tol, self.most)
         kept = choose(
             last.is_improved_by(found) | (has_none & last.is_at_root), outcome, carry.kept
         )

@@ -1,7 +1,7 @@
 """A first try at a dense convex quadratic or linear program with integers.
 
-Bounds count as rows, so all nodes share one factorization and one Gram matrix, and each pivots from
-its parent's working set. A proximal term gives the Hessian any curvature that it lacks. Nothing is
+Bounds count as rows, so all nodes share one factorization and one Gram matrix, and each pivots on from
+the last one's tableau. A proximal term gives the Hessian any curvature that it lacks. Nothing is
 taken on the pivots' word: by convexity any point and multipliers give a lower bound, or prove a
 conflict, in the problem's own functions (Neumaier and Shcherbina, 2004).
 """
@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxcon.arrays import ROUNDINGS, Flag, Matrix, Scalar, Vector, choose, eps, largest, sqrt_eps
 from jaxcon.driver import loop
@@ -25,13 +25,13 @@ from jaxcon.driver.searches.integers.boxes import (
     resolution,
     suits_dense_algebra,
 )
-from jaxcon.driver.searches.integers.tree import Node, Relaxation, Tree
+from jaxcon.driver.searches.integers.tree import Relaxation, Tree
 from jaxcon.driver.settings import Settings
 from jaxcon.linalg.dense import DenseFactor
 from jaxcon.linalg.matrices import diagonal_of
 from jaxcon.linalg.range_space import RangeSpace
 from jaxcon.solvers.first_try.attempt import detached
-from jaxcon.solvers.first_try.pivoting import pivoted
+from jaxcon.solvers.first_try.pivoting import Tableau, pivoted_from
 from jaxcon.solvers.first_try.working_sets import Rows
 from jaxcon.solvers.shared.method import Start
 from jaxcon.staging.stages import Loop
@@ -45,8 +45,8 @@ PURPOSE = "dual active sets, since it is a dense quadratic program"
 # The proximal curvature is this power of the rounding unit, over the objective's scale. Less would
 # make the rows of a flat variable seem parallel, and more would take further solves.
 _PROXIMAL = 0.25
-# Proximal solves for one node. They also refine its point.
-_MOST_SOLVES = 12
+# Proximal solves for one node, which also refine its point, and the one with a fresh tableau.
+_MOST_SOLVES, _FRESH_SOLVE = 12, 3
 # The pivots leave a row violated by this share of what the verdict allows.
 _PIVOT_SLACK = 0.1
 
@@ -66,13 +66,12 @@ class _Shared(NamedTuple):
     gram: Matrix
     lengths: Vector
     unit: Scalar
-    slopes: Vector  # the size of the gradient's terms, within `lengths`
     row_scales: Vector
+    curvatures: Vector  # the least along each variable, however the others move
 
 
 class _Point(NamedTuple):
     x: Vector
-    held: Vector  # for each row and then each bound: 1 on its lower side, -1 on its upper
     y: Vector  # of the rows
     step: Vector  # that led here
     fun: Scalar
@@ -80,17 +79,12 @@ class _Point(NamedTuple):
     rows: Vector
 
 
-class _Solve(NamedTuple):
-    status: Array
-    count: Array
-    point: _Point
-    bound: Scalar
-    reduced: Vector  # the slopes that the variables' bounds hold back
-
-
 class _Carry(NamedTuple):
     shared: _Shared
     tree: Tree
+    tableau: Tableau
+    x: Vector  # of the last solve
+    solves: Array  # of the present node
     kept: _Point  # the incumbent, and until there is one the root's
     is_sound: Flag
 
@@ -113,106 +107,126 @@ def _share(program: Program, start: Start) -> tuple[_Shared, Flag]:
     is_convex = factor.is_positive()
     factor = DenseFactor.of(hessian, jnp.where(is_flat | is_singular, proximal, 0))
     space = RangeSpace.of(factor, Rows(program).matrix(first))
-    scales = lengths, unit, slopes + kkt.SHARED_SCALE * unit / lengths, first.row_scales(lengths)
+    curvatures = jnp.zeros_like(x).at[program.bounded].set(space.scales[program.row_count :] ** 2)
+    scales = (
+        lengths,
+        unit,
+        first.row_scales(lengths),
+        jnp.where(is_flat | is_singular, 0, curvatures),
+    )
     shared = _Shared(scaling, detached(first), space, space.gram(), *scales)
     return shared, is_convex & ~fault.is_in_a_function
 
 
+def _model(program: Program, shared: _Shared, point: _Point) -> NewtonModel:
+    own: Any = {name: getattr(point, name) for name in ("x", "fun", "gradient", "rows")}
+    return replace(shared.first, problem=program, **own)
+
+
 class _NodeSolver:
-    def __init__(self, program: Program, shared: _Shared, node: Node, cutoff: Scalar) -> None:
+    def __init__(self, program: Program, carry: _Carry) -> None:
         """`program` is in the node's box."""
-        self.program, self.shared, self.node, self.cutoff = program, shared, node, cutoff
+        self.program, self.shared, self.carry = program, carry.shared, carry
         self.rows = Rows(program)
 
-    def model(self, point: _Point) -> NewtonModel:
-        own: Any = {name: getattr(point, name) for name in ("x", "fun", "gradient", "rows")}
-        return replace(self.shared.first, problem=self.program, **own)
-
-    def _at(self, x: Vector, held: Vector, y: Vector, step: Vector) -> _Point:
+    def _at(self, x: Vector, y: Vector, step: Vector) -> _Point:
         program = self.program
-        return _Point(x, held, y, step, *jax.value_and_grad(program.value)(x), program.rows(x))
+        return _Point(x, y, step, *jax.value_and_grad(program.value)(x), program.rows(x))
 
     def _allowed(self, point: _Point) -> Vector:
         scales = self.shared.row_scales
         return kkt.allowed_violations(scales, scales + jnp.abs(point.rows), self.program.tol)
 
-    def _pivoted(self, last: _Point) -> tuple[_Point, Flag]:
-        """Also whether the rows seem to conflict. The multipliers are then a Farkas vector."""
-        program, rows, (_, _, space, gram, lengths, *_) = self.program, self.rows, self.shared
-        slope, scales = space.inward(last.gradient), jnp.where(space.scales > 0, space.scales, 1)
-        free = scales * rows.joined(last.x, last.rows) - slope @ space.normals
-        limits = scales * rows.lower, scales * rows.upper
-        of_bounds = kkt.allowed_violations(lengths, lengths, program.tol)
-        slack = _PIVOT_SLACK * scales * rows.joined(of_bounds, self._allowed(last))
-        sound = jnp.asarray(True)
-        found = pivoted(gram.__getitem__, free, limits, last.held, sound, program.size, slack)
-        forces, conflicts = found.multipliers, found.has_failed
-        step = jnp.where(conflicts, 0, space.outward(space.normals @ forces - slope))
-        x = program.confine(jnp.where(conflicts, last.x, rows.onto(last.x + step, found.held)))
-        y = (scales * forces)[: program.row_count]
-        y = jnp.where(jnp.isfinite(jnp.where(y > 0, program.row_lower, program.row_upper)), y, 0)
-        return self._at(x, found.held, y, x - last.x), conflicts
+    def _tableau(self, last: _Point) -> Tableau:
+        """The bounds have moved, so each working row takes the side that it is nearer."""
+        rows, tableau = self.rows, self.carry.tableau
+        values = rows.joined(last.x, last.rows)
+        held = jnp.where(values - rows.lower <= rows.upper - values, 1, -1) * jnp.abs(tableau.held)
+        is_lost = jnp.any((held != 0) & jnp.isinf(jnp.where(held > 0, rows.lower, rows.upper)))
+        is_stale = is_lost | (self.carry.solves == _FRESH_SOLVE)
+        return choose(is_stale, Tableau.of(self.shared.gram), tableau._replace(held=held))
 
-    def _duality_gap(self, point: _Point, conflicts: Flag) -> tuple[Scalar, Vector]:
+    def _pivoted(self) -> tuple[_Point, Tableau, Flag]:
+        """Also whether the rows seem to conflict. The multipliers are then a Farkas vector."""
+        program, rows, space, lengths = (
+            self.program,
+            self.rows,
+            self.shared.space,
+            self.shared.lengths,
+        )
+        last = self._at(program.confine(self.carry.x), self.carry.kept.y, self.carry.kept.step)
+        tableau, scales = self._tableau(last), jnp.where(space.scales > 0, space.scales, 1)
+        slope = space.inward(last.gradient)
+        moves = (space.normals @ tableau.multipliers - slope) @ space.normals
+        of_bounds = kkt.allowed_violations(lengths, lengths, program.tol)
+        found, tableau = pivoted_from(
+            tableau,
+            scales * rows.joined(last.x, last.rows) + moves,
+            (scales * rows.lower, scales * rows.upper),
+            program.size,
+            _PIVOT_SLACK * scales * rows.joined(of_bounds, self._allowed(last)),
+        )
+        step = space.outward(space.normals @ tableau.multipliers - slope)
+        x = rows.onto(last.x + step, found.held)
+        x = program.confine(jnp.where(found.has_failed | ~jnp.isfinite(x), last.x, x))
+        y = (scales * found.multipliers)[: program.row_count]
+        y = jnp.where(jnp.isfinite(jnp.where(y > 0, program.row_lower, program.row_upper)), y, 0)
+        return self._at(x, y, x - last.x), tableau, found.has_failed
+
+    def _duality_gap(self, model: NewtonModel, y: Vector, conflicts: Flag) -> tuple[Scalar, Vector]:
         """How far the tangent of the Lagrangian falls below `fun` in the box, and its slopes.
 
         For a conflict the objective is left out, and a negative gap proves it.
         """
-        program, model, y = self.program, self.model(point), point.y
-        terms = model.multiplier_terms(y)
-        terms += jnp.where(
-            conflicts,
-            largest(terms * self.shared.lengths) / self.shared.lengths * kkt.SHARED_SCALE,
-            self.shared.slopes,
-        )
+        program = self.program
+        sizes = jnp.maximum(jnp.abs(model.x), jnp.minimum(self.shared.lengths, 1))
+        terms = jnp.where(conflicts, 0, jnp.abs(model.gradient) + model.stiffness(sizes))
+        terms += model.multiplier_terms(y)
+        terms += kkt.SHARED_SCALE * largest(terms * sizes) / sizes
         noise = jnp.maximum(kkt.SHARED_SCALE * program.tol, ROUNDINGS * eps(y)) * terms
-        reduced = jnp.where(conflicts, 0, point.gradient) - model.pull(y)
+        reduced = jnp.where(conflicts, 0, model.gradient) - model.pull(y)
         reduced = jnp.where(jnp.abs(reduced) <= noise, 0, reduced)
 
         def gap(multipliers: Vector, values: Vector, lower: Vector, upper: Vector) -> Scalar:
             distances = values - jnp.where(multipliers > 0, lower, upper)
             return jnp.where(multipliers == 0, 0, multipliers * distances).sum()
 
-        of_rows = gap(y, point.rows, program.row_lower, program.row_upper)
-        return of_rows + gap(reduced, point.x, program.lower, program.upper), reduced
+        of_rows = gap(y, model.rows, program.row_lower, program.row_upper)
+        return of_rows + gap(reduced, model.x, program.lower, program.upper), reduced
 
-    def _again(self, last: _Solve) -> _Solve:
-        program, shared = self.program, self.shared
-        point, conflicts = self._pivoted(last.point)
-        (gap, reduced), allowed = self._duality_gap(point, conflicts), self._allowed(point)
-        bound = jnp.where(conflicts, -jnp.inf, point.fun - gap)
-        is_still = kkt.is_negligible(
-            point.step, jnp.maximum(jnp.abs(point.x), shared.lengths), program.tol
+    def solve(self) -> tuple[Relaxation, _Point, Tableau]:
+        """One proximal step."""
+        program, shared, tree = self.program, self.shared, self.carry.tree
+        point, tableau, conflicts = self._pivoted()
+        model, allowed = _model(program, shared, point), self._allowed(point)
+        gap, reduced = self._duality_gap(model, point.y, conflicts)
+        bound, finest = (
+            jnp.where(conflicts, -jnp.inf, point.fun - gap),
+            resolution(model, shared.lengths),
         )
-        is_exact = is_still & jnp.all(program.violations(point.rows) <= allowed)
-        is_exact &= gap <= resolution(self.model(point), shared.unit)
+        sizes = jnp.maximum(jnp.abs(point.x), jnp.minimum(shared.lengths, 1))
+        is_exact = kkt.is_negligible(point.step, sizes, program.tol) & (gap <= finest)
+        is_exact &= jnp.all(program.violations(point.rows) <= allowed)
         # A node that will be divided anyway needs only a bound that is about right.
         is_close = gap <= program.size * eps(gap) ** _PROXIMAL * shared.unit
-        will_divide = is_close & (point.fun < self.cutoff) & ~self.node.is_leaf
+        will_divide = is_close & (point.fun < tree.cutoff) & ~tree.node.is_leaf
         status = first_status(
             (conflicts & (-gap > jnp.abs(point.y) @ allowed), Status.INFEASIBLE),
-            (conflicts, Status.STALLED),
-            (bound >= self.cutoff, Status.INFEASIBLE),  # as far as the search is concerned
-            (is_exact | will_divide, Status.CONVERGED),
+            (bound >= tree.cutoff, Status.INFEASIBLE),  # as far as the search is concerned
+            (~conflicts & (is_exact | will_divide), Status.CONVERGED),
+            (self.carry.solves >= _MOST_SOLVES, Status.STALLED),
         )
-        return _Solve(status, last.count + 1, point, bound, reduced)
-
-    def solve(self) -> tuple[Relaxation, _Point]:
-        program, (x, held) = self.program, self.node.start
-        point = self._at(x, held.astype(x.dtype), jnp.zeros(program.row_count, x.dtype), 0 * x)
-        first = _Solve(jnp.int32(RUNNING), jnp.int32(0), point, point.fun, 0 * x)
-        status, _, point, bound, reduced = lax.while_loop(
-            lambda last: (last.status == RUNNING) & (last.count < _MOST_SOLVES), self._again, first
-        )
-        own, finest = (
-            integer_places(program.source),
-            resolution(self.model(point), self.shared.unit),
-        )
-        start = point.x, point.held.astype(jnp.int8)
+        own = integer_places(program.source)
         found = Relaxation(
-            status, point.x[own], point.fun, bound, finest, start, False, reduced[own]
+            status,
+            point.x[own],
+            point.fun,
+            bound,
+            finest,
+            None,
+            rises=(reduced[own], shared.curvatures[own]),
         )
-        return found, point
+        return found, point, tableau
 
 
 def stages(program: Program, settings: Settings, start: Start, places: int) -> Loop:
@@ -226,30 +240,29 @@ def stages(program: Program, settings: Settings, start: Start, places: int) -> L
     def begin() -> _Carry:
         root = boxed(jnp.ceil(program.lower[own]), jnp.floor(program.upper[own]))
         shared, is_sound = _share(root, start)
-        x, first, held = shared.first.x, shared.first, jnp.zeros(len(shared.gram), jnp.int8)
-        tree = first_tree(program, x, (x, held), places)
-        kept = _Point(
-            x, held.astype(x.dtype), 0 * first.rows, 0 * x, first.fun, first.gradient, first.rows
-        )
-        return _Carry(shared, tree, kept, is_sound & (loop.input_status(program, start) == RUNNING))
+        first, zero = shared.first, jnp.int32(0)
+        tree, tableau = first_tree(program, start, None, places), Tableau.of(shared.gram)
+        kept = _Point(first.x, 0 * first.rows, 0 * first.x, first.fun, first.gradient, first.rows)
+        is_sound &= loop.input_status(program, start) == RUNNING
+        return _Carry(shared, tree, tableau, first.x, zero, kept, is_sound)
 
     def advance(carry: _Carry) -> _Carry:
         last, node = carry.tree, carry.tree.node
-        solver = _NodeSolver(boxed(node.lower, node.upper), carry.shared, node, last.cutoff)
-        found, point = solver.solve()
-        tree = last.after(found, program.tol, most_nodes)
+        found, point, tableau = _NodeSolver(boxed(node.lower, node.upper), carry).solve()
+        tree, is_pending = last.after(found, program.tol, most_nodes), found.status == RUNNING
         is_first = last.is_at_root & (last.best == jnp.inf)
         kept = choose(last.is_improved_by(found) | is_first, point, carry.kept)
         # The robust solver has the evidence for a root that is infeasible or unbounded.
-        is_solved = found.status == int(Status.CONVERGED)
-        is_solved |= (found.status == int(Status.INFEASIBLE)) & ~is_first
-        return _Carry(carry.shared, tree, kept, is_solved | ~last.is_at_root)
+        is_solved = found.ends(Status.CONVERGED) | (found.ends(Status.INFEASIBLE) & ~is_first)
+        is_sound = is_solved | is_pending | ~last.is_at_root
+        solves = jnp.where(is_pending, carry.solves + 1, 0)
+        return _Carry(carry.shared, tree, tableau, point.x, solves, kept, is_sound)
 
     def finish(carry: _Carry) -> Outcome:
-        shared, tree, point, is_sound = carry
+        shared, tree, point, is_sound = carry.shared, carry.tree, carry.kept, carry.is_sound
         whole, has_answer = jnp.round(point.x[own]) + 0.0, tree.best < jnp.inf  # never -0.0
         fixed = Program(in_box(problem, whole, whole), tol, False, shared.scaling)
-        model = _NodeSolver(fixed, shared, tree.node, tree.cutoff).model(point)
+        model = _model(fixed, shared, point)
         verdict = kkt.check(model, jnp.where(has_answer, point.y, 0))
         newton = kkt.NewtonStep(
             point.step, jnp.abs(fixed.where_varying(point.gradient) @ point.step)

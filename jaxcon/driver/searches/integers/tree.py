@@ -4,7 +4,7 @@ A node is a box of the integer variables, and its relaxation lets them take any 
 search dives toward the nearer whole number, and sets the other child aside. When a dive ends it
 takes the open node of least bound, or the newest if the store is half full, which bounds its
 memory. Only a leaf, where every integer is fixed, gives an answer. A trial is a leaf that is solved
-out of turn: the start, and the rounded point of the root or of a relaxation that is nearly whole.
+out of turn: the start, or a relaxation's point after rounding.
 """
 
 from typing import Any, NamedTuple
@@ -38,14 +38,17 @@ class Node(NamedTuple):
 class Relaxation(NamedTuple):
     """What the solve of one node found."""
 
-    status: Array
+    status: Array  # RUNNING if it is to go on with the same node
     values: Vector  # of the integer variables
     fun: Scalar
     bound: Scalar  # minus infinity if none was found
     resolution: Scalar  # of `fun`
     start: PyTree  # for its children
     is_whole: Any = False  # it is as good an answer as a leaf's
-    slopes: Vector | None = None  # each is sure to raise `bound` away from its variable's bound
+    is_worth_rounding: Any = False  # for an early incumbent, however far from whole it is
+    # What each variable is sure to add to `bound`: this slope from its own bound, and this
+    # curvature from its value.
+    rises: tuple[Vector, Vector] | None = None
 
     def ends(self, status: Status) -> Flag:
         return self.status == int(status)
@@ -94,7 +97,7 @@ class Tree(NamedTuple):
         store = jax.tree.map(lambda leaf: jnp.zeros((places, *leaf.shape), leaf.dtype), root)
         store = store._replace(bound=store.bound + infinite)
         none = jnp.zeros((2, lower.size), lower.dtype)
-        trial = jnp.clip(jnp.round(values), lower, upper), ~root.is_leaf
+        trial = jnp.clip(jnp.round(values), lower, upper), jnp.asarray(False)
         ages, levels = jnp.zeros(places, jnp.int32), [infinite] * 4
         costs = _PseudoCosts(none, none)
         return Tree(root, *trial, store, ages, zero, *levels, zero, costs, jnp.int32(RUNNING))
@@ -118,11 +121,12 @@ class Tree(NamedTuple):
         improves, is_unbounded = self.is_improved_by(found), found.ends(Status.UNBOUNDED)
         is_solved = found.ends(Status.CONVERGED)
         is_settled = is_solved | found.ends(Status.INFEASIBLE)
+        is_done = found.status != RUNNING
         tree, has_more = self._replace(
-            count=self.count + 1,
+            count=self.count + is_done,
             best=jnp.where(improves, found.fun, self.best),
             cutoff=jnp.where(improves, found.fun - found.resolution, self.cutoff),
-            failures=jnp.where(is_settled, 0, self.failures + self.node.is_leaf),
+            failures=jnp.where(is_settled, 0, self.failures + (is_done & self.node.is_leaf)),
             costs=self.costs.after(self.node, found.fun, is_solved & ~self.has_trial),
             fallen=jnp.where(is_unbounded, found.fun, jnp.inf),
         )._divided(found, jnp.sqrt(tol))
@@ -144,8 +148,10 @@ class Tree(NamedTuple):
         is_unbounded = found.ends(Status.UNBOUNDED)
         bound = jnp.where(is_solved, found.bound, jnp.fmax(found.bound, node.bound))
         is_open = (bound < self.cutoff) & ~(is_solved & node.is_leaf)
-        is_open &= ~(self.has_trial | found.ends(Status.INFEASIBLE))
+        is_pending = found.status == RUNNING
+        is_open &= ~(self.has_trial | is_pending | found.ends(Status.INFEASIBLE))
         parent = _as_parent(node._replace(bound=bound), found, self.cutoff)
+        is_open &= jnp.all(parent.lower <= parent.upper)
         # A node with no answer is cut in half, across its widest side.
         widths, values = parent.upper - parent.lower, jnp.nan_to_num(found.values)
         is_halved = ~(is_solved | is_unbounded) & jnp.isfinite(widths)
@@ -153,19 +159,25 @@ class Tree(NamedTuple):
         values = jnp.clip(values, parent.lower, parent.upper)
         distances = jnp.abs(values - jnp.round(values))
         scores = jnp.where(is_halved, widths, self.costs.scores(values - jnp.floor(values)))
-        near, far = _children(parent, values, jnp.where(distances > nearly, scores, distances - 1))
+        scores = jnp.where(distances > nearly, scores, distances - 1)
+        near, far = (_with_curvature(own, found) for own in _children(parent, values, scores))
 
-        # A box that its slopes have narrowed to one point is its own only child.
+        # A box that has been narrowed to one point is its own only child.
         divides = is_open & ~node.is_leaf & (parent.is_leaf | _are_apart(near, far))
-        following = choose(self.has_trial, self.current, choose(parent.is_leaf, parent, near))
-        goes_on = divides | (self.has_trial & (self.current.bound < self.cutoff))
-        is_worth_rounding = jnp.all(distances <= nearly) | is_unbounded | self.is_at_root
+        following = choose(divides, choose(parent.is_leaf, parent, near), self.current)
+        goes_on = is_pending | ((divides | self.has_trial) & (following.bound < self.cutoff))
+        is_worth_rounding = jnp.all(distances <= nearly) | is_unbounded | found.is_worth_rounding
+        is_worth_rounding &= goes_on
         tree = self._replace(
             lost=jnp.fmin(self.lost, jnp.where(is_open & ~divides, bound, jnp.inf)),
-            trial=jnp.round(values),
-            has_trial=divides & is_worth_rounding & ~following.is_leaf,
+            trial=jnp.where(is_pending, self.trial, jnp.round(values)),
+            has_trial=jnp.where(
+                divides, is_worth_rounding & ~following.is_leaf, is_pending & self.has_trial
+            ),
         )
-        return tree._stored(far, divides & ~parent.is_leaf)._taking(following, goes_on)
+        return tree._stored(far, divides & ~parent.is_leaf & (far.bound < self.cutoff))._taking(
+            following, goes_on
+        )
 
     def _stored(self, node: Node, wanted: Flag) -> "Tree":
         """In the place of the worst bound, whose node is lost if it was still open."""
@@ -198,19 +210,29 @@ class Tree(NamedTuple):
 
 
 def _as_parent(node: Node, found: Relaxation, cutoff: Scalar) -> Node:
-    """Without the values that its slopes alone would take past the cutoff."""
+    """Without the values that its `rises` alone would take past the cutoff."""
     solved = found.ends(Status.CONVERGED)
     node = node._replace(
         start=choose(solved, found.start, node.start), parent=jnp.where(solved, found.fun, jnp.nan)
     )
-    if found.slopes is None:
+    if found.rises is None:
         return node
-    slopes = jnp.where(solved, found.slopes, 0)
-    room = jnp.floor((cutoff - found.bound) / jnp.abs(slopes))
-    return node._replace(
-        lower=jnp.where(slopes < 0, jnp.fmax(node.lower, node.upper - room), node.lower),
-        upper=jnp.where(slopes > 0, jnp.fmin(node.upper, node.lower + room), node.upper),
+    (slopes, curvatures), gap = found.rises, jnp.where(solved, cutoff - found.bound, jnp.inf)
+    room, radius = jnp.floor(gap / jnp.abs(slopes)), jnp.sqrt(2 * gap / curvatures)
+    lower = jnp.fmax(
+        jnp.where(slopes < 0, node.upper - room, -jnp.inf), jnp.ceil(found.values - radius)
     )
+    upper = jnp.fmin(
+        jnp.where(slopes > 0, node.lower + room, jnp.inf), jnp.floor(found.values + radius)
+    )
+    return node._replace(lower=jnp.fmax(node.lower, lower), upper=jnp.fmin(node.upper, upper))
+
+
+def _with_curvature(child: Node, found: Relaxation) -> Node:
+    if found.rises is None:
+        return child
+    rise = found.rises[1][child.variable] * child.shift**2 / 2
+    return child._replace(bound=child.bound + jnp.where(found.ends(Status.CONVERGED), rise, 0))
 
 
 def _children(parent: Node, values: Vector, scores: Vector) -> tuple[Node, Node]:

@@ -6,7 +6,7 @@ BIN := $(VENV)/bin
 
 .PHONY: help demo test test-all test-solvers lint bench bench-batches bench-likelihoods bench-rivals bench-scaling bench-derivatives \
 	bench-first-calls bench-large bench-sparse bench-fits bench-cones bench-equations bench-gpu check-gpu count-gpu \
-	cutest globallib nist power-flow qp scoreboard reference
+	bench-choices cutest globallib minlplib nist power-flow qp scoreboard reference
 
 help: ## list these commands
 	@sed -n 's/^\([a-z-]*\):.*## /\1|/p' Makefile | awk -F'|' '{printf "make %-18s %s\n", $$1, $$2}'
@@ -108,6 +108,13 @@ power-flow: $(VENV)/.bench ## PGLib's power grids beside IPOPT, from DATA=folder
 
 globallib: $(VENV)/.core ## GLOBALLib's models, from DATA=folder
 	$(BIN)/python -m benchmarks.globallib $(DATA) $(ARGS)
+
+minlplib: $(VENV)/.bench ## MINLPLib's models beside Bonmin, from DATA=folder
+	$(BIN)/python -m benchmarks.minlplib $(DATA) $(ARGS)
+
+bench-choices: $(VENV)/.core ## a life cycle beside a grid search, and whole numbers beside enumeration
+	$(BIN)/python -m benchmarks.life_cycle
+	$(BIN)/python -m benchmarks.planted_integers $(ARGS)
 
 cutest: $(VENV)/.dev ## the CUTEst problems
 	$(BIN)/python -m benchmarks.cutest $(ARGS)

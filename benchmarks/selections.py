@@ -11,12 +11,19 @@ ASSETS, FACTORS, MOST_HELD, LEAST_WEIGHT, MOST_WEIGHT, AVERSION = 16, 3, 5, 0.05
 def markets(count, seed=0):
     """Each row has the returns, the assets' own variances, and the loadings."""
     rng = np.random.default_rng(seed)
-    returns, variances = rng.normal(0.08, 0.04, (count, ASSETS)), rng.uniform(0.01, 0.06, (count, ASSETS))
+    returns, variances = (
+        rng.normal(0.08, 0.04, (count, ASSETS)),
+        rng.uniform(0.01, 0.06, (count, ASSETS)),
+    )
     return np.hstack([returns, variances, rng.normal(0, 0.12, (count, FACTORS * ASSETS))])
 
 
 def cost(weights, market):
-    returns, variances, loadings = market[:ASSETS], market[ASSETS : 2 * ASSETS], market[2 * ASSETS :]
+    returns, variances, loadings = (
+        market[:ASSETS],
+        market[ASSETS : 2 * ASSETS],
+        market[2 * ASSETS :],
+    )
     risk = variances @ weights**2 + ((loadings.reshape(FACTORS, ASSETS) @ weights) ** 2).sum()
     return AVERSION / 2 * risk - returns @ weights
 

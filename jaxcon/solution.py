@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcon.arrays import PyTree, Shape, is_traced
+from jaxcon.arrays import PyTree, Shape, frozen, is_traced
 from jaxcon.reporting import text
 from jaxcon.status import Status
 
@@ -127,7 +127,10 @@ class Solution:
         # A problem that was never evaluated has no violation to compare.
         violations = jnp.where(jnp.isfinite(self.fun), self.residuals.feasibility, jnp.nan)
         values = jnp.where(self.success, self._sense * self.fun, jnp.nan)
-        order = jnp.lexsort([jnp.ravel(k) for k in (self._sense * self.fun, violations, values)])
+        # Frozen, or a solve around this one would take the choice for a kink of its own.
+        order = jnp.lexsort(
+            frozen([jnp.ravel(k) for k in (self._sense * self.fun, violations, values)])
+        )
         return self[jnp.unravel_index(order[0], self.status.shape)]
 
     @property

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxcon as jc
-from benchmarks import cones, cutest, equations, globallib, nist, planted, power_flow, qp
+from benchmarks import cones, cutest, equations, globallib, minlplib, nist, planted, power_flow, qp
 
 NEARBY_STARTS, NEARBY = 16, 0.1
 PLANTED = 48  # problems of each family
@@ -47,6 +47,18 @@ def _globallib(starts, data):
         return outcome if found.status == "CONVERGED" else "failed", words
 
     return {m["name"]: partial(run, m) for m in json.loads((data / "globallib.json").read_text())}
+
+
+def _minlplib(data):
+    def run(model):
+        found = minlplib.run(model)
+        words = f"{found.status} in {found.nodes} nodes at {found.objective:.8g}"
+        if found.status != "CONVERGED":
+            return "false" if found.status in ("INFEASIBLE", "UNBOUNDED") else "failed", words
+        is_best = globallib.is_best(model, found.objective)
+        return "false" if not found.is_feasible else "right" if is_best else "failed", words
+
+    return {m["name"]: partial(run, m) for m in json.loads((data / "minlplib.json").read_text())}
 
 
 def _by_size(folder):
@@ -171,6 +183,7 @@ SETS = {
     "planted_qp": partial(_planted, planted.QUADRATIC),
     "cutest": _cutest,
     "globallib": partial(_globallib, 1),
+    "minlplib": _minlplib,
     "sdp": _sdp,
     "infeasible": _infeasible,
     "qp": _qp,

@@ -1,4 +1,4 @@
-"""SciPy's `minimize`, `least_squares` and `curve_fit`, for functions that JAX can trace."""
+"""SciPy's `minimize`, `least_squares`, `curve_fit` and `milp`, for functions that JAX can trace."""
 
 import contextlib
 from collections.abc import Callable
@@ -20,12 +20,13 @@ from jaxcon.interop._scipy_calls import (
     warn_of,
 )
 from jaxcon.interop._scipy_fits import curve_fit, least_squares
+from jaxcon.interop._scipy_programs import milp
 from jaxcon.reading.constraints import Equality, Inequality
 from jaxcon.sets import Interval, LinearInequality
 from jaxcon.solvers.shared.method import Solver
 from jaxcon.standard_form.scaling import START_MARGIN
 
-__all__ = ["curve_fit", "least_squares", "minimize"]
+__all__ = ["curve_fit", "least_squares", "milp", "minimize"]
 
 _METHODS = (
     "slsqp",

@@ -8,8 +8,8 @@ from jaxcon.kinks.norms import tips_among
 from jaxcon.kinks.regions import decisions_at
 from jaxcon.reading.problem import Problem
 from jaxcon.staging.code import Traced, nested_equations
+from jaxcon.staging.operations import READS
 
-_READS = ("gather", "dynamic_slice")
 # A walk's step is dense, and costs the square of the variables for each wall.
 _MOST_VARIABLES, _MOST_WALLS = 32, 400
 
@@ -19,10 +19,10 @@ def _reads_table(function: Traced, problem: Problem) -> bool:
 
     def reads(equation: JaxprEqn, operands: list[int]) -> bool:
         """In a loop any read counts."""
-        if equation.primitive.name in _READS:
+        if equation.primitive.name in READS:
             return not flow.moving.isdisjoint(operands[1:])
         inner = (own.primitive.name for own in nested_equations([equation]))
-        return not flow.moving.isdisjoint(operands) and any(name in _READS for name in inner)
+        return not flow.moving.isdisjoint(operands) and any(name in READS for name in inner)
 
     return any(map(reads, flow.code.equations, flow.code.operands))  # type: ignore[arg-type]
 

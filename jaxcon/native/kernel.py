@@ -17,7 +17,9 @@ from jaxcon.native.rules.control import masked
 from jaxcon.native.rules.table import run
 from jaxcon.native.tensors import Builder, Tensor, from_flat, stored_type
 from jaxcon.staging.code import Traced
+from jaxcon.staging.extents import kinds_of
 from jaxcon.staging.links import Link
+from jaxcon.staging.operations import READS, SMALL_TABLE
 from jaxcon.staging.repeats import Batched, Repeated
 from jaxcon.staging.task import Task
 
@@ -96,8 +98,18 @@ class KernelWriter(ABC):
                 return self.graph.load(contents, *address(first + flat))
 
             rows = from_flat(kind.shape, contents.dtype, load, settled=True)
-            inputs[hole] = builder.copy(rows) if owner.varying else rows
+            is_copied = owner.varying and not self._is_table(hole)
+            inputs[hole] = builder.copy(rows) if is_copied else rows
         return inputs
+
+    def _is_table(self, hole: int) -> bool:
+        """A loop over one problem's own data slices it too, but is better off with a copy."""
+        size = self.link.inputs[hole].size
+        names = READS if isinstance(self.given.batched[hole], Repeated) else ["gather"]
+        reads = (kinds_of(e) for e in self.link.outline.evaluated() if e.primitive.name in names)
+        return size > SMALL_TABLE and any(
+            k[0].size == size and k[-1].size ** 2 < size for k in reads
+        )
 
     def _call(self, stage: Traced | None, args: Sequence[Any], mask: Node) -> list[Tensor]:
         assert stage is not None

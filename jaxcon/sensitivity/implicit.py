@@ -35,6 +35,7 @@ from jaxcon.linalg.matrices import first_marked
 from jaxcon.linalg.range_space import KeptFactors
 from jaxcon.linalg.saddle import Pair
 from jaxcon.reading.problem import Problem
+from jaxcon.sensitivity.lookups import tables_among, with_masked_lookups
 from jaxcon.staging.code import split_tracers
 from jaxcon.staging.recipes import Recipe
 from jaxcon.staging.tangents import as_array, only_where
@@ -94,10 +95,18 @@ def _answer_jvp(rebuild: Any, factor: bool, primals: Any, tangents: Any) -> tupl
     x, y, z, _ = answer
     varied = [i for i, tangent in enumerate(tangents[0]) if not isinstance(tangent, SymbolicZero)]
     varied = [i for i in varied if jnp.issubdtype(parameters[i].dtype, jnp.inexact)]
-    source, masked = frozen(rebuild(parameters)), set(varied)
+    source, tables = frozen(rebuild(parameters)), tables_among(rebuild(parameters), parameters)
+    masked, tables = set(varied) - tables, set(varied) & tables
     parameters = [only_where(success, p) if i in masked else p for i, p in enumerate(parameters)]
-    changes = [jnp.where(success, tangents[0][i], 0) for i in varied]
-    problem = Program(rebuild(parameters), prepare=False)
+    changes = [
+        jnp.where(success, tangents[0][i], 0) if i in masked else tangents[0][i] for i in varied
+    ]
+
+    def program_with(values: list[Array]) -> Program:
+        own = with_masked_lookups(rebuild(values), [values[i] for i in tables], success)
+        return Program(own, prepare=False)
+
+    problem = program_with(parameters)
     found = _decided(source, frozen(basis._replace(factors=None)))
     free, active = (found.z == 0) & ~problem.fixed, found.active
     if basis.defining is not None:
@@ -106,9 +115,7 @@ def _answer_jvp(rebuild: Any, factor: bool, primals: Any, tangents: Any) -> tupl
 
     def conditions(values: list[Array]) -> tuple[Scalar, Vector, Vector, Vector]:
         replaced = dict(zip(varied, values, strict=True))
-        moved = Program(
-            rebuild([replaced.get(i, p) for i, p in enumerate(parameters)]), prepare=False
-        )
+        moved = program_with([replaced.get(i, p) for i, p in enumerate(parameters)])
         (fun, rows), pull = jax.vjp(lambda x: (moved.value(x), moved.rows(x)), x)
         bound = jnp.where(found.z >= 0, moved.lower, moved.upper)
         row_bound = jnp.where(found.y >= 0, moved.row_lower, moved.row_upper)

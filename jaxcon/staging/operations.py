@@ -11,6 +11,9 @@ REARRANGEMENTS = {*RESHAPES, *REGROUPINGS, "pad", "tile"}
 
 # Or at a place that another operand gives.
 DYNAMIC_SLICES = {"dynamic_slice", "dynamic_update_slice"}
+READS = {"gather", "dynamic_slice"}
+# A table of more entries than this is never copied for the sake of the few that a problem reads.
+SMALL_TABLE = 256
 INDEXING = {*DYNAMIC_SLICES, "gather", "scatter"}
 # Their names say what their `update_jaxpr` is. That of a plain `scatter` may be any function.
 COMBINING_SCATTERS = {

@@ -3,15 +3,19 @@
 A program takes one entry from each table. Its problems differ in their data, and have minima.
 """
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.interpolate import RegularGridInterpolator
 
 import jaxcon as jc
 
 SIZE = 3
+_NODES = np.array([-30.0, -2, -0.5, 0, 1, 3, 30])
+_HEIGHTS = np.linalg.norm(np.meshgrid(*[_NODES] * 3), axis=0)
 
 
 def _matrix(z):
@@ -38,6 +42,7 @@ PENALTIES = {
     "table": lambda z: jnp.interp(
         z, np.array([-9.0, -1, 0, 1, 9]), np.array([3.0, 1, 0, 2, 7])
     ).sum(),
+    "grid": lambda z: RegularGridInterpolator((_NODES,) * 3, _HEIGHTS, fill_value=None)(z[None])[0],
     "nearest": lambda z: jnp.min(z**2),
     "smooth": lambda z: jnp.sum(jnp.sqrt(1 + z**2) - 1),
 }
@@ -83,12 +88,15 @@ DOMAINS = {
     "orthant": (jc.HalfLine(-0.5), lambda x: -0.5 - x.min()),
     "ball": (jc.Ball(1.2), lambda x: jnp.linalg.norm(x) - 1.2),
     "one-norm ball": (jc.Ball(1.5, norm=1), lambda x: jnp.abs(x).sum() - 1.5),
+    # For the first variable, and for the others.
+    "whole": ((jc.Integer(-2, 2), None), lambda x: abs(x[0] - jnp.clip(jnp.round(x[0]), -2, 2))),
 }
 CALLS = {
     "minimize": lambda f, x0, **given: jc.minimize(f, x0, **given),
     "maximize": lambda f, x0, **given: jc.maximize(lambda x: -f(x), x0, **given),
     "history": lambda f, x0, **given: jc.minimize(f, x0, history=True, **given),
     "starts": lambda f, x0, **given: jc.minimize(f, x0, starts=2, **given),
+    "samples": lambda f, x0, **given: jc.minimize(f, x0, samples=16, **given),
     "nan": lambda f, x0, **given: jc.minimize(f, x0, on_failure="nan", **given),
 }
 TABLES = PENALTIES, LINKS, WEIGHTS, RULES, PENALTIES, DOMAINS, CALLS
@@ -121,13 +129,15 @@ class Program(NamedTuple):
         return jnp.maximum(jnp.maximum(broken, outside), 0)
 
     def solve(self, data):
-        rule = RULES[self.rule]
-        return CALLS[self.call](
-            lambda x: self.objective(x, data),
-            data["start"],
+        rule, start = RULES[self.rule], data["start"]
+        rows = [rule.kind(lambda x: self._constrained(jnp.hstack(x), data))] if rule else []
+        found = CALLS[self.call](
+            lambda x: self.objective(jnp.hstack(x), data),
+            (start[:1], start[1:]) if self.domain == "whole" else (start,),
             domain=DOMAINS[self.domain][0],
-            constraints=[rule.kind(lambda x: self._constrained(x, data))] if rule else [],
+            constraints=rows,
         )
+        return replace(found, x=jnp.hstack(found.x))
 
 
 def programs(seed, count):

@@ -20,6 +20,7 @@ STEP = 1e-3
 def falls_nearby(program, x, data, radii):
     """Whether at every radius some feasible point is lower by more than a flat slope explains."""
     ways = np.random.default_rng(0).normal(size=(200, SIZE))
+    ways[:, 0] *= program.domain != "whole"
     ways /= np.linalg.norm(ways, axis=1, keepdims=True)
 
     def falls(radius, way):

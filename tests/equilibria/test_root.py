@@ -75,3 +75,8 @@ def test_starts_cover_orders_of_magnitude():
     """From one, the residual falls toward zero, where it has no root."""
     found = jc.root(lambda x: x**2 * (1 - x / 100) + 1, 1.0, domain=jc.HalfLine(0), starts=64)
     close(converged(found).x, np.roots([-0.01, 1, 0, 1])[0].real)
+
+
+def test_a_slope_that_overflows_proves_no_conflict():
+    found = jc.root(lambda x: jnp.log(x) - np.log(1e-200), 2e-200)
+    assert found.status != jc.Status.INFEASIBLE

@@ -310,3 +310,18 @@ def test_float32_holds_the_same_bounds_where_multipliers_are_not_unique():
     is_clear = np.all([abs(slopes(costs + move) - exact).max(1) < 1e-4 for move in moves], 0)
     assert is_clear.mean() > 0.8
     close(slopes(np.float32(costs))[is_clear], exact[is_clear], 1e-2)
+
+
+def test_curved_rows_that_repeat_each_other_leave_the_derivative_of_one():
+    """Beside the circle their gradients are not quite parallel."""
+
+    def nearest(target, start):
+        circle = jc.Equality(lambda x: (x @ x - 1) * jnp.array([1, 2 + jnp.sin(x[0])]))
+        found = jc.minimize(lambda x: jnp.sum((x - target) ** 2), start, constraints=circle)
+        return found.x, found
+
+    target, starts = np.array([1.0, 2]), 2 * np.random.default_rng(0).normal(size=(500, 2))
+    slopes, found = jax.vmap(jax.jacfwd(nearest, has_aux=True), (None, 0))(target, starts)
+    expected = (np.eye(2) - np.outer(target, target) / 5) / 5**0.5
+    assert found.success.mean() > 0.9
+    assert np.abs(slopes[found.success] - expected).max() < 1e-4

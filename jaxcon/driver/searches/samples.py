@@ -26,7 +26,7 @@ def lattice(key: Array, count: int, size: int, dtype: type) -> Matrix:
         root = (1 + root) ** (1 / (size + 1))
     others = np.random.default_rng(0).random((count, coordinates(size) - size))
     points = np.hstack([np.arange(count)[:, None] * root ** -np.arange(1.0, size + 1) % 1, others])
-    return (points.astype(dtype) + jax.random.uniform(key, points.shape[1:], dtype)) % 1
+    return (jnp.asarray(points, dtype) + jax.random.uniform(key, points.shape[1:], dtype)) % 1
 
 
 def _judged(program: Program, x: Vector) -> tuple[Scalar, Vector]:

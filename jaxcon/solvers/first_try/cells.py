@@ -72,7 +72,7 @@ class _Face(NamedTuple):
         along = np.eye(own.shape[1], dtype=own.dtype) - edges @ own
         return _Face(normals, scales, held, numbers, used, edges, along)
 
-    def working(self, values: Array) -> Array:
+    def working(self, values: Any) -> Array:
         own = jnp.asarray(values).at[self.numbers].get(mode="clip")
         return jnp.where(self.used, own, jnp.zeros_like(own))
 

@@ -82,6 +82,12 @@ def first_tree(program: Program, start: Start, memory: Any, places: int) -> Tree
     return tree._replace(has_trial=start.if_warm(True, is_feasible) & ~tree.current.is_leaf)
 
 
+def with_whole_sizes(program: Program, x: Vector, scale: Vector | None) -> Vector:
+    """An integer's size is its magnitude, and at least one. Zero leaves a size to be found."""
+    own, scale = integer_places(program.source), jnp.zeros_like(x) if scale is None else scale
+    return scale.at[own].set(jnp.maximum(jnp.abs(program.clip(x)[own]), 1))
+
+
 def resolution(model: Model, floor: Vector) -> Scalar:
     """Of the objective, as the verdict has it: a node that could gain less is not worth solving.
 
@@ -111,11 +117,11 @@ def as_answer(program: Program, outcome: Outcome, tree: Tree) -> Outcome:
     residuals = found.residuals._replace(feasibility=largest(program.violations(model.rows)))
     fun = jnp.where(tree.status == int(Status.INVALID_INPUT), jnp.nan, model.fun)
     iterate = found._replace(x=model.x, fun=fun, y=y, z=z, active=active, residuals=residuals)
-    is_own = (outcome.status == tree.status) | (tree.count == 0)
+    is_own = (outcome.status == tree.status) | (tree.nodes == 0)
     reason = jnp.select(
         [tree.status == int(Status.INFEASIBLE), tree.status == int(Status.STALLED)],
         [int(Reason.NO_WHOLE_POINT), int(Reason.OPEN_NODES)],
         int(Reason.NONE),
     )
     fault = outcome.fault.unless(~is_own, Fault.of(reason))
-    return outcome._replace(iterate=iterate, status=tree.status, steps=tree.count, fault=fault)
+    return outcome._replace(iterate=iterate, status=tree.status, steps=tree.nodes, fault=fault)

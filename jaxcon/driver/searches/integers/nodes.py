@@ -18,6 +18,7 @@ from jaxcon.driver.searches.integers.boxes import (
     in_box,
     integer_places,
     resolution,
+    with_whole_sizes,
 )
 from jaxcon.driver.searches.integers.conflicts import can_seek_conflicts, least_violation
 from jaxcon.driver.searches.integers.narrowing import can_narrow, narrowed
@@ -58,12 +59,12 @@ class _Carry(NamedTuple):
 
 
 def stages(program: Program, settings: Settings, start: Start, inner: Search, places: int) -> Loop:
-    nodes = _Nodes(program, settings, start, inner)
+    search = _Nodes(program, settings, start, inner)
 
     def running(carry: _Carry) -> Flag:
-        return (carry.tree.status == RUNNING) & (carry.tree.count < nodes.most)
+        return (carry.tree.status == RUNNING) & (carry.tree.nodes < search.most)
 
-    return Loop(lambda: nodes.begin(places), running, nodes.advance, nodes.finish)
+    return Loop(lambda: search.begin(places), running, search.advance, search.finish)
 
 
 def _has_failed(outcome: Outcome) -> Flag:
@@ -98,10 +99,10 @@ class _Nodes:
         shown = loop.blank_outcome(program, self.settings, x)
         iterate = shown.iterate._replace(fun=program.value(x))
         shown = loop.record(
-            program, self.settings, shown, iterate, tree.count, status, 0 * iterate.fun
+            program, self.settings, shown, iterate, tree.nodes, status, 0 * iterate.fun
         )
-        scale = (jnp.zeros_like(x) if start.scale is None else start.scale).at[self.own].max(1)
-        return _Carry(tree._replace(status=shown.status), self._blank(x), shown, scale, tree.count)
+        scale = with_whole_sizes(program, x, start.scale)
+        return _Carry(tree._replace(status=shown.status), self._blank(x), shown, scale, tree.nodes)
 
     def _narrowed(self, tree: Tree) -> tuple[Tree, Flag]:
         """Also whether its node is empty."""
@@ -124,7 +125,9 @@ class _Nodes:
         def again(last: tuple[Array, Vector, Outcome]) -> tuple[Array, Vector, Outcome]:
             x, is_warm = jnp.where(last[0] == _CENTRED, middle, last[1]), last[0] == _WARM
             y, z = (jnp.where(is_warm, own, 0) for own in (memory.y, memory.z))
-            found = self.inner.solved(box, self.for_nodes, Start(x, y, z, is_warm, scale))
+            found = self.inner.solved(
+                box, self.for_nodes, Start(x, y, z, is_warm, with_whole_sizes(box, x, scale))
+            )
             if can_seek_conflicts(box):
                 seek = partial(least_violation, box, x, found.floor)
                 x, conflicts = when(_has_failed(found), seek, (x, jnp.asarray(False)))
@@ -164,7 +167,9 @@ class _Nodes:
         bound = jnp.where(is_solved, found.fun, bound)
         memory = _Memory(x, self.inner.own_rows(found.y), found.z, jnp.asarray(True))
         finest = resolution(model, outcome.floor)
-        is_whole = is_solved & self._is_whole(model, sizes, finest)
+        is_whole = (is_solved | (status == int(Status.UNBOUNDED))) & self._is_whole(
+            model, sizes, finest
+        )
         return Relaxation(status, x[self.own], found.fun, bound, finest, memory, is_whole)
 
     def advance(self, carry: _Carry) -> _Carry:
@@ -172,7 +177,7 @@ class _Nodes:
         node, has_none = last.node, last.best == jnp.inf
         box = self._boxed(node.lower, node.upper)
         outcome = self._solved(box, node.start, carry.scale, is_empty)
-        is_doubted = (last.count < carry.doubts_until) & ~(is_empty | node.is_leaf)
+        is_doubted = (last.nodes < carry.doubts_until) & ~(is_empty | node.is_leaf)
         found = self._relaxation(box, outcome, is_doubted)
         tree = last.after(found._replace(is_worth_rounding=last.is_at_root), box.tol, self.most)
         kept = choose(
@@ -189,16 +194,16 @@ class _Nodes:
         """Back at its root, if the first search has just ended with no whole point."""
         if self.program.structure.has_linear_rows:
             return tree, doubts_until
-        repeats = (tree.status == _INFEASIBLE) & (doubts_until == 0) & (tree.count < self.most)
+        repeats = (tree.status == _INFEASIBLE) & (doubts_until == 0) & (tree.nodes < self.most)
         root = choose(repeats, self._first_tree(1).current, tree.current)
         tree = tree._replace(current=root, status=jnp.where(repeats, RUNNING, tree.status))
-        return tree, jnp.where(repeats, tree.count + _DOUBTFUL_NODES, doubts_until)
+        return tree, jnp.where(repeats, tree.nodes + _DOUBTFUL_NODES, doubts_until)
 
     def _shown(self, last: Outcome, seen: Any, tree: Tree) -> Outcome:
         seen = last.iterate._replace(x=seen.x, fun=seen.fun, residuals=seen.residuals)
         no_barrier = jnp.zeros_like(seen.fun)
         return loop.record(
-            self.program, self.settings, last, seen, tree.count, tree.status, no_barrier
+            self.program, self.settings, last, seen, tree.nodes, tree.status, no_barrier
         )
 
     def finish(self, carry: _Carry) -> Outcome:

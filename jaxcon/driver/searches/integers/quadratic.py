@@ -1,9 +1,9 @@
 """A first try at a dense convex quadratic or linear program with integers.
 
-Bounds count as rows, so all nodes share one factorization and one Gram matrix, and each pivots on from
-the last one's tableau. A proximal term gives the Hessian any curvature that it lacks. Nothing is
-taken on the pivots' word: by convexity any point and multipliers give a lower bound, or prove a
-conflict, in the problem's own functions (Neumaier and Shcherbina, 2004).
+Bounds count as rows, so all nodes share one factorization, and each pivots on from the last one's
+tableau. A proximal term gives the Hessian any curvature that it lacks. Nothing is taken on the
+pivots' word: by convexity any point and multipliers give a lower bound, or prove a conflict, in the
+problem's own functions (Neumaier and Shcherbina, 2004).
 """
 
 from dataclasses import replace
@@ -24,6 +24,7 @@ from jaxcon.driver.searches.integers.boxes import (
     integer_places,
     resolution,
     suits_dense_algebra,
+    with_whole_sizes,
 )
 from jaxcon.driver.searches.integers.tree import Relaxation, Tree
 from jaxcon.driver.settings import Settings
@@ -93,8 +94,7 @@ def _share(program: Program, start: Start) -> tuple[_Shared, Flag]:
     """Also whether the problem is convex and finite."""
     x = program.confine(start.x)
     first = second_order(program, x, None)
-    scale = jnp.zeros_like(x) if start.scale is None else start.scale
-    scale = scale.at[integer_places(program.source)].max(1)
+    scale = with_whole_sizes(program, x, start.scale)
     scaling, _, fault = examine_start(program, lambda *_: first, x, scale, False)
     lengths = jnp.maximum(jnp.abs(x), scaling.typical)
     hessian, stiffness = first.hessian, first.stiffness(lengths)
@@ -261,7 +261,9 @@ def stages(program: Program, settings: Settings, start: Start, places: int) -> L
     def finish(carry: _Carry) -> Outcome:
         shared, tree, point, is_sound = carry.shared, carry.tree, carry.kept, carry.is_sound
         whole, has_answer = jnp.round(point.x[own]) + 0.0, tree.best < jnp.inf  # never -0.0
-        fixed = Program(in_box(problem, whole, whole), tol, False, shared.scaling)
+        sizes = with_whole_sizes(program, point.x, shared.scaling.first_sizes)
+        scaling = shared.scaling._replace(first_sizes=sizes)
+        fixed = Program(in_box(problem, whole, whole), tol, False, scaling)
         model = _model(fixed, shared, point)
         verdict = kkt.check(model, jnp.where(has_answer, point.y, 0))
         newton = kkt.NewtonStep(
@@ -279,6 +281,6 @@ def stages(program: Program, settings: Settings, start: Start, places: int) -> L
         )
 
     def running(carry: _Carry) -> Flag:
-        return carry.is_sound & (carry.tree.status == RUNNING) & (carry.tree.count < most_nodes)
+        return carry.is_sound & (carry.tree.status == RUNNING) & (carry.tree.nodes < most_nodes)
 
     return Loop(begin, running, advance, finish)

@@ -81,7 +81,7 @@ class Tree(NamedTuple):
     has_trial: Flag  # which comes before `current`
     store: Node  # each part has a first axis of places
     ages: Array  # the count at which each place was filled
-    count: Array  # of the nodes solved
+    nodes: Array  # solved so far
     best: Scalar  # the incumbent's objective
     cutoff: Scalar  # a node must have a lower bound than this
     lost: Scalar  # the least bound among the nodes that could be neither solved nor kept
@@ -97,10 +97,21 @@ class Tree(NamedTuple):
         store = jax.tree.map(lambda leaf: jnp.zeros((places, *leaf.shape), leaf.dtype), root)
         store = store._replace(bound=store.bound + infinite)
         none = jnp.zeros((2, lower.size), lower.dtype)
-        trial = jnp.clip(jnp.round(values), lower, upper), jnp.asarray(False)
-        ages, levels = jnp.zeros(places, jnp.int32), [infinite] * 4
-        costs = _PseudoCosts(none, none)
-        return Tree(root, *trial, store, ages, zero, *levels, zero, costs, jnp.int32(RUNNING))
+        return Tree(
+            current=root,
+            trial=jnp.clip(jnp.round(values), lower, upper),
+            has_trial=jnp.asarray(False),
+            store=store,
+            ages=jnp.zeros(places, jnp.int32),
+            nodes=zero,
+            best=infinite,
+            cutoff=infinite,
+            lost=infinite,
+            fallen=infinite,
+            failures=zero,
+            costs=_PseudoCosts(none, none),
+            status=jnp.int32(RUNNING),
+        )
 
     @property
     def node(self) -> Node:
@@ -123,7 +134,7 @@ class Tree(NamedTuple):
         is_settled = is_solved | found.ends(Status.INFEASIBLE)
         is_done = found.status != RUNNING
         tree, has_more = self._replace(
-            count=self.count + is_done,
+            nodes=self.nodes + is_done,
             best=jnp.where(improves, found.fun, self.best),
             cutoff=jnp.where(improves, found.fun - found.resolution, self.cutoff),
             failures=jnp.where(is_settled, 0, self.failures + (is_done & self.node.is_leaf)),
@@ -138,7 +149,7 @@ class Tree(NamedTuple):
             (is_proved & (tree.best < jnp.inf), Status.CONVERGED),
             (is_proved, Status.INFEASIBLE),
             (~has_more | (tree.failures >= _MOST_FAILURES), Status.STALLED),
-            (tree.count >= most_nodes, Status.MAX_STEPS),
+            (tree.nodes >= most_nodes, Status.MAX_STEPS),
         )
         return tree._replace(status=status)
 
@@ -152,10 +163,8 @@ class Tree(NamedTuple):
         is_open &= ~(self.has_trial | is_pending | found.ends(Status.INFEASIBLE))
         parent = _as_parent(node._replace(bound=bound), found, self.cutoff)
         is_open &= jnp.all(parent.lower <= parent.upper)
-        # A node with no answer is cut in half, across its widest side.
-        widths, values = parent.upper - parent.lower, jnp.nan_to_num(found.values)
-        is_halved = ~(is_solved | is_unbounded) & jnp.isfinite(widths)
-        values = jnp.where(is_halved, jnp.floor(parent.lower + widths / 2) + 0.5, values)
+        is_halved, widths = ~(is_solved | is_unbounded), parent.upper - parent.lower
+        values = jnp.where(is_halved, _middles(parent), jnp.nan_to_num(found.values))
         values = jnp.clip(values, parent.lower, parent.upper)
         distances = jnp.abs(values - jnp.round(values))
         scores = jnp.where(is_halved, widths, self.costs.scores(values - jnp.floor(values)))
@@ -188,7 +197,7 @@ class Tree(NamedTuple):
             row = jnp.where(wanted, one, lax.dynamic_index_in_dim(whole, place, keepdims=False))
             return lax.dynamic_update_index_in_dim(whole, row, place, 0)
 
-        store, ages = jax.tree.map(written, (self.store, self.ages), (node, self.count))
+        store, ages = jax.tree.map(written, (self.store, self.ages), (node, self.nodes))
         return self._replace(
             store=store, ages=ages, lost=jnp.fmin(self.lost, jnp.where(wanted, worst, jnp.inf))
         )
@@ -226,6 +235,14 @@ def _as_parent(node: Node, found: Relaxation, cutoff: Scalar) -> Node:
         jnp.where(slopes > 0, node.lower + room, jnp.inf), jnp.floor(found.values + radius)
     )
     return node._replace(lower=jnp.fmax(node.lower, lower), upper=jnp.fmin(node.upper, upper))
+
+
+def _middles(node: Node) -> Vector:
+    """Where to cut a node that has no answer. An open side is cut at twice the way from zero."""
+    nearest = jnp.clip(0, node.lower, node.upper)
+    beyond = jnp.where(node.upper == jnp.inf, 1, -1) * (jnp.abs(nearest) + 1)
+    middles = (node.lower + node.upper) / 2
+    return jnp.floor(jnp.where(jnp.isfinite(middles), middles, nearest + beyond)) + 0.5
 
 
 def _with_curvature(child: Node, found: Relaxation) -> Node:

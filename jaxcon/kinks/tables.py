@@ -6,7 +6,7 @@ from jax.extend.core import JaxprEqn
 from jaxcon.kinks.flow import Flow
 from jaxcon.kinks.norms import tips_among
 from jaxcon.kinks.regions import decisions_at
-from jaxcon.reading.problem import Problem
+from jaxcon.reading.problem import Goal, Problem
 from jaxcon.staging.code import Traced, nested_equations
 from jaxcon.staging.operations import READS
 
@@ -28,9 +28,11 @@ def _reads_table(function: Traced, problem: Problem) -> bool:
 
 
 def suits_a_walk(problem: Problem, walls: int = 0) -> bool:
-    """A norm's tip is no wall, so it rules one out."""
+    """A cone or a norm's tip is no wall, so it rules one out."""
     layout, tips = problem.layout, []
     if layout.size > _MOST_VARIABLES or walls > _MOST_WALLS:
+        return False
+    if problem.goal is not Goal.OPTIMUM or any(c.cones for c in problem.conditions):
         return False
     if not any(_reads_table(function, problem) for function in problem.functions):
         return False

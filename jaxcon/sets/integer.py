@@ -17,7 +17,7 @@ class Integer(Box):
 
     The variable keeps its floating dtype, and the functions must accept the values between. The
     solve is by branch and bound. The multiplier is the Lagrangian's slope, with the shape of `x`.
-    The map is that of the `Interval` between the bounds, so it does not give whole numbers.
+    It has no map.
 
     Args:
         lower: Broadcasts to the shape of `x`. Entries may be infinite or None.
@@ -39,6 +39,11 @@ class Integer(Box):
     @property
     def is_bijective(self) -> bool:
         return False
+
+    def _no_map(self, _: Any) -> Array:
+        raise TypeError("No smooth map gives whole numbers. Use Integer as the domain of a solve.")
+
+    forward = inverse = forward_log_det_jacobian = _no_map  # type: ignore[assignment]
 
     @typed
     def contains(self, x: Any) -> Array:

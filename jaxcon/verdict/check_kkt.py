@@ -19,6 +19,7 @@ from jaxcon.solution import Multipliers, Residuals
 from jaxcon.staging.manual_axes import device_by_device
 from jaxcon.staging.recipes import Recipe
 from jaxcon.standard_form.faces import Faces
+from jaxcon.standard_form.integers import with_integers_at
 from jaxcon.standard_form.models import Model, first_order, second_order
 from jaxcon.standard_form.program import Program
 from jaxcon.standard_form.scaling import examine_start
@@ -67,6 +68,7 @@ def check_kkt(
     """Test any point against the conditions that the solvers are held to, short of curvature.
 
     A point outside the domain fails, and `fun` is evaluated at a nearby point inside instead.
+    Any `Integer` is held fixed, so this does not say whether other whole numbers are better.
 
     Args:
         fun: As for `minimize`, like `args`, `domain`, `constraints`, `tol` and `scale`.
@@ -83,7 +85,7 @@ def check_kkt(
             "point as its start."
         )
     options = read_tolerance(tol, layout), read_scale(scale, layout)
-    inputs = noting_kinks(with_structure(problem)), x, multipliers, *options
+    inputs = noting_kinks(with_structure(with_integers_at(problem, x))), x, multipliers, *options
     return call_compiled(_check, None, *frozen(inputs))
 
 

@@ -141,3 +141,16 @@ def test_a_conflict_that_is_only_local_does_not_end_the_search():
 def test_a_whole_root():
     found = jc.root(lambda z: z**3 + z - jnp.array([30.0, -10]), jnp.zeros(2), domain=jc.Integer())
     assert converged(found).x.tolist() == [3, -2]
+
+
+def test_the_check_and_the_covariance_hold_the_integers_fixed():
+    def cost(x):
+        return (x[0] - 1.3) ** 2 + 2 * (x[1] - x[0]) ** 2
+
+    domain = jc.Integer(0, 5), None
+    found = converged(jc.minimize(cost, (0.0, 0.0), domain=domain))
+    checked = [jc.check_kkt(cost, x, domain=domain).satisfied for x in (found.x, (1.3, 1.3))]
+    assert checked == [True, False]
+    close(jc.covariance(cost, found, domain=domain), [[0, 0], [0, 1 / 4]])
+    with pytest.raises(TypeError, match="No smooth map"):
+        domain[0].forward(0.0)

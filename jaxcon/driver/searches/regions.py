@@ -124,7 +124,7 @@ class Regions(Search):
         return "a search from region to region"
 
     def work(self, program: Program, settings: Settings, guess: Guess, reach: Reach) -> Work:
-        if program.structure.cells and not (program.cones or program.has_pivots):
+        if program.structure.cells and not program.has_pivots:
             tried = deferred(first_try.stages, program, settings, guess, kind=CellWalk)
             tried = tried.then(Recipe.of(_with_site, program.arguments[1]))
             robust = deferred(_all_at_once, program, settings, guess, regions=self)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcon.arrays import Flag, Matrix, Scalar, Vector, choose, repeated, sqrt_eps
-from jaxcon.driver.searches.integers.boxes import densely, suits_dense_algebra
+from jaxcon.driver.searches.integers.shared import densely, suits_dense_algebra
 from jaxcon.linalg.dense import DenseFactor, symmetric_product
 from jaxcon.linalg.matrices import masked
 from jaxcon.solvers.first_try.bounded import unpressed

@@ -12,20 +12,19 @@ from jaxcon.arrays import Flag, Scalar, Vector, choose, largest, when
 from jaxcon.driver import loop
 from jaxcon.driver.loop import Outcome
 from jaxcon.driver.searches.base import Search
-from jaxcon.driver.searches.integers.boxes import (
+from jaxcon.driver.searches.integers.conflicts import can_seek_conflicts, least_violation
+from jaxcon.driver.searches.integers.narrowing import can_narrow, narrowed
+from jaxcon.driver.searches.integers.shared import (
     as_answer,
     first_tree,
-    in_box,
-    integer_places,
     resolution,
     with_whole_sizes,
 )
-from jaxcon.driver.searches.integers.conflicts import can_seek_conflicts, least_violation
-from jaxcon.driver.searches.integers.narrowing import can_narrow, narrowed
 from jaxcon.driver.searches.integers.tree import Relaxation, Tree
 from jaxcon.driver.settings import Settings
 from jaxcon.solvers.shared.method import Start
 from jaxcon.staging.stages import Loop
+from jaxcon.standard_form.integers import in_box, integer_places
 from jaxcon.standard_form.models import Model
 from jaxcon.standard_form.program import Program
 from jaxcon.standard_form.scaling import objective_unit

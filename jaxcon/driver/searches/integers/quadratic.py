@@ -16,12 +16,10 @@ from jax import Array
 from jaxcon.arrays import ROUNDINGS, Flag, Matrix, Scalar, Vector, choose, eps, largest, sqrt_eps
 from jaxcon.driver import loop
 from jaxcon.driver.loop import Outcome
-from jaxcon.driver.searches.integers.boxes import (
+from jaxcon.driver.searches.integers.shared import (
     as_answer,
     densely,
     first_tree,
-    in_box,
-    integer_places,
     resolution,
     suits_dense_algebra,
     with_whole_sizes,
@@ -36,6 +34,7 @@ from jaxcon.solvers.first_try.pivoting import Tableau, pivoted_from
 from jaxcon.solvers.first_try.working_sets import Rows
 from jaxcon.solvers.shared.method import Start
 from jaxcon.staging.stages import Loop
+from jaxcon.standard_form.integers import in_box, integer_places
 from jaxcon.standard_form.models import NewtonModel, second_order
 from jaxcon.standard_form.program import Program, Scaling
 from jaxcon.standard_form.scaling import examine_start
@@ -108,13 +107,9 @@ def _share(program: Program, start: Start) -> tuple[_Shared, Flag]:
     factor = DenseFactor.of(hessian, jnp.where(is_flat | is_singular, proximal, 0))
     space = RangeSpace.of(factor, Rows(program).matrix(first))
     curvatures = jnp.zeros_like(x).at[program.bounded].set(space.scales[program.row_count :] ** 2)
-    scales = (
-        lengths,
-        unit,
-        first.row_scales(lengths),
-        jnp.where(is_flat | is_singular, 0, curvatures),
-    )
-    shared = _Shared(scaling, detached(first), space, space.gram(), *scales)
+    curvatures = jnp.where(is_flat | is_singular, 0, curvatures)
+    own = space, space.gram(), lengths, unit, first.row_scales(lengths), curvatures
+    shared = _Shared(scaling, detached(first), *own)
     return shared, is_convex & ~fault.is_in_a_function
 
 
@@ -148,12 +143,8 @@ class _NodeSolver:
 
     def _pivoted(self) -> tuple[_Point, Tableau, Flag]:
         """Also whether the rows seem to conflict. The multipliers are then a Farkas vector."""
-        program, rows, space, lengths = (
-            self.program,
-            self.rows,
-            self.shared.space,
-            self.shared.lengths,
-        )
+        program, rows = self.program, self.rows
+        space, lengths = self.shared.space, self.shared.lengths
         last = self._at(program.confine(self.carry.x), self.carry.kept.y, self.carry.kept.step)
         tableau, scales = self._tableau(last), jnp.where(space.scales > 0, space.scales, 1)
         slope = space.inward(last.gradient)
@@ -200,10 +191,8 @@ class _NodeSolver:
         point, tableau, conflicts = self._pivoted()
         model, allowed = _model(program, shared, point), self._allowed(point)
         gap, reduced = self._duality_gap(model, point.y, conflicts)
-        bound, finest = (
-            jnp.where(conflicts, -jnp.inf, point.fun - gap),
-            resolution(model, shared.lengths),
-        )
+        bound = jnp.where(conflicts, -jnp.inf, point.fun - gap)
+        finest = resolution(model, shared.lengths)
         sizes = jnp.maximum(jnp.abs(point.x), jnp.minimum(shared.lengths, 1))
         is_exact = kkt.is_negligible(point.step, sizes, program.tol) & (gap <= finest)
         is_exact &= jnp.all(program.violations(point.rows) <= allowed)
@@ -217,15 +206,8 @@ class _NodeSolver:
             (self.carry.solves >= _MOST_SOLVES, Status.STALLED),
         )
         own = integer_places(program.source)
-        found = Relaxation(
-            status,
-            point.x[own],
-            point.fun,
-            bound,
-            finest,
-            None,
-            rises=(reduced[own], shared.curvatures[own]),
-        )
+        rises = reduced[own], shared.curvatures[own]
+        found = Relaxation(status, point.x[own], point.fun, bound, finest, None, rises=rises)
         return found, point, tableau
 
 
@@ -266,19 +248,13 @@ def stages(program: Program, settings: Settings, start: Start, places: int) -> L
         fixed = Program(in_box(problem, whole, whole), tol, False, scaling)
         model = _model(fixed, shared, point)
         verdict = kkt.check(model, jnp.where(has_answer, point.y, 0))
-        newton = kkt.NewtonStep(
-            point.step, jnp.abs(fixed.where_varying(point.gradient) @ point.step)
-        )
-        is_sound &= (kkt.is_final(verdict, newton) | ~has_answer) & (
-            tree.status != int(Status.STALLED)
-        )
-        outcome = loop.blank_outcome(fixed, settings, point.x)
-        outcome = outcome._replace(
+        gain = jnp.abs(fixed.where_varying(point.gradient) @ point.step)
+        is_sound &= kkt.is_final(verdict, kkt.NewtonStep(point.step, gain)) | ~has_answer
+        status = jnp.where(is_sound & (tree.status != int(Status.STALLED)), tree.status, RUNNING)
+        outcome = loop.blank_outcome(fixed, settings, point.x)._replace(
             iterate=verdict.iterate, floor=shared.scaling.floor, piece=(whole, None)
         )
-        return as_answer(
-            fixed, outcome, tree._replace(status=jnp.where(is_sound, tree.status, RUNNING))
-        )
+        return as_answer(fixed, outcome, tree._replace(status=status))
 
     def running(carry: _Carry) -> Flag:
         return carry.is_sound & (carry.tree.status == RUNNING) & (carry.tree.nodes < most_nodes)

@@ -12,15 +12,14 @@ from jaxcon.driver.searches.base import Search, Work, deferred
 from jaxcon.driver.searches.branches import Branches
 from jaxcon.driver.searches.direct import Direct, analysed, has_effects
 from jaxcon.driver.searches.integers import nodes, quadratic
-from jaxcon.driver.searches.integers.boxes import (
-    in_box,
-    integer_places,
+from jaxcon.driver.searches.integers.shared import (
     store_places,
 )
 from jaxcon.driver.searches.regions import Regions
 from jaxcon.driver.settings import Settings
 from jaxcon.reading.problem import Problem
 from jaxcon.staging.task import Chain
+from jaxcon.standard_form.integers import in_box, integer_places
 from jaxcon.standard_form.program import Program
 
 # The default limit on the nodes. A history has a row for each that is allowed, so has fewer.

@@ -1,18 +1,17 @@
-"""A problem's integer variables, and the problem with those held in a box."""
+"""What the two loops over the tree share: its start, its resolution and its answer."""
 
-import math
 from dataclasses import replace
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcon.arrays import Scalar, Vector, is_traced, largest, split
+from jaxcon.arrays import Scalar, Vector, is_traced, largest
 from jaxcon.driver.loop import Outcome
 from jaxcon.driver.searches.integers.tree import Tree
 from jaxcon.reading.problem import Problem
-from jaxcon.sets import Integer
 from jaxcon.solvers.shared.method import Start
+from jaxcon.standard_form.integers import integer_places, integer_sets
 from jaxcon.standard_form.models import Model, finite_or_zero, first_order
 from jaxcon.standard_form.program import Program
 from jaxcon.standard_form.scaling import objective_unit
@@ -25,30 +24,6 @@ _SMALL = 400
 _MOST_LEVELS = 8
 # The store of open nodes has at least so many places, and at most so many numbers in all.
 _FEWEST_PLACES, _MOST_ENTRIES = 32, 2**22
-
-
-def integer_places(problem: Problem) -> np.ndarray:
-    """In the vector of all variables."""
-    marks = [isinstance(region, Integer) for region in problem.domain]
-    return np.flatnonzero(np.repeat(marks, list(map(math.prod, problem.layout.shapes))))
-
-
-def _integer_sets(problem: Problem) -> list[tuple[Integer, Any]]:
-    pairs = zip(problem.domain, problem.layout.shapes, strict=True)
-    return [(region, shape) for region, shape in pairs if isinstance(region, Integer)]
-
-
-def in_box(problem: Problem, lower: Vector, upper: Vector) -> Problem:
-    shapes = [shape for _, shape in _integer_sets(problem)]
-    sides = zip(split(lower, shapes), split(upper, shapes), strict=True)
-
-    def held(region: Any) -> Any:
-        if not isinstance(region, Integer):
-            return region
-        low, high = next(sides)
-        return region._with(lower=low, upper=high)
-
-    return replace(problem, domain=list(map(held, problem.domain)))
 
 
 def suits_dense_algebra(program: Program) -> bool:
@@ -64,7 +39,7 @@ def densely(problem: Problem) -> Problem:
 def store_places(problem: Problem) -> int:
     """Room for two of the deepest dives."""
     depth = 0
-    for region, shape in _integer_sets(problem):
+    for region, shape in integer_sets(problem):
         is_known = region._is_closed and not is_traced(region)
         width = np.floor(region.upper) - np.ceil(region.lower) if is_known else np.inf
         depth += int(np.broadcast_to(np.minimum(width, _MOST_LEVELS), shape).sum())

@@ -2,9 +2,9 @@
 
 python -m benchmarks.rivals BLASFEO [NAME ...]
 
-It needs gcc. BLASFEO is the path of a `libblasfeo.so` 0.1.4 with vector instructions, such as
-conda-forge's. The one in CasADi's wheel has none, which costs fatrop half of its speed.
-An empty path takes that one.
+It needs gcc, and pip fetches DAQP's source.
+BLASFEO is the path of a `libblasfeo.so` 0.1.4 with vector instructions, such as conda-forge's.
+An empty path takes the one in CasADi's wheel, which has none and costs fatrop half of its speed.
 """
 
 import ctypes

@@ -1,8 +1,12 @@
 """The rivals, each with the settings that make it fastest."""
 
+import atexit
 import shutil
 import subprocess
 import sys
+import tempfile
+from functools import cache
+from pathlib import Path
 from typing import NamedTuple
 
 import casadi
@@ -139,11 +143,14 @@ static void solve(double *data, double *answer) {{
   {statements}
   daqp_quadprog(&(DAQPResult){{answer, multipliers}}, &qp, &settings);
 }}"""
-    return compile_solver(folder, source, size, *_daqp_sources(folder))
+    return compile_solver(folder, source, size, *_daqp_sources())
 
 
-def _daqp_sources(folder):
+@cache
+def _daqp_sources():
     """Of its newest release, with its own flags. The build in CasADi's wheel is years older."""
+    folder = Path(tempfile.mkdtemp())
+    atexit.register(shutil.rmtree, folder)
     options = "--quiet", "--no-deps", "--no-binary", "daqp", "--dest", folder
     subprocess.run([sys.executable, "-m", "pip", "download", *options, "daqp"], check=True)
     shutil.unpack_archive(next(folder.glob("daqp-*.tar.gz")), folder)

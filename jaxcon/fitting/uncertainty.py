@@ -35,7 +35,7 @@ from jaxcon.solution import Solution
 from jaxcon.staging.manual_axes import device_by_device
 from jaxcon.staging.shortcut import differentiated_where
 from jaxcon.standard_form.faces import Faces
-from jaxcon.standard_form.integers import integer_places
+from jaxcon.standard_form.integers import integer_mask
 from jaxcon.standard_form.program import Program
 
 # The Hessian at an answer is as uncertain as its gradient, so a pivot counts as zero below this
@@ -70,8 +70,7 @@ class _Point(NamedTuple):
             sizes = jnp.where(largest(point) > 0, jnp.full_like(point, largest(point)), 1)
             faces = Faces.at(Program(still, tol), point, solution._sense * duals, sizes)
             program, y = Program(faces.problem(program.source)), solution._sense * faces.y
-        is_whole = np.isin(np.arange(x.size), integer_places(program.source))
-        return program, _Point(x, y, (z == 0) & ~program.fixed & ~is_whole)
+        return program, _Point(x, y, (z == 0) & ~program.fixed & ~integer_mask(program.source))
 
 
 def _inverse_roots(squares: Vector, x: Vector) -> Vector:

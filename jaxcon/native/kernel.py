@@ -105,11 +105,11 @@ class KernelWriter(ABC):
     def _is_table(self, hole: int) -> bool:
         """A loop over one problem's own data slices it too, but is better off with a copy."""
         size = self.link.inputs[hole].size
+        if size <= SMALL_TABLE:
+            return False
         names = READS if isinstance(self.given.batched[hole], Repeated) else ["gather"]
         reads = (kinds_of(e) for e in self.link.outline.evaluated() if e.primitive.name in names)
-        return size > SMALL_TABLE and any(
-            k[0].size == size and k[-1].size ** 2 < size for k in reads
-        )
+        return any(k[0].size == size and k[-1].size ** 2 < size for k in reads)
 
     def _call(self, stage: Traced | None, args: Sequence[Any], mask: Node) -> list[Tensor]:
         assert stage is not None

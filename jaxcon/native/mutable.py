@@ -31,6 +31,7 @@ class Variable:
             self.last_read = self.builder.entries(self.shape, self.dtype, nodes)
         else:
             self.last_read = self.builder.stored(contents[0], self.shape, final, self.start)
+            self.last_read.is_carried = not final
         return self.last_read
 
     def adopt(self, tensor: Tensor, mask: Node | None) -> None:
@@ -46,12 +47,14 @@ class Variable:
             for store in buffer.stores:
                 store.mask = mask
 
-    def write(self, tensor: Tensor, mask: Node | None = None) -> None:
+    def write(self, tensor: Tensor, mask: Node | None = None, corner: Position = ()) -> None:
+        """All of it, or the part of a large one that begins at `corner`."""
         graph, start = self.builder.graph, self.start
+        start += raveled(corner, self.shape) if corner else 0
         if self.is_small:
             for buffer, node in zip(self.buffers, self.builder.nodes(tensor), strict=True):
                 graph.store(buffer, *address(start), node, mask)
-        elif tensor.nodes:  # It was written out.
+        elif tensor.nodes and not corner:  # It was written out.
             for place, node in enumerate(tensor.nodes):
                 graph.store(self.buffers[0], *address(start + place), node, mask)
         else:
@@ -84,7 +87,10 @@ def update(
     ):
         if tensor is variable.last_read:
             continue
-        if variable.is_small or tensor.nodes:
+        corner: Position = ()
+        if tensor.patch and tensor.patch.whole is variable.last_read:
+            _, tensor, corner = tensor.patch
+        if builder.is_small(tensor.shape) or variable.is_small or tensor.nodes:
             nodes = builder.nodes(tensor)
             builder.graph.pin(nodes)
             tensor = builder.entries(tensor.shape, tensor.dtype, nodes)
@@ -92,12 +98,12 @@ def update(
             tensor = builder.copy(tensor)
             if not tensor.settled:  # It is one value, repeated.
                 builder.graph.pin([tensor.at((0,) * len(tensor.shape))])
-        changes.append((variable, tensor, mask if keep else None))
+        changes.append((variable, tensor, mask if keep else None, corner))
     if mask is not None:
         builder.graph.pin([mask])
     builder.graph.block.nests.clear()
-    for variable, tensor, lanes in changes:
-        variable.write(tensor, lanes)
+    for variable, *change in changes:
+        variable.write(*change)
 
 
 class Sweep:

@@ -42,6 +42,14 @@ class Diagonal(NamedTuple):
     offset: int
 
 
+class Patch(NamedTuple):
+    """A tensor is `whole` with `part` written at `corner`."""
+
+    whole: "Tensor"
+    part: "Tensor"
+    corner: Position
+
+
 @dataclass(eq=False, slots=True)
 class Tensor:
     shape: Shape
@@ -57,6 +65,8 @@ class Tensor:
     buffer: Buffer | None = None  # if it is that buffer's contents, in order
     among: np.ndarray | None = None  # a constant that has all its entries
     diagonal: Diagonal | None = None
+    is_carried: bool = False  # by a loop, and not small
+    patch: Patch | None = None  # which lets that loop write only the part
 
     @property
     def size(self) -> int:

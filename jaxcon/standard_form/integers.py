@@ -13,10 +13,25 @@ from jaxcon.sets import Integer
 from jaxcon.standard_form.program import Program
 
 
-def integer_places(problem: Problem) -> np.ndarray:
-    """In the vector of all variables."""
+def integer_mask(problem: Problem) -> np.ndarray:
+    """Over the vector of all variables."""
     marks = [isinstance(region, Integer) for region in problem.domain]
-    return np.flatnonzero(np.repeat(marks, list(map(math.prod, problem.layout.shapes))))
+    return np.repeat(marks, list(map(math.prod, problem.layout.shapes))).astype(bool)
+
+
+def integer_places(problem: Problem) -> np.ndarray:
+    return np.flatnonzero(integer_mask(problem))
+
+
+def whole_limits(program: Program) -> tuple[Vector, Vector]:
+    """Of the integer variables."""
+    own = integer_places(program.source)
+    return jnp.ceil(program.lower[own]), jnp.floor(program.upper[own])
+
+
+def nearest_whole(program: Program, x: Vector) -> Vector:
+    """The integer variables of `x`, rounded within their limits, and never to minus zero."""
+    return jnp.clip(jnp.round(x[integer_places(program.source)]), *whole_limits(program)) + 0.0
 
 
 def integer_sets(problem: Problem) -> list[tuple[Integer, Any]]:
@@ -39,9 +54,9 @@ def in_box(problem: Problem, lower: Vector, upper: Vector) -> Problem:
 
 def with_integers_at(problem: Problem, x: PyTree) -> Problem:
     """Fixed at the whole point that is nearest."""
-    if not (own := integer_places(problem)).size:
+    if not integer_places(problem).size:
         return problem
     program = Program(problem, prepare=False)
-    limits = jnp.ceil(program.lower[own]), jnp.floor(program.upper[own])
-    whole = jnp.clip(jnp.round(problem.layout.ravel(x)[own]), *limits)
-    return in_box(problem, jnp.maximum(whole, limits[0]), whole)
+    whole = nearest_whole(program, problem.layout.ravel(x))
+    # Limits with no whole number between them stay crossed.
+    return in_box(problem, jnp.maximum(whole, whole_limits(program)[0]), whole)

@@ -71,6 +71,10 @@ class Search(ABC):
         return values
 
 
+def within(reach: Reach, tried: Looping, robust: Looping) -> Chain:
+    return Chain.of(tried) if reach < Reach.ROBUST else Chain.of(tried, robust)
+
+
 def deferred(
     make: Callable[..., Loop], program: Program, settings: Settings, start: PyTree, **options: Any
 ) -> Looping:

@@ -10,7 +10,7 @@ from jaxcon.driver import first_try, loop, rollouts
 from jaxcon.driver.guess import Guess
 from jaxcon.driver.loop import Outcome
 from jaxcon.driver.reach import Reach
-from jaxcon.driver.searches.base import Search, Work, deferred, solve_piece
+from jaxcon.driver.searches.base import Search, Work, deferred, solve_piece, within
 from jaxcon.driver.settings import Settings
 from jaxcon.kinks.regions import noting_kinks
 from jaxcon.reading.problem import Problem
@@ -44,8 +44,8 @@ class Direct(Search):
         search = cls(settings.solver is None and settings.max_steps != 0)
         problem = analysed(problem, settings)
         if search.may_try_first and problem.structure.sparsity is None:
-            is_watched = settings.history or settings.calls_back or has_effects(problem)
-            obstacle = "its steps are watched" if is_watched else obstacle_to_sweeps(problem)
+            watched = is_watched(problem, settings) and "its steps are watched"
+            obstacle = watched or obstacle_to_sweeps(problem)
             problem = with_rollouts(problem, obstacle)
         return search, problem
 
@@ -71,7 +71,7 @@ class Direct(Search):
         if attempt and (settings.calls_back or has_effects(program.source)):
             chain = Chain.of(Stages.of(lambda: _in_turn(program, attempt, settings, guess)))
         else:
-            chain = Chain.of(tried) if reach < Reach.ROBUST else Chain.of(tried, robust)
+            chain = within(reach, tried, robust)
         return Work(chain, f"{purpose}, and {name} where that fails{remark}")
 
     def resume(self, problem: Problem, settings: Settings, last: Outcome, tol: Any) -> Outcome:
@@ -82,6 +82,11 @@ class Direct(Search):
 
 def has_effects(problem: Problem) -> bool:
     return any(e.effects for f in problem.functions for e in nested_equations(f.code.equations))
+
+
+def is_watched(problem: Problem, settings: Settings) -> bool:
+    """Whether the user would see the steps of a try that fails."""
+    return settings.history or settings.calls_back or has_effects(problem)
 
 
 def _in_turn(program: Program, attempt: type[Attempt], settings: Settings, guess: Guess) -> Outcome:

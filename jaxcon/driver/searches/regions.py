@@ -20,8 +20,8 @@ from jaxcon.driver import first_try, loop
 from jaxcon.driver.guess import Guess
 from jaxcon.driver.loop import Outcome
 from jaxcon.driver.reach import Reach
-from jaxcon.driver.searches.base import Search, Work, deferred, solve_piece
-from jaxcon.driver.searches.direct import Direct, analysed, has_effects
+from jaxcon.driver.searches.base import Search, Work, deferred, solve_piece, within
+from jaxcon.driver.searches.direct import Direct, analysed, is_watched
 from jaxcon.driver.settings import Settings
 from jaxcon.kinks.crossing import SAME_NORMAL, Crossing, find_crossing, near_kinks, weakly_held
 from jaxcon.kinks.norms import nearest_tip, tips_among, with_radii
@@ -115,8 +115,8 @@ class Regions(Search):
             return None
         problem, (regional, switches) = analysed(problem, settings), found
         structure = replace(problem.structure, stops_at_kinks=True)
-        is_watched = settings.history or settings.calls_back or has_effects(problem)
-        if not is_watched and structure.sparsity is None and suits_a_walk(problem, len(switches)):
+        may_walk = structure.sparsity is None and not is_watched(problem, settings)
+        if may_walk and suits_a_walk(problem, len(switches)):
             structure = replace(structure, cells=(replace(regional, sparsity=None), switches))
         return cls(*found), replace(problem, structure=structure)
 
@@ -128,10 +128,8 @@ class Regions(Search):
             tried = deferred(first_try.stages, program, settings, guess, kind=CellWalk)
             tried = tried.then(Recipe.of(_with_site, program.arguments[1]))
             robust = deferred(_all_at_once, program, settings, guess, regions=self)
-            chain = Chain.of(tried) if reach < Reach.ROBUST else Chain.of(tried, robust)
-            return Work(
-                chain, f"{CellWalk.purpose}, and InteriorPoint on each region where that fails"
-            )
+            methods = f"{CellWalk.purpose}, and InteriorPoint on each region where that fails"
+            return Work(within(reach, tried, robust), methods)
         chain, methods = Direct().work(program, settings, guess, reach)
         make = _rounds if reach >= Reach.ROUNDS else _no_rounds
         rounds = deferred(make, program, settings, pooled(chain), regions=self)

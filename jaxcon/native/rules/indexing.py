@@ -13,7 +13,7 @@ from jaxcon.native.ir.nodes import BOOL, INDEX, Node
 from jaxcon.native.mutable import Sweep
 from jaxcon.native.rules.elementwise import ENTRYWISE
 from jaxcon.native.rules.table import result_of, rule
-from jaxcon.native.tensors import Builder, Tensor
+from jaxcon.native.tensors import Builder, Patch, Tensor
 from jaxcon.staging.operations import COMBINING_SCATTERS
 
 # From a position among the slices, the position in the array and whether no clamping was needed.
@@ -109,10 +109,25 @@ def _updated(
     return work.result()
 
 
+def _with_row(builder: Builder, x: Tensor, row: Tensor, start: Tensor) -> Tensor:
+    """With no copy, since a loop that carries `x` on need write only that row."""
+    top = x.shape[0] - 1
+    number = builder.graph.pinned(builder.integer(clamped(start.at(()), top)))
+
+    def entry(p: Position) -> Node:
+        return builder.integer(p[0]).eq(number).where(row.at((0, *p[1:])), x.at(p))
+
+    corner = (bounded(number, top), *(0 for _ in x.shape[1:]))
+    return Tensor(x.shape, x.dtype, entry, pending=row.pending + 2, patch=Patch(x, row, corner))
+
+
 @rule("dynamic_update_slice")
 def _dynamic_update(
     builder: Builder, equation: JaxprEqn, x: Tensor, update: Tensor, *starts: Tensor
 ) -> Tensor:
+    is_row = update.shape[:1] == (1,) and update.shape[1:] == x.shape[1:]
+    if x.is_carried and is_row and update.size:
+        return _with_row(builder, x, update, starts[0])
     place, always = _shifted(starts, x.shape, update.shape), builder.graph.constant(True, BOOL)
     return _updated(builder, x, update, lambda p: (place(p), always), lambda _, new: new)
 

@@ -20,11 +20,11 @@ from jaxcon.driver.searches.integers.shared import (
     resolution,
     with_whole_sizes,
 )
-from jaxcon.driver.searches.integers.tree import Relaxation, Tree
+from jaxcon.driver.searches.integers.tree import Node, Relaxation, Tree
 from jaxcon.driver.settings import Settings
 from jaxcon.solvers.shared.method import Start
 from jaxcon.staging.stages import Loop
-from jaxcon.standard_form.integers import in_box, integer_places
+from jaxcon.standard_form.integers import in_box, integer_mask, integer_places, nearest_whole
 from jaxcon.standard_form.models import Model
 from jaxcon.standard_form.program import Program
 from jaxcon.standard_form.scaling import objective_unit
@@ -54,6 +54,7 @@ class _Carry(NamedTuple):
     kept: Outcome  # the incumbent, and until there is one the root's
     shown: Outcome  # what the user has seen
     scale: Vector
+    root: Node
     doubts_until: Array  # a count of nodes, or zero in the first search
 
 
@@ -85,15 +86,12 @@ class _Nodes:
         problem, tol = self.program.arguments
         return self.inner.widened(problem, loop.blank_outcome(self.program, self.for_nodes, x), tol)
 
-    def _first_tree(self, places: int) -> Tree:
-        start = self.start
-        x = jnp.nan_to_num(self.program.confine(start.x))
-        memory = _Memory(*map(jnp.asarray, (x, start.y, start.z, start.if_warm(True, False))))
-        return first_tree(self.program, start, memory, places)
-
     def begin(self, places: int) -> _Carry:
-        program, start, tree = self.program, self.start, self._first_tree(places)
-        x, status = tree.current.start.x, loop.input_status(program, start)
+        program, start = self.program, self.start
+        x = jnp.nan_to_num(program.confine(start.x))
+        memory = _Memory(*map(jnp.asarray, (x, start.y, start.z, start.if_warm(True, False))))
+        tree = first_tree(program, start, memory, places)
+        status = loop.input_status(program, start)
         status = jnp.where((status == RUNNING) & (self.most == 0), int(Status.MAX_STEPS), status)
         shown = loop.blank_outcome(program, self.settings, x)
         iterate = shown.iterate._replace(fun=program.value(x))
@@ -101,7 +99,8 @@ class _Nodes:
             program, self.settings, shown, iterate, tree.nodes, status, 0 * iterate.fun
         )
         scale = with_whole_sizes(program, x, start.scale)
-        return _Carry(tree._replace(status=shown.status), self._blank(x), shown, scale, tree.nodes)
+        tree = tree._replace(status=shown.status)
+        return _Carry(tree, self._blank(x), shown, scale, tree.current, tree.nodes)
 
     def _narrowed(self, tree: Tree) -> tuple[Tree, Flag]:
         """Also whether its node is empty."""
@@ -109,7 +108,7 @@ class _Nodes:
         if not can_narrow(self.program):
             return tree, jnp.asarray(False)
         box = self._boxed(node.lower, node.upper)
-        is_whole: Any = np.isin(np.arange(box.size), self.own)
+        is_whole: Any = integer_mask(box.source)
         lower, upper, is_empty = narrowed(box, box.confine(node.start.x), is_whole, tree.cutoff)
         # The root's own solve gives the evidence that goes with its verdict.
         is_empty &= ~tree.is_at_root
@@ -184,18 +183,20 @@ class _Nodes:
         )
         is_hopeless = last.is_at_root & (outcome.status == int(Status.NONFINITE))
         tree = tree._replace(status=jnp.where(is_hopeless, outcome.status, tree.status))
-        tree, doubts_until = self._with_doubts(tree, carry.doubts_until)
+        tree, doubts_until = self._with_doubts(tree, carry.root, carry.doubts_until)
         shown = self._shown(carry.shown, choose(tree.best < jnp.inf, kept, outcome).iterate, tree)
         scale = jnp.where(last.is_at_root & jnp.isfinite(outcome.floor), outcome.floor, carry.scale)
-        return _Carry(tree._replace(status=shown.status), kept, shown, scale, doubts_until)
+        return _Carry(
+            tree._replace(status=shown.status), kept, shown, scale, carry.root, doubts_until
+        )
 
-    def _with_doubts(self, tree: Tree, doubts_until: Array) -> tuple[Tree, Array]:
+    def _with_doubts(self, tree: Tree, root: Node, doubts_until: Array) -> tuple[Tree, Array]:
         """Back at its root, if the first search has just ended with no whole point."""
         if self.program.structure.has_linear_rows:
             return tree, doubts_until
         repeats = (tree.status == _INFEASIBLE) & (doubts_until == 0) & (tree.nodes < self.most)
-        root = choose(repeats, self._first_tree(1).current, tree.current)
-        tree = tree._replace(current=root, status=jnp.where(repeats, RUNNING, tree.status))
+        current = choose(repeats, root, tree.current)
+        tree = tree._replace(current=current, status=jnp.where(repeats, RUNNING, tree.status))
         return tree, jnp.where(repeats, tree.nodes + _DOUBTFUL_NODES, doubts_until)
 
     def _shown(self, last: Outcome, seen: Any, tree: Tree) -> Outcome:
@@ -206,10 +207,8 @@ class _Nodes:
         )
 
     def finish(self, carry: _Carry) -> Outcome:
-        program, kept, own = self.program, carry.kept, self.own
-        limits = jnp.ceil(program.lower[own]), jnp.floor(program.upper[own])
-        whole = jnp.clip(jnp.round(kept.iterate.x[own]), *limits) + 0.0  # never -0.0
-        problem, tol = program.arguments
+        program, kept = self.program, carry.kept
+        whole, (problem, tol) = nearest_whole(program, kept.iterate.x), program.arguments
         fixed = self.inner.smooth(in_box(problem, whole, whole), kept.piece, program.tol)
         outcome = kept._replace(piece=(whole, kept.piece), history=carry.shown.history)
         return as_answer(Program(fixed, tol, prepare=False), outcome, carry.tree)

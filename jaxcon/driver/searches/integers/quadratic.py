@@ -34,7 +34,7 @@ from jaxcon.solvers.first_try.pivoting import Tableau, pivoted_from
 from jaxcon.solvers.first_try.working_sets import Rows
 from jaxcon.solvers.shared.method import Start
 from jaxcon.staging.stages import Loop
-from jaxcon.standard_form.integers import in_box, integer_places
+from jaxcon.standard_form.integers import in_box, integer_places, nearest_whole, whole_limits
 from jaxcon.standard_form.models import NewtonModel, second_order
 from jaxcon.standard_form.program import Program, Scaling
 from jaxcon.standard_form.scaling import examine_start
@@ -213,14 +213,14 @@ class _NodeSolver:
 
 def stages(program: Program, settings: Settings, start: Start, places: int) -> Loop:
     problem, tol = densely(program.arguments[0]), program.arguments[1]
-    own, most_nodes = integer_places(problem), settings.max_steps or 0
+    most_nodes = settings.max_steps or 0
     unfixed = replace(problem, structure=replace(problem.structure, may_fix_variables=False))
 
     def boxed(lower: Vector, upper: Vector) -> Program:
         return Program(in_box(unfixed, lower, upper), tol, prepare=False)
 
     def begin() -> _Carry:
-        root = boxed(jnp.ceil(program.lower[own]), jnp.floor(program.upper[own]))
+        root = boxed(*whole_limits(program))
         shared, is_sound = _share(root, start)
         first, zero = shared.first, jnp.int32(0)
         tree, tableau = first_tree(program, start, None, places), Tableau.of(shared.gram)
@@ -242,7 +242,7 @@ def stages(program: Program, settings: Settings, start: Start, places: int) -> L
 
     def finish(carry: _Carry) -> Outcome:
         shared, tree, point, is_sound = carry.shared, carry.tree, carry.kept, carry.is_sound
-        whole, has_answer = jnp.round(point.x[own]) + 0.0, tree.best < jnp.inf  # never -0.0
+        whole, has_answer = nearest_whole(program, point.x), tree.best < jnp.inf
         sizes = with_whole_sizes(program, point.x, shared.scaling.first_sizes)
         scaling = shared.scaling._replace(first_sizes=sizes)
         fixed = Program(in_box(problem, whole, whole), tol, False, scaling)

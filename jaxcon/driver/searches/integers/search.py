@@ -8,13 +8,11 @@ from jax import Array
 from jaxcon.arrays import PyTree
 from jaxcon.driver.guess import Guess
 from jaxcon.driver.reach import Reach
-from jaxcon.driver.searches.base import Search, Work, deferred
+from jaxcon.driver.searches.base import Search, Work, deferred, within
 from jaxcon.driver.searches.branches import Branches
-from jaxcon.driver.searches.direct import Direct, analysed, has_effects
+from jaxcon.driver.searches.direct import Direct, analysed, is_watched
 from jaxcon.driver.searches.integers import nodes, quadratic
-from jaxcon.driver.searches.integers.shared import (
-    store_places,
-)
+from jaxcon.driver.searches.integers.shared import store_places
 from jaxcon.driver.searches.regions import Regions
 from jaxcon.driver.settings import Settings
 from jaxcon.reading.problem import Problem
@@ -48,8 +46,7 @@ class Integers(Search):
             )
         found = Branches.apply(problem, settings) or Regions.apply(problem, settings)
         inner, own = found or (Direct(), analysed(problem, settings))
-        is_watched = settings.history or settings.calls_back or has_effects(problem)
-        may_try_first = not (found or is_watched) and settings.solver is None
+        may_try_first = not (found or is_watched(problem, settings)) and settings.solver is None
         return cls(inner, store_places(problem), may_try_first and settings.max_steps != 0), own
 
     def __str__(self) -> str:
@@ -66,8 +63,9 @@ class Integers(Search):
         if not (self.may_try_first and quadratic.suits(program)):
             return Work(Chain.of(robust), name)
         tried = deferred(quadratic.stages, program, settings, guess, places=self.places)
-        chain = Chain.of(tried) if reach < Reach.ROBUST else Chain.of(tried, robust)
-        return Work(chain, f"{quadratic.PURPOSE}, and {name} where that fails")
+        return Work(
+            within(reach, tried, robust), f"{quadratic.PURPOSE}, and {name} where that fails"
+        )
 
     def smooth(self, problem: Problem, piece: PyTree, tol: Any) -> Problem:
         return self.inner.smooth(in_box(problem, piece[0], piece[0]), piece[1], tol)

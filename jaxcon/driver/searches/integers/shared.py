@@ -11,7 +11,7 @@ from jaxcon.driver.loop import Outcome
 from jaxcon.driver.searches.integers.tree import Tree
 from jaxcon.reading.problem import Problem
 from jaxcon.solvers.shared.method import Start
-from jaxcon.standard_form.integers import integer_places, integer_sets
+from jaxcon.standard_form.integers import integer_places, integer_sets, whole_limits
 from jaxcon.standard_form.models import Model, finite_or_zero, first_order
 from jaxcon.standard_form.program import Program
 from jaxcon.standard_form.scaling import objective_unit
@@ -50,8 +50,7 @@ def store_places(problem: Problem) -> int:
 def first_tree(program: Program, start: Start, memory: Any, places: int) -> Tree:
     """The start's integers are tried first if it is warm, or feasible with them rounded."""
     own, x = integer_places(program.source), jnp.nan_to_num(program.confine(start.x))
-    lower, upper = jnp.ceil(program.lower[own]), jnp.floor(program.upper[own])
-    tree = Tree.of(lower, upper, x[own], memory, places)
+    tree = Tree.of(*whole_limits(program), x[own], memory, places)
     rows = program.rows(program.clip(x.at[own].set(tree.trial)))
     is_feasible = jnp.all(program.violations(rows) <= jnp.sqrt(program.tol) * (1 + jnp.abs(rows)))
     return tree._replace(has_trial=start.if_warm(True, is_feasible) & ~tree.current.is_leaf)

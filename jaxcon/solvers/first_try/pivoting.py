@@ -28,10 +28,11 @@ class Pivoted(NamedTuple):
     row: Array  # to work on next
     outputs: Vector  # minus a working row's multiplier, and any other's value
     held: Vector  # 1 on its lower bound, -1 on its upper, and 0 if it is not working
-    waiting: Vector  # the same, for the rows that are yet to be put in with no test
+    waiting: Vector | None  # the same, for the rows that are yet to be put in with no test
     driven: Array  # the row that is on its way in, or -1
     multiplier: Scalar  # that it has so far
     has_failed: Flag  # that row can be met by no step
+    room: Scalar | None  # by how much more the objective may rise before the pivots stop
 
     @property
     def multipliers(self) -> Vector:
@@ -52,9 +53,11 @@ class Tableau(NamedTuple):
         return Tableau(gram, jnp.zeros_like(gram[0]), jnp.zeros_like(gram[0]))
 
 
-def _first(outputs: Vector, held: Vector, guess: Vector, is_sound: Flag) -> Pivoted:
-    none = jnp.int32(-1)
-    return Pivoted(is_sound, none, outputs, held, guess, none, jnp.zeros((), held.dtype), ~is_sound)
+def _first(
+    outputs: Vector, held: Vector, guess: Vector | None, is_sound: Flag, room: Scalar | None = None
+) -> Pivoted:
+    none, zero = jnp.int32(-1), jnp.zeros((), held.dtype)
+    return Pivoted(is_sound, none, outputs, held, guess, none, zero, ~is_sound, room)
 
 
 def pivoted(
@@ -77,13 +80,22 @@ def pivoted(
 
 
 def pivoted_from(
-    last: Tableau, values: Vector, limits: tuple[Vector, Vector], size: int, slack: Vector
+    last: Tableau,
+    values: Vector,
+    limits: tuple[Vector, Vector],
+    size: int,
+    slack: Vector,
+    room: Scalar,
 ) -> tuple[Pivoted, Tableau]:
-    """The same from an earlier solve's tableau. The rows have these `values` at its multipliers."""
+    """The same from an earlier solve's tableau. The rows have these `values` at its multipliers.
+
+    It stops once the minimum is sure to be `room` above the objective at those values.
+    """
     is_working = last.held != 0
     short = jnp.where(is_working, jnp.where(last.held > 0, *limits) - values, 0)
     outputs = last.matrix @ short + jnp.where(is_working, -2 * short - last.multipliers, values)
-    first = _first(outputs, last.held, jnp.zeros_like(values), jnp.asarray(True))
+    room -= (last.multipliers - outputs) @ short / 2
+    first = _first(outputs, last.held, None, jnp.asarray(True), room)
     found, matrix = _round(last.matrix.__getitem__, first, limits, slack, size, last.matrix)
     assert matrix is not None
     multipliers = jnp.where(found.has_failed | (found.held == 0), 0, -found.outputs)
@@ -109,17 +121,20 @@ def _round(
         violations = jnp.maximum(lower - outputs, outputs - upper) - noise
         urgency = jnp.where(numbers == state.driven, huge / 4, violations)
         urgency = jnp.where(state.held == 0, urgency, jnp.where(leaves, huge / 2, 0))
-        urgency = jnp.where(state.waiting == 0, urgency, huge)
+        if state.waiting is not None:
+            urgency = jnp.where(state.waiting == 0, urgency, huge)
         row = jnp.argmax(urgency).astype(jnp.int32)
-        return state._replace(goes_on=(urgency[row] > 0) & ~state.has_failed, row=row)
+        least = 0 if state.room is None else jnp.where(state.room < 0, huge / 8, 0)
+        return state._replace(goes_on=(urgency[row] > least) & ~state.has_failed, row=row)
 
     def step(state: Pivoted, taken: Vector) -> tuple[Pivoted, Vector, Scalar]:
         row, outputs, held = state.row, state.outputs, state.held
         is_own, own, leaves = numbers == row, outputs[row], held[row] != 0
         column = column_of(row) - taken - jnp.where(is_own & leaves, 2, 0)
-        pivot, is_guess = column[row], state.waiting[row] != 0
+        guess = jnp.zeros_like(own) if state.waiting is None else state.waiting[row]
+        pivot, is_guess = column[row], guess != 0
         side = jnp.where(own < lower[row], 1, -1).astype(free.dtype)
-        side = jnp.where(leaves, held[row], jnp.where(is_guess, state.waiting[row], side))
+        side = jnp.where(leaves, held[row], jnp.where(is_guess, guess, side))
         target, is_driven = jnp.where(side > 0, lower[row], upper[row]), ~(leaves | is_guess)
 
         rates = jnp.where(lower == upper, 0, side * held * column)
@@ -134,13 +149,15 @@ def _round(
         multiplier = state.multiplier + jnp.where(leaves, 0, change)
 
         enters, exchanged = pivots & ~leaves, jnp.where(leaves, target + change, -multiplier)
+        rise = change * jnp.where(leaves, -own / 2, target - own - change * pivot / 2)
         advanced = state._replace(
             outputs=jnp.where(is_own & pivots, exchanged, outputs + change * column),
             held=jnp.where(is_own, jnp.where(enters, side, 0), held),
-            waiting=jnp.where(is_own, 0, state.waiting),
+            waiting=None if state.waiting is None else jnp.where(is_own, 0, state.waiting),
             driven=jnp.where(enters, -1, jnp.where(is_blocked | fails, row, state.driven)),
             multiplier=jnp.where(enters, 0, multiplier),
             has_failed=fails,
+            room=None if state.room is None else state.room - rise,
         )
         term = column + jnp.where(is_own, jnp.where(leaves, 1, -1), 0)
         weight = jnp.where(pivots, 1 / pivot, 0)

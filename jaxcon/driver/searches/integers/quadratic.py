@@ -148,14 +148,17 @@ class _NodeSolver:
         last = self._at(program.confine(self.carry.x), self.carry.kept.y, self.carry.kept.step)
         tableau, scales = self._tableau(last), jnp.where(space.scales > 0, space.scales, 1)
         slope = space.inward(last.gradient)
-        moves = (space.normals @ tableau.multipliers - slope) @ space.normals
+        move = space.normals @ tableau.multipliers - slope
+        # The proximal term may mislead, so only a node's first solve stops at the cutoff.
+        room = self.carry.tree.cutoff - last.fun - (slope + move / 2) @ move
         of_bounds = kkt.allowed_violations(lengths, lengths, program.tol)
         found, tableau = pivoted_from(
             tableau,
-            scales * rows.joined(last.x, last.rows) + moves,
+            scales * rows.joined(last.x, last.rows) + move @ space.normals,
             (scales * rows.lower, scales * rows.upper),
             program.size,
             _PIVOT_SLACK * scales * rows.joined(of_bounds, self._allowed(last)),
+            jnp.where(self.carry.solves == 0, room, jnp.inf),
         )
         step = space.outward(space.normals @ tableau.multipliers - slope)
         x = rows.onto(last.x + step, found.held)

@@ -36,10 +36,11 @@ from jaxcon.linalg.range_space import KeptFactors
 from jaxcon.linalg.saddle import Pair
 from jaxcon.reading.problem import Problem
 from jaxcon.sensitivity.lookups import tables_among, with_masked_lookups
+from jaxcon.sensitivity.repeated_rows import allowed_error, onto_rows
 from jaxcon.staging.code import split_tracers
 from jaxcon.staging.recipes import Recipe
 from jaxcon.staging.tangents import as_array, only_where
-from jaxcon.standard_form.active_set import ActiveSetSystem, kkt_operator
+from jaxcon.standard_form.active_set import WORST_BACKWARD_ERROR, ActiveSetSystem, kkt_operator
 from jaxcon.standard_form.models import Model, first_order, second_order
 from jaxcon.standard_form.program import Program
 from jaxcon.standard_form.stage_models import whole_model
@@ -211,6 +212,8 @@ def _solved_afresh(
 ) -> Pair:
     (free, active, sizes), (a, b) = where, right
     stages = problem.structure.stages if factor else None
+    is_dense = factor and problem.structure.sparsity is None
+    x = onto_rows(problem, x, free, active, sizes) if is_dense else x
     if stages:
         model: Model = whole_model(problem, x, y)
     else:
@@ -221,11 +224,12 @@ def _solved_afresh(
     if stages:
         swept = system(sweep=stages.sweep).solve_and_check(a, b, eps(x) ** _SHORTCUT_ERROR)
         return when(~all_finite(*swept), lambda: system().solve_and_check(a, b), swept)
-    if factor and problem.structure.sparsity is None and y.size > max(2 * x.size, _FEW_ROWS):
+    allowed = allowed_error(model, y, free, sizes) if is_dense else WORST_BACKWARD_ERROR
+    if is_dense and y.size > max(2 * x.size, _FEW_ROWS):
         numbers, used = first_marked(active, x.size)
         own = replace(model, jacobian=model.jacobian[numbers])  # type: ignore[call-arg, attr-defined]
-        few = ActiveSetSystem(own, y[numbers], free, used, sizes, numbers=numbers)
-        dx, dy = few.solve_and_check(a, b[numbers])
+        few = ActiveSetSystem(own, y[numbers], free, used, sizes)
+        dx, dy = few.solve_and_check(a, b[numbers], allowed)
         compact = dx, jnp.zeros_like(y).at[numbers].add(jnp.where(used, dy, 0))
-        return when(active.sum() > x.size, lambda: system().solve_and_check(a, b), compact)
-    return system().solve_and_check(a, b)
+        return when(active.sum() > x.size, lambda: system().solve_and_check(a, b, allowed), compact)
+    return system().solve_and_check(a, b, allowed)

@@ -13,19 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcon.arrays import (
-    ROUNDINGS,
-    Flag,
-    Mask,
-    Scalar,
-    Vector,
-    eps,
-    join,
-    largest,
-    probe,
-    repeated,
-    sqrt_eps,
-)
+from jaxcon.arrays import ROUNDINGS, Flag, Mask, Scalar, Vector, eps, join, largest, probe, repeated
 from jaxcon.linalg.krylov import conjugate_gradient
 from jaxcon.linalg.matrices import diagonal_of, masked
 from jaxcon.linalg.range_space import KeptFactors
@@ -40,7 +28,7 @@ _DIRECT_REFINEMENTS, _ITERATIVE_REFINEMENTS = 3, 6
 _PROGRESS, _MOST_REFINEMENTS = 0.9, 30
 # It has failed if it solves no system within this share of the given one. A singular system that
 # has no solution passes, with a huge part along its null space.
-_WORST_BACKWARD_ERROR = 1e-2
+WORST_BACKWARD_ERROR = 1e-2
 # In weighing the rows, no variable counts as softer than this power of the rounding unit times the
 # stiffest. Else all rows that hold it would seem to be the same row.
 _SOFTEST = 0.75
@@ -50,9 +38,6 @@ _ONLY_CROSS_TERMS = 1e-3
 _PENALTY = 0.3
 # Powers of the rounding unit: the shift of the Hessian that is tried first, and the next.
 _LEAST_SHIFT, _NEXT_SHIFT = 0.8, 0.5
-# Curved rows count as parallel within their distance from holding, times the rounding unit to minus
-# this power. The square of that factor's inverse is the error that repeated rows leave.
-_ANGLE_MARGIN = 0.25
 # Conjugate gradients gain this power of the rounding unit in each round of refinement.
 _EACH_ROUND = 0.25
 
@@ -73,7 +58,7 @@ class ActiveSetSystem:
     """Solved with factors that were `kept`, or by factoring if the model has a Hessian.
 
     Otherwise by conjugate gradients, which stop at negative curvature unless a step `downhill` is
-    wanted. If the model's Jacobian has only some of the rows, `numbers` says which.
+    wanted.
     """
 
     def __init__(
@@ -86,13 +71,12 @@ class ActiveSetSystem:
         downhill: bool = False,
         sweep: Sweep | None = None,
         kept: KeptFactors | None = None,
-        numbers: Array | None = None,
     ) -> None:
         self.free, self.active, self.rounds = free, active, _DIRECT_REFINEMENTS
         if kept is not None:
             self.near = _reused(model, y, kept)
         elif isinstance(model, NewtonModel):
-            self.near = _direct(*_factored(model, free, active, sizes, sweep, numbers))
+            self.near = _direct(model, free, active, sizes, sweep)
         else:
             self.near = _iterative(model, y, free, active, sizes, downhill)
             self.rounds = _ITERATIVE_REFINEMENTS
@@ -111,7 +95,9 @@ class ActiveSetSystem:
 
         return repeated(self.rounds, refine, (jnp.zeros_like(a), jnp.zeros_like(b)))
 
-    def solve_and_check(self, a: Vector, b: Vector, allowed: float = _WORST_BACKWARD_ERROR) -> Pair:
+    def solve_and_check(
+        self, a: Vector, b: Vector, allowed: Scalar | float = WORST_BACKWARD_ERROR
+    ) -> Pair:
         """Refined as far as rounding allows. It is NaN if its backward error is not `allowed`."""
         weights, zeros = self.near.weights, (jnp.zeros_like(a), jnp.zeros_like(b))
 
@@ -147,29 +133,12 @@ def has_negative_curvature(model: NewtonModel, free: Mask, active: Mask, sizes: 
     return negative_curvature(saddle, sizes, saddle.shift > eps(sizes) ** _LEAST_SHIFT)[1] < 0
 
 
-def _uncertain_angles(model: NewtonModel, sizes: Vector, numbers: Array | None) -> Vector:
-    """Curved rows that repeat each other are parallel only where they hold exactly.
-
-    Beside that they differ by about their distance from it, which must not pass for independence.
-    """
-    gaps = jnp.where(model.problem.is_linear, 0, jnp.abs(model.problem.room(model.rows)))
-    distances = finite_or_zero(
-        (gaps if numbers is None else gaps[numbers]) / model.row_scales(sizes)
-    )
-    return jnp.minimum(distances, sqrt_eps(sizes)) * eps(sizes) ** -_ANGLE_MARGIN
-
-
 def _factored(
-    model: NewtonModel,
-    free: Mask,
-    active: Mask,
-    sizes: Vector,
-    sweep: Sweep | None = None,
-    numbers: Array | None = None,
+    model: NewtonModel, free: Mask, active: Mask, sizes: Vector, sweep: Sweep | None = None
 ) -> tuple[Saddle, Pair]:
     """Also the weights, which are zero for a row that holds nothing."""
     hessian, jacobian = masked(model.hessian, free, free), masked(model.jacobian, active, free)
-    problem, slopes = model.problem, jnp.where(free, jnp.abs(model.gradient), 0)
+    slopes = jnp.where(free, jnp.abs(model.gradient), 0)
     own = (abs(hessian) @ sizes + slopes) * sizes
     stiffest = _positive(largest(own))
     metric = jnp.where(own > 0, own, stiffest) / sizes**2
@@ -180,25 +149,25 @@ def _factored(
     norms = jacobian**2 @ (1 / floored)
     # What a bound leaves of a row like `x · g(x) = 0` is only rounding, and must hold nothing.
     blocked = finite_or_zero(masked(model.jacobian, active, ~free) ** 2 @ (1 / floored))
-    compliance = eps(norms) * blocked
-    if norms.size and not (problem.structure.has_linear_rows or problem.structure.sparsity):
-        compliance += _uncertain_angles(model, sizes, numbers) ** 2 * norms
     system = System(
         hessian=hessian,
         diagonal=jnp.where(free, 0, metric),
         metric=metric,
         jacobian=jacobian,
-        compliance=jnp.where(norms > 0, compliance, 1),
+        compliance=jnp.where(norms > 0, eps(norms) * blocked, 1),
         schur_diagonal=_positive(norms),
         tight=norms.size,
-        elimination=sweep or problem.structure.elimination,
-        is_oriented=False if problem.source.is_equilibrium else None,
+        elimination=sweep or model.problem.structure.elimination,
+        is_oriented=False if model.problem.source.is_equilibrium else None,
     )
     saddle = factor_saddle(system, eps(sizes) ** _LEAST_SHIFT, eps(sizes) ** _NEXT_SHIFT)
     return saddle, (lax.rsqrt(floored), jnp.where(norms > 0, lax.rsqrt(norms + blocked), 0))
 
 
-def _direct(saddle: Saddle, weights: Pair) -> _Approximation:
+def _direct(
+    model: NewtonModel, free: Mask, active: Mask, sizes: Vector, sweep: Sweep | None
+) -> _Approximation:
+    saddle, weights = _factored(model, free, active, sizes, sweep)
     hessian, jacobian = saddle.system.hessian, saddle.system.jacobian
     return _Approximation(
         lambda dx, dy: (hessian @ dx - dy @ jacobian, -(jacobian @ dx)),

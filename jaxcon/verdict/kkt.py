@@ -19,8 +19,6 @@ from jaxcon.standard_form.scaling import objective_slopes
 
 # Where its own terms vanish, a sum is measured against this share of the largest term of its kind.
 SHARED_SCALE = 1e-2
-# The rounding of large multipliers excuses at most this many times the objective's scale.
-_MOST_EXCUSED = 1e4
 # A quantity that the verdict holds to `tol` only indirectly counts as zero within so many times it.
 NEGLIGIBLE = 10
 # A variable is heading for zero if it is within this many of its Newton steps of it.
@@ -221,9 +219,9 @@ def _gradient_scale(model: Model, y: Vector, slopes: Vector, shared: Vector) -> 
         # Between two tiny pivots, rounding `x` alone moves the rows' gradients by more than `tol`.
         noisy += abs(model.hessian - model.objective_hessian) @ jnp.abs(model.x)
     excused = ROUNDINGS * eps(y) / model.problem.tol * noisy
-    return (
-        scale + jnp.minimum(multiplier_terms, shared) + jnp.minimum(excused, _MOST_EXCUSED * shared)
-    )
+    # The rounding of large multipliers may excuse a slope only up to the square root of `tol`.
+    excused = jnp.minimum(excused, shared / jnp.sqrt(model.problem.tol))
+    return scale + jnp.minimum(multiplier_terms, shared) + excused
 
 
 def _share_not_cancelled(model: Model, y: Vector, sizes: Vector) -> Scalar:

@@ -47,6 +47,9 @@ PURPOSE = "dual active sets, since it is a dense quadratic program"
 _PROXIMAL = 0.25
 # Proximal solves for one node, which also refine its point, and the one with a fresh tableau.
 _MOST_SOLVES, _FRESH_SOLVE = 12, 3
+# The multipliers' terms may be this many times the objective's, since a hundredth of `tol` of them
+# passes for zero.
+_MOST_CANCELLED = 1 / kkt.SHARED_SCALE
 # The pivots leave a row violated by this share of what the verdict allows.
 _PIVOT_SLACK = 0.1
 
@@ -172,21 +175,23 @@ class _NodeSolver:
 
         For a conflict the objective is left out, and a negative gap proves it.
         """
-        program = self.program
+        program, rounding = self.program, ROUNDINGS * eps(y)
         sizes = jnp.maximum(jnp.abs(model.x), jnp.minimum(self.shared.lengths, 1))
-        terms = jnp.where(conflicts, 0, jnp.abs(model.gradient) + model.stiffness(sizes))
-        terms += model.multiplier_terms(y)
-        terms += kkt.SHARED_SCALE * largest(terms * sizes) / sizes
-        noise = jnp.maximum(kkt.SHARED_SCALE * program.tol, ROUNDINGS * eps(y)) * terms
         reduced = jnp.where(conflicts, 0, model.gradient) - model.pull(y)
+        to_bounds = model.x - jnp.where(reduced > 0, program.lower, program.upper)
+        own = jnp.where(conflicts, 0, jnp.abs(model.gradient) + model.stiffness(sizes))
+        terms = own + model.multiplier_terms(y)
+        # However steep a variable is that rests on its bound, it excuses nothing in the others.
+        rests = (to_bounds == 0) & (jnp.abs(reduced) > kkt.SHARED_SCALE * terms)
+        shared = largest(jnp.where(rests, 0, terms * sizes))
+        noise = jnp.maximum(kkt.SHARED_SCALE * program.tol, rounding)
+        noise *= terms + kkt.SHARED_SCALE * shared / sizes
         reduced = jnp.where(jnp.abs(reduced) <= noise, 0, reduced)
-
-        def gap(multipliers: Vector, values: Vector, lower: Vector, upper: Vector) -> Scalar:
-            distances = values - jnp.where(multipliers > 0, lower, upper)
-            return jnp.where(multipliers == 0, 0, multipliers * distances).sum()
-
-        of_rows = gap(y, model.rows, program.row_lower, program.row_upper)
-        return of_rows + gap(reduced, model.x, program.lower, program.upper), reduced
+        distances = model.rows - jnp.where(y > 0, program.row_lower, program.row_upper)
+        gap = jnp.where(y == 0, 0, y * distances).sum()
+        gap += jnp.where(reduced == 0, 0, reduced * to_bounds).sum()
+        is_lost = shared > _MOST_CANCELLED * largest(own * sizes)
+        return jnp.where(is_lost & ~conflicts, jnp.inf, gap), reduced
 
     def solve(self) -> tuple[Relaxation, _Point, Tableau]:
         """One proximal step."""

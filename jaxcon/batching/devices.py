@@ -13,6 +13,7 @@ from jax.experimental import multihost_utils
 from jax.experimental.custom_partitioning import custom_partitioning
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from jaxcon.batching import trust
 from jaxcon.caching.store import SOFTWARE
 from jaxcon.native.call import host_settings
 from jaxcon.staging.digest import digest_of
@@ -102,22 +103,30 @@ def partitioning_marker() -> Any:
     return jax.make_jaxpr(marker)(0.0) if jax.device_count() > 1 else None
 
 
-def _name(task: Task, choice: str) -> np.ndarray:
-    """Bytes that differ between any two solves that differ."""
-    parts = task.fingerprint(0), choice, SOFTWARE, host_settings()
+def _name(task: Task, choice: str, platform: str) -> np.ndarray:
+    """Bytes that differ between any two solves that differ. On GPUs, the host does not count."""
+    machine = host_settings()
+    if platform == "cuda" and machine:
+        machine = platform, choice != "xla" and trust.has_gpu() and trust.distrust()
+    parts = task.fingerprint(0), choice, SOFTWARE, machine
     digest = digest_of(parts) if all(parts) else None
     return np.frombuffer(digest.value if digest else os.urandom(32), np.uint8)
 
 
 def shard_by_shard(
-    solve: Callable[..., Any], batched: Sequence[bool], task: Task, size: int, choice: str
+    solve: Callable[..., Any],
+    batched: Sequence[bool],
+    task: Task,
+    size: int,
+    choice: str,
+    platform: str,
 ) -> Callable[..., Any]:
     """`solve(*values, size=size)`, where each device solves the problems that it holds.
 
     The solve is lowered only after JAX has keyed its own cache. So an operand names it.
     """
     whole, first = custom_partitioning(lambda _, *values: solve(*values)), list(batched).index(True)
-    name, batched = _name(task, choice), (False, *batched)
+    name, batched = _name(task, choice, platform), (False, *batched)
 
     def partition(mesh: Mesh, operands: Any, results: Any) -> Any:
         given = [kind.sharding.spec for kind in (*compress(operands, batched), *results)]

@@ -206,7 +206,8 @@ def _lower(platform: str, context: Any, *operands: Any, **params: Any) -> Any:
         call = lambda *_: [jnp.zeros(kind.shape, kind.dtype) for kind in context.avals_out]  # noqa: E731
     elif may_divide and may_be_sharded(context, build):
         solve = partial(_pooled.bind, **params | {"batched": has_rows})
-        call = with_copies(shard_by_shard(solve, has_rows, task, size, choice), batched, size)
+        sharded = shard_by_shard(solve, has_rows, task, size, choice, platform)
+        call = with_copies(sharded, batched, size)
     elif build:
         try:
             with library_settings():

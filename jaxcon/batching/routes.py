@@ -61,6 +61,7 @@ def fall_back(error: Exception, choice: str) -> Route:
     """The route to take since native code failed."""
     cause = f"{type(error).__name__}: {error}"
     reason = f"llvmlite is missing, or native code cannot be built or loaded ({cause})"
+    trust.refuse_to_part(reason)
     return _declined("llvmlite", reason, choice, error)
 
 

@@ -43,19 +43,23 @@ def distrust() -> str | None:
     The processes of one program might hang if they compiled it apart. They cannot vote, since some
     may never solve. So all take XLA, or all are asked to take the kernels and must.
     """
-    if jax.process_count() == 1:
-        return _own_doubt()
-    if not os.environ.get(_SETTING):
+    if jax.process_count() > 1 and not os.environ.get(_SETTING):
         return (
             "the processes of this program must all take one route (for the GPU kernels, "
             f"set {_SETTING}=once in all of them)"
         )
     if doubt := _own_doubt():
+        refuse_to_part(doubt)
+    return doubt
+
+
+def refuse_to_part(reason: str) -> None:
+    """Raise if other processes take the kernels, which for this reason this one cannot."""
+    if os.environ.get(_SETTING) and jax.process_count() > 1 and has_gpu():
         raise RuntimeError(
-            f"The other processes of this program use jaxcon's GPU kernels, but here {doubt}. "
+            f"The other processes of this program use jaxcon's GPU kernels, but here {reason}. "
             f"Unset {_SETTING} in all of them, and they will all take XLA."
         )
-    return None
 
 
 def _own_doubt() -> str | None:

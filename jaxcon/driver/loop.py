@@ -88,6 +88,9 @@ def stages(program: Program, settings: Settings, start: Start, checked: bool = F
     def finish(carry: _Carry) -> Outcome:
         outcome = carry.outcome
         gave_up = jnp.isin(outcome.status, np.array([Status.STALLED, Status.MAX_STEPS], np.int32))
+        is_undefined = gave_up & outcome.fault.is_in_a_function & jnp.isnan(outcome.iterate.fun)
+        status = jnp.where(is_undefined, int(Status.NONFINITE), outcome.status)
+        outcome = outcome._replace(status=status)
         is_explained = jnp.where(
             outcome.fault.is_in_a_function, outcome.status == int(Status.NONFINITE), gave_up
         )

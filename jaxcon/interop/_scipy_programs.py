@@ -23,6 +23,8 @@ _STATUSES = {
 }
 # The bits of SciPy's `integrality`. A variable with the second may also be zero.
 _WHOLE, _SEMI = 1, 2
+# SciPy takes an integer's bound for the whole number that is this near.
+_NEARLY_WHOLE = 1e-6
 
 Rows = tuple[np.ndarray, np.ndarray, np.ndarray]
 
@@ -58,7 +60,9 @@ def milp(
     is_whole, semi = kinds & _WHOLE != 0, np.flatnonzero(kinds & _SEMI)
     rows, lower, upper = _with_switches(rows, lower, upper, semi)
     is_whole = np.r_[is_whole, np.ones(semi.size, bool)]
-    if np.any(np.where(is_whole, np.ceil(lower), lower) > upper) or np.any(rows[1] > rows[2]):
+    lower = np.where(is_whole, np.ceil(lower - _NEARLY_WHOLE), lower)
+    upper = np.where(is_whole, np.floor(upper + _NEARLY_WHOLE), upper)
+    if np.any(lower > upper) or np.any(rows[1] > rows[2]):
         return _result(_INFEASIBLE, "A lower bound leaves no value below its upper bound.")
 
     parts = np.flatnonzero(is_whole), np.flatnonzero(~is_whole)

@@ -102,8 +102,8 @@ def update(
     if mask is not None:
         builder.graph.pin([mask])
     builder.graph.block.nests.clear()
-    for variable, *change in changes:
-        variable.write(*change)
+    for variable, tensor, lanes, corner in changes:
+        variable.write(tensor, lanes, corner)
 
 
 class Sweep:

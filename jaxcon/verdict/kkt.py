@@ -198,7 +198,7 @@ def check(model: Model, y: Vector) -> Verdict:
             row_terms *= _share_not_cancelled(model, y, sizes)
 
     passed = feasible & (stationarity <= tol) & (complementarity <= tol)
-    passed &= jnp.isfinite(model.fun + unit + reduced.sum())
+    passed &= jnp.isfinite(model.fun + unit + problem.where_varying(reduced).sum())
     has_bounds = problem.has_lower or problem.has_upper or problem.equalities < y.size
     if has_bounds and not problem.structure.has_quadratic_objective:
         passed &= ~_falls_like_a_logarithm(model, to_bounds, sizes)

@@ -136,3 +136,11 @@ def test_several_processes_that_ask_for_kernels_get_them_or_an_error(doubt, monk
     assert doubt(PASSES) is None
     with pytest.raises(RuntimeError, match=r"ZeroDivisionError.*Unset JAXCON_GPU_CHECK"):
         doubt("1 / 0")
+
+
+def test_a_process_that_cannot_build_kernels_does_not_leave_the_others(monkeypatch):
+    monkeypatch.setattr(jax, "process_count", lambda: 2)
+    monkeypatch.setattr(trust, "has_gpu", lambda: True)
+    monkeypatch.setenv("JAXCON_GPU_CHECK", "skip")
+    with pytest.raises(RuntimeError, match=r"no llvmlite.*Unset JAXCON_GPU_CHECK"):
+        routes.fall_back(ImportError("no llvmlite"), "auto")

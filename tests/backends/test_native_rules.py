@@ -226,7 +226,17 @@ def controlled(m):
         scaled = state[1] * m
         return state[1] > 0.2, state[1] / 2, scaled, scaled, scaled.at[0].add(m[1])
 
+    def rewrite(state):
+        """Lanes write different rows, from the old array, and read the new one."""
+        trips, old, total = state
+        number = jnp.int32(jnp.nan_to_num(total) % (len(m) + 2))
+        new = lax.dynamic_update_index_in_dim(old, old[-1, ::-1] + old[0], number, 0)
+        return trips - 1, new, total + new[1, 0] + old[2, 1]
+
     return {
+        "rows": lax.while_loop(
+            lambda s: s[0] > 0, rewrite, (jnp.fmin(m[0, 0] ** 2, 9), m, m[1, 1])
+        ),
         "at least once": lax.while_loop(
             lambda state: state[0], halve, (True, jnp.fmin(abs(m[0, 0]), 9), m, m, m)
         ),

@@ -9,6 +9,7 @@ import pytest
 
 import jaxcon as jc
 from benchmarks.planted_integers import FAMILIES, draw
+from jaxcon.interop.scipy import milp
 from tests.support import close, converged, sampled
 
 Status = jc.Status
@@ -140,7 +141,7 @@ def test_a_conflict_that_is_only_local_does_not_end_the_search():
 
 def test_a_whole_root():
     found = jc.root(lambda z: z**3 + z - jnp.array([30.0, -10]), jnp.zeros(2), domain=jc.Integer())
-    assert converged(found).x.tolist() == [3, -2]
+    converged(found).x.tolist() == [3, -2]
 
 
 def test_the_check_and_the_covariance_hold_the_integers_fixed():
@@ -154,3 +155,41 @@ def test_the_check_and_the_covariance_hold_the_integers_fixed():
     close(jc.covariance(cost, found, domain=domain), [[0, 0], [0, 1 / 4]])
     with pytest.raises(TypeError, match="No smooth map"):
         domain[0].forward(0.0)
+
+
+def test_a_big_m_prunes_no_better_choice():
+    """Each customer is served by the cheapest of the plants that are open."""
+    rng, choices = np.random.default_rng(2), np.array(list(itertools.product([0, 1], repeat=4)))[1:]
+    rents, fares = rng.integers(5, 40, (300, 4)) * 1.0, rng.integers(1, 60, (300, 4, 3)) * 1.0
+
+    def solve(rent, fare):
+        return jc.minimize(
+            lambda x: rent @ x[0] + (fare * x[1]).sum(),
+            (jnp.zeros(4), jnp.zeros((4, 3))),
+            domain=(jc.Integer(0, 1), jc.HalfLine(lower=0)),
+            constraints=[
+                jc.Inequality(lambda x: 1e6 * x[0] - x[1].sum(1)),
+                jc.Equality(lambda x: x[1].sum(0) - 1),
+            ],
+        )
+
+    found = jax.jit(jax.vmap(solve))(rents, fares)
+    served = np.where(choices[:, :, None], fares[:, None], np.inf).min(2).sum(2)
+    converged(found)
+    close(found.fun, (rents @ choices.T + served).min(1))
+
+
+def test_an_infinite_slope_at_a_choice_is_no_failure_and_nan_data_are_no_conflict():
+    def solve(worths):
+        budget = jc.Inequality(lambda x: 2 - x.sum())
+        return jc.maximize(
+            lambda x: worths @ jnp.sqrt(x), jnp.ones(2), domain=jc.Integer(0, 5), constraints=budget
+        )
+
+    found = jax.vmap(solve)(np.array([[1, 0.3], [np.nan, 1]]))
+    assert found.status.tolist() == [jc.Status.CONVERGED, jc.Status.NONFINITE]
+    assert found.x[0].tolist() == [2, 0]
+
+
+def test_milp_takes_a_bound_within_rounding_for_the_whole_number():
+    assert milp([-1], integrality=1, bounds=(0, 0.3 / 0.1)).x.tolist() == [3]

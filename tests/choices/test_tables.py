@@ -117,3 +117,38 @@ def test_a_jump_between_cells_is_no_answer():
         jnp.array([0.2, 1])
     )
     close(converged(found).x, 2.5)
+
+
+@pytest.mark.usefixtures("walk_alone")
+def test_a_budget_may_pass_through_nodes():
+    """Each step of each asset has its own worth, and the budget buys the best ones."""
+    rng, steps = np.random.default_rng(0), np.arange(5.0)
+    weights, budgets = rng.uniform(0.5, 2, (200, 3)), rng.integers(2, 24, 200) / 2
+
+    def solve(weight, budget):
+        table = sum(jnp.meshgrid(*(weight[:, None] * np.log1p(steps)), indexing="ij"))
+        return jc.maximize(
+            lambda x: map_coordinates(table, list(x), 1, "nearest"),
+            jnp.full(3, 0.3),
+            domain=jc.Interval(0, 4),
+            constraints=jc.Inequality(lambda x: budget - x.sum()),
+        )
+
+    found = jax.jit(jax.vmap(solve))(weights, budgets)
+    worths = -np.sort(-(weights[..., None] * np.diff(np.log1p(steps))).reshape(200, -1))
+    converged(found)
+    close(found.fun, (worths * np.clip(budgets[:, None] - np.arange(12), 0, 1)).sum(1))
+
+
+def test_a_wall_with_no_multiplier_is_crossed_beside_one_along_a_bound():
+    """At `(1, 4)` the left cell is level in the first variable, and the right one falls."""
+    table, nodes = np.zeros((5, 5)), (np.arange(5.0),) * 2
+    table[:2, 3], table[2, 3:] = (2, 1), -1
+
+    def cost(x):
+        read = RegularGridInterpolator(nodes, table, fill_value=None)(x[None])[0]
+        return read + 0.3 * ((x - np.array([1, 5])) ** 2).sum()
+
+    found = jc.minimize(cost, np.array([1, 4.0]), domain=jc.Interval(0, 4))
+    converged(found)
+    close(found.x, [2, 4])

@@ -325,3 +325,24 @@ def test_curved_rows_that_repeat_each_other_leave_the_derivative_of_one():
     expected = (np.eye(2) - np.outer(target, target) / 5) / 5**0.5
     assert found.success.mean() > 0.9
     assert np.abs(slopes[found.success] - expected).max() < 1e-4
+
+    single = (own.astype("float32") for own in (target, starts))
+    slopes, found = jax.vmap(jax.jacfwd(nearest, has_aux=True), (None, 0))(*single)
+    assert np.abs(found.x[found.success] - target / 5**0.5).max() < 0.05
+    assert np.nanmax(np.abs(slopes[found.success] - expected)) < 0.03
+    assert np.isnan(slopes).mean() < 0.1
+
+
+def test_curved_rows_at_a_small_angle_both_hold():
+    """Two spheres that nearly coincide meet in a circle with `x[0] = 0`."""
+    centres, target = np.array([[1e-5, 0, 0], [-1e-5, 0, 0]]), np.array([0.3, 1, 2])
+
+    def nearest(target, start):
+        spheres = jc.Equality(lambda x: ((x - centres) ** 2).sum(1) - 1 - 1e-10)
+        cost = lambda x: jnp.sum((x - target) ** 2)  # noqa: E731
+        return jc.minimize(cost, start, constraints=spheres, tol=1e-6).x
+
+    starts = np.random.default_rng(0).normal(size=(100, 3))
+    expected = (np.eye(2) - np.outer(target[1:], target[1:]) / 5) / 5**0.5
+    slopes = jax.vmap(jax.jacfwd(nearest), (None, 0))(target, starts)
+    assert np.abs(slopes - np.pad(expected, (1, 0))).max() < 1e-4

@@ -279,7 +279,7 @@ class _Rounds:
         now, solved = found.iterate, found.status == int(Status.CONVERGED)
         model, is_switch = with_jacobian(program, now.x), self.regions.is_switch(program.row_count)
         sizes, distance = program.sizes(now.x, self.first.floor), self._distance(search)
-        held = now.active | (weakly_held(model, now.y, sizes) & ~jnp.any(now.active & is_switch))
+        held = now.active | weakly_held(model, now.y, sizes)
         near = near_kinks(model, is_switch, solved & held, sizes, distance)
         held_slope = model.pull(jnp.where(is_switch, now.y, 0)) * sizes
         crossing = find_crossing(model, near, now.active & ~is_switch, sizes, distance)

@@ -4,6 +4,7 @@ In one cell the problem is smooth, and the cell's walls are rows. The next cell 
 wall that a step has met. So on a node or an edge the walk alternates between two opposite cells,
 and a point that is the answer of both is a local minimum: if the walls and the active constraints
 are independent, each edge out of it lies in one of the two (Griewank and Walther, 2016).
+If they are not, the walk makes a tour of all the cells around the point.
 """
 
 from dataclasses import replace
@@ -22,11 +23,13 @@ from jaxcon.arrays import (
     eps,
     largest,
     tiny,
+    when,
 )
 from jaxcon.kinks.crossing import SAME_NORMAL
 from jaxcon.kinks.regions import Region, decisions_at, on_region
 from jaxcon.solvers.first_try.attempt import LAST_STEP, Attempt, Finding, Stride, detached
 from jaxcon.solvers.first_try.face_steps import FaceStep, face_step
+from jaxcon.solvers.first_try.orthants import Orthants
 from jaxcon.solvers.first_try.working_sets import Rows
 from jaxcon.solvers.shared.method import Start
 from jaxcon.standard_form.models import NewtonModel, second_order
@@ -40,6 +43,8 @@ _BEYOND = 0.75
 _LEAST_PRICE = 0.1
 # A line search doubles a step that a wall has cut short, or quarters one that gains nothing.
 _LONGER, _SHORTER, _MOST_EVALUATIONS = 2.0, 0.25, 12
+# A tour begins once the point has been the answer of so many cells in a row.
+_BEFORE_TOUR = 2
 
 
 class _Level(NamedTuple):
@@ -64,6 +69,12 @@ class _Rest(NamedTuple):
     fun: Scalar
     normal: Vector  # the sum of those of the walls that it lies on
     walls: Array
+    is_explained: Flag  # any other wall through it repeats one of those, or cannot be crossed
+
+
+class _Tour(NamedTuple):
+    rests: Array  # cells in a row whose answer the point is
+    orthants: Orthants
 
 
 class _State(NamedTuple):
@@ -73,6 +84,7 @@ class _State(NamedTuple):
     earlier: _Level  # of the point before
     has_walls: Flag  # they are left out if no point of the cell meets the constraints
     rest: _Rest
+    tour: _Tour
     model: NewtonModel  # of the last step
     step: Vector
     is_answer: Flag
@@ -101,12 +113,17 @@ class CellWalk(Attempt):
         y = jnp.zeros(self.is_switch.size, x.dtype)
         blank = replace(detached(model), rows=y, jacobian=jnp.zeros((y.size, x.size), x.dtype))
         level = _Level(model.fun, self.problem.violations(model.rows))
-        rest = _Rest(nan, x, jnp.int32(0))
+        rest, tour = _Rest(nan, x, jnp.int32(0), ~true), _Tour(jnp.int32(0), Orthants.none(x))
         y = y.at[self.own].set(start.y) if self.own.size else y
-        return _State(x, x, y, level, true, rest, blank, 0 * x, ~true)
+        return _State(x, x, y, level, true, rest, tour, blank, 0 * x, ~true)
 
     def _searched(
-        self, model: NewtonModel, found: FaceStep, levels: tuple[_Level, _Level], is_short: Flag
+        self,
+        model: NewtonModel,
+        found: FaceStep,
+        levels: tuple[_Level, _Level],
+        is_short: Flag,
+        has_walls: Flag,
     ) -> tuple[Vector, Flag]:
         """Along the step, on the functions themselves. Also whether a point was accepted.
 
@@ -115,7 +132,7 @@ class CellWalk(Attempt):
         problem, x, lengths = self.problem, model.x, self.problem.lengths(model.x)
         scales = model.row_scales(lengths)[self.own] + tiny(x)
         least = _LEAST_PRICE * objective_unit(model, lengths) / scales
-        prices = 2 * jnp.abs(found.y[self.own]) + least
+        prices, broken = 2 * jnp.abs(found.y[self.own]) + least, levels[0].violations
         ahead = Rows(model.problem).onto(x + found.step, found.face.held)
 
         def merit(level: _Level) -> Scalar:
@@ -123,8 +140,13 @@ class CellWalk(Attempt):
 
         def tried(last: _Trials) -> _Trials:
             trial = problem.confine(jnp.where(last.share == 1, ahead, x + last.share * found.step))
-            value = merit(_Level(problem.value(trial), problem.violations(problem.rows(trial))))
-            is_lower = (value < last.least) | (is_short & jnp.isfinite(value))
+            level = _Level(problem.value(trial), problem.violations(problem.rows(trial)))
+            value = merit(level)
+            # Only a working row has a price that holds. And with no walls, only the rows matter.
+            breaks = jnp.any((found.y[self.own] == 0) & (level.violations > broken))
+            is_lower = (value < last.least) & ~(breaks & (last.share > 1))
+            mends = ~has_walls & ~last.has_one & (least @ level.violations < least @ broken)
+            is_lower |= (is_short | mends) & jnp.isfinite(value)
             extends = is_lower & (last.share >= 1) & may_extend
             share = last.share * jnp.where(is_lower, _LONGER, _SHORTER)
             has_one = last.has_one | is_lower
@@ -149,11 +171,29 @@ class CellWalk(Attempt):
         sides = jnp.where(rows.lower == rows.upper, 0, face.held)
         least = cell.tol * objective_unit(model, sizes)
         is_weak = (sides != 0) & (sides * found.y * spans <= least)
-        holds = is_short & found.is_newton & ~is_weak.any() & face.explains(near, is_wall, sides)
+        holds = is_short & found.is_newton & ~is_weak.any()
         on_walls = is_wall & (face.held != 0)
         fun = jnp.where(holds, model.fun + cell.where_varying(model.gradient) @ found.step, jnp.nan)
         normal = jnp.where(on_walls, 1 / spans, 0) @ matrix * sizes
-        return _Rest(fun, normal, on_walls.sum(dtype=jnp.int32))
+        return _Rest(
+            fun, normal, on_walls.sum(dtype=jnp.int32), face.explains(near, is_wall, sides)
+        )
+
+    def _toured(self, model: NewtonModel, tour: _Tour) -> tuple[Orthants, Vector, Flag]:
+        """Also the way to the next orthant, and whether this cell holds the one it was to hold."""
+        cell, rows, number = model.problem, Rows(model.problem), tour.rests - _BEFORE_TOUR
+        sizes, values = cell.where_varying(cell.sizes(model.x)), rows.joined(model.x, model.rows)
+        below, above = values - rows.lower, rows.upper - values
+        normals = jnp.where(below <= above, 1, -1)[:, None] * rows.matrix(model) * sizes
+        norms = jnp.sqrt((normals**2).sum(1))
+        gaps = jnp.minimum(below, above) / norms
+        is_near = (norms > 0) & (gaps * norms <= kkt.NEGLIGIBLE * cell.tol * abs(normals).sum(1))
+        is_near &= self.is_wall | (np.arange(norms.size) >= cell.row_count)
+        normals = jnp.where(is_near[:, None], normals / norms[:, None], 0)
+        orthants = choose(number == 0, Orthants.of(normals, is_near, self.is_wall), tour.orthants)
+        distance = eps(gaps) ** _BEYOND + 2 * largest(jnp.where(is_near, gaps, 0))
+        holds = (number == 0) | orthants.lies_within(number - 1, normals, is_near & self.is_wall)
+        return orthants, distance * sizes * orthants.middle(number), holds
 
     def step(self, state: _State) -> Stride:
         problem, cell, x = self.problem, self._cell(state.site), state.x
@@ -163,22 +203,33 @@ class CellWalk(Attempt):
         length = largest(found.step / jnp.minimum(sizes, jnp.maximum(jnp.abs(x), 1)))
         is_short = (length <= problem.tol**LAST_STEP) & ~found.has_failed
         level = _Level(model.fun, problem.violations(model.rows[self.own]))
-        ahead, accepted = self._searched(model, found, (level, state.earlier), is_short)
+        ahead, accepted = self._searched(
+            model, found, (level, state.earlier), is_short, state.has_walls
+        )
 
         rest, other = self._rest(model, found, is_short & state.has_walls), state.rest
         resolution = problem.tol * (jnp.abs(model.fun) + objective_unit(model, sizes))
         mismatch = largest(rest.normal + other.normal)
         is_opposite = mismatch <= eps(x) ** SAME_NORMAL * largest(rest.normal)
-        is_opposite &= (rest.walls == other.walls) & (jnp.abs(rest.fun - other.fun) <= resolution)
+        is_level = jnp.abs(rest.fun - other.fun) <= resolution
+        is_opposite &= (rest.walls == other.walls) & is_level & other.is_explained
         y = jnp.where(found.has_failed, state.y, found.y[: cell.row_count])
         is_still = (length <= problem.tol) & kkt.check(model, y).passed
-        is_answer = is_still & ~jnp.isnan(rest.fun) & ((rest.walls == 0) | is_opposite)
-        moves = accepted & ~is_answer
-        site = problem.confine(ahead + eps(x) ** _BEYOND * found.beyond)
-        x, site = choose(moves, (ahead, site), (x, state.site))
-        own = x, site, y, level, ~found.has_failed, rest, detached(model), found.step, is_answer
+        rests = is_still & ~jnp.isnan(rest.fun)
+        is_answer = rests & rest.is_explained & ((rest.walls == 0) | is_opposite)
+
+        tour = state.tour._replace(rests=jnp.where(is_level, state.tour.rests, 0) + 1)
+        tour = tour._replace(rests=jnp.where(rests, tour.rests, 0))
+        plain = tour.orthants, eps(x) ** _BEYOND * found.beyond, jnp.asarray(True)
+        tours = (tour.rests >= _BEFORE_TOUR) & ~is_answer
+        orthants, beyond, holds = when(tours, lambda: self._toured(model, tour), plain)
+        is_answer |= tours & holds & (tour.rests - _BEFORE_TOUR > orthants.last)
+        moves = accepted & holds & ~is_answer
+        x, site = choose(moves, (ahead, problem.confine(ahead + beyond)), (x, state.site))
+        own = x, site, y, level, ~found.has_failed, rest, _Tour(tour.rests, orthants)
+        last = detached(model), found.step, is_answer
         goes_on = moves | (found.has_failed & state.has_walls)
-        return Stride(_State(*own), jnp.ones_like(length), goes_on, moves & ~is_still)
+        return Stride(_State(*own, *last), jnp.ones_like(length), goes_on, moves & ~is_still)
 
     def finding(self, state: _State) -> Finding:
         cell = self._cell(state.site)

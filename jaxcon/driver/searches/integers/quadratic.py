@@ -181,17 +181,20 @@ class _NodeSolver:
         to_bounds = model.x - jnp.where(reduced > 0, program.lower, program.upper)
         own = jnp.where(conflicts, 0, jnp.abs(model.gradient) + model.stiffness(sizes))
         terms = own + model.multiplier_terms(y)
-        # However steep a variable is that rests on its bound, it excuses nothing in the others.
-        rests = (to_bounds == 0) & (jnp.abs(reduced) > kkt.SHARED_SCALE * terms)
-        shared = largest(jnp.where(rests, 0, terms * sizes))
-        noise = jnp.maximum(kkt.SHARED_SCALE * program.tol, rounding)
-        noise *= terms + kkt.SHARED_SCALE * shared / sizes
+        # Only terms that cancel leave noise. A penalty or a big M on its bound excuses nothing.
+        cancels = (jnp.abs(reduced) <= kkt.SHARED_SCALE * terms) & (program.lower < program.upper)
+        shared = largest(jnp.where(cancels, terms * sizes, 0))
+        share = jnp.maximum(kkt.SHARED_SCALE * program.tol, rounding)
+        noise = (
+            share * terms
+            + jnp.where(conflicts, rounding, share * kkt.SHARED_SCALE) * shared / sizes
+        )
         reduced = jnp.where(jnp.abs(reduced) <= noise, 0, reduced)
         distances = model.rows - jnp.where(y > 0, program.row_lower, program.row_upper)
         gap = jnp.where(y == 0, 0, y * distances).sum()
         gap += jnp.where(reduced == 0, 0, reduced * to_bounds).sum()
-        is_lost = shared > _MOST_CANCELLED * largest(own * sizes)
-        return jnp.where(is_lost & ~conflicts, jnp.inf, gap), reduced
+        is_lost = ~conflicts & (shared > _MOST_CANCELLED * largest(own * sizes))
+        return jnp.where(is_lost | ~jnp.isfinite(gap + noise.sum()), jnp.inf, gap), reduced
 
     def solve(self) -> tuple[Relaxation, _Point, Tableau]:
         """One proximal step."""
@@ -199,7 +202,8 @@ class _NodeSolver:
         point, tableau, conflicts = self._pivoted()
         model, allowed = _model(program, shared, point), self._allowed(point)
         gap, reduced = self._duality_gap(model, point.y, conflicts)
-        bound = jnp.where(conflicts, -jnp.inf, point.fun - gap)
+        rounding = eps(gap) * jnp.abs(point.y) @ model.row_scales(jnp.abs(point.x))
+        bound = jnp.where(conflicts, -jnp.inf, point.fun - gap - rounding)
         finest = resolution(model, shared.lengths)
         sizes = jnp.maximum(jnp.abs(point.x), jnp.minimum(shared.lengths, 1))
         is_exact = kkt.is_negligible(point.step, sizes, program.tol) & (gap <= finest)

@@ -229,7 +229,7 @@ def controlled(m):
     def rewrite(state):
         """Lanes write different rows, from the old array, and read the new one."""
         trips, old, total = state
-        number = jnp.int32(jnp.nan_to_num(total) % (len(m) + 2))
+        number = jnp.int32(jnp.fmin(abs(total), len(m) + 1))
         new = lax.dynamic_update_index_in_dim(old, old[-1, ::-1] + old[0], number, 0)
         return trips - 1, new, total + new[1, 0] + old[2, 1]
 

@@ -9,7 +9,6 @@ import pytest
 
 import jaxcon as jc
 from benchmarks.planted_integers import FAMILIES, draw
-from jaxcon.interop.scipy import milp
 from tests.support import close, converged, sampled
 
 Status = jc.Status
@@ -141,7 +140,7 @@ def test_a_conflict_that_is_only_local_does_not_end_the_search():
 
 def test_a_whole_root():
     found = jc.root(lambda z: z**3 + z - jnp.array([30.0, -10]), jnp.zeros(2), domain=jc.Integer())
-    converged(found).x.tolist() == [3, -2]
+    assert converged(found).x.tolist() == [3, -2]
 
 
 def test_the_check_and_the_covariance_hold_the_integers_fixed():
@@ -189,7 +188,3 @@ def test_an_infinite_slope_at_a_choice_is_no_failure_and_nan_data_are_no_conflic
     found = jax.vmap(solve)(np.array([[1, 0.3], [np.nan, 1]]))
     assert found.status.tolist() == [jc.Status.CONVERGED, jc.Status.NONFINITE]
     assert found.x[0].tolist() == [2, 0]
-
-
-def test_milp_takes_a_bound_within_rounding_for_the_whole_number():
-    assert milp([-1], integrality=1, bounds=(0, 0.3 / 0.1)).x.tolist() == [3]

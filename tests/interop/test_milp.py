@@ -55,3 +55,7 @@ def test_bad_arguments_raise_as_in_scipy(given):
     for solver in (optimize.milp, milp):
         with pytest.raises(ValueError):
             solver(**{"c": [1.0, 2]} | given)
+
+
+def test_a_bound_within_rounding_is_the_whole_number():
+    assert milp([-1], integrality=1, bounds=(0, 0.3 / 0.1)).x.tolist() == [3]

@@ -140,6 +140,6 @@ def face_step(model: NewtonModel, is_wall: np.ndarray, has_walls: Flag) -> FaceS
         y=scales * face.multipliers(slope + hessian @ whole),
         beyond=units * beyond,
         meets_walls=is_blocked | jnp.any(is_wall & (found.held != 0)),
-        is_newton=is_convex & (share == 1),
+        is_newton=is_convex & ((share == 1) | (length <= ROUNDINGS * eps(x))),
         has_failed=found.has_failed | found.goes_on,
     )

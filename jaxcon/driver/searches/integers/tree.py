@@ -1,10 +1,10 @@
 """The tree of branch and bound (Dakin, 1965), which knows nothing of how a node is solved.
 
 A node is a box of the integer variables, and its relaxation lets them take any value there. The
-search dives toward the nearer whole number, and sets the other child aside. When a dive ends it
-takes the open node of least bound, or the newest if the store is half full, which bounds its
-memory. Only a leaf, where every integer is fixed, gives an answer. A trial is a leaf that is solved
-out of turn: the start, or a relaxation's point after rounding.
+search dives toward a whole number beside one of those, and sets the other child aside. When a dive
+ends it takes the open node of least bound, or the newest if the store is half full, which bounds
+its memory. Only a leaf, where every integer is fixed, gives an answer. A trial is a leaf that is
+solved out of turn: the start, or a relaxation's point after rounding.
 """
 
 from typing import Any, NamedTuple
@@ -19,6 +19,9 @@ from jaxcon.status import RUNNING, Status, first_status
 
 # After so many leaves in a row with no verdict, the relaxations are of no use.
 _MOST_FAILURES = 100
+# A dive rounds up from this fraction, since a relaxation understates a binary that switches on a
+# real variable, and a choice that is made settles more than one that is ruled out.
+_UPWARD = 1 / 3
 
 
 class Node(NamedTuple):
@@ -253,7 +256,7 @@ def _with_curvature(child: Node, found: Relaxation) -> Node:
 
 
 def _children(parent: Node, values: Vector, scores: Vector) -> tuple[Node, Node]:
-    """On the variable of highest score: the child that is nearer its value, and the other."""
+    """On the variable of highest score: the child to dive into, and the other."""
     below = jnp.minimum(jnp.floor(values), parent.upper - 1)
     scores = jnp.where(parent.lower < parent.upper, scores, -jnp.inf)
     variable = jnp.argmax(scores).astype(jnp.int32)
@@ -266,7 +269,7 @@ def _children(parent: Node, values: Vector, scores: Vector) -> tuple[Node, Node]
     parent = parent._replace(variable=variable, parent=own)
     down = parent._replace(upper=jnp.where(is_own, below, parent.upper), shift=-fraction)
     up = parent._replace(lower=jnp.where(is_own, below + 1, parent.lower), shift=1 - fraction)
-    return choose(fraction < 0.5, down, up), choose(fraction < 0.5, up, down)
+    return choose(fraction < _UPWARD, (down, up), (up, down))
 
 
 def _are_apart(a: Node, b: Node) -> Flag:

@@ -43,14 +43,15 @@ from jaxcon.standard_form.program import Program
 from jaxcon.status import Status, first_status
 from jaxcon.verdict import kkt
 
-# The first radius, over the scaled size of the start. MINPACK's 100 often leaps onto a plateau.
+# The initial radius, relative to the start's scaled norm. MINPACK's 100 often jumps to a plateau.
 _FIRST_RADIUS = 0.3
-# MINPACK's: how nearly a step must match the radius, in how many tries, and the ratios of actual
-# to predicted decrease below which the radius shrinks and above which it grows.
+# As in MINPACK: the relative tolerance on a step's length against the radius, the iteration limit
+# for the damping, and the ratios of actual to predicted decrease below which the radius shrinks and
+# above which it grows.
 _RADIUS_SLACK, _MOST_DAMPINGS, _POOR, _GOOD = 0.1, 10, 0.25, 0.75
-# Transtrum and Sethna's limit on the acceleration, over the velocity.
+# Transtrum and Sethna's limit on the ratio of the acceleration to the velocity.
 _MOST_ACCELERATION = 0.75
-# The full Hessian is used once Gauss-Newton promises less than this share of the cost.
+# The full Newton step is used once its squared decrement is below this fraction of the cost.
 _SMALL_PROMISE = 1e-2
 # Beyond this many variables, a QR for each damping costs too much.
 _MOST_VARIABLES = 200
@@ -72,7 +73,7 @@ class _Local(NamedTuple):
     columns: Matrix  # of the scaled Jacobian, zero for variables that a bound holds
     system: Triangular
     scale: Vector
-    to_bounds: Vector  # for those variables, in the user's coordinates
+    to_bounds: Vector  # the step of the held variables toward their bounds, unscaled
     newton: Vector
     newton_gain: Scalar
     is_convex: Flag
@@ -89,7 +90,11 @@ class _Trial(NamedTuple):
 def _with_full_hessian(
     system: Triangular, bending: Matrix, held: Mask
 ) -> tuple[Vector, Scalar, Flag]:
-    """Newton's step and decrement. The triangular factor preconditions, so accuracy is kept."""
+    """The full Newton step, its squared decrement, and whether the Hessian is positive definite.
+
+    The Hessian is `JᵀJ + bending`. It is preconditioned by the QR factor, which avoids the loss of
+    accuracy from forming `JᵀJ`. If it is not positive definite, the step is Gauss-Newton's.
+    """
     half = system.factor.substitute(bending)
     filler = jnp.where(held, 1, jnp.where(system.pivots > 0, system.pivots, sqrt_eps(half)))
     factor = DenseFactor.of(system.factor.substitute(half.T), filler)
@@ -99,7 +104,7 @@ def _with_full_hessian(
 
 
 def _within_radius(system: Triangular, radius: Scalar) -> Triangular:
-    """Damped so that its solution is about that long, by Newton's method on `1 / length`."""
+    """Damp `system` until its step fits the radius, by Newton's method on `1 / length`."""
 
     def damp(state: tuple[Triangular, Scalar, Array]) -> tuple[Triangular, Scalar, Array]:
         last, damping, count = state
@@ -180,7 +185,8 @@ class TrustRegion(Method):
 
     def _accelerated(self, local: _Local, damped: Triangular, velocity: Vector) -> Vector:
         if self.problem.structure.is_noisy:
-            return jnp.zeros_like(velocity)  # It would cost more solves of the ODE than it saves.
+            # The acceleration would cost more ODE solves than it saves.
+            return jnp.zeros_like(velocity)
         direction = velocity / local.scale
 
         def slope(x: Vector) -> Vector:
@@ -199,7 +205,7 @@ class TrustRegion(Method):
             damped = _within_radius(system, last.radius)
             by_newton = near_the_end & (jnp.linalg.norm(local.newton) <= last.radius)
             velocity = jnp.where(by_newton, local.newton, damped.solution())
-            # A valley shows itself by making the radius bind.
+            # Accelerate only when the radius limits the step, which is the sign of a curved valley.
             is_damped = ~by_newton & (jnp.linalg.norm(system.solution()) > last.radius)
             bend = jnp.where(is_damped, self._accelerated(local, damped, velocity), 0)
             straight = base.x + velocity / local.scale + local.to_bounds

@@ -1,4 +1,4 @@
-"""Newton's method on the variables that no bound holds, with steps bent by the bounds."""
+"""Newton's method on the variables that no bound holds, with steps projected onto the bounds."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -26,9 +26,10 @@ from jaxcon.standard_form.program import Program
 from jaxcon.status import Status, first_status
 from jaxcon.verdict import kkt
 
-# A shifted Hessian says little about how far to go, and a leap may land in another valley.
+# The longest step with a shifted Hessian, relative to the variables' lengths. Such a Hessian says
+# little about how far to go, and a long step may land in another basin.
 LONGEST_SHIFTED_STEP = 0.5
-# A line search gives up below this power of the rounding unit.
+# The line search gives up once the step length is below `eps ** _SHORTEST_STEP`.
 _SHORTEST_STEP = 0.8
 
 
@@ -80,7 +81,8 @@ class Projected(Method):
         stuck = jnp.where(
             search.accepted, jnp.all(search.x == x), search.length < eps(x) ** _SHORTEST_STEP
         )
-        # A shift shortens the step by an unknown factor, so under one success lengthens it.
+        # A shift shortens the step by an unknown factor. So if a shifted step is accepted at the
+        # first trial, the next search starts from twice the length.
         bolder = jnp.where(
             indefinite & (search.trials == 1), jnp.clip(2 * state.length, 1, LONGEST_STEP), 1
         )

@@ -1,8 +1,8 @@
-"""A root within bounds, by Levenberg-Marquardt steps on equations that are weighted alike.
+"""Finds a root within bounds, by Levenberg-Marquardt steps on equilibrated equations.
 
-Each equation is divided by how much it changes over the variables' lengths, so its units decide
-neither the path nor the verdict. Those lengths shrink toward the variables' own magnitudes as the
-residuals fall, which gives a tiny variable its own digits.
+Each equation is divided by how much it changes over the variables' lengths, so its units affect
+neither the iterates nor the verdict. As the residuals fall, the lengths shrink toward `|x|`, so
+that a tiny variable is also found to full relative accuracy.
 """
 
 from dataclasses import dataclass, replace
@@ -24,20 +24,21 @@ from jaxcon.verdict.plateau import find_plateau
 
 # Beyond this many unknowns plus equations the interior-point method's steps are the cheaper.
 _MOST_ENTRIES = 400
-# The weights stay until the residuals have fallen to this share, so that no steps can cycle.
+# The weights are kept until the residual norm has fallen to this fraction, since changing them at
+# every step could make the iterates cycle.
 _PROGRESS = 0.5
-# Or until one of them is off by this factor.
+# The weights are also renewed once any of them is out of date by this factor.
 _STALE = 100.0
 
 
 class _Weighting(NamedTuple):
     weights: Vector
     lengths: Vector
-    norm: Scalar  # of the weighted residuals, when these were chosen
+    norm: Scalar  # of the weighted residuals, when the weights were chosen
 
 
 class _State(NamedTuple):
-    fit: Any  # that of the trust region
+    fit: Any  # the state of the `TrustRegion` method
     weighting: _Weighting
 
 
@@ -100,9 +101,11 @@ class _Weighted(Method):
         method = _ShortOfBounds(self._as_fit(weighting))
         fit, report = method.step(state.fit._replace(scale=1 / weighting.lengths))
 
-        # At a minimum of the residuals that is no root, a step can remove next to none of them.
+        # At a least-squares minimum that is not a root, the predicted decrease is a tiny fraction
+        # of the cost.
         is_spent = report.newton.gain <= jnp.sqrt(self.problem.tol) * report.verdict.model.fun
-        is_spent &= report.verdict.model.fun > 0  # A slope that overflows leaves its row no weight.
+        # A row whose gradient overflows gets zero weight, so the cost can vanish without a root.
+        is_spent &= report.verdict.model.fun > 0
         is_least = kkt.is_final(report.verdict, report.newton) & is_spent & ~report.saddle
         plateau = find_plateau(report.verdict, report.newton, is_least & report.usable)
         beyond = fit._replace(x=plateau.lower, radius=self.scalar(jnp.inf), moved=plateau.falls)

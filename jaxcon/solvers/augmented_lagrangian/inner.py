@@ -1,4 +1,4 @@
-"""What the method of multipliers asks of the method that solves its subproblems."""
+"""The interface between the method of multipliers and the solver of its subproblems."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable

@@ -4,8 +4,9 @@ An inner method minimizes the augmented Lagrangian over the domain. With `s = ro
 
     value + Σ ρ (s - clip(s, lower, upper))² / 2,
 
-and the multipliers move to `-ρ (s - clip(s, lower, upper))` whenever it has done well enough. With
-no constraints it is just the objective, and this is the inner method under the KKT check.
+and the multipliers are updated to `-ρ (s - clip(s, lower, upper))` whenever the subproblem is
+solved accurately enough. With no constraints the subproblem is the problem itself, so this reduces
+to the inner method plus the KKT check.
 """
 
 from collections.abc import Callable
@@ -30,15 +31,18 @@ from jaxcon.verdict.multipliers import estimate_multipliers
 
 # A large penalty makes the subproblems hard, so it starts low and grows only on slow progress.
 _FIRST_PENALTY, _PENALTY_GROWTH, _WANTED_PROGRESS = 0.1, 4.0, 0.25
-# The map is flat if the inner method sees no slope while the KKT error is still this large.
+# If the inner method has converged while the KKT error is above `_TRAPPED`, the chart's map has
+# saturated, and the method restarts further inside the domain.
 _TRAPPED, _MOST_RESTARTS = 1e-3, 3
-# A subproblem is solved once its residual is this share of what the next update will change.
+# A subproblem is solved once its residual is this fraction of the change that the next multiplier
+# update will make in the Lagrangian's gradient.
 _FORCING = 0.1
-# Up to this many variables plus rows, one Hessian for their sizes costs little.
+# Up to this many variables plus rows, it is cheap to estimate the scaling from an exact Hessian.
 _SCALED_EXACTLY = 100
-# Starting over: the violation that calls for it, over the first, and how much stiffer.
+# The solve starts over if the violation grows to about `_RUNAWAY` times its initial value. The
+# initial penalty is then multiplied by `_STIFFER`.
 _RUNAWAY, _STIFFER = 100.0, 30.0
-# The violation is at a minimum once its slope is below this power of the rounding unit.
+# The violation is at a minimum once its relative projected gradient is below `eps ** _CORNERED`.
 _CORNERED = 0.35
 
 
@@ -65,7 +69,7 @@ class _State(NamedTuple):
     inner: Any
     outer: _Outer
     stuck: Flag
-    flat: Flag  # no negative curvature leads down from here
+    flat: Flag  # a search near this point found no negative curvature
     restarts: Array
     origin: _Origin | None
 
@@ -84,9 +88,11 @@ class MultiplierMethod(Method):
 
     def init(self, start: Start) -> _State:
         problem = self.problem
-        # A map's inverse is infinite on the boundary, so even a warm start moves in a little.
+        # The inverse of a chart's map is infinite on the boundary, so even a warm start is moved
+        # slightly inside.
         margin = start.if_warm(0.1 * problem.tol + 4 * eps(start.x), START_MARGIN)
-        # Given a constant start, XLA would spend seconds on its check while compiling.
+        # Without `optimization_barrier`, XLA would spend seconds constant-folding the checks of a
+        # constant start.
         u = self.chart.from_x(lax.optimization_barrier(start.x), margin)
         outer = _Outer(
             start.y, self.scalar(1), jnp.ones_like(start.y), self.scalar(jnp.inf), jnp.int32(0)
@@ -115,7 +121,7 @@ class MultiplierMethod(Method):
         return jnp.linalg.norm(outer.weights * self.problem.violations(rows))
 
     def _estimates(self, rows: Vector, outer: _Outer) -> tuple[Vector, Scalar]:
-        """The next multipliers, and what the rows add to the objective."""
+        """The first-order multiplier estimates, and the augmented Lagrangian's penalty term."""
         problem, stiffness = self.problem, outer.penalty * outer.weights**2
         shifted = rows - outer.y / stiffness
         bound = jnp.where(shifted < problem.row_lower, problem.row_lower, problem.row_upper)
@@ -168,7 +174,8 @@ class MultiplierMethod(Method):
 
         cornered = failure == int(Status.INFEASIBLE)
         look = (verdict.passed & ~state.flat | cornered) & usable
-        # Multipliers that the check did without must not hold the point in place.
+        # Look for negative curvature with the multipliers that passed the KKT check. Any that the
+        # check set to zero would otherwise add penalty curvature that hides a saddle.
         certified = outer._replace(y=jnp.where(cornered, outer.y, verdict.iterate.y))
         escaped, saddle = when(
             look, lambda: self.inner.escape(*subproblem(certified)), (u, jnp.asarray(False))
@@ -177,7 +184,8 @@ class MultiplierMethod(Method):
         # A stuck search needs Newton's step too, to measure the objective's noise along it.
         is_needed = (verdict.passed | (inner.stuck & verdict.feasible)) & usable
         newton = when(is_needed, lambda: newton_step(verdict), unknown)
-        # Where the map is flat the inner method sees no slope, so it starts again further in.
+        # Where the chart's map has saturated, the inner method sees a zero gradient at a point that
+        # is not stationary. Restart it further inside the domain.
         stationarity, _, complementarity = verdict.iterate.residuals
         own_error = jnp.maximum(stationarity, jnp.where(verdict.feasible, complementarity, 0))
         trapped = (
@@ -212,7 +220,11 @@ class MultiplierMethod(Method):
     def _start_over(
         self, state: _State, origin: _Origin, rows: Vector, failure: Array
     ) -> tuple[_State, Array]:
-        """A weak penalty can let the objective drag `x` off to infinity, or into a corner."""
+        """Restart from the first point with a larger penalty, if the penalty proved too weak.
+
+        A weak penalty lets the objective pull `x` to infinity, or to a local minimum of the
+        violation.
+        """
         runs_away = self._violation(rows, origin.outer) > origin.most_violation
         is_local = (failure == int(Status.INFEASIBLE)) & (
             not self.problem.structure.has_linear_rows
@@ -230,7 +242,12 @@ class MultiplierMethod(Method):
         y: Vector,
         size: Callable[[Vector], Scalar],
     ) -> tuple[_Outer, Flag, Array]:
-        """Move the multipliers once the inner residual is small beside the effect of that."""
+        """Update the multipliers and the penalty, if that is due.
+
+        An update is due once the inner residual is small compared with the update's effect, or the
+        inner method is stuck or out of steps. Returns the outer state, whether it was updated, and
+        a status.
+        """
         problem, outer, model = self.problem, state.outer, verdict.model
         change = jnp.where(problem.in_domain, 0, y - outer.y)
         violation = jnp.linalg.norm(change / outer.weights) / outer.penalty
@@ -251,7 +268,9 @@ class MultiplierMethod(Method):
         cornered = size(model.pull(outer.weights * beyond)) <= eps(y) ** _CORNERED * (
             beyond @ beyond
         )
-        if problem.structure.has_linear_rows:  # The penalty grows until the multipliers prove it.
+        # For linear rows, keep raising the penalty until the multipliers are a Farkas certificate,
+        # or the penalty is so large that the objective is lost in rounding.
+        if problem.structure.has_linear_rows:
             cornered &= farkas_vector(verdict)[1] | (eps(y) * outer.penalty > base.unit)
         failure = first_status((due & slow & cornered, Status.INFEASIBLE))
         return choose(due, updated, outer._replace(inner_steps=outer.inner_steps + 1)), due, failure

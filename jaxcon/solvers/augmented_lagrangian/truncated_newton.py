@@ -12,7 +12,8 @@ from jaxcon.solvers.shared.descent import Baseline, backtrack, binding, capped
 from jaxcon.solvers.shared.method import LONGEST_STEP
 
 _LONGEST_MAPPED_STEP = 2.0
-# Conjugate gradients stop at this power of the rounding unit, or earlier far from an answer.
+# The least relative residual asked of conjugate gradients is `eps ** _FINEST_RESIDUAL`. A large
+# problem uses a looser one far from the solution.
 _FINEST_RESIDUAL = 0.4
 
 
@@ -41,7 +42,7 @@ class TruncatedNewton(Inner):
             if u.size > 100
             else eps(u) ** _FINEST_RESIDUAL,
         )
-        # A leap in a map's coordinates can land where it has saturated.
+        # A long step in a chart's coordinates can land where the map has saturated.
         longest = LONGEST_STEP if chart.problem.is_box else _LONGEST_MAPPED_STEP
         direction = jnp.where(held, -base.gradient / metric, scale * found.downhill())
         direction = capped(direction, lengths, longest)

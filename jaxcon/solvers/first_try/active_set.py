@@ -1,9 +1,9 @@
 """A convex quadratic program, by the primal-dual active-set method.
 
-Each step solves the problem with a guess at the active set held, and then changes the status of
-every constraint that is broken or has a multiplier of the wrong sign. That can cycle, so once it
-stops reducing their number it changes only the last of them, which ends (Júdice and Pires, 1994).
-From a warm start the first guess is often right.
+Each step solves the equality-constrained problem for a guessed active set. It then flips the status
+of every constraint that is violated or has a multiplier of the wrong sign. Flipping them all can
+cycle, so once their number stops falling, only the one with the highest index is flipped, which
+guarantees termination (Júdice and Pires, 1994). From a warm start the first guess is often right.
 """
 
 from dataclasses import replace
@@ -23,12 +23,12 @@ from jaxcon.solvers.shared.method import Start
 from jaxcon.standard_form.models import NewtonModel
 from jaxcon.verdict import kkt
 
-# Júdice and Pires allow this many changes of the whole set that bring no progress.
+# The number of block flips allowed without progress before single flips begin (Júdice and Pires).
 _PATIENCE = 3
 
 
 class _Factors(NamedTuple):
-    """Of the Hessian on the free variables, and of the active rows' Schur complement."""
+    """Factors of the Hessian on the free variables, and of the active rows' Schur complement."""
 
     hessian: DenseFactor
     coupling: Matrix
@@ -41,7 +41,8 @@ class _Factors(NamedTuple):
             return _Factors(factor, jacobian.T, None)
         coupling = factor.substitute(masked(jacobian, active, free).T)
         gram = coupling.T @ (factor.inverse_pivots[:, None] * coupling)
-        # A row with no free variable gets a huge multiplier, whose sign frees some.
+        # An active row with no free variable has a zero pivot. With this floor it gets a huge
+        # multiplier instead, whose sign makes the next step release some of its variables.
         floor = eps(gram) * (jacobian**2 @ (1 / diagonal_of(hessian)))
         return _Factors(factor, coupling, gram_factor(gram, jnp.where(active, floor, 1)))
 
@@ -56,12 +57,12 @@ class _Factors(NamedTuple):
 
 class _State(NamedTuple):
     first: NewtonModel  # at the start
-    stiffened: Matrix | None  # the Hessian, with curvature added across the equalities
+    stiffened: Matrix | None  # the Hessian plus a quadratic penalty on the equalities
     held: Vector  # for each variable and then each row: 1 on its lower bound, -1 on its upper
     x: Vector
     y: Vector
     factors: _Factors
-    fewest: Array  # wrong constraints so far
+    fewest: Array  # the least number of constraints with a wrong status so far
     patience: Array
 
 
@@ -137,7 +138,8 @@ class ActiveSet(Attempt):
         working, targets = self._working_set(state.held)
         free, y = ~working[:size], state.y
         if state.stiffened is not None:
-            # The added curvature shifted the equalities' multipliers by its penalty.
+            # Remove the shift that the penalty in `stiffened` caused in the equalities'
+            # multipliers.
             rows, penalty = self._penalized(first)
             y = y.at[: problem.equalities].add(-penalty * (rows @ (x - first.x)))
         verdict = kkt.check(model, jnp.where(working[size:], y, 0))

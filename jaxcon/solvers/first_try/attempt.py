@@ -1,4 +1,4 @@
-"""What the driver asks of a first try."""
+"""The interface between the driver and a first try."""
 
 from abc import ABC, abstractmethod
 from dataclasses import replace
@@ -12,15 +12,16 @@ from jaxcon.standard_form.program import Program
 from jaxcon.verdict.kkt import NewtonStep, Verdict
 
 AnyModel = TypeVar("AnyModel", bound=Model)
-# After a Newton step of the tolerance to this power, the next is well within the tolerance.
+# A Newton step shorter than `tol ** LAST_STEP` can be the last: by quadratic convergence, the next
+# would be well within `tol`.
 LAST_STEP = 0.6
 
 
 class Stride(NamedTuple):
     state: Any
-    length: Scalar  # of the step, over the variables' sizes
+    length: Scalar  # of the step, relative to the variables' sizes
     goes_on: Flag
-    moved: Any = True  # A trial that was refused counts as no step.
+    moved: Any = True  # false for a rejected trial, which does not count as a step
 
 
 class Finding(NamedTuple):
@@ -28,17 +29,21 @@ class Finding(NamedTuple):
 
     verdict: Verdict
     newton: NewtonStep
-    is_strict: Flag  # the active set is clear, and the curvature within it is positive
+    is_strict: Flag  # the active set is unambiguous, and the reduced Hessian is positive definite
     factors: KeptFactors | None = None  # for the derivative
     piece: Any = None  # as in `Outcome`
 
 
 class Attempt(ABC):
-    """It checks nothing on the way. Whatever goes wrong, the robust solver then starts afresh."""
+    """A cheap method that runs before the robust solver, and is verified only at its end.
+
+    If its result fails that check for any reason, the robust solver starts afresh.
+    """
 
     most_trials = 40
     purpose: ClassVar[str]
-    keeps_progress = False  # where `max_steps` cuts it short, its point is the answer
+    # If `max_steps` interrupts the try, return its current point as the result.
+    keeps_progress = False
     keeps_factors = False
 
     def __init__(self, problem: Program) -> None:
@@ -51,7 +56,7 @@ class Attempt(ABC):
 
     @staticmethod
     def model_at(problem: Program, x: Vector) -> Model:
-        """The derivatives that sizes are read from."""
+        """The derivatives at `x` from which the problem's scaling is estimated."""
         return second_order(problem, x, None)
 
     @abstractmethod
@@ -65,7 +70,7 @@ class Attempt(ABC):
     def finding(self, state: Any) -> Finding: ...
 
     def blank_factors(self) -> KeptFactors | None:
-        """In the place of its finding's, for an answer that is found otherwise."""
+        """A placeholder for `Finding.factors`, for when another solver finds the solution."""
         return None
 
     def attached(self, model: AnyModel) -> AnyModel:
@@ -73,5 +78,5 @@ class Attempt(ABC):
 
 
 def detached(model: AnyModel) -> AnyModel:
-    """As part of a state, which cannot hold the problem."""
+    """The model without its `Program`, which cannot be carried in a loop's state."""
     return replace(model, problem=None)  # type: ignore[arg-type]

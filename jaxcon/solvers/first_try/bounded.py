@@ -1,4 +1,4 @@
-"""Projected Newton steps, each judged by the evaluation that the next one needs anyway."""
+"""Projected Newton steps. Evaluating a trial point also gives the derivatives for the next step."""
 
 from typing import NamedTuple
 
@@ -17,17 +17,22 @@ from jaxcon.verdict import kkt
 
 
 def unpressed(problem: Program, x: Vector, gradient: Vector) -> Mask:
-    """The variables that are not on a bound which the gradient presses them against."""
+    """Mark the free variables: not fixed, and not on a bound that steepest descent would cross."""
     at_bound = x == jnp.where(gradient > 0, problem.lower, problem.upper)
     return ~(at_bound & (gradient != 0)) & ~problem.fixed
 
 
 def is_lower(value: Scalar, change: Scalar, slope: Scalar) -> Flag:
+    """The Armijo condition, with an allowance for rounding in `value`."""
     return change <= ARMIJO * jnp.minimum(slope, 0) + ROUNDINGS * eps(value) * jnp.abs(value)
 
 
 def within_bounds(model: Model) -> tuple[kkt.Verdict, Mask]:
-    """The verdict and the free variables. A bound that is barely pressed may hide a saddle."""
+    """The KKT verdict, and the variables on which to test the curvature.
+
+    A variable on a bound with a negligible multiplier counts as free, as the bound may hide a
+    saddle.
+    """
     problem, verdict = model.problem, kkt.check(model, model.x[:0])
     pressed = jnp.abs(model.gradient) * verdict.sizes > problem.tol * verdict.unit
     return verdict, (unpressed(problem, model.x, model.gradient) | ~pressed) & ~problem.fixed
@@ -38,7 +43,7 @@ def finding_by_hessian(model: NewtonModel) -> Finding:
     gradient = jnp.where(free, model.gradient, 0)
     factor = DenseFactor.of(masked(model.hessian, free, free), (~free).astype(gradient.dtype))
     step = -factor.solve(gradient)
-    # A pivot that has lost half its digits may owe its sign to rounding.
+    # Distrust a pivot that has lost half its digits to cancellation: its sign may be rounding.
     cancelled = jnp.where(free, diagonal_of(model.hessian), 0) * factor.inverse_pivots
     is_strict = factor.is_positive() & (largest(cancelled) < 1 / sqrt_eps(step))
     return Finding(verdict, kkt.NewtonStep(step, -gradient @ step), is_strict)

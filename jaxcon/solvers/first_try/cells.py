@@ -1,10 +1,11 @@
 """A walk from cell to cell of an interpolated table.
 
-In one cell the problem is smooth, and the cell's walls are rows. The next cell lies across every
-wall that a step has met. So on a node or an edge the walk alternates between two opposite cells,
-and a point that is the answer of both is a local minimum: if the walls and the active constraints
-are independent, each edge out of it lies in one of the two (Griewank and Walther, 2016).
-If they are not, the walk makes a tour of all the cells around the point.
+Within one cell the problem is smooth, and the cell's boundaries, or walls, are inequality rows. The
+next cell is the one across every wall that the step has reached. So at a node or an edge of the
+table, the walk alternates between two opposite cells. A point that is optimal in both is a local
+minimum, provided that the walls and active constraints are linearly independent: each edge leaving
+the point then lies in one of the two cells (Griewank and Walther, 2016). If they are dependent, the
+walk makes a tour of all the cells around the point.
 """
 
 from dataclasses import replace
@@ -37,18 +38,19 @@ from jaxcon.standard_form.program import Program
 from jaxcon.standard_form.scaling import objective_unit
 from jaxcon.verdict import kkt
 
-# The next cell is looked for this power of the rounding unit away, over the variables' sizes.
+# The next cell is identified at a point `eps ** _BEYOND` past the walls, relative to the variables'
+# sizes.
 _BEYOND = 0.75
-# To the line search, a row's violation over its scale costs at least this share of the objective's.
+# The least penalty weight in the l1 merit function, for a scaled row and a scaled objective.
 _LEAST_PRICE = 0.1
-# A line search doubles a step that a wall has cut short, or quarters one that gains nothing.
+# The line search doubles a step that a wall has cut short, and quarters a rejected one.
 _LONGER, _SHORTER, _MOST_EVALUATIONS = 2.0, 0.25, 12
-# A tour begins once the point has been the answer of so many cells in a row.
+# A tour begins once the point has been optimal in this many consecutive cells.
 _BEFORE_TOUR = 2
 
 
 class _Level(NamedTuple):
-    """What the line search compares."""
+    """The objective and the constraint violations, from which the merit function is computed."""
 
     fun: Scalar
     violations: Vector
@@ -64,25 +66,26 @@ class _Trials(NamedTuple):
 
 
 class _Rest(NamedTuple):
-    """A cell's answer, to be compared with the opposite cell's. NaN if the step found none."""
+    """A cell's minimum, to compare with the opposite cell's. `fun` is NaN if there is none yet."""
 
     fun: Scalar
-    normal: Vector  # the sum of those of the walls that it lies on
+    normal: Vector  # the sum of the scaled normals of the active walls
     walls: Array
-    is_explained: Flag  # any other wall through it repeats one of those, or cannot be crossed
+    # Every other wall through the point repeats an active one or cannot be crossed.
+    is_explained: Flag
 
 
 class _Tour(NamedTuple):
-    rests: Array  # cells in a row whose answer the point is
+    rests: Array  # the number of consecutive cells in which the point was optimal
     orthants: Orthants
 
 
 class _State(NamedTuple):
     x: Vector
-    site: Vector  # in the cell
+    site: Vector  # a point that identifies the current cell
     y: Vector
-    earlier: _Level  # of the point before
-    has_walls: Flag  # they are left out if no point of the cell meets the constraints
+    earlier: _Level  # at the previous point
+    has_walls: Flag  # false after an infeasible subproblem: the next one then omits the walls
     rest: _Rest
     tour: _Tour
     model: NewtonModel  # of the last step
@@ -125,9 +128,10 @@ class CellWalk(Attempt):
         is_short: Flag,
         has_walls: Flag,
     ) -> tuple[Vector, Flag]:
-        """Along the step, on the functions themselves. Also whether a point was accepted.
+        """Line search on the original, piecewise functions. Returns a point and whether it passed.
 
-        Newton's need only be below one of the last two, or curved walls would refuse it.
+        A Newton step need only improve on the worse of the last two points. A monotone search would
+        reject good steps along curved walls.
         """
         problem, x, lengths = self.problem, model.x, self.problem.lengths(model.x)
         scales = model.row_scales(lengths)[self.own] + tiny(x)
@@ -142,7 +146,9 @@ class CellWalk(Attempt):
             trial = problem.confine(jnp.where(last.share == 1, ahead, x + last.share * found.step))
             level = _Level(problem.value(trial), problem.violations(problem.rows(trial)))
             value = merit(level)
-            # Only a working row has a price that holds. And with no walls, only the rows matter.
+            # The penalty weight is reliable only for a row with a multiplier, so a lengthened step
+            # must not increase the violation of any other. Without walls the step only seeks
+            # feasibility, so a lower violation is enough.
             breaks = jnp.any((found.y[self.own] == 0) & (level.violations > broken))
             is_lower = (value < last.least) & ~(breaks & (last.share > 1))
             mends = ~has_walls & ~last.has_one & (least @ level.violations < least @ broken)
@@ -180,7 +186,11 @@ class CellWalk(Attempt):
         )
 
     def _toured(self, model: NewtonModel, tour: _Tour) -> tuple[Orthants, Vector, Flag]:
-        """Also the way to the next orthant, and whether this cell holds the one it was to hold."""
+        """Plan the next stop of the tour.
+
+        Returns the orthants, the offset to a point in the next orthant, and whether the current
+        cell contains the whole orthant that it was visited for.
+        """
         cell, rows, number = model.problem, Rows(model.problem), tour.rests - _BEFORE_TOUR
         sizes, values = cell.where_varying(cell.sizes(model.x)), rows.joined(model.x, model.rows)
         below, above = values - rows.lower, rows.upper - values

@@ -15,14 +15,16 @@ from jaxcon.solvers.first_try.square import SquareNewton
 from jaxcon.staging.extents import work_of
 from jaxcon.standard_form.program import Program
 
-# Variables plus rows. Beyond this the factorization outweighs the safeguards that a try saves.
+# The limit on variables plus rows for a small problem. Beyond it, the factorization costs more than
+# the safeguards that a first try omits.
 _SMALL = 100
-# With fewer variables for each inequality, changing many at once often cycles.
+# `ActiveSet` needs this many variables per inequality. With fewer, its block flips often cycle.
 _VARIABLES_PER_ROW = 2
-# Newton's method takes about ten Hessians, each of two gradients for each variable. Quasi-Newton
-# steps are cheaper from this many variables on, and that matters from so many operations.
+# Newton's method needs about ten Hessians, each costing two gradients per variable. Quasi-Newton
+# steps are cheaper from `_MANY_VARIABLES` on, and the saving matters once a Hessian takes
+# `_DEAR_HESSIAN` operations.
 _MANY_VARIABLES, _DEAR_HESSIAN = 6, 50_000_000
-# Under constraints it takes about this many quasi-Newton steps for each of Newton's.
+# With constraints, about this many quasi-Newton steps do the work of one Newton step.
 _SECANT_STEPS = 20
 
 
@@ -41,7 +43,11 @@ def obstacle_to_sweeps(problem: Problem) -> str | None:
 
 
 def why_no_sweep(problem: Program) -> str | None:
-    """For a rollout, or a sparse problem with equalities, which may have been meant as dynamics."""
+    """Why the Riccati sweep cannot be used, or None if there is nothing to report.
+
+    Only a rollout or a sparse problem with equalities gets a reason, since only those may have been
+    meant as dynamics.
+    """
     structure = problem.structure
     if structure.rollouts is not None:
         return structure.rollouts.obstacle
@@ -85,7 +91,8 @@ def attempt_for(problem: Program) -> type[Attempt] | None:
     if is_small:
         return FullSteps
     curved = 0 if structure.has_linear_rows else problem.row_count
-    # Each curved row costs a gradient in every step, and any row a product with the whole matrix.
+    # The cost of one SQP step: a gradient for the objective and for each nonlinear row, and a
+    # product with the dense inverse Hessian for every row.
     step = (1 + curved) * work + problem.row_count * size**2
     is_dear = 2 * size * work > max(_DEAR_HESSIAN, _SECANT_STEPS * step)
     return SecantSqp if is_dear and problem.can_factor and not structure.is_lifted else None

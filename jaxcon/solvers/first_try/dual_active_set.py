@@ -1,7 +1,8 @@
 """A dense, strictly convex quadratic program, by the dual active-set method.
 
-A step is a round of pivots, which nearly always finds the working set. Its point then comes from a
-new factorization, refined against the user's own functions. Bounds count as rows.
+One step is a round of pivots, which nearly always finds the working set. The point is then computed
+from a fresh factorization, with iterative refinement against the user's own functions. Bounds are
+treated as rows.
 """
 
 from dataclasses import replace
@@ -23,9 +24,11 @@ from jaxcon.standard_form.models import NewtonModel
 from jaxcon.standard_form.program import Program
 from jaxcon.verdict import kkt
 
-# With more rows than this for each variable, few columns of their Gram matrix are ever read.
+# With more rows per variable than this, the pivots read few columns of the rows' Gram matrix, so
+# the columns are computed on demand.
 _MANY_ROWS = 3
-# The first solve gives the point, the second refines it, and the third is Newton's step from there.
+# The first solve gives the point, the second refines it, and the third gives the remaining Newton
+# step for the stopping test.
 _SOLVES = 3
 
 
@@ -63,7 +66,10 @@ class DualActiveSet(Attempt):
         return KeptFactors.blank(self.problem.size, self.rows.lower.size, self.problem.dtype)
 
     def _stiffened(self, first: NewtonModel) -> tuple[DenseFactor, Any]:
-        """With curvature across the equalities. Also the slope that goes with it, at some rows."""
+        """Factor the Hessian plus a quadratic penalty on the equalities.
+
+        Also returns a function that gives the penalty's gradient from the rows' values.
+        """
         problem, count = self.problem, self.problem.equalities
         hessian = masked(first.objective_hessian, problem.varying, problem.varying)
         fixed = jnp.asarray(problem.fixed, problem.dtype)
@@ -116,7 +122,8 @@ class DualActiveSet(Attempt):
         verdict = kkt.check(model, y[: problem.row_count])
         is_weak = self.rows.is_weakly_held(state.held, y, verdict)
         newton = kkt.NewtonStep(step, jnp.abs(problem.where_varying(gradient) @ step))
-        # Where rows are dependent, the derivative shares a force among them all.
+        # The derivative can reuse the factors only if every active row is in the working set. With
+        # dependent active rows, it spreads the multiplier over all of them.
         holds_all = jnp.all((state.held[: problem.row_count] != 0) == verdict.iterate.active)
         is_solved = state.factors.is_usable
         factors = state.factors._replace(is_usable=is_solved & holds_all)

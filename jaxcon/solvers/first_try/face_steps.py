@@ -1,6 +1,7 @@
-"""A step within linear rows: a projected gradient finds the face, and Newton goes on along it.
+"""A step under linearized constraints: gradient projection, then Newton on the face it finds.
 
-It needs no convexity, and suits a few variables. Some rows may be walls, which the caller crosses.
+The method needs no convexity and is meant for few variables. Some rows may be walls: boundaries of
+a smooth piece, which the caller may cross.
 """
 
 from typing import Any, NamedTuple
@@ -17,27 +18,28 @@ from jaxcon.solvers.first_try.pivoting import pivoted
 from jaxcon.solvers.first_try.working_sets import Rows
 from jaxcon.standard_form.models import NewtonModel, second_order
 
-# A wall enters the working set only when it is violated so many times as much as rounding excuses
-# in a constraint. So where the two coincide, the constraint holds.
+# A wall's feasibility tolerance is this multiple of a constraint's. So where a wall and a
+# constraint coincide, the constraint is the one that enters the working set.
 _WALL_SLACK = 4
 # With no curvature to stop it, a step is about this many times the variables' sizes.
 _LONGEST = 10.0
-# No variable counts as having less than this share of the largest effect on the objective, or the
-# rows that hold it would all seem parallel.
+# In `_units`, each variable's effect on the objective is at least this fraction of the largest.
+# Otherwise its unit would be huge, and all rows that involve it would look parallel.
 _LEAST_EFFECT = 1e-2
-# The way across a wall that cuts a step short is so much longer than those across the others.
+# In `FaceStep.beyond`, the offset across a wall that blocks the step is this many times the offset
+# across the working walls.
 _FURTHER = 10.0
 
 
 class Face(NamedTuple):
     """The working set, in coordinates where the gradient step is a plain projection."""
 
-    normals: Matrix  # a unit row for each row, and then for each bound
+    normals: Matrix  # the unit normal of each row, and then of each bound
     held: Vector
-    numbers: Array  # of the working rows, and then of any
+    numbers: Array  # the indices of the working rows, padded with arbitrary ones
     used: Mask
-    edges: Matrix  # a column for each of those, which moves it by one and no other
-    along: Matrix  # the projection on the directions that move none
+    edges: Matrix  # column k changes working row k by one, and no other working row
+    along: Matrix  # the projector onto the null space of the working rows
 
     @staticmethod
     def of(normals: Matrix, held: Vector) -> "Face":
@@ -58,7 +60,10 @@ class Face(NamedTuple):
         return jnp.zeros_like(self.held).at[self.numbers].add(own, mode="clip")
 
     def newton(self, hessian: Matrix, slope: Vector, fixed: Mask) -> tuple[Vector, Flag]:
-        """Also whether the curvature along the face is positive. The step is downhill anyway."""
+        """The Newton step within the face, and whether the reduced Hessian is positive definite.
+
+        Negative pivots are replaced by their absolute values, so the step is always downhill.
+        """
         across = np.eye(slope.size, dtype=slope.dtype) - self.along
         lift = jnp.where(fixed, 1, ROUNDINGS * eps(slope)).astype(slope.dtype)
         factor = DenseFactor.of(self.along @ hessian @ self.along + across, lift)
@@ -67,9 +72,10 @@ class Face(NamedTuple):
         return -self.along @ factor.solve(self.along @ slope), is_convex
 
     def explains(self, near: Mask, is_wall: np.ndarray, sides: Vector) -> Flag:
-        """Whether each of these walls repeats a working one, or has its far side ruled out.
+        """Whether every `near` wall duplicates a working wall, or cannot be crossed feasibly.
 
-        `sides` is zero for an equality, which any wall may depend on.
+        `sides` has the sign of each working row. It is zero for an equality, since a wall's normal
+        may include any multiple of an equality's.
         """
         zero = eps(self.edges) ** SAME_NORMAL
         shares = self.normals @ self.edges * self.working(sides)
@@ -84,14 +90,15 @@ class FaceStep(NamedTuple):
     step: Vector
     face: Face
     y: Vector  # of the rows, and then of the bounds
-    beyond: Vector  # across each wall that the step ends on, and away from each constraint
+    # A direction across each wall that the step ends on, and off each active inequality.
+    beyond: Vector
     meets_walls: Flag
     is_newton: Flag  # the curvature along the face is positive, and no row has cut the step short
     has_failed: Flag
 
 
 def _units(model: NewtonModel, lengths: Vector) -> Vector:
-    """In these, the Hessian's eigenvalues are at most one. A fixed variable has zero."""
+    """Variable scales in which the Hessian's eigenvalues are at most one; zero if fixed."""
     problem = model.problem
     slopes = (
         abs(model.hessian) @ problem.where_varying(lengths) + jnp.abs(model.gradient) / _LONGEST

@@ -22,7 +22,8 @@ from jaxcon.standard_form.models import NewtonModel, of_lagrangian, second_order
 from jaxcon.standard_form.program import Program
 from jaxcon.verdict import kkt
 
-# The share of `tol` that each gap times its multiplier must reach, to pass with room to spare.
+# The try may end once each product `gap * z` is below this fraction of `tol`, relative to the
+# objective's scale. The final check then passes with a margin.
 LAST_PRODUCT = 1e-2
 
 
@@ -71,7 +72,7 @@ class FullSteps(Attempt):
         return point._replace(slack=slack, gaps=point.gaps + moved)
 
     def longest(self, system: NewtonSystem, direction: Point, mu: Scalar) -> tuple[Scalar, Scalar]:
-        """The primal and the dual length. This μ is over the objective's scale."""
+        """The primal and dual step lengths. Here `mu` is relative to the objective's scale."""
         return system.longest(direction, 1 - jnp.clip(mu, sqrt_eps(mu), BOUNDARY))
 
     def moved(
@@ -100,7 +101,8 @@ class FullSteps(Attempt):
         length = largest(direction.x * (1 / lengths))
         ahead = self.moved(point, direction, primal, dual, length < jnp.inf)
 
-        # The barrier rises by at least its slope, so this is the most that a filter could allow.
+        # The barrier term is convex, so it changes by at least its linearization, `-spare`. If the
+        # objective rises by more than `spare`, the barrier objective has certainly risen.
         spare = mu * primal * jnp.sum(direction.gaps * (1 / point.gaps))
         highest = model.fun + spare + ROUNDINGS * eps(mu) * (jnp.abs(model.fun) + unit)
         is_sound = (model.fun <= state.highest) | (violation < state.violation)

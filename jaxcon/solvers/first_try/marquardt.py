@@ -15,9 +15,9 @@ from jaxcon.solvers.shared.method import Start
 from jaxcon.standard_form.models import NewtonModel, second_order
 from jaxcon.verdict.kkt import negligible_slope
 
-# Marquardt's: the first damping, and the factor by which it changes at each step.
+# Marquardt's values for the initial damping, and for the factor by which it changes per step.
 _FIRST_DAMPING, _DAMPING_FACTOR = 1e-2, 10.0
-# The try ends once its next step would be this share of `tol`.
+# The try ends once the next step is predicted to be shorter than this fraction of `tol`.
 _LAST_ERROR = 0.1
 
 
@@ -38,7 +38,8 @@ class Marquardt(Attempt):
     purpose = "Gauss-Newton steps, since it is a fit with few parameters"
 
     def init(self, start: Start, model: NewtonModel) -> _State:
-        # The first trial only evaluates the start, so that this code is not compiled twice.
+        # With a zero gradient the first step is zero, so the first trial evaluates the start. That
+        # avoids compiling `_at` a second time here.
         point = _Point(model.x, model.fun, 0 * model.x, jnp.eye(model.x.size, dtype=model.x.dtype))
         return _State(point, jnp.full_like(model.fun, _FIRST_DAMPING), jnp.zeros_like(model.fun))
 
@@ -57,14 +58,15 @@ class Marquardt(Attempt):
         ahead = problem.clip(x + jnp.minimum(LONGEST_SHIFTED_STEP / length, 1) * step)
         trial = self._at(jnp.where(length < jnp.inf, ahead, x))
 
-        # Convergence is linear, so the next step would be shorter in the same proportion.
+        # Convergence is linear, so the next step's length is about `length² / state.length`.
         is_last = (length**2 <= _LAST_ERROR * problem.tol * state.length) & (state.length > 0)
         is_last |= (length == 0) & (state.damping < _FIRST_DAMPING)
         accepted = is_last | is_lower(cost, trial.cost - cost, gradient @ (trial.x - x))
         accepted |= length == 0
         damping = state.damping * jnp.where(accepted, 1 / _DAMPING_FACTOR, _DAMPING_FACTOR**2)
         taken = choose(accepted, (trial, length), (state.point, state.length))
-        # A sum over many data is still steep after a short step, and one more is cheap.
+        # With many residuals, the gradient can still be large after a tiny step. Steps are cheap,
+        # so go on while the gradient is large and still falling.
         slope = largest(jnp.where(free, trial.gradient, 0))
         is_steep = (slope > negligible_slope(trial.gradient, problem.tol)) & (
             slope < largest(gradient)

@@ -1,7 +1,7 @@
-"""All the cells around a point, for where the walls through it depend on the constraints.
+"""Enumerates the cells around a point where the walls and constraints are linearly dependent.
 
-Independent walls and bounds divide the directions into orthants. The point is a local minimum if
-each orthant lies in a cell whose answer it is.
+An independent subset of the walls and bounds divides the directions into orthants. The point is a
+local minimum if every orthant lies within a cell in which the point is optimal.
 """
 
 from typing import NamedTuple
@@ -20,9 +20,9 @@ _MOST_WALLS = 30
 
 
 class Orthants(NamedTuple):
-    edges: Matrix  # a column for each wall or bound, which leaves only that one
-    along: Matrix  # the projection on the directions that leave none
-    bits: Array  # of an orthant's number, one for each edge that leaves a wall
+    edges: Matrix  # column k moves off wall or bound k, and stays on all the others
+    along: Matrix  # the projector onto the directions that stay on all of them
+    bits: Array  # for each edge, the bit of an orthant's number that flips it; zero for a bound
 
     @staticmethod
     def none(x: Vector) -> "Orthants":
@@ -31,7 +31,10 @@ class Orthants(NamedTuple):
 
     @staticmethod
     def of(normals: Matrix, is_near: Mask, is_wall: np.ndarray) -> "Orthants":
-        """From inward unit normals. Of dependent rows the later are kept, so bounds come last."""
+        """Build the orthants from the inward unit normals of the rows that are near.
+
+        Among dependent rows the later ones are kept. The bounds come last, so they take priority.
+        """
         back, zeros = normals[::-1], jnp.zeros_like(normals[:, 0])
         given = (
             zeros,

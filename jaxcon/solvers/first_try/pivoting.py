@@ -1,11 +1,12 @@
-"""Which rows hold at the minimum of a strictly convex QP (Goldfarb and Idnani, 1983).
+"""Finds the active set of a strictly convex QP by dual pivots (Goldfarb and Idnani, 1983).
 
-The rows' values are `free + G y`, where `G` is their Gram matrix in the metric of the inverse
-Hessian, and has a unit diagonal. The most violated row is driven to its bound, and a working row
-leaves where its multiplier reaches zero on the way.
+The rows' values are `free + G y`, where `free` holds their values at the unconstrained minimum and
+`G = J H⁻¹ Jᵀ` is scaled to a unit diagonal. The most violated row is driven to its bound. If a
+working row's multiplier reaches zero on the way, that row leaves the working set.
 
 A row enters or leaves by a principal pivot on `G`, which exchanges its value with its multiplier.
-That is a change of rank one, and two on the diagonal for as long as the row is working.
+The pivoted matrix is `G` minus one rank-one term per pivot, minus 2 on the diagonal of each working
+row.
 """
 
 from collections.abc import Callable
@@ -17,36 +18,39 @@ from jax import Array
 from jaxcon.arrays import ROUNDINGS, Flag, Matrix, Scalar, Vector, eps
 from jaxcon.linalg.tableau import rank_one_loop
 
-# A row depends on the working ones if its pivot is below this power of the rounding unit.
+# A row is linearly dependent on the working rows if its pivot is below `eps ** _DEPENDENT`.
 _DEPENDENT = 0.7
-# A round has so many pivots for each row that can be working. Each costs more than the last.
+# A round allows this many pivots per row that the working set can hold. Rounds are limited because
+# each pivot adds a rank-one term, and so costs more than the last.
 _PIVOTS = 3
 
 
 class Pivoted(NamedTuple):
     goes_on: Flag
     row: Array  # to work on next
-    outputs: Vector  # minus a working row's multiplier, and any other's value
+    outputs: Vector  # minus the multiplier for a working row, and the value for any other
     held: Vector  # 1 on its lower bound, -1 on its upper, and 0 if it is not working
-    waiting: Vector | None  # the same, for the rows that are yet to be put in with no test
-    driven: Array  # the row that is on its way in, or -1
-    multiplier: Scalar  # that it has so far
-    has_failed: Flag  # that row can be met by no step
-    room: Scalar | None  # by how much more the objective may rise before the pivots stop
+    # Like `held`, for guessed rows that have yet to enter, with no ratio test.
+    waiting: Vector | None
+    driven: Array  # the row that is being driven to its bound, or -1
+    multiplier: Scalar  # the driven row's multiplier so far
+    has_failed: Flag  # no step can satisfy the driven row, so the QP is infeasible
+    room: Scalar | None  # how much further the objective may rise before the pivots stop
 
     @property
     def multipliers(self) -> Vector:
-        """After a failure, they lie far out along the ray that shows the conflict."""
+        """The multipliers. After a failure, they are far along a ray proving infeasibility."""
         is_driven = jnp.arange(self.held.size, dtype=jnp.int32) == self.driven
         return jnp.where(self.held != 0, -self.outputs, jnp.where(is_driven, self.multiplier, 0))
 
 
 class Tableau(NamedTuple):
-    """What one solve leaves for another with the same rows, and any bounds and free values."""
+    """The state for warm-starting a QP with the same rows but other bounds and free values."""
 
     matrix: Matrix  # `G` after the pivots
     held: Vector
-    multipliers: Vector  # the next solve finds their change, which keeps rounding from adding up
+    # The next solve computes a correction to these, so rounding does not accumulate.
+    multipliers: Vector
 
     @staticmethod
     def of(gram: Matrix) -> "Tableau":
@@ -69,9 +73,10 @@ def pivoted(
     size: int,
     slack: Vector | float = 0.0,
 ) -> Pivoted:
-    """One round of pivots, from the working set `guess`.
+    """Run one round of pivots, starting from the working set `guess`.
 
-    There are `size` variables, and a row may be violated by its `slack`.
+    `column_of(k)` gives column `k` of `G`, and `size` is the number of variables. Each row may be
+    violated by up to its `slack`.
     """
     first = _first(
         free, jnp.zeros_like(free), jnp.where(limits[0] == limits[1], 1, guess), is_sound
@@ -87,9 +92,10 @@ def pivoted_from(
     slack: Vector,
     room: Scalar,
 ) -> tuple[Pivoted, Tableau]:
-    """The same from an earlier solve's tableau. The rows have these `values` at its multipliers.
+    """Like `pivoted`, but starting from an earlier solve's tableau.
 
-    It stops once the minimum is sure to be `room` above the objective at those values.
+    `values` are the rows' values at the tableau's multipliers. The pivots stop early once the
+    minimum is certain to exceed the objective at that point by `room`.
     """
     is_working = last.held != 0
     short = jnp.where(is_working, jnp.where(last.held > 0, *limits) - values, 0)
@@ -115,7 +121,7 @@ def _round(
     huge, least_pivot = jnp.finfo(free.dtype).max, eps(free) ** _DEPENDENT
 
     def with_next_row(state: Pivoted, blocker: Array) -> Pivoted:
-        """A guess comes first, then a row that must leave, and then one that must enter."""
+        """Pick the next row: a guessed one, else one that must leave, else one that must enter."""
         outputs, leaves = state.outputs, numbers == blocker
         leaves |= (state.held * outputs > 0) & (lower != upper)
         violations = jnp.maximum(lower - outputs, outputs - upper) - noise

@@ -1,7 +1,8 @@
-"""Limited-memory BFGS on the variables that no bound holds, with one gradient for each step.
+"""Limited-memory BFGS on the variables that are not held by a bound, at one gradient per step.
 
-It learns a diagonal to start from (Gilbert and Lemaréchal, 1989). Once its step is negligible,
-conjugate gradients find Newton's own, which is taken, and is the last if it is negligible too.
+The initial matrix is a diagonal that is updated at each step (Gilbert and Lemaréchal, 1989). Once
+the quasi-Newton step is negligible, conjugate gradients compute the true Newton step. That step is
+taken, and the iteration ends if it was negligible too.
 """
 
 from collections.abc import Callable
@@ -36,16 +37,17 @@ from jaxcon.verdict import kkt
 
 # The steps that are remembered.
 _MEMORY = 10
-# Up to this many variables a Hessian takes no more products than conjugate gradients would.
+# Up to this many variables, forming the Hessian takes no more Hessian-vector products than
+# conjugate gradients would, so the final check uses the Hessian.
 _FEW = 32
-# How many times shorter than Newton's step the quasi-Newton one may be.
+# The quasi-Newton step is assumed to underestimate the Newton step by at most this factor.
 UNDERESTIMATE = 30
-# Conjugate gradients are dear, so they wait until the step is this share of the tolerance.
+# Conjugate gradients are costly, so they run only once the step is below this fraction of `tol`.
 _NEAR = 0.2
-# The relative residual at which conjugate gradients know the size of Newton's step.
+# The relative residual for conjugate gradients when only the Newton step's size is needed.
 ROUGH_STEP = 1e-2
-# A search for negative curvature misses it only if its start has less than this share of the usual
-# part along it.
+# The search for negative curvature misses an eigenvector only if the right-hand side's component
+# along it is below this fraction of the typical `1 / √n`.
 _UNLUCKY = 1e-3
 
 
@@ -56,9 +58,11 @@ def _probed(model: Model) -> ProbedModel:
 
 
 def first_metric(problem: Program, model: Model) -> Vector:
-    """The variables' sizes, as far as those are their units and not the chance of a start.
+    """Initial variable scales: the start's sizes, to the extent that they reflect real units.
 
-    The probed curvature falls as the square of a unit, and at most as a size that is none.
+    If sizes reflect units, the probed curvature falls like `size⁻²`. If they are an accident of the
+    start, it falls at most like `size⁻¹`. The fitted exponent interpolates between the sizes
+    themselves and their geometric mean.
     """
     curvatures = (model if isinstance(model, ProbedModel) else _probed(model)).curvatures
     logarithms, known = jnp.log(problem.scaling.first_sizes), (curvatures > 0) & ~problem.fixed
@@ -71,7 +75,10 @@ def first_metric(problem: Program, model: Model) -> Vector:
 def is_progress(
     problem: Program, value: Scalar, rise: Scalar, slope: Scalar, curvature: Scalar
 ) -> Flag:
-    """Where rounding hides the fall, the slopes still show it (Hager and Zhang, 2005)."""
+    """The Armijo test. If rounding hides the decrease, it is estimated from the gradients.
+
+    This is the approximate condition of Hager and Zhang (2005).
+    """
     is_hidden = (
         jnp.abs(rise)
         <= sqrt_eps(value) * jnp.abs(value) + ROUNDINGS**2 * eps(value) * problem.scaling.unit
@@ -82,9 +89,11 @@ def is_progress(
 def is_convex(
     curve: Callable[[Vector], Vector], metric: Callable[[Vector], Vector], free: Mask, tol: Scalar
 ) -> Flag:
-    """`metric` is the objective's scale over the squared sizes, in the coordinates of `curve`.
+    """Whether conjugate gradients find no negative curvature in the operator `curve`.
 
-    Where minima form a valley, as a network's do, its curvature is zero only within the tolerance.
+    A small multiple of `metric` is added first: where minima form a valley, as a neural network's
+    do, the curvature along it is zero only to within the tolerance. `metric` multiplies by the
+    objective's scale over the squared sizes, in the coordinates of `curve`.
     """
     shift, enough = (
         jnp.minimum(sqrt_eps(tol), tol),
@@ -110,7 +119,7 @@ class _State(NamedTuple):
     diagonal: Vector  # of the inverse Hessian
     direction: Vector
     fraction: Scalar
-    is_last: Flag  # that direction is Newton's, and so short that it bounds the next
+    is_last: Flag  # `direction` is a Newton step, short enough to be the last
 
 
 class QuasiNewton(Attempt):
@@ -135,7 +144,7 @@ class QuasiNewton(Attempt):
         return _State(point, none, none, sizes, diagonal, *first)
 
     def _secant(self, state: _State, free: Mask) -> Vector:
-        """By the two-loop recursion (Nocedal and Wright, algorithm 7.4)."""
+        """The L-BFGS direction, by the two-loop recursion (Nocedal and Wright, algorithm 7.4)."""
         products = (state.steps * state.changes) @ free.astype(state.steps.dtype)
         inverses = jnp.where(products > 0, 1 / products, 0)
 
@@ -155,7 +164,7 @@ class QuasiNewton(Attempt):
         return lambda v: jnp.where(scale > 0, scale * bend(scale * v), 0)
 
     def _newton(self, state: _State, free: Mask) -> Vector:
-        """Roughly, since the verdict needs only its size. It is NaN at a saddle."""
+        """A rough Newton step, as the verdict needs only its size. NaN at negative curvature."""
         scale, (x, _, gradient) = jnp.where(free, jnp.sqrt(state.diagonal), 0), state.point
         found = conjugate_gradient(
             self._curve(x, scale), jnp.where(free, -scale * gradient, 0), ROUGH_STEP
@@ -163,8 +172,10 @@ class QuasiNewton(Attempt):
         return jnp.where(found.curvature > 0, scale * found.solution, jnp.nan)
 
     def _learnt(self, state: _State, step: Vector, change: Vector) -> _State:
+        """Store the pair `(step, change)` if its curvature is positive, and update the diagonal."""
         product, diagonal = change @ step, state.diagonal
-        own = jnp.where(step == 0, 0, change)  # A bound hid the others' curvature.
+        # Skip variables that a bound kept from moving: the step says nothing of their curvature.
+        own = jnp.where(step == 0, 0, change)
         curvatures = (own @ (diagonal * own) / product) / diagonal
         expected = curvatures * step
         updated = 1 / (curvatures + own**2 / product - expected**2 / (expected @ step))

@@ -1,8 +1,8 @@
 """Interior-point steps for a problem with stages, each by one Riccati sweep.
 
-While the steps are long the curvature is Gauss and Newton's, which is convex and costs little. The
-exact one finishes. Each trial examines a point and then steps from it, so the last trial's
-derivatives serve the verdict.
+While the steps are long, the Gauss-Newton Hessian is used, which is convex and cheap. The exact
+Hessian takes over near the solution. Each trial evaluates a point and then steps from it, so the
+final check reuses the last trial's derivatives.
 """
 
 from dataclasses import replace
@@ -33,9 +33,10 @@ from jaxcon.standard_form.scaling import objective_slopes
 from jaxcon.standard_form.stage_models import stage_model, swept_model
 from jaxcon.verdict import kkt
 
-# The try ends once Newton's step is this many times `tol`, which the verdict takes for none.
+# The try ends once the Newton step is within this multiple of `tol`, which the verdict treats as
+# negligible.
 _LAST_LENGTH = 3
-# It gives up once a step has been halved to this share.
+# The try gives up once backtracking has cut a step to this fraction of its length.
 _SHORTEST_STEP = 1e-3
 
 
@@ -43,7 +44,7 @@ class _Examined(NamedTuple):
     point: Point
     model: NewtonModel
     affine: Point  # the step toward μ = 0
-    is_convex: Flag  # along the dynamics, by the exact Hessian
+    is_convex: Flag  # the exact Hessian is positive definite on the null space of the dynamics
 
 
 class _State(NamedTuple):
@@ -59,7 +60,7 @@ class _State(NamedTuple):
 
 
 def _kept(model: NewtonModel) -> NewtonModel:
-    """What the verdict reads of it."""
+    """The model without the Lagrangian's Hessian, which the verdict does not read."""
     return detached(replace(model, hessian=None))
 
 
@@ -79,12 +80,13 @@ class Riccati(FullSteps):
         problem, structure, false = self.problem, self.problem.structure, jnp.asarray(False)
 
         def nearby(x: Vector) -> NewtonModel:
-            """The start is moved so little that its Jacobian still gives the rows' scales."""
+            """The model at `x`. It reuses the nearby start's Jacobian, which only sets scales."""
             fun, gradient = jax.value_and_grad(problem.value)(x)
             own: Any = {"x": x, "fun": fun, "gradient": gradient, "rows": problem.rows(x)}
             return replace(self.attached(model), **own)
 
-        if start.warm is not None:  # One that is still an answer need not be moved off its bounds.
+        # A warm start that still satisfies the KKT conditions need not be moved off its bounds.
+        if start.warm is not None:
             own = self.attached(model)
             holds = largest(problem.violations(model.rows)) <= kkt.NEGLIGIBLE * problem.tol
             holds &= self.robust.unbalanced(start, own) <= problem.tol * problem.scaling.unit
@@ -114,7 +116,7 @@ class Riccati(FullSteps):
         return system, residual(model.rows, point.slack, problem.row_lower)
 
     def _is_balanced(self, system: NewtonSystem, model: NewtonModel, lengths: Vector) -> Flag:
-        """As the verdict will ask, but for the multipliers' terms, which are dear in each step."""
+        """The verdict's stationarity test, leaving out the costly multiplier terms of its scale."""
         point, sides = system.point, self.sides
         is_near = point.gaps <= jnp.sqrt(self.problem.tol) * sides.gather(lengths, 0 * point.slack)
         unbalanced = system.reduced - sides.scatter(jnp.where(is_near, point.z, 0))[0]
@@ -164,10 +166,11 @@ class Riccati(FullSteps):
         longest: Scalar,
         wanted: Flag,
     ) -> tuple[Scalar, Flag]:
-        """A step is halved until it lowers the barrier objective, the violation or the Lagrangian.
+        """Halve the step until it lowers the barrier objective, the violation or the Lagrangian.
 
-        The first two trade as in the robust search. The third takes the place of its second-order
-        correction: it allows for what the rows' curvature adds, as long as they nearly hold.
+        The first two tests are those of the robust line search. The third replaces its second-order
+        correction: while the rows nearly hold, it allows for the violation that their curvature
+        adds. Returns the step length, and whether it was accepted.
         """
         problem, point, (weights, unit) = self.problem, state.point, state.scales
         h, y = residual(model.rows, point.slack, problem.row_lower), point.y + direction.y
@@ -190,7 +193,8 @@ class Riccati(FullSteps):
             is_closer = after < (1 - ARMIJO * length) * before
             accepted |= is_closer & (change <= 2 * length * worth + PRICE * unit)
             accepted |= (change <= y @ (left - h)) & (violation < FREE_VIOLATION)
-            accepted |= size <= jnp.sqrt(problem.tol)  # Rounding may hide all that it gains.
+            # Rounding may hide the decrease from so short a step.
+            accepted |= size <= jnp.sqrt(problem.tol)
             accepted &= jnp.isfinite(change + after)
             return ~accepted & (length > _SHORTEST_STEP * longest), length, accepted
 

@@ -1,8 +1,8 @@
-"""Sequential quadratic programming with BFGS, for a problem whose Hessian is dear.
+"""Sequential quadratic programming with BFGS, for a problem whose Hessian is expensive.
 
-The inverse Hessian is kept whole. Its updates are damped (Powell, 1978), and it is scaled up where
-it proves too small (Al-Baali, 1998). At the end it preconditions the conjugate gradients that find
-Newton's own step, and any negative curvature.
+A dense inverse Hessian approximation is stored. Its updates are damped (Powell, 1978), and it is
+scaled up when it proves too small (Al-Baali, 1998). In the final check it preconditions the
+conjugate gradients that compute the true Newton step and look for negative curvature.
 """
 
 from collections.abc import Callable
@@ -33,7 +33,7 @@ from jaxcon.standard_form.models import JacobianModel, with_jacobian
 from jaxcon.standard_form.program import ConstantDerivatives, Program
 from jaxcon.verdict import kkt
 
-# Powell's damping keeps at least this share of the curvature that a step was expected to meet.
+# Powell's damping keeps `sᵀy` at least this fraction of `sᵀBs`, with `B` the Hessian approximation.
 _LEAST_CURVATURE = 0.2
 
 
@@ -75,7 +75,8 @@ class SecantSqp(Attempt):
     def _subproblem(self, state: _State) -> _Subproblem:
         model, inverse, rows, span = state.model, state.inverse, self.rows, self.rows.bounded
         jacobian = masked(model.jacobian, None, self.problem.varying)
-        moves = jnp.concatenate([jacobian @ inverse, inverse[span]])  # of `x`, for each multiplier
+        # The change in `x` per unit of each multiplier.
+        moves = jnp.concatenate([jacobian @ inverse, inverse[span]])
         of_rows = moves @ jacobian.T
         squares = rows.joined(diagonal_of(inverse), diagonal_of(of_rows[: len(jacobian)]))
         scales = jnp.where(squares > 0, jax.lax.rsqrt(squares), 1)
@@ -93,7 +94,7 @@ class SecantSqp(Attempt):
         return _Subproblem(free + y @ moves, found.held, y, ~(found.goes_on | found.has_failed))
 
     def _slopes(self, model: JacobianModel, y: Vector) -> Vector:
-        """Of the Lagrangian."""
+        """The gradient of the Lagrangian."""
         return self.problem.where_varying(model.gradient - self.rows.pull(model, y))
 
     def step(self, state: _State) -> Stride:
@@ -117,7 +118,8 @@ class SecantSqp(Attempt):
         before, after = (problem.violations(own.rows) for own in (model, trial))
         slope = problem.where_varying(model.gradient) @ step - share * penalties @ before
         rise = trial.fun - model.fun + penalties @ (after - before)
-        # The merit would refuse good steps for the rows' curvature, and the Lagrangian does not.
+        # The l1 merit function rejects good steps because of the rows' curvature (the Maratos
+        # effect). So near feasibility, a decrease in the Lagrangian is accepted too.
         own_rise = trial.fun - model.fun - found.y @ self.rows.joined(step, trial.rows - model.rows)
         is_near = jnp.all(after <= FREE_VIOLATION * model.row_scales(extents))
         accepted = is_near & is_progress(problem, trial.fun, own_rise, slopes @ step, change @ step)
@@ -171,7 +173,11 @@ class SecantSqp(Attempt):
 def _updated(
     state: _State, step: Vector, change: Vector, expected: Vector, wanted: Flag
 ) -> tuple[Matrix, Flag]:
-    """The inverse Hessian, and whether it has learnt yet. It `expected` some change of slope."""
+    """The inverse Hessian after a damped BFGS update, and whether it has ever been updated.
+
+    `change` is the actual change in the Lagrangian's gradient, and `expected` is the predicted
+    `B s`.
+    """
     foreseen, met = expected @ step, change @ step
     damping = jnp.minimum(
         (1 - _LEAST_CURVATURE) * foreseen / jnp.maximum(foreseen - met, tiny(met)), 1

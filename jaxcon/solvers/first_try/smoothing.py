@@ -1,8 +1,8 @@
 """Full Newton steps on a smoothed projection onto the cones (Chen and Tseng, 2003).
 
-After each step a cone's slack and dual are read again from their difference, as the pair on the
-central path. So no step is cut short by a cone, each takes one eigenproblem, and the last ones
-converge quadratically, where an interior point is only within `√μ` of the answer.
+After each step, a cone's slack and dual are replaced by the pair on the central path that has the
+same difference. So no cone limits the step length, and each step needs one eigendecomposition. The
+last steps converge quadratically, whereas an interior point is only within `√μ` of the solution.
 """
 
 from typing import Any, NamedTuple
@@ -19,13 +19,14 @@ from jaxcon.solvers.shared.method import Start
 from jaxcon.standard_form.models import NewtonModel, of_lagrangian, second_order
 from jaxcon.standard_form.program import ConstantDerivatives
 
-# μ stays above this share of the squared residual, and falls to at least this share of itself.
+# μ never rises. It falls no lower than `_MU_FLOOR` times the squared residual, nor than
+# `_SLOWEST_FALL` times its last value, except under the superlinear rule below.
 _MU_FLOOR, _SLOWEST_FALL = 0.1, 0.03
-# The longest step, over the variables' lengths.
+# The longest step, relative to the variables' lengths.
 _LONGEST = 5.0
-# Near the end μ may fall to this multiple of its own power 1.5, over the objective's scale.
+# Near the solution, μ may fall to `_SUPERLINEAR * μ^1.5`, in units of the objective's scale.
 _SUPERLINEAR = 10
-# The share of `tol` that μ must reach, so that the verdict holds with room to spare.
+# The try may end once μ is below this fraction of `tol`, so the final check passes with a margin.
 _LAST_MU = 1e-3
 
 

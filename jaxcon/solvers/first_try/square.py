@@ -14,7 +14,7 @@ from jaxcon.standard_form.models import JacobianModel, with_jacobian
 from jaxcon.standard_form.program import Program
 from jaxcon.verdict import kkt
 
-# A step that must be shortened further than this is no guide.
+# The try gives up once backtracking has cut the Newton step to this fraction.
 _SHORTEST = 1e-2
 
 

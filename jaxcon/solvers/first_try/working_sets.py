@@ -15,7 +15,7 @@ from jaxcon.verdict import kkt
 
 
 def warm_guess(problem: Program, start: Start, model: JacobianModel) -> tuple[Vector, Vector]:
-    """Of the variables, and of the rows."""
+    """The working set given by a warm start's multipliers: for the bounds, and for the rows."""
     if start.warm is None:
         return jnp.zeros_like(model.x), jnp.zeros_like(model.rows)
     scaled = jnp.abs(start.y) * model.row_scales(problem.lengths(model.x))
@@ -24,18 +24,22 @@ def warm_guess(problem: Program, start: Start, model: JacobianModel) -> tuple[Ve
 
 
 def equality_penalties(problem: Program, first: JacobianModel) -> Vector:
-    """The curvature across each equality that is like the objective's own."""
+    """Penalty weights for the equalities that add curvature comparable to the objective's."""
     rows, lengths = first.jacobian[: problem.equalities], problem.lengths(first.x)
     return problem.scaling.unit / (rows**2 @ lengths**2 + tiny(lengths))
 
 
 def is_weakly_held(held: Vector, scaled_multipliers: Vector, verdict: kkt.Verdict) -> Flag:
+    """Whether any working constraint has a negligible multiplier, or one of the wrong sign."""
     least = verdict.model.problem.tol * verdict.unit
     return jnp.any((held != 0) & (held * scaled_multipliers <= least))
 
 
 class Rows:
-    """A problem's rows, and then its bounds as more. A fixed variable never moves, so has none."""
+    """A problem's rows, followed by its bounds as further rows.
+
+    A fixed variable never moves, so its bounds are replaced by infinite ones.
+    """
 
     def __init__(self, problem: Program) -> None:
         self.problem, self.count, self.bounded = problem, problem.row_count, problem.bounded
@@ -62,11 +66,11 @@ class Rows:
         return jnp.where(held > 0, self.lower, self.upper)
 
     def short(self, x: Vector, rows: Vector, held: Vector) -> Vector:
-        """How far each working one is from its bound."""
+        """Bound minus value for each working constraint, and zero for the others."""
         return jnp.where(held != 0, self._targets(held) - self.joined(x, rows), 0)
 
     def onto(self, x: Vector, held: Vector) -> Vector:
-        """With the variables whose bounds are working exactly on them."""
+        """`x`, with each variable whose bound is in the working set exactly on that bound."""
         targets, own = self._targets(held)[self.count :], x[self.bounded]
         return x.at[self.bounded].set(jnp.where(held[self.count :] != 0, targets, own))
 

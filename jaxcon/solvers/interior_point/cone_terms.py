@@ -1,8 +1,9 @@
 """What cones add to Newton's equations.
 
-A cone's slack `s` and its dual `z` aim at `z = μ s⁻¹`, as a gap and its multiplier do. Linearized
-with Nesterov and Todd's scaling, that equation is diagonal in a frame of its own. So with the
-cone's rows turned into that frame, each is like the row of an inequality.
+A cone's slack `s` and dual `z` satisfy `z = μ s⁻¹` on the central path, like a bound's gap and
+multiplier. With Nesterov-Todd scaling, the linearized equation is diagonal in a certain orthonormal
+basis, the frame. Once rotated into the frame, each row of the cone is treated like a scalar
+inequality.
 """
 
 from typing import Any
@@ -12,9 +13,10 @@ import jax.numpy as jnp
 from jaxcon.arrays import Scalar, Vector, eps, largest
 from jaxcon.cones.product import Cones
 
-# An eigenvalue is lost among this many roundings of the largest, so μ stops there.
+# In units of `eps` times the largest eigenvalue: the smallest eigenvalue that can be resolved,
+# which sets a floor on μ, and the amount that `stepped` adds to every eigenvalue.
 _RESOLUTION, _LIFT = 4, 2
-# How much of the way to a cone's boundary the shortest and the longest steps go, as in SDPT3.
+# The fraction-to-the-boundary factor for cones, after a very short and a full step, as in SDPT3.
 _SHARES = 0.9, 0.99
 
 
@@ -28,17 +30,19 @@ class ConeTerms:
         self.compliance = cones.flat([diagonal for _, diagonal in scalings])
 
     def pressure(self, mu: Scalar) -> Vector:
+        """The dual on the central path, `μ s⁻¹`, with μ kept above each cone's rounding error."""
         sizes = self.cones.peak(jnp.abs(self.slack)) * self.cones.peak(jnp.abs(self.dual))
         return jnp.maximum(mu, _RESOLUTION * eps(sizes) * sizes) * self.inverse
 
     def corrector(self, slack_change: Vector, dual_change: Vector) -> Vector:
-        """Mehrotra's second-order term, as a pressure."""
+        """Mehrotra's second-order term, to be subtracted from `pressure`."""
         return self.cones.apply("second_order", self.frames, slack_change, dual_change)
 
     def rates(self, slack_change: Vector, dual_change: Vector, fraction: Any) -> list[Scalar]:
-        """The shares of the way to the boundary that these go.
+        """The fractions of the distance to the boundary that the full primal and dual steps use.
 
-        They are scaled so that `fraction` stands for `_SHARES`, unless it is a plain number.
+        If `fraction` is an array, the rates are rescaled so that a caller who limits them to
+        `fraction` gets the limit in `_SHARES` instead. A Python float leaves them unscaled.
         """
         pairs = zip(self._factors, (slack_change, dual_change), strict=True)
         ratios = [self.cones.apply("least_ratio", *pair) for pair in pairs]
@@ -49,7 +53,10 @@ class ConeTerms:
 
 
 def inside_cones(cones: Cones, values: Vector, inset: Vector) -> Vector:
-    """The whole vector, with each cone's part as far inside as `inset`, or as it was outside."""
+    """Shift each cone's part of `values` along the identity, into the cone's interior.
+
+    The least eigenvalue `λ` becomes `max(inset, |λ|)`.
+    """
     if not cones:
         return values
     least = cones.apply("least", values)
@@ -58,7 +65,7 @@ def inside_cones(cones: Cones, values: Vector, inset: Vector) -> Vector:
 
 
 def stepped(cones: Cones, values: Vector, change: Vector, length: Scalar) -> Vector:
-    """With a rounding's worth added to the eigenvalues, so that none is rounded away."""
+    """`values + length * change`, with the eigenvalues raised slightly so none rounds to zero."""
     values = values + length * change
     lift = _LIFT * eps(values) * cones.peak(jnp.abs(values)) * cones.identity
     return cones.with_tail(values, cones.tail(values) + lift)

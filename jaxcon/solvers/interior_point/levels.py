@@ -1,6 +1,7 @@
-"""Under `smoothing`, the products of gaps and multipliers tend to levels above zero.
+"""The targets of the complementarity products under `smoothing`.
 
-The method's own μ is added to those, and its rules read the products' distance from them.
+A smoothed product `gap * z` converges to a positive level instead of zero. Each step aims at
+`level + μ`, and the rules that choose μ measure the products' distance from their levels.
 """
 
 from typing import Any, NamedTuple
@@ -15,7 +16,7 @@ from jaxcon.standard_form.smoothing import Barriers
 
 class Levels(NamedTuple):
     of_sides: Vector
-    of_cones: Vector  # over their rows
+    of_cones: Vector  # one entry for each row of the cones
     cones: Cones
 
     @staticmethod
@@ -34,7 +35,7 @@ class Levels(NamedTuple):
         return sides.mean(self.of_sides, self.conic_gap)
 
     def barrier(self, gaps: Vector, slack: Vector) -> Scalar:
-        """What they add to the objective."""
+        """The value that the smoothing barriers add to the objective."""
         total = -self.of_sides @ jnp.log(gaps)
         if not self.cones:
             return total

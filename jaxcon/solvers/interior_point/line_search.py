@@ -1,8 +1,9 @@
 """The line search of the interior-point methods.
 
-A step is accepted as by Wächter and Biegler's filter: it must lower the barrier objective or the
-violation, and near feasibility it must lower the objective. In place of the filter's list of past
-points, a step that trades one for the other must do so at a fair price.
+Acceptance follows Wächter and Biegler's filter: a step must lower the barrier objective or the
+violation, and near feasibility it must lower the objective. No list of past points is kept.
+Instead, a step that improves one measure may worsen the other only by a limited amount: see
+`_accepts`.
 """
 
 from dataclasses import dataclass
@@ -32,11 +33,14 @@ from jaxcon.verdict.kkt import Verdict
 
 # Wächter and Biegler's θ_min: the violation below which the objective must fall.
 _NEARLY_FEASIBLE = 1e-4
-# Their 1 - τ_min: the most of a gap that a step leaves.
+# Wächter and Biegler's 1 - τ_min: a step that a bound limits leaves at most this fraction of the
+# gap.
 BOUNDARY = 0.01
-# What it costs, in the objective's scale, to violate a row by more than this share of its own.
+# A step that raises the largest weighted violation above `FREE_VIOLATION` must lower the objective
+# by `PRICE` times the excess, in units of the objective's scale.
 PRICE, FREE_VIOLATION = 10.0, 0.3
-# A multiplier stays above this share of its barrier's slope, or its row would lose its curvature.
+# Under smoothing, a multiplier stays above this fraction of `level / gap`. Otherwise its
+# constraint's curvature would drop out of the Hessian of the Lagrangian.
 _LEAST_OF_LEVEL = 0.1
 
 
@@ -45,9 +49,9 @@ class Target(NamedTuple):
 
     mu: Scalar
     corrector: Vector  # Mehrotra's second-order term, tried with the full step only
-    relaxation: Vector  # `R y` at that μ: what the rows may be left short by
+    relaxation: Vector  # `R y` at this μ: the residual that the elastic rows may keep
     escape: Point  # a direction of negative curvature
-    curvature: Scalar  # along it; zero if Newton's direction is to be used
+    curvature: Scalar  # along `escape`; zero if the Newton direction is to be used
 
 
 class Trial(NamedTuple):
@@ -56,16 +60,16 @@ class Trial(NamedTuple):
     fun: Scalar
     length: Scalar
     accepted: Flag
-    is_short: Flag  # it does next to nothing about the violation
+    is_short: Flag  # the step barely reduces the violation
 
 
 class Backtracking(NamedTuple):
-    """How far a search has come. The next step goes on from here, if it is from the same point."""
+    """The state of a line search. If no trial was accepted, the next step resumes from it."""
 
     fraction: Scalar  # of the longest step
     trials: Array
-    correction: Vector  # to h, for the rows' curvature
-    slope: Scalar  # before that correction
+    correction: Vector  # the second-order correction to h
+    slope: Scalar  # the directional derivative of the uncorrected step
     drops_corrector: Flag
 
     @staticmethod
@@ -98,7 +102,7 @@ class LineSearch:
     kept: Mask  # inequality rows that hold strictly and must go on doing so
 
     def run(self, progress: Backtracking, wanted: Any = True) -> tuple[Trial, Backtracking]:
-        """Try a few lengths."""
+        """Try up to `TRIALS_AT_A_TIME` steps. Returns the outcome and the state to resume from."""
         point, target, false = self.system.point, self.target, jnp.asarray(False)
         stay = Trial(point, self.h, self.verdict.model.fun, 0 * target.mu, false, false)
         primal = self.h + target.relaxation
@@ -113,12 +117,13 @@ class LineSearch:
             slope = jnp.where(corrected, search.slope, self._slope(direction))
             trial, left = self._try(direction, search.fraction, slope)
 
-            # A second-order correction is for a step that the rows' curvature has spoilt.
+            # Try a second-order correction if the rows' curvature left the full step with a larger
+            # residual than the linearization predicted.
             spoilt = self._norm(left) > jnp.maximum(1 - trial.length, 0.5) * self._norm(primal)
             correct = spoilt & ~plain & ~corrected & ~self.restoring & jnp.isfinite(left.sum())
             correction = (left - (1 - trial.length) * primal) * (1 / trial.length)
             shrink = jnp.clip(2 * search.fraction, 0.25, 0.5)
-            # Mehrotra's term may be all that was wrong, so the full step is tried without it.
+            # Mehrotra's corrector may have caused the rejection, so retry the full step without it.
             drops = jnp.any(corrector != 0) & ~correct
             fraction = search.fraction * jnp.where(correct | drops | trial.accepted, 1, shrink)
             trials = lax.rem(search.trials + 1, jnp.int32(TRIALS_AT_A_TIME))
@@ -139,7 +144,7 @@ class LineSearch:
         return ROUNDINGS * eps(rows) * (self.verdict.row_scales + jnp.abs(rows))
 
     def _slope(self, direction: Point) -> Scalar:
-        """Of the barrier objective, with the penalty `y R y / 2` on elastic rows."""
+        """The directional derivative of the barrier objective plus the elastic term `y R y / 2`."""
         point, model = self.system.point, self.verdict.model
         slope = self.base.gradient @ direction.x
         if self.h.size:
@@ -155,7 +160,7 @@ class LineSearch:
         return slope - self.target.mu * barrier
 
     def _try(self, direction: Point, fraction: Scalar, slope: Scalar) -> tuple[Trial, Vector]:
-        """The trial, and `h + R y` there."""
+        """Evaluate one trial step. Also returns the residual `h + R y` at the trial point."""
         system, target, model = self.system, self.target, self.verdict.model
         sides, point, problem = system.sides, system.point, model.problem
         boundary = jnp.clip(target.mu / self.base.unit, sqrt_eps(slope), BOUNDARY)
@@ -171,7 +176,8 @@ class LineSearch:
         slack, keeps_rows = self._reset_slacks(slack, rows)
         h = residual(rows, slack, problem.row_lower)
         gaps = sides.gaps(x, slack, point.gaps + length * direction.gaps)
-        # As Wächter and Biegler's κ_Σ does, this keeps a multiplier from outlasting its gap.
+        # Cap each multiplier in inverse proportion to its gap, like Wächter and Biegler's κ_Σ
+        # reset, so that a multiplier cannot stay large after its gap has opened.
         highest = (
             PRICE * (self.base.unit + target.mu) / jnp.minimum(gaps, powered(gaps, system.inverse))
         )
@@ -196,7 +202,8 @@ class LineSearch:
         accepted = self._accepts(length, slope, change, left, point.y + direction.y)
         if problem.source.is_equilibrium:
             accepted = jnp.where(self.restoring, accepted, self._is_as_predicted(x, left, length))
-        # Along a curved constraint only the Lagrangian shows the fall that curvature promises.
+        # Along a curved constraint, the decrease that negative curvature predicts shows up in the
+        # Lagrangian and not in the objective.
         bend = fun - model.fun - point.y @ (rows - model.rows) - system.reduced @ (x - point.x)
         escaped = self.base.escapes(
             jnp.where(self.restoring, change, bend), target.curvature, length
@@ -210,9 +217,10 @@ class LineSearch:
         return Trial(Point(x, slack, gaps, y, z, conic), h, fun, length, accepted, is_short), left
 
     def _is_as_predicted(self, x: Vector, left: Vector, length: Scalar) -> Flag:
-        """An equilibrium has no objective, so a step must keep half of the fall in the residuals.
+        """The acceptance test for an equilibrium, which has no objective to decrease.
 
-        It does if Newton's linear model is off by less than the other half.
+        The error of Newton's linear model must be at most half the predicted decrease in the KKT
+        residuals. The step then achieves at least the other half.
         """
         system, model, (lengths, unit) = self.system, self.verdict.model, self.base[3:5]
         problem, point, primal = model.problem, system.point, self.h + self.target.relaxation
@@ -225,7 +233,10 @@ class LineSearch:
         return error <= length * total / 2 + ROUNDINGS * x.size * eps(x) * unit
 
     def _curved_margin(self, slack: Vector) -> Any:
-        """A point goes back into a curved domain by a part of the room that its slack has."""
+        """The margin by which a trial point is pulled back inside a curved domain.
+
+        It is a fraction of the least relative distance from a curved row's slack to its bound.
+        """
         problem, first = self.verdict.model.problem, self.system.first
         if not problem.curved.any():
             return 0.0
@@ -236,7 +247,10 @@ class LineSearch:
         return BOUNDARY**0.5 * jnp.clip(least, 0, 1)
 
     def _reset_slacks(self, slack: Vector, rows: Vector) -> tuple[Vector, Flag]:
-        """A row with more room than its slack becomes the slack. Also whether `kept` rows hold."""
+        """The slacks after the slack reset, and whether all `kept` rows are still well inside.
+
+        A slack is reset to its row's value if the row is further inside the bounds, or is `kept`.
+        """
         sides, first = self.system.sides, self.system.first
         room, slack_room = sides.slack_room(rows[first:]), sides.slack_room(slack)
         inside = (room > 0) & (room >= BOUNDARY * slack_room)
@@ -255,6 +269,10 @@ class LineSearch:
     def _accepts(
         self, length: Scalar, slope: Scalar, change: Scalar, left: Vector, y: Vector
     ) -> Flag:
+        """Whether to accept a trial that changes the barrier objective by `change`.
+
+        `left` is the trial's residual `h + R y`, and `y` the multipliers after a full step.
+        """
         primal, unit, noise = (
             self.h + self.target.relaxation,
             self.base.unit,
@@ -264,17 +282,20 @@ class LineSearch:
         armijo = change <= ARMIJO * length * jnp.minimum(slope, 0) + noise
         nearly_feasible = before <= _NEARLY_FEASIBLE
         descends = (-length * slope > unit * before**2) & nearly_feasible
-        # Off curved rows the objective may fall without limit, so a large violation has a price.
+        # Away from nonlinear constraints the objective may be unbounded below, so a step that adds
+        # a large violation must pay for it with a decrease in the objective.
         worst = jnp.maximum(largest(self.weights * primal), FREE_VIOLATION)
         price = PRICE * unit * jnp.maximum(largest(self.weights * left) - worst, 0)
         lower = change <= noise - price
         closer = after < (1 - ARMIJO * length) * before
-        # A violation that is only rounding error has nothing to trade.
+        # Reducing a violation that is only rounding error does not justify a higher objective.
         is_real = jnp.any(jnp.abs(primal) > self._rounding(self.verdict.model.rows))
-        if not self.system.levels:  # A barrier's value turns on even that much.
+        # A smoothing barrier's value is sensitive even to so small a violation.
+        if not self.system.levels:
             closer &= is_real | ~self.verdict.feasible
-        # Where the objective bends sharply Newton overshoots, which any fall in the violation would
-        # excuse. So a trade costs about what the multipliers say, above all if only slacks are out.
+        # Newton overshoots where the objective bends sharply, and a plain filter would accept that
+        # for any decrease in the violation. So limit the increase to about what the multipliers
+        # predict. The limit is tightest when `x` is feasible and only the slacks are off.
         worth = length * (jnp.maximum(slope, 0) + jnp.abs(y) @ jnp.abs(primal))
         spare = jnp.where(self.verdict.feasible & ~nearly_feasible, noise, PRICE * unit)
         closer &= change <= 2 * worth + spare

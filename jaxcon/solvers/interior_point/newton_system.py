@@ -23,8 +23,9 @@ from jaxcon.solvers.interior_point.levels import Levels
 from jaxcon.solvers.interior_point.sides import Sides
 from jaxcon.standard_form.models import NewtonModel
 
-# How far an inequality gives way at the least, as a power of the rounding unit. An active one's
-# weight grows without limit, and would round away the curvature along it.
+# Inequalities get a dual regularization of at least `eps ** _DUAL_REGULARIZATION`, relative to the
+# Schur complement's diagonal. Otherwise an active row's barrier weight would grow without limit,
+# and its rounding error would swamp the curvature along the constraint.
 _DUAL_REGULARIZATION = 0.75
 # Dense quadratic programs with more variables plus rows than this get iterative refinement.
 _REFINED_FROM = 40
@@ -44,7 +45,10 @@ class Point(NamedTuple):
         return self.slack[-self.conic.size :] @ self.conic if self.conic.size else 0.0
 
     def products(self, levels: Levels | None) -> tuple[Vector, Any]:
-        """How far those of the sides are from where they tend, and the cones' in all."""
+        """The complementarity product of each side, and the total over the cones.
+
+        Under smoothing, returns their absolute distances from the target `levels`.
+        """
         of_sides, of_cones = self.gaps * self.z, self.conic_gap()
         if levels is None:
             return of_sides, of_cones
@@ -59,12 +63,12 @@ class InverseBarrier(NamedTuple):
 
 
 def residual(rows: Vector, slack: Vector, row_lower: Vector) -> Vector:
-    """`h`: each row less its slack, which for an equality is its bound."""
+    """The primal residual `h = rows - slack`. An equality's bound takes the place of a slack."""
     return rows - jnp.concatenate([row_lower[: row_lower.size - slack.size], slack])
 
 
 def powered(gaps: Vector, inverse: InverseBarrier | None) -> Vector:
-    """`gapsᵖ`, over any weights."""
+    """The `g` in `z = μ / g`: `gaps`, or `gaps² / weights` for the inverse barrier."""
     return gaps if inverse is None else jnp.where(inverse.on, gaps**2 / inverse.weights, gaps)
 
 
@@ -80,9 +84,10 @@ class Regularization(NamedTuple):
     last_shift: Scalar
     compliance: Vector  # R
     schur_diagonal: Vector  # how far each row moves under a unit multiplier, roughly
-    stabilization: Any = 0.0  # times that, added to R in the matrix alone, for equalities
+    # Times `schur_diagonal`, added to the equalities' R in the matrix only.
+    stabilization: Any = 0.0
     is_oriented: Any = False  # as in `System`, for an equilibrium
-    sweep: Any = None  # in place of the sparse factorization
+    sweep: Any = None  # a Riccati `Sweep` to use in place of the sparse factorization
 
 
 class NewtonSystem:
@@ -140,7 +145,11 @@ class NewtonSystem:
         self.is_indefinite = self.saddle.shift > 4 * precision
 
     def direction(self, pressure: Vector, primal: Vector, conic: Any = 0.0) -> Point:
-        """The step toward removing `h + R y`, and toward these duals at the present slacks."""
+        """Solve the Newton equations for one right-hand side.
+
+        `primal` is the residual `h + R y` to remove. `pressure` and `conic` are the target duals of
+        the sides and the cones at the current slacks, such as `μ / gaps`.
+        """
         sides, point, first, cones = self.sides, self.point, self.first, self.cones
         pressure = jnp.where(sides.present, pressure, 0)
         on_variables, on_slacks = sides.scatter(pressure)
@@ -150,7 +159,8 @@ class NewtonSystem:
         dx, dy = self.saddle.solve(on_variables - self.reduced, -right, self.refine)
         slack = dual
         if dual.size:
-            # The two formulas are equal, and each cancels where the other does not.
+            # Two formulas give the slack step. The one from complementarity is accurate for a
+            # nearly active row, and the one from the linearized row is accurate for the others.
             by_row = (primal + self.jacobian @ dx)[first:] + self.dual_regularization * dy[first:]
             slack = jnp.where(self.is_stiff, -self.slack_compliance * (dy[first:] + dual), by_row)
         slack, dy = self.turned(slack, back=True), self.turned(dy, back=True)
@@ -166,14 +176,14 @@ class NewtonSystem:
         return self.direction(pressure, primal, conic)
 
     def affine(self, primal: Vector) -> Point:
-        """The step toward μ = 0."""
+        """The affine-scaling step, which aims at μ = 0."""
         if self.levels is None:
             return self.direction(0 * self.point.z, primal)
         conic = self.levels.of_cones * self.conic.inverse
         return self.direction(self.levels.of_sides * (1 / self.point.gaps), primal, conic)
 
     def rates(self, direction: Point) -> list[Scalar]:
-        """The largest shares of a gap and of a multiplier that the whole step would use."""
+        """The largest fractions of any gap and of any multiplier that the full step uses up."""
         duals = jnp.where(self.sides.present, direction.z * (1 / self.point.z), 0)
         return [largest(jnp.minimum(r, 0)) for r in (direction.gaps * (1 / self.point.gaps), duals)]
 
@@ -183,7 +193,8 @@ class NewtonSystem:
         if self.cones:
             in_cones = self.conic.rates(direction.slack, direction.conic, fraction)
             fastest = list(map(jnp.maximum, fastest, in_cones))
-            # Two lengths turn a slack and its dual out of line, which curved rows do not forgive.
+            # Unequal primal and dual lengths misalign a cone's slack and dual, which hurts
+            # convergence on nonlinear problems. Only a quadratic program keeps separate lengths.
             fastest = fastest if self.is_quadratic else [jnp.maximum(*fastest)] * 2
         primal, dual = (fraction / jnp.maximum(fraction, rate) for rate in fastest)
         return primal, dual

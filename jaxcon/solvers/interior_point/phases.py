@@ -38,25 +38,27 @@ from jaxcon.standard_form.smoothing import Barriers
 from jaxcon.status import Status, first_status
 from jaxcon.verdict.kkt import Verdict
 
-# The first barrier parameter over the objective's scale, from a cold start and from a warm one.
+# The initial μ relative to the objective's scale, for a cold start and for a warm one.
 _FIRST_MU, WARM_MU = 0.1, 1e-7
-# Between those it follows this power of the KKT error, so that 1% off counts as fully warm.
+# A warm start's μ is the cold μ times this power of the KKT error, but at least the warm μ. So a
+# start with an error of 1% counts as fully warm.
 _WARM_ORDER = 3
-# The most that a bound's multiplier starts at, over the objective's slope.
+# The cap on a bound's initial multiplier, relative to the objective's typical slope.
 _FIRST_MULTIPLIER = 0.3
 # How far inside its bounds a warm start is moved, as a share of its size.
 _WARM_MARGIN = 1e-5
-# Restoration begins after this many short steps in a row, and ends at this share of the violation.
+# Restoration begins after `_SHORT_STEPS` consecutive steps that barely reduce the violation. It
+# ends once the violation has fallen to the fraction `_RESTORED` of its value on entry.
 _SHORT_STEPS, _RESTORED = 5, 0.1
-# Linear rows count so many times more in restoration, since they can always be mended first.
+# In restoration, linear rows get this much more weight, as they can always be satisfied first.
 _LINEAR_WEIGHT = 100.0
 
 
 class Scales(NamedTuple):
-    """They follow the iterates, except in restoration, whose objective is made from them."""
+    """Scale factors, updated at each iterate except in restoration, whose objective uses them."""
 
-    weights: Vector  # make the rows comparable
-    unit: Scalar  # the objective's last scale that was not zero
+    weights: Vector  # one per row, to make the rows' residuals comparable
+    unit: Scalar  # the most recent nonzero scale of the objective
 
 
 class Phase(NamedTuple):
@@ -89,7 +91,7 @@ class Phases(Method):
         return Levels.of(self.barriers, self.sides, self.problem.equalities, restoring)
 
     def with_barriers(self, unit: Scalar) -> Scalar:
-        """The objective's scale, which smoothing may dwarf."""
+        """The objective's scale, raised to the smoothing parameter if that is larger."""
         return unit if self.barriers is None else jnp.maximum(unit, self.barriers.mu)
 
     def cold_mu(self, unit: Scalar) -> Scalar:
@@ -102,11 +104,11 @@ class Phases(Method):
         return None
 
     def kept_rows(self) -> Any:
-        """The inequality rows that must stay strictly feasible once they are."""
+        """The inequality rows that must stay strictly feasible once they have become so."""
         return self.problem.needs_interior[self.problem.equalities :]
 
     def needs_restoration(self, rows: Vector) -> Flag:
-        """Whether the method cannot work from a point with these rows, however nearly feasible."""
+        """Whether these row values require restoration, however small the violation is."""
         return jnp.asarray(False)
 
     def init(self, start: Start) -> State:
@@ -116,7 +118,7 @@ class Phases(Method):
         problem, sides, false = self.problem, self.sides, jnp.asarray(False)
         margin = start.if_warm(self.scalar(_WARM_MARGIN), START_MARGIN)
         may_resume = start.resumes is not False
-        if may_resume:  # A solve that was cut short has left it inside.
+        if may_resume:  # An interrupted solve's point is already interior, so barely move it.
             margin = jnp.where(start.resumes, ROUNDINGS * eps(margin), margin)
         model = model_at(problem.move_inside(start.x, margin))
         unit, lengths = self.with_barriers(problem.scaling.unit), problem.lengths(model.x)
@@ -127,7 +129,7 @@ class Phases(Method):
             mu = jnp.where(start.resumes, reached, mu)
             margin = jnp.where(start.resumes, jnp.minimum(mu / scales.unit, START_MARGIN), margin)
         point = self._centred(model.x, model.rows, scales.weights, margin, mu, false)
-        # A barrier's μ is the user's, and may dwarf the objective.
+        # With the `Barrier` solver, μ is set by the user and may far exceed the objective's scale.
         point = self._moderated(point, scales._replace(unit=jnp.maximum(scales.unit, mu)))
         z = jnp.maximum(point.z, sides.signed(start.z, start.y[problem.equalities :]))
         conic = point.conic
@@ -145,12 +147,15 @@ class Phases(Method):
         return choose(restore, self._enter(state, model.x, model.rows, ~false, margin), state)
 
     def unbalanced(self, start: Start, model: JacobianModel) -> Scalar:
-        """The largest slope that the start's multipliers leave, over the variables' lengths."""
+        """The dual infeasibility of the start: `max |(∇f - Jᵀy - z) * lengths|`."""
         slopes = self.problem.where_varying(model.gradient - model.pull(start.y) - start.z)
         return largest(slopes * self.problem.lengths(model.x))
 
     def _first_mu(self, start: Start, model: JacobianModel, scales: Scales) -> Scalar:
-        """A warm start that is far from an answer would jam on a bound with a small μ."""
+        """The initial μ. For a warm start it grows with the KKT error.
+
+        With a small μ, a warm start that is far from a solution would jam against a bound.
+        """
         cold = self.cold_mu(scales.unit)
         if start.warm is None or start.is_near:
             return start.if_warm(self.warm_mu(scales.unit), cold)
@@ -160,9 +165,10 @@ class Phases(Method):
         return jnp.where(start.warm, jnp.maximum(self.warm_mu(scales.unit), by_error), cold)
 
     def _resumed(self, start: Start, model: JacobianModel, scales: Scales) -> tuple[Start, Scalar]:
-        """With the multipliers and the μ that a solve which was cut short had reached.
+        """Recover the bound multipliers and the μ that an interrupted solve had reached.
 
-        Its answer has none for the bounds that it is not on. They are what balances the slopes.
+        A solution reports zero multipliers for inactive bounds, so they are rebuilt from
+        stationarity as `z = ∇f - Jᵀy`.
         """
         problem, sides, first = self.problem, self.sides, self.problem.equalities
         reduced = problem.where_varying(model.gradient - model.pull(start.y))
@@ -180,7 +186,11 @@ class Phases(Method):
         return start, jnp.clip(reached, least, self.cold_mu(scales.unit))
 
     def _moderated(self, point: Point, scales: Scales) -> Point:
-        """A multiplier below the central path's lets a tiny gap open in one step."""
+        """Cap the initial multipliers of the bounds and cones.
+
+        At a tiny gap, the central value `μ / gap` is huge. A smaller multiplier lets the gap open
+        in one step.
+        """
         problem, highest = self.problem, _FIRST_MULTIPLIER * scales.unit
         sizes = self.sides.gather(
             problem.lengths(point.x), 1 / scales.weights[problem.equalities :]
@@ -231,13 +241,14 @@ class Phases(Method):
         """Enter or leave restoration, or give up.
 
         Args:
-            state: After the trial.
+            state: The state after the trial.
             trial: What the line search found.
-            verdict: On the point before it.
+            verdict: The KKT check at the point that the trial started from.
             gave_up: No step is left to try.
             promise: The share of its violation that restoration still expects to remove.
         """
         problem, phase, point = self.problem, state.phase, state.point
+        # Recover the rows' values from the residual and the slacks.
         rows = trial.h - residual(jnp.zeros_like(trial.h), point.slack, problem.row_lower)
         weights = state.scales.weights
         if problem.is_linear.any():
@@ -265,10 +276,10 @@ class Phases(Method):
 
 
 def row_weights(model: JacobianModel, lengths: Vector) -> Vector:
-    """One over how much each row changes across the variables' lengths.
+    """The reciprocal of how much each row changes over the variables' lengths.
 
-    A row that is flat here takes its scale from the way to its bound. If it holds, that counts up
-    to one only, since the bound may stand for infinity.
+    A row with a tiny gradient is scaled by its distance to its bound instead. For a satisfied row
+    that distance is capped at one, since a huge bound may stand for infinity.
     """
     problem, rows = model.problem, model.rows
     change = row_maxima(masked(model.jacobian, None, problem.varying), lengths)

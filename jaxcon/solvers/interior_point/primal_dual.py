@@ -43,58 +43,75 @@ from jaxcon.status import Status, first_status
 from jaxcon.verdict import kkt
 from jaxcon.verdict.kkt import Verdict
 
-# μ stays above this share of the other residuals, to the power 1.5 of Wächter and Biegler's θ_μ.
+# μ stays above `_MU_FLOOR * unit * error^1.5`, where `error` is the scaled primal or dual
+# infeasibility. The exponent is Wächter and Biegler's θ_μ.
 _MU_FLOOR = 1e-2
-# Tapia's indicator tends to zero or one. It has not decided while this near one half.
+# Tapia's indicator `(z + dz) / z` tends to one for an active bound and to zero for an inactive one.
+# Within this distance of one half, the bound counts as undecided.
 _UNDECIDED = 0.4
-# Where rows leave no interior, their multipliers are about this many times the objective's scale.
+# Where the constraints leave no interior, elasticity limits the scaled multipliers to about this
+# multiple of the objective's scale.
 _BOUNDED_MULTIPLIER = 1e4
-# Times the violation, a dual regularization for more equalities than variables. Their linear models
-# conflict until they hold, which would make the multipliers huge (Wright, 1998).
+# With more equalities than variables, the dual regularization is this factor times the violation
+# (Wright, 1998). The linearized equalities are inconsistent away from a feasible point, which would
+# otherwise make the multipliers huge.
 _STABILIZATION = 1e-5
-# The share of `tol` by which an inequality may give way for good.
+# The fraction of `tol` by which an inequality may remain violated as μ tends to zero.
 _LASTING_VIOLATION = 1e-2
-# A line search gives up below this power of the rounding unit.
+# The line search gives up once the step fraction is below `eps ** _SHORTEST_STEP`.
 _SHORTEST_STEP = 0.4
-# A barrier hides no curvature once its products are below this power of `tol`.
+# The barrier is too weak to hide negative curvature once the complementarity products are below
+# `tol ** _WEAK_BARRIER`, relative to the objective's scale.
 _WEAK_BARRIER = 0.75
-# The least μ follows `tol` down to this power of the rounding unit.
+# The lower limit on μ is proportional to `max(tol, eps ** _FINEST_TOL)²`.
 _FINEST_TOL = 0.75
-# A convex problem needs a shift only for rounding, so one is sought from this power of that unit.
+# A convex problem needs a Hessian shift only to offset rounding, so the search for a shift starts
+# near `eps ** _CONVEX_SHIFT`.
 _CONVEX_SHIFT = 0.6
 
 
 class Centring(NamedTuple):
-    """A rule's choice of barrier parameter."""
+    """The barrier parameter chosen for one step, and the terms that go with it."""
 
     mu: Scalar
     corrector: Vector
     relaxation: Vector  # as in `Target`
-    affine: Point  # the step toward μ = 0
+    affine: Point  # the affine-scaling step, which aims at μ = 0
 
 
 def mehrotra(system: NewtonSystem, affine: Point, is_exact: Any = False) -> tuple[Scalar, Vector]:
-    """μ falls as far as the step toward μ = 0 shows that it can. Also the corrector for that."""
+    """Mehrotra's barrier parameter and second-order corrector, from the affine-scaling step.
+
+    The new μ is `now * (then / now)³`, where `now` and `then` are the mean complementarity before
+    and after that step. Unless `is_exact` (a convex QP), the corrector is damped.
+    """
     sides, point, (primal, dual) = system.sides, system.point, system.longest(affine, 1.0)
     lengths = Point(primal, primal, primal, dual, dual, dual)
     ahead = Point(*(p + t * change for p, t, change in zip(point, lengths, affine, strict=True)))
     now, then = (sides.mean(*p.products(system.levels)) for p in (point, ahead))
-    # Where a row is tangent to a bound, a corrector that raised the products would jam them there.
+    # Limit how far the corrector can raise a product `gap * z`. Where a constraint is tangent to a
+    # bound, a larger rise would jam the iterates there.
     second = affine.gaps * affine.z
     corrector = jnp.where(is_exact, second, jnp.maximum(primal * dual * second, -now))
     fall = jnp.minimum((then / (now + tiny(now))) ** 3, 1)
     if system.cones:
-        # Near a curved boundary, a point that has left the central path is slow to return.
+        # Reduce μ less after a short affine step: near a cone's curved boundary, an iterate that
+        # has left the central path is slow to return.
         fall = jnp.maximum(fall, (1 - jnp.minimum(primal, dual)) ** 2)
         conic = system.conic.corrector(affine.slack, affine.conic)
         corrector = join([corrector, jnp.where(is_exact, 1, primal * dual) * conic], conic.dtype)
-    if system.levels:  # It may cancel a level, and in a convex program no line search would tell.
+    # Under smoothing, the corrector could cancel a product's target level, and a convex QP has no
+    # line search to catch that.
+    if system.levels:
         corrector = jnp.where(is_exact, 0, corrector)
     return now * fall, corrector
 
 
 def least_mu(system: NewtonSystem, lengths: Vector, violation: Scalar, unit: Scalar) -> Scalar:
-    """If μ outruns a nonlinear problem's other residuals, the iterate jams on a bound."""
+    """A lower limit on μ, from the primal and dual infeasibility.
+
+    On a nonlinear problem, the iterate jams against a bound if μ falls faster than these residuals.
+    """
     unbalanced = (system.reduced - system.sides.scatter(system.point.z)[0]) * lengths
     error = jnp.minimum(jnp.maximum(largest(unbalanced) * (1 / unit), violation), 1)
     return _MU_FLOOR * unit * error * jnp.sqrt(error)
@@ -103,7 +120,7 @@ def least_mu(system: NewtonSystem, lengths: Vector, violation: Scalar, unit: Sca
 def _of_smoothed(
     system: NewtonSystem, verdict: Verdict, newton: kkt.NewtonStep, affine: Point
 ) -> tuple[Verdict, kkt.NewtonStep]:
-    """With the barriers in the objective, and their part of the Newton decrement."""
+    """Add the smoothing barriers to the reported objective and to the Newton decrement."""
     levels, point, found = system.levels, system.point, verdict.iterate
     assert levels is not None
     gain = levels.of_sides @ jnp.minimum((affine.gaps / point.gaps) ** 2, 1)
@@ -112,9 +129,11 @@ def _of_smoothed(
 
 
 class PrimalDual(Phases):
-    # With this much curvature, over μ, the barrier alone moves a variable a fifth of itself a step.
+    # The proximal term adds `proximal_weight * μ / length²` to the Hessian. With a weight of 4, the
+    # barrier alone moves a variable by a fifth of its size per step.
     proximal_weight = 4.0
-    # Beyond a saddle there is much to gain again, so μ rises to this share of the curvature.
+    # After an escape from a saddle the objective may fall a long way, so μ is raised to at least
+    # this fraction of the magnitude of the negative curvature.
     escape_mu = 1e-2
 
     def step(self, state: State) -> tuple[State, Report]:
@@ -166,12 +185,16 @@ class PrimalDual(Phases):
         )
 
     def is_barrier_weak(self, verdict: Verdict, point: Point, unit: Scalar) -> Flag:
-        """At a symmetric point a barrier that is still strong could hide negative curvature."""
+        """Whether complementarity is small enough for the inertia test to be trusted.
+
+        At a symmetric stationary point, a strong barrier's curvature can mask negative curvature.
+        """
         weak = self.problem.tol**_WEAK_BARRIER * unit + ROUNDINGS * eps(unit) * verdict.row_terms
         of_sides, of_cones = point.products(self.levels(False))
         return largest(of_sides) + of_cones / self.sides.count <= weak
 
     def centre(self, system: NewtonSystem, h: Vector, state: State, base: Baseline) -> Centring:
+        """Choose μ by Mehrotra's rule with safeguards, and the rows' relaxation at that μ."""
         point, phase, unit = system.point, state.phase, base.unit
         stretched = system.compliance * point.y
         lasting = jnp.where(phase.restoring, stretched, self._least_compliance(state) * point.y)
@@ -198,26 +221,36 @@ class PrimalDual(Phases):
 
     def _present_mu(self, state: State) -> Scalar:
         mean = self.sides.mean(*state.point.products(self.levels(state.phase.restoring)))
-        if self.barriers:  # The products may pass through their levels far from the answer.
+        # Under smoothing, the products can cross their target levels far from the solution, so a
+        # small mean does not imply convergence.
+        if self.barriers:
             mean = jnp.maximum(mean, state.mu)
         return jnp.where(self.sides.any, mean, state.mu)
 
     def _least_compliance(self, state: State) -> Vector:
-        """Inequalities keep this as μ vanishes, so even a cusp has multipliers within `tol`."""
+        """The part of the inequalities' elasticity `R` that remains as μ tends to zero.
+
+        It allows a violation well within `tol`, so that finite multipliers exist even at a cusp,
+        where constraint qualifications fail.
+        """
         (weights, unit), problem = state.scales, self.problem
         room = _LASTING_VIOLATION * problem.tol / jnp.maximum(weights, 1)
         exact = problem.in_domain | (problem.row_lower == problem.row_upper)
         return jnp.where(exact, 0, room / (_BOUNDED_MULTIPLIER * unit * weights))
 
     def _rescaled(self, state: State, model: NewtonModel, h: Vector) -> tuple[State, Baseline]:
-        """With the scales of this point, and the function that is being minimized."""
+        """Update the row weights and the objective's scale, and build the line search's baseline.
+
+        In restoration, the baseline's objective is half the squared weighted residual.
+        """
         base, phase, (old, last_unit) = Baseline.of(model), state.phase, state.scales
         wanted, unit = row_weights(model, base.lengths), self.unit_of(base, state)
-        # A row like x · y = 0 loses its gradient as it comes to hold, and must not gain weight.
+        # The gradient of a row like x · y = 0 vanishes as the row becomes satisfied, so its weight
+        # would blow up. A weight of one or more therefore grows only while its row is violated.
         follows = (wanted < old) | (old < 1) | (old * jnp.abs(h) > self.problem.tol)
         if not self.problem.structure.has_linear_rows:
-            # A weight is 1 / |J| lengths. If a violated row's could fall, a step that only made `x`
-            # larger would lower the weighted violation.
+            # A weight is 1 / (|J| lengths). A badly violated row's weight must not fall, or a step
+            # that only made `x` larger would lower the weighted violation.
             follows &= (wanted > old) | (old * self.problem.violations(model.rows) < FREE_VIOLATION)
         weights = self.problem.cones.levelled(jnp.where(follows & ~phase.restoring, wanted, old))
         unit = jnp.where((unit > 0) & ~phase.restoring, unit, last_unit)
@@ -225,7 +258,7 @@ class PrimalDual(Phases):
         restoring = base._replace(
             value=squares / 2, unit=squares, measured_noise=eps(h) * ROUNDINGS * jnp.sqrt(squares)
         )
-        if self.barriers:  # The rounding of their terms may be far above the objective's.
+        if self.barriers:  # The smoothing barriers' rounding error may far exceed the objective's.
             noise = ROUNDINGS * eps(h) * self.sides.count * self.barriers.mu
             base = base._replace(measured_noise=base.measured_noise + noise)
         base = choose(phase.restoring, restoring, base._replace(unit=unit))
@@ -234,7 +267,7 @@ class PrimalDual(Phases):
     def _newton_system(
         self, model: NewtonModel, state: State, verdict: Verdict, base: Baseline, h: Vector
     ) -> tuple[NewtonSystem, Flag]:
-        """The system, and whether its terms are finite."""
+        """The factored Newton system, and whether all its terms are finite."""
         problem, restoring = self.problem, state.phase.restoring
         hessian = model.curvature(verdict.error, ~restoring)
         hessian = masked(hessian, problem.varying, problem.varying)
@@ -276,15 +309,17 @@ class PrimalDual(Phases):
                 problem.cones.levelled(schur_diagonal), eps(mu) / weights**2 / unit
             ),
             stabilization=stabilization if problem.equalities > problem.size else 0.0,
-            # Far from an equilibrium, only steps that keep the orientation leave a trap.
+            # Far from an equilibrium, keep the sign of the determinant, so that the steps can leave
+            # a local minimum of the residual.
             is_oriented=verdict.error > NEARLY_STATIONARY,
         )
 
     def _barrier_push(self, model: NewtonModel, point: Point, lengths: Vector) -> Any:
-        """The log barrier's slope along each variable's length, over μ, and at most one.
+        """The magnitude of the log barrier's gradient times `lengths / μ`, capped at one.
 
-        A proximal term in this proportion keeps the barrier from pushing a variable that nothing
-        else holds to infinity. It leaves alone one that is far from its bounds, or has none.
+        The proximal term is scaled by this factor. It then stops the barrier from pushing an
+        otherwise unconstrained variable to infinity, but does not slow a variable that is far from
+        its bounds or has none.
         """
         problem = self.problem
         if problem.cones:
@@ -298,7 +333,7 @@ class PrimalDual(Phases):
         return jnp.minimum(push * lengths, 1)
 
     def _promise(self, model: NewtonModel, state: State, affine: Point, h: Vector) -> Scalar:
-        """What restoration has left to gain, even by the step toward μ = 0."""
+        """The decrease still open to restoration: the affine step's, plus the duality gap."""
         change = residual(model.push(affine.x), affine.slack, jnp.zeros_like(h))
         slope = (state.scales.weights**2 * h) @ change
         return jnp.abs(slope) + jnp.sum(state.point.z * state.point.gaps) + state.point.conic_gap()
@@ -321,18 +356,19 @@ class PrimalDual(Phases):
     def with_active_set(
         self, verdict: Verdict, point: Point, affine: Point
     ) -> tuple[Verdict, Flag]:
-        """Tapia's indicator: a side is active if the step to μ = 0 keeps most of its multiplier.
+        """Set the verdict's active set by Tapia's indicator, and say if any side is undecided.
 
-        Unlike a comparison of the gap with its multiplier, that is right at any μ. The flag is
-        set if it has not decided yet.
+        A side is active if the affine-scaling step keeps more than half of its multiplier. Unlike a
+        comparison of the gap with its multiplier, this test is valid at any μ.
         """
         problem, sides, found, model = self.problem, self.sides, verdict.iterate, verdict.model
-        # Where multipliers are not unique the step may trade one for another, so a plain case wins.
+        # If the multipliers are not unique, the step may shift weight from one to another. So a
+        # side with a tiny gap and a sizeable multiplier is active whatever the indicator says.
         sizes = sides.gather(verdict.sizes, verdict.row_scales[problem.equalities :])
         is_plain = point.gaps <= problem.tol * sizes
         is_plain &= point.z * sizes >= jnp.sqrt(problem.tol) * verdict.unit
         pressed = sides.present & (is_plain | (affine.z > -0.5 * point.z))
-        if levels := self.levels(False):  # A barrier holds those sides off.
+        if levels := self.levels(False):  # A side with a smoothing barrier is never active.
             is_plain, pressed = is_plain | (levels.of_sides > 0), pressed & (levels.of_sides == 0)
         on_variables, on_slacks = sides.scatter(pressed.astype(problem.dtype))
         reduced = model.gradient - model.pull(found.y)
@@ -348,12 +384,16 @@ class PrimalDual(Phases):
         return verdict._replace(iterate=found), undecided
 
     def _escape(self, system: NewtonSystem, base: Baseline, suspect: Flag) -> tuple[Point, Scalar]:
-        """A direction of negative curvature, pointing the way that has more room, and how much."""
+        """A direction of negative curvature, and the curvature along it (zero if none is found).
+
+        Of the two signs, the one that allows the longer step to the boundary is chosen.
+        """
         point = system.point
 
         def look() -> tuple[Point, Scalar]:
             dx, curvature = negative_curvature(system.saddle, base.lengths, suspect)
-            # Rows with a large weight are active: their slacks stay, as the curvature assumes.
+            # The slack of an active row, whose barrier weight is large, must not move: the
+            # curvature was computed on that assumption. Other slacks follow their rows.
             relief = system.slack_compliance / (
                 system.slack_compliance + system.dual_regularization
             )

@@ -19,7 +19,7 @@ from jaxcon.solvers.interior_point.phases import State
 from jaxcon.solvers.interior_point.primal_dual import Centring, PrimalDual
 from jaxcon.solvers.shared.method import LONGEST_STEP, Start
 
-# The least gap of Mehrotra's start, over the variables' sizes.
+# The least gap at Mehrotra's starting point, relative to the variables' sizes.
 _LEAST_MARGIN = 0.1
 
 
@@ -27,7 +27,8 @@ class PredictorCorrector(PrimalDual):
     def init(self, start: Start) -> State:
         problem, state = self.problem, super().init(start)
         if problem.in_domain.any():
-            return state  # Those rows must hold at every iterate.
+            # The domain's rows must hold at every iterate, so Mehrotra's start is not usable.
+            return state
         hessian = masked(problem.constants.hessian, problem.varying, problem.varying)
         if problem.source.is_equilibrium:
             hessian = jax.tree.map(jnp.add, hessian, hessian.T)
@@ -39,7 +40,7 @@ class PredictorCorrector(PrimalDual):
         (weights, unit), phase = state.scales, state.phase._replace(convex=convex)
         point = state.point._replace(z=0 * state.point.z, conic=0 * state.point.conic)
         point = self._inside(point, self._scales(weights, lengths), unit)
-        # The first step is to Mehrotra's own start, and is marked by a count of -1.
+        # `short_steps = -1` tells `next_point` to move to Mehrotra's starting point first.
         phase = phase._replace(short_steps=jnp.int32(-1))
         return choose(convex, state._replace(point=point, mu=unit, phase=phase), state)
 
@@ -47,7 +48,7 @@ class PredictorCorrector(PrimalDual):
         return lengths, 1 / weights[self.problem.equalities :]
 
     def _inside(self, point: Point, insets: tuple[Vector, Vector], mu: Scalar) -> Point:
-        """With gaps of at least `insets`, and each product with its multiplier at least `mu`."""
+        """Move `point` inward until its gaps reach `insets` and each `gap * z` reaches `mu`."""
         problem, sides = self.problem, self.sides
 
         def moved(values: Vector, lower: Vector, upper: Vector, inset: Vector) -> Vector:
@@ -60,7 +61,7 @@ class PredictorCorrector(PrimalDual):
         cones, slack = sides.cones, inside_cones(sides.cones, slack, insets[1])
         gaps, pushing = sides.first_gaps(x, slack), cones.apply("projected", point.conic)
         in_cones = cones.tail(slack) @ (2 * pushing - point.conic)
-        # A bound that stands for infinity must not set μ.
+        # Cap the gaps, so that a huge bound that stands for infinity does not inflate μ.
         near = jnp.minimum(gaps, LONGEST_STEP * sides.gather(*insets))
         mu = jnp.maximum(mu, sides.mean(near * jnp.abs(point.z), in_cones))
         z = jnp.where(sides.present, jnp.maximum(point.z, mu / gaps), 0)

@@ -15,12 +15,15 @@ _VARIABLES, _SLACKS = range(2)
 class _Side(NamedTuple):
     owner: int
     sign: int
-    span: slice  # of the owner, outside which it has no such bounds
+    span: slice  # the part of the variables or slacks that contains all bounds of this kind
     bound: Vector
 
 
 class Sides:
-    """A side that is infinite, or whose entry is fixed, is not `present`: its gap stays one."""
+    """The one-sided bounds, or sides. A side's gap is the distance to its bound.
+
+    A side is not `present` if its bound is infinite or its entry is fixed. Its gap is then one.
+    """
 
     def __init__(self, problem: Program) -> None:
         first = problem.equalities
@@ -44,13 +47,13 @@ class Sides:
         self.count = jnp.maximum(jnp.sum(self.present, dtype=self.dtype) + self.cones.degree, 1)
 
     def gather(self, of_variables: Array, of_slacks: Array) -> Array:
-        """For each side, its owner's entry."""
+        """For each side, the entry of the variable or slack that it bounds."""
         return join(
             [(of_variables, of_slacks)[s.owner][s.span] for s in self._sides], of_variables.dtype
         )
 
     def signed(self, of_variables: Vector, of_slacks: Vector) -> Vector:
-        """The same, negated for an upper side: how each gap moves with its owner."""
+        """Like `gather`, but negated for upper bounds. Maps a step to the change in the gaps."""
         parts = [s.sign * (of_variables, of_slacks)[s.owner][s.span] for s in self._sides]
         return jnp.where(self.present, join(parts, self.dtype), 0)
 
@@ -69,7 +72,7 @@ class Sides:
         return totals[0], totals[1]
 
     def row_multipliers(self, y: Vector, z: Vector, conic: Vector) -> Vector:
-        """`y`, with each inequality's entry taken from its sides' `z`, or its cone's dual."""
+        """`y`, with each inequality's entry set from its sides' multipliers or its cone's dual."""
         equalities, others = split(y, [(y.size - self._sizes[1],), (self._sizes[1],)])
         others = jnp.where(self.slack_fixed, others, self.scatter(z)[1])
         return join([equalities, self.cones.with_tail(others, conic)], self.dtype)
@@ -78,15 +81,15 @@ class Sides:
         return self.signed(x, slack) - self._signed_bounds
 
     def gaps(self, x: Vector, slack: Vector, tracked: Vector) -> Vector:
-        """The distances to the bounds. Those too small to subtract out are taken from `tracked`."""
+        """The distances to the bounds, taken from `tracked` where subtraction would lose them."""
         measured = self.distances(x, slack)
         reliable = measured > ROUNDINGS * eps(x) * jnp.abs(self._signed_bounds)
-        # A bound that is farther still would make its multiplier underflow.
+        # Cap the distance to a huge bound, or its multiplier `μ / gap` would underflow.
         measured = jnp.minimum(measured, tiny(x) ** -0.5)
         return jnp.where(self.present, jnp.where(reliable, measured, tracked), 1)
 
     def first_gaps(self, x: Vector, slack: Vector) -> Vector:
-        """With none tracked yet, one that is too small counts as the least that is reliable."""
+        """The initial gaps. A gap below rounding error is raised to the least measurable one."""
         return self.gaps(
             x, slack, ROUNDINGS * eps(x) * jnp.abs(self.gather(x, slack)) + tiny(x) ** 0.5
         )
@@ -95,7 +98,7 @@ class Sides:
         return jnp.minimum(slack - self.slack_lower, self.slack_upper - slack)
 
     def has_more_room(self, rows: Vector, slack: Vector) -> Array:
-        """By more than a gap that is lost in rounding could explain."""
+        """Whether each row is further inside its bounds than its slack, by more than rounding."""
         return self.slack_room(rows) > self.slack_room(slack) + sqrt_eps(rows) * jnp.abs(rows)
 
     def mean(self, values: Vector, in_cones: Any = 0) -> Array:

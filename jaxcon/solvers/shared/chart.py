@@ -1,4 +1,4 @@
-"""Coordinates in which the domain needs no more than bounds."""
+"""Changes of variables `x = to_x(u)` that reduce the domain to bounds on `u`, or to nothing."""
 
 from typing import Any
 
@@ -16,7 +16,7 @@ from jaxcon.standard_form.program import Program
 
 
 def _power_of_two(values: Array) -> Array:
-    """The next below, by which a bound can be divided and multiplied exactly."""
+    """Round down to a power of two, so that scaling a bound by the result is exact."""
     bits = np.dtype(f"i{values.dtype.itemsize}")
     exponent = lax.bitcast_convert_type(values, bits) & np.array(np.inf, values.dtype).view(bits)
     return lax.bitcast_convert_type(exponent, values.dtype)
@@ -30,9 +30,11 @@ def _in_own_units(region: Box, sizes: Array) -> BoxChart:
 
 
 class Chart:
-    """Each set's own map, which is unconstrained, or with `boxed` one that may have bounds.
+    """Maps coordinates `u` onto the domain, using each set's own parametrization.
 
-    With `scaled`, the maps onto half-lines bend at each variable's size and not at one.
+    By default `u` is unconstrained. With `boxed`, a set may choose a map that keeps bounds on `u`.
+    With `scaled`, a map onto a half-line works in units of the variable's size, so that it becomes
+    nonlinear at that distance from the bound instead of at distance one.
     """
 
     def __init__(self, problem: Program, boxed: bool, scaled: bool = False) -> None:
@@ -80,7 +82,11 @@ class Chart:
         return jnp.clip(u, self.lower, self.upper)
 
     def lengths(self, u: Vector) -> Vector:
-        """A map's own coordinates are of size one."""
+        """The scale of each coordinate of `u`.
+
+        A coordinate that is the variable itself has the problem's length. Any other has
+        `max(|u|, 1)`, capped by the width of its bounds.
+        """
         width = self.upper - self.lower
         mapped = jnp.minimum(jnp.maximum(jnp.abs(u), 1), jnp.where(width > 0, width, 1))
         direct = self.problem.layout.leaves(self.problem.lengths(self.to_x(u)))

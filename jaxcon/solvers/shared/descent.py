@@ -15,21 +15,23 @@ from jaxcon.standard_form.program import Program
 from jaxcon.standard_form.scaling import objective_unit
 from jaxcon.verdict.kkt import Verdict
 
-# The share of its predicted fall that a step must achieve.
+# The fraction of the predicted decrease that a step must achieve (the Armijo constant).
 ARMIJO = 1e-4
-# In a batch every lane waits for the longest search, so a long one is continued next time round.
+# Line-search trials per solver step. In a batch, every problem waits for the longest search, so a
+# search that needs more trials is continued in the next step.
 TRIALS_AT_A_TIME = 4
-# A search that is not continued ends after this many, each of which at least halves the step.
+# The trial limit for a search that runs within one step. Each trial at least halves the length.
 _MOST_TRIALS = 30
-# An escape from a saddle must go this share of the variables' lengths.
+# The shortest step that counts as an escape from a saddle, relative to the variables' lengths.
 SHORTEST_ESCAPE = 1e-3
 # Negative curvature is looked for once the KKT error is this small.
 NEARLY_STATIONARY = 1e-4
-# A variable with no curvature of its own is given this share of the objective's.
+# The floor of `newton_metric`, as a fraction of the objective's scale over the squared length. It
+# keeps the metric positive for a variable with no curvature or slope.
 _METRIC_FLOOR = 1e-4
-# A bound holds only a variable that is within this share of its length.
+# A bound can be binding only if the variable is within this fraction of its length from the bound.
 _BINDING_GAP = 1e-3
-# The share of its way to a bound that a step toward a root leaves.
+# A root-finding step that would cross a bound stops with this fraction of the gap remaining.
 _GAP_LEFT = 1e-2
 
 
@@ -40,7 +42,7 @@ class Baseline(NamedTuple):
     value: Scalar
     gradient: Vector
     lengths: Vector
-    unit: Scalar  # how much the objective changes over those
+    unit: Scalar  # the objective's scale: about how much it changes over `lengths`
     measured_noise: Scalar
 
     @staticmethod
@@ -54,10 +56,11 @@ class Baseline(NamedTuple):
         return Baseline(model.x, model.fun, gradient, lengths, unit, noise)
 
     def noise(self, predicted: Scalar) -> Scalar:
-        """The rise in the objective that may be noise alone, for a step of the `predicted` fall.
+        """The increase in the objective to tolerate as noise, given a step's `predicted` decrease.
 
-        Without this allowance Newton's last steps, which gain less than rounding, would be refused.
-        Only they get the part that depends on the objective's scale.
+        Without this allowance, the last Newton steps would be rejected, as they gain less than the
+        rounding error. Every step is allowed the rounding error of the value. The larger allowance
+        `hidden` goes only to steps whose predicted decrease is itself below `hidden`.
         """
         rounding = ROUNDINGS * eps(self.value)
         terms = ROUNDINGS**2 * jnp.abs(self.value) + jnp.abs(self.gradient) @ jnp.abs(self.x)
@@ -65,48 +68,56 @@ class Baseline(NamedTuple):
         return rounding * jnp.abs(self.value) + jnp.where(jnp.abs(predicted) <= hidden, hidden, 0)
 
     def escapes(self, change: Scalar, curvature: Scalar, length: Scalar) -> Flag:
-        """Whether a step along negative curvature has realized enough of it."""
+        """The sufficient-decrease test for a step along a direction of negative curvature."""
         rounding = ROUNDINGS * eps(self.value) * jnp.abs(self.value)
         return change < ARMIJO * curvature * length**2 - rounding
 
 
 class Search(NamedTuple):
     x: Vector
-    length: Scalar  # the one accepted, or else the next to try
+    length: Scalar  # the accepted step length, or else the next one to try
     accepted: Flag
     trials: Array
 
 
 def newton_metric(hessian: AnyMatrix, gradient: Vector, lengths: Vector, unit: Scalar) -> Vector:
-    """A diagonal of the size of the Hessian's rows, so that shifts are free of units."""
+    """A positive diagonal scaling whose entries are about as large as the Hessian's rows.
+
+    The inertia correction adds `shift * metric` to the Hessian, so `shift` is dimensionless.
+    """
     own = abs(hessian) @ lengths + jnp.abs(gradient)
     return (own + _METRIC_FLOOR * unit / lengths) / lengths + tiny(unit)
 
 
 def resumed_shift(verdict: Verdict, last_shift: Scalar) -> Scalar:
-    """A step that is to certify an answer must not be shortened by more shift than it needs."""
+    """The Hessian shift from which the inertia correction resumes its search.
+
+    Once the KKT residuals pass, the search restarts from `√eps`. The stopping test reads the Newton
+    step, and a needlessly large shift would make that step misleadingly short.
+    """
     return jnp.where(verdict.passed, sqrt_eps(last_shift), last_shift)
 
 
 def factor_free(
     model: NewtonModel, hessian: AnyMatrix, free: Mask, metric: Vector, last_shift: Any
 ) -> Saddle:
-    """The Hessian on the `free` variables, with the metric for the others."""
+    """Factor the Hessian on the `free` variables, with `metric` as the diagonal of the others."""
     hessian, plan = masked(hessian, free, free), model.problem.structure.elimination
     system = System.unconstrained(hessian, jnp.where(free, 0, metric), metric, model.jacobian, plan)
     return factor_saddle(system, 4 * eps(metric), last_shift)
 
 
 def capped(direction: Vector, lengths: Vector, longest: Any = LONGEST_STEP) -> Vector:
-    """`direction` no longer than `longest` times `lengths`, or zero if it is not finite."""
+    """Scale `direction` down to at most `longest * lengths`. Returns zero if it is not finite."""
     size = largest(direction / lengths)
     return jnp.where(jnp.isfinite(size), direction / jnp.maximum(1, size / longest), 0)
 
 
 def short_of_bounds(problem: Program, x: Vector, ahead: Vector) -> Vector:
-    """`ahead`, but an entry that overshoots its bound stops just short of it.
+    """The trial point `ahead`, with each entry that crosses a bound stopped just inside it.
 
-    A logarithm has no value on its bound, and a product of amounts no slope.
+    Landing exactly on a bound is harmful: a logarithm is undefined there, and a product of
+    variables that are zero has no gradient.
     """
     if not (problem.has_lower or problem.has_upper):
         return ahead
@@ -115,7 +126,7 @@ def short_of_bounds(problem: Program, x: Vector, ahead: Vector) -> Vector:
 
 
 def shortened(slope: Scalar, change: Scalar) -> Scalar:
-    """The share of a refused step at which its parabola is least, kept within reason."""
+    """The factor by which to shorten a rejected step: quadratic interpolation, in [0.1, 0.5]."""
     ratio = slope / (2 * (slope - change))
     return jnp.where(ratio > 0.1, jnp.minimum(ratio, 0.5), jnp.where(slope < 0, 0.1, 0.5))
 
@@ -128,9 +139,10 @@ def backtrack(
     curvature: Any = 0.0,
     trials: Any = _MOST_TRIALS,
 ) -> Search:
-    """Shorten `length` until `arc(length)` lowers the objective enough. NaN is never enough.
+    """Backtrack from `length` until `arc(length)` gives sufficient decrease. NaN is rejected.
 
-    A negative `curvature` marks an escape from a saddle, which must realize part of it.
+    If `curvature` is negative, the step is an escape from a saddle. The decrease must then be a
+    fraction of `|curvature| * length²`, in place of the Armijo condition.
     """
 
     def attempt(search: Search) -> Search:
@@ -149,20 +161,23 @@ def backtrack(
 
 
 def retreat(x: Vector, last: Vector, lengths: Vector, usable: Flag) -> tuple[Vector, Flag]:
-    """Halfway back to the last finite point, and whether there is nowhere left to go."""
+    """The midpoint of `x` and the last finite point, and whether retreating has failed.
+
+    Retreating has failed if `x` is not `usable` and already equals `last` to within rounding.
+    """
     distance = largest((x - last) / jnp.maximum(lengths, jnp.abs(x)))
     return (x + last) / 2, ~usable & ~(distance > ROUNDINGS * eps(x))
 
 
 def binding(base: Baseline, lower: Vector, upper: Vector, lengths: Vector, metric: Vector) -> Mask:
-    """The variables that the gradient presses against a bound they are on, or nearly on."""
+    """Mark the variables that are fixed, or near a bound that steepest descent would cross."""
     gap = jnp.where(base.gradient > 0, base.x - lower, upper - base.x)
     near = jnp.minimum(_BINDING_GAP * lengths, jnp.abs(base.gradient) / metric)
     return (lower == upper) | ((gap <= near) & (base.gradient != 0))
 
 
 def inward(direction: Vector, x: Vector, lower: Vector, upper: Vector, lengths: Vector) -> Vector:
-    """`direction` or its opposite, whichever the bounds cut less."""
+    """`direction` or its opposite, whichever loses less when clipped to the bounds."""
 
     def kept(move: Vector) -> Scalar:
         return jnp.sum(((jnp.clip(x + move, lower, upper) - x) / lengths) ** 2)
@@ -189,11 +204,14 @@ def follow_curvature(
 def leave_saddle(
     model: NewtonModel, hessian: AnyMatrix, base: Baseline, metric: Vector, suspect: Flag
 ) -> tuple[Vector, Flag]:
-    """`follow_curvature`, within the bounds, if there is any to follow."""
+    """If a saddle is `suspect`, search along negative curvature within the bounds.
+
+    Returns the new point, and whether a lower one was found.
+    """
     problem, x, lengths = model.problem, model.x, base.lengths
 
     def search() -> tuple[Vector, Flag]:
-        # A bound whose multiplier is zero holds nothing.
+        # A variable on a bound whose multiplier is zero stays free, since it may move inward.
         pressed = jnp.abs(base.gradient) > problem.tol * metric * lengths
         held = binding(base, problem.lower, problem.upper, lengths, metric) & pressed
         saddle = factor_free(model, hessian, ~(held | problem.fixed), metric, sqrt_eps(x))

@@ -1,4 +1,4 @@
-"""What the loop asks of a solver."""
+"""The interface between the driver's loop and a solver."""
 
 from abc import ABC, abstractmethod
 from functools import partial
@@ -25,11 +25,11 @@ class Start(NamedTuple):
     x: Vector  # may lie outside the domain
     y: Vector
     z: Vector
-    warm: Flag | None  # whether these come from an earlier answer; None if none was given
-    scale: Vector | None = None  # the sizes that are known, and zero for the others
-    is_near: bool = False  # if warm, it is near the answer, although it has no multipliers
+    warm: Flag | None  # whether x, y and z come from an earlier solution; None if none was given
+    scale: Vector | None = None  # the variables' sizes where known, and zero elsewhere
+    is_near: bool = False  # treat a warm x as close to the solution, though it has no multipliers
     wanted: Any = None  # if this flag is false, the solve ends before its first step
-    resumes: Any = False  # it is warm from a solve that was cut short
+    resumes: Any = False  # whether the warm start continues a solve that was cut short
 
     @staticmethod
     def cold(problem: Program, x: Vector) -> "Start":
@@ -45,11 +45,11 @@ class Report(NamedTuple):
 
     verdict: Verdict
     newton: NewtonStep
-    usable: Flag  # false if its values or derivatives are not finite
-    moved: Flag  # false if it is the previous point again
-    saddle: Flag  # there is negative curvature, or there may be
+    usable: Flag  # false if the function values or derivatives are not finite
+    moved: Flag  # false if the point is the same as in the previous step
+    saddle: Flag  # negative curvature was found, or cannot yet be ruled out
     failure: Array  # a status, or RUNNING
-    mu: Scalar  # the barrier parameter that led to it, if there is one
+    mu: Scalar  # the barrier parameter that led to this point; zero without a barrier
     undecided: Any = False  # it is not yet clear which constraints are active
 
 
@@ -57,13 +57,17 @@ class Method(ABC):
     """A solver at work on one problem."""
 
     default_steps = 300
-    patience = 25  # steps in a row without any change before it has stalled
+    patience = 25  # consecutive steps without progress before the solve counts as stalled
     has_barrier = False
-    has_sharp_steps = True  # on a smooth function, a step gains much of what it promises
-    can_resume = False  # `init` is so cheap that it may be used to go on from another point
-    learns_sizes = True  # its lengths follow the iterates
-    proves_conflicts = False  # its INFEASIBLE is a minimum of the violations, judged as such
-    polishes = True  # it converges so fast that steps beyond the tolerance are worth taking
+    # On a smooth function, a step achieves much of its predicted decrease, so poor steps are
+    # evidence of a kink.
+    has_sharp_steps = True
+    can_resume = False  # whether `init` is cheap enough to restart from another point mid-solve
+    learns_sizes = True  # whether the variables' typical sizes are updated from the iterates
+    # Whether the method reports INFEASIBLE only at a verified minimum of the violation. If so, the
+    # driver accepts that status for linear constraints without a certificate.
+    proves_conflicts = False
+    polishes = True  # whether convergence is fast enough to justify steps beyond the tolerance
 
     def __init__(self, problem: Program) -> None:
         self.problem = problem
@@ -80,11 +84,15 @@ class Method(ABC):
         return jnp.asarray(value, self.problem.dtype)
 
     def model_at(self, problem: Program, x: Vector) -> Model:
-        """The derivatives that sizes are read from."""
+        """The derivatives at `x` from which the problem's scaling is estimated."""
         return second_order(problem, x, None)
 
     def start_and_fallback(self, start: Start) -> tuple[Vector, Vector]:
-        """If a warm start on the boundary is not finite, it is pulled toward the second point."""
+        """The start moved into the domain, and a fallback point further inside.
+
+        A warm start may stay on the boundary. If the functions are not finite there, the solver
+        retreats toward the fallback.
+        """
         x = self.problem.move_inside(start.x, start.if_warm(self.scalar(0), START_MARGIN))
         return x, x if start.warm is None else self.problem.move_inside(x, START_MARGIN)
 
@@ -92,12 +100,13 @@ class Method(ABC):
 class Solver(ABC):
     """A choice of method and its settings. It must be hashable."""
 
-    _factors: ClassVar[bool] = True  # it forms and factors Hessians
-    _takes_everything: ClassVar[bool] = False  # cones, complementary pairs and equilibria too
+    _factors: ClassVar[bool] = True  # whether the solver forms and factors Hessians
+    # Whether the solver also accepts cones, complementary pairs and equilibria.
+    _takes_everything: ClassVar[bool] = False
 
     @abstractmethod
     def _method(self, problem: Program, warm: bool) -> Method:
-        """Raise if the solver cannot take this problem."""
+        """The method for this problem. Raises if the solver does not support the problem."""
 
     def _require_small(self, problem: Program) -> None:
         if problem.dense_size > DENSE_LIMIT and problem.structure.sparsity is None:

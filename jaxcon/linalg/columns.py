@@ -1,7 +1,7 @@
-"""Dense Jacobians by forward mode, one column at a time where a kernel gains by that.
+"""Dense Jacobians by forward mode, one column at a time where that is faster in a native kernel.
 
-All columns at once make every intermediate value a matrix, which leaves the cache. One column of a
-short function can be written out, and its values stay in registers.
+Computing all columns at once makes every intermediate value a matrix, which overflows the cache.
+One column of a short function can be unrolled, so that its values stay in registers.
 """
 
 from collections.abc import Callable
@@ -16,9 +16,10 @@ from jaxcon.staging.code import Code, Traced
 from jaxcon.staging.extents import is_straight, work_of
 from jaxcon.staging.routines import routine
 
-# With fewer variables the whole Jacobian is written out, and with more no column is short.
+# The range of sizes that go column by column. With fewer variables the whole Jacobian is unrolled,
+# and with more even one column is too long to unroll.
 _FEWEST_COLUMNS, _MOST_COLUMNS = 9, 64
-# Operations in one column. Each takes about 0.1 ms to compile.
+# The most operations in a column that is unrolled. Each takes about 0.1 ms to compile.
 _MOST_WRITTEN_OUT = 6_000
 
 
@@ -41,12 +42,15 @@ _seeds = routine(
 
 
 def unit_seeds(x: Vector) -> Matrix:
-    """The identity. A kernel leaves out every product with its zeros, as sparse derivatives do."""
+    """The identity matrix, marked so that a native kernel skips all products with its zeros."""
     return _seeds.bind(lax.full(x.shape, 0, x.dtype))[0]
 
 
 def symmetric(matrix: Matrix) -> Matrix:
-    """If it is written out, from its lower triangle, so that the rest is never computed."""
+    """A symmetric `matrix`, rebuilt from its lower triangle if it is small enough to be unrolled.
+
+    The upper triangle is then dead code, and is never computed.
+    """
     if len(matrix) >= _FEWEST_COLUMNS:
         return matrix
     return jnp.where(jnp.tri(len(matrix), dtype=bool), matrix, matrix.T)

@@ -10,7 +10,7 @@ from jaxcon.arrays import Flag, Matrix, Vector
 from jaxcon.linalg.matrices import diagonal_of, plus_diagonal
 from jaxcon.staging.routines import routine
 
-# Up to this size the plain form is written out, which an accelerator fuses over a batch.
+# Up to this size the plain JAX version is unrolled, so an accelerator can fuse it over a batch.
 _WRITTEN_OUT = 8
 
 
@@ -65,7 +65,7 @@ class DenseFactor(NamedTuple):
 
     @staticmethod
     def of(matrix: Matrix, diagonal: Vector) -> "DenseFactor":
-        """Of `matrix + diag(diagonal)`, from its lower triangle."""
+        """Factor `matrix + diag(diagonal)`, reading only the lower triangle."""
         return DenseFactor(*_factor.bind(matrix, diagonal, by_lapack=len(matrix) > _WRITTEN_OUT))
 
     def is_positive(self) -> Flag:

@@ -18,23 +18,25 @@ class TooMuchFill(Exception):
 
 @dataclass(frozen=True, eq=False)
 class Elimination:
-    """For the matrix `[[H, Jᵀ], [J, 0]]` plus a diagonal. All but `order` is in the new numbering.
+    """The symbolic factorization of `[[H, Jᵀ], [J, 0]]` plus a diagonal.
 
-    A factor's entries are those of `L` below the diagonal, column by column, and then the pivots.
+    A factor is stored as the entries of `L` below the diagonal, column by column, followed by the
+    pivots. Rows and columns are numbered in elimination order, except in `order` itself.
     """
 
     order: np.ndarray  # the unknown that is eliminated at each step
     column_starts: np.ndarray
     rows: np.ndarray
-    hessian_entries: np.ndarray  # those of `H` that fall in the lower triangle
-    places: np.ndarray  # among the factor's entries: of those, of `J`'s, then of the diagonal
+    hessian_entries: np.ndarray  # the indices of the entries of `H` in its lower triangle
+    # The position in the factor of those entries, then of `J`'s, then the diagonal's.
+    places: np.ndarray
 
     @property
     def size(self) -> int:
         return self.order.size
 
     def upper_start(self, entries: int) -> int:
-        """Where `Uᵀ` begins, in a factor with so many entries. If it is symmetric, that is `L`."""
+        """The offset of `Uᵀ` in a factor with this many entries. Zero if symmetric, as `Uᵀ = L`."""
         return 0 if entries == self.rows.size + self.size else self.rows.size + self.size
 
     @cached_property
@@ -67,7 +69,10 @@ def _minimum_degree(graph: "scipy.sparse.csc_array") -> np.ndarray:
 
 
 def _fill(lower: "scipy.sparse.csc_array", most: float) -> list[np.ndarray]:
-    """Each column's rows: its own, and those that its children in the elimination tree hand up."""
+    """The row indices of each column of `L`. Raises `TooMuchFill` beyond `most` entries.
+
+    A column has its own rows and those inherited from its children in the elimination tree.
+    """
     inherited: list[list[np.ndarray]] = [[] for _ in range(lower.shape[0])]
     columns, total = [], 0
     for parts, start, stop in zip(inherited, lower.indptr, lower.indptr[1:], strict=False):
@@ -91,7 +96,10 @@ def _with_rows_late(order: np.ndarray, jacobian: Pattern) -> np.ndarray:
 def plan_elimination(
     hessian: Pattern, jacobian: Pattern, most_entries: float, rows_late: bool = False
 ) -> Elimination:
-    """With `rows_late`, each row is eliminated after all of its variables."""
+    """Choose a minimum-degree order and compute the pattern of the factor.
+
+    With `rows_late`, each constraint row is eliminated after all of its variables.
+    """
     variables, size = hessian.shape[0], sum(jacobian.shape)
     kept = hessian.lower
     first = np.concatenate([hessian.rows[kept], variables + jacobian.rows, np.arange(size)])

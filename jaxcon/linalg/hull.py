@@ -12,7 +12,7 @@ from jaxcon.linalg.saddle import gram_factor
 
 class Hull(NamedTuple):
     corners: Matrix
-    weights: Vector  # of its nearest point; zero for a place that is free
+    weights: Vector  # of the corners in the nearest point; zero for an unused slot
 
     @staticmethod
     def of(corner: Vector, places: int) -> "Hull":
@@ -24,14 +24,14 @@ class Hull(NamedTuple):
         return self.weights @ self.corners
 
     def with_corner(self, corner: Vector) -> "Hull":
-        """It takes the place of the one that counts least."""
+        """Replace the corner of least weight by `corner`, and find the new nearest point."""
         is_new = jnp.arange(self.weights.size) == jnp.argmin(self.weights)
         corners = jnp.where(is_new[:, None], corner, self.corners)
         scaled = corners / (largest(corners) + tiny(corner))
         gram = scaled @ scaled.T + 1
 
         def improve(state: tuple[Vector, Vector, Flag]) -> tuple[Vector, Vector, Flag]:
-            """Go toward the nearest point of the affine hull, and drop a corner that runs out."""
+            """Move toward the affine hull's nearest point. Drop a corner whose weight hits zero."""
             weights, used, _ = state
             ones = used.astype(gram.dtype)
             affine = gram_factor(masked(gram, used, used), 1 - ones).solve(ones)

@@ -8,22 +8,25 @@ from jax import Array, lax
 
 from jaxcon.arrays import Flag, Mask, Scalar, Vector, largest, probe, sqrt_eps, tiny
 
-# It would end in as many steps as unknowns, but for rounding. A large system gets this many.
+# The iteration limit for a large system. In exact arithmetic, n iterations would suffice.
 _MOST_PRODUCTS = 2000
-# A search for negative curvature gets this many.
+# The iteration limit for a search for negative curvature.
 _CURVATURE_STEPS = 200
 
 
 class Truncated(NamedTuple):
     solution: Vector
     residual: Vector
-    direction: Vector  # the last one searched
-    curvature: Scalar  # along it; not positive if that is what ended the iteration
+    direction: Vector  # the last search direction
+    curvature: Scalar  # along `direction`; not positive if negative curvature ended the iteration
     squared_residual: Scalar
     steps: Array
 
     def downhill(self) -> Vector:
-        """The solution, with negative curvature followed as if it were positive, up to size one."""
+        """The solution, plus a step along any direction of negative curvature that was found.
+
+        That step is computed with the curvature's absolute value, and its entries are at most one.
+        """
         further = self.direction * self.squared_residual
         further /= jnp.abs(self.curvature) + tiny(further)
         further /= jnp.maximum(1, largest(further))
@@ -65,7 +68,11 @@ def conjugate_gradient(
 def search_for_curvature(
     apply: Callable[[Vector], Vector], free: Mask, x: Vector, tolerance: Any = None
 ) -> Truncated:
-    """An irregular right-hand side cannot be solved for without meeting any negative curvature."""
+    """Look for negative curvature by conjugate gradients on a pseudo-random right-hand side.
+
+    Such a vector has a component along every eigenvector, so the iteration cannot converge on an
+    indefinite matrix without meeting negative curvature.
+    """
     right = jnp.where(free, probe(x.size, x.dtype), 0)
     return conjugate_gradient(
         apply, right, sqrt_eps(x) if tolerance is None else tolerance, _CURVATURE_STEPS

@@ -18,7 +18,7 @@ class Triangular(NamedTuple):
 
     @staticmethod
     def of(columns: Matrix, b: Vector) -> "Triangular":
-        """By modified Gram-Schmidt on `[A b]`, which is backward stable (Björck, 1967).
+        """Factor by modified Gram-Schmidt on `[A b]`, which is backward stable (Björck, 1967).
 
         `columns` is `Aᵀ`.
         """
@@ -42,7 +42,7 @@ class Triangular(NamedTuple):
         return -self.factor.substitute(self.target, transpose=True)
 
     def damped(self, damping: Scalar) -> "Triangular":
-        """With `damping · |x|²` added."""
+        """The factorization of `|A x + b|² + damping · |x|²`."""
         identity, roots = jnp.eye(self.pivots.size, dtype=damping.dtype), jnp.sqrt(self.pivots)
         columns = jnp.hstack([(self.factor.lower + identity) * roots, jnp.sqrt(damping) * identity])
         return Triangular.of(columns, jnp.concatenate([roots * self.target, jnp.zeros_like(roots)]))

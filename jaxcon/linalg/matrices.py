@@ -15,7 +15,10 @@ from jaxcon.staging.routines import routine
 
 @dataclass(frozen=True, eq=False)
 class Pattern:
-    """Where a matrix may be nonzero, row by row. One that is factored holds its whole diagonal."""
+    """The positions of a matrix's nonzeros, in row order.
+
+    The pattern of a matrix that is to be factored includes the whole diagonal.
+    """
 
     shape: tuple[int, int]
     rows: np.ndarray
@@ -36,16 +39,16 @@ class Pattern:
 
     @cached_property
     def mirror(self) -> np.ndarray:
-        """If it is symmetric, the entry across the diagonal from each."""
+        """For a symmetric pattern, the index of each entry's transpose."""
         return np.lexsort((self.rows, self.columns)).astype(np.int32)
 
     def places_in(self, whole: "Pattern") -> np.ndarray:
-        """Of its entries, among those of a pattern that has them all."""
+        """The index of each of this pattern's entries in `whole`, which must contain them all."""
         keys = [p.rows.astype(np.int64) * p.shape[1] + p.columns for p in (whole, self)]
         return np.searchsorted(*keys).astype(np.int32)
 
     def ends(self, transpose: bool) -> tuple[np.ndarray, np.ndarray]:
-        """For each entry, its place in a product and in the vector that is multiplied."""
+        """For each entry, its index in the result and in the operand of a matrix-vector product."""
         return (self.columns, self.rows) if transpose else (self.rows, self.columns)
 
 
@@ -58,7 +61,10 @@ def take(vector: Array, indices: Any) -> Array:
 
 
 def first_marked(marks: Mask, most: int) -> tuple[Array, Mask]:
-    """At most so many indices, with the first that are marked, and which of them are."""
+    """A fixed-size list of at most `most` indices that includes the first `most` marked ones.
+
+    Also returns a mask of the slots that hold marked indices. The other slots are padding.
+    """
     numbers = jnp.arange(marks.size, dtype=jnp.int32)
     if marks.size <= most:
         return numbers, marks
@@ -100,7 +106,7 @@ class Sparse:
 
     @property
     def T(self) -> "Sparse":
-        """For a symmetric pattern."""
+        """The transpose. The pattern must be symmetric."""
         return replace(self, values=take(self.values, self.pattern.mirror))
 
     def __abs__(self) -> "Sparse":
@@ -132,7 +138,7 @@ def plus_diagonal(matrix: AnyMatrix, diagonal: Vector) -> AnyMatrix:
 
 
 def masked(matrix: AnyMatrix, rows: Mask | None = None, columns: Mask | None = None) -> AnyMatrix:
-    """Zero outside these rows and columns, even where it was NaN."""
+    """`matrix`, with zeros outside the given rows and columns, even in place of NaN."""
     if rows is None and columns is None:
         return matrix
     if isinstance(matrix, Sparse):
@@ -144,12 +150,12 @@ def masked(matrix: AnyMatrix, rows: Mask | None = None, columns: Mask | None = N
 
 
 def only_if(flag: Any, matrix: AnyMatrix) -> AnyMatrix:
-    """Or else zeros."""
+    """`matrix` if `flag` is true, and zeros otherwise."""
     return matrix if flag is True else jax.tree.map(lambda v: jnp.where(flag, v, 0), matrix)
 
 
 def row_maxima(matrix: AnyMatrix, weights: Vector) -> Vector:
-    """Of `|matrix| diag(weights)`."""
+    """The largest entry in each row of `|matrix| diag(weights)`."""
     if isinstance(matrix, Sparse):
         terms = jnp.abs(matrix.values) * take(weights, matrix.pattern.columns)
         return accumulate(terms, matrix.pattern.rows, matrix.pattern.shape[0], lax.scatter_max)

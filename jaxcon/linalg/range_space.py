@@ -1,6 +1,7 @@
 """Saddle-point systems with a positive definite Hessian, for any working set of the rows.
 
-The Hessian is factored once, and the rows are taken into its metric and given unit length.
+This is the range-space method. The Hessian is factored once, as `H = R Rᵀ`. In the coordinates
+`v = Rᵀ x` the Hessian is the identity, and the rows' normals are scaled to unit length.
 """
 
 from collections.abc import Callable
@@ -23,7 +24,7 @@ class InverseRoot(NamedTuple):
 
     @staticmethod
     def of(inverse: Matrix, kept: Mask | None) -> "InverseRoot":
-        """Outside the variables that are `kept`, the inverse is zero."""
+        """Factor `inverse`, which must be zero outside the variables that are `kept`."""
         ones = jnp.ones_like(inverse[0])
         factor = DenseFactor.of(inverse, 0 * ones if kept is None else jnp.where(kept, 0, ones))
         lower = jnp.tril(factor.lower, -1) + jnp.diag(ones)
@@ -35,9 +36,9 @@ class InverseRoot(NamedTuple):
 
 class RangeSpace(NamedTuple):
     hessian: DenseFactor | InverseRoot
-    roots: Vector  # of its inverse pivots
+    roots: Vector  # the square roots of the Hessian's inverse pivots
     normals: Matrix  # a column for each row
-    scales: Vector  # one over each row's length, or zero if it has none
+    scales: Vector  # the reciprocal of each normal's length, or zero for a zero row
 
     @staticmethod
     def of(hessian: DenseFactor | InverseRoot, rows: Matrix) -> "RangeSpace":
@@ -50,15 +51,15 @@ class RangeSpace(NamedTuple):
         return symmetric_product(self.normals, self.normals)
 
     def inward(self, a: Vector) -> Vector:
-        """A slope, in the Hessian's metric."""
+        """`R⁻¹ a`: a gradient, taken into the coordinates where the Hessian is the identity."""
         return self.roots * self.hessian.substitute(a)
 
     def outward(self, v: Vector) -> Vector:
-        """A step, from that metric."""
+        """`R⁻ᵀ v`: a step, taken back to the original coordinates."""
         return self.hessian.substitute(self.roots * v, transpose=True)
 
     def holding(self, working: Mask, gram: Matrix | None) -> "Held":
-        """No more rows may be working than there are variables."""
+        """Factor the Schur complement of the `working` rows, at most one per variable."""
         size, count = self.normals.shape
         numbers, used = first_marked(working, size)
         if gram is None:
@@ -73,12 +74,12 @@ class RangeSpace(NamedTuple):
 
 class Held(NamedTuple):
     space: RangeSpace
-    numbers: Array  # of the working rows, and then of any
+    numbers: Array  # the indices of the working rows, padded with arbitrary ones
     used: Mask
     schur: DenseFactor
 
     def _projected(self, v: Vector, values: Vector | float) -> Pair:
-        """The nearest point at which the working rows have these values, and the multipliers."""
+        """The point nearest to `v` where the working rows equal `values`, and its multipliers."""
         normals = self.space.normals
         short = (values - v @ normals).at[self.numbers].get(mode="clip")
         own = self.schur.solve(jnp.where(self.used, short, 0))
@@ -86,7 +87,7 @@ class Held(NamedTuple):
         return v + normals @ y, y
 
     def along(self, v: Vector) -> Vector:
-        """The part of a step in the Hessian's metric that moves no working row."""
+        """Project `v` onto the null space of the working rows, in the transformed coordinates."""
         return self._projected(v, 0.0)[0]
 
     def solve(self, a: Vector, b: Vector) -> Pair:
@@ -96,7 +97,10 @@ class Held(NamedTuple):
 
 
 class KeptFactors(NamedTuple):
-    """A `Held` in the room of one Hessian. Its rows are left out, and known by their products."""
+    """The factors of a `Held`, packed into one matrix of the Hessian's size.
+
+    The Jacobian is not stored, so `solve` takes functions that multiply by it.
+    """
 
     triangles: Matrix  # the Hessian's factor below the diagonal, and the Schur complement's above
     inverse_pivots: Vector

@@ -1,12 +1,14 @@
 """Saddle-point systems with stages, by Riccati's recursion (Rao, Wright and Rawlings, 1998).
 
-Stage `k` has states `s` and inputs `u`, which together are `v`. A row of the dynamics gives one of
-the next stage's states, its pivot, so that `s⁺ = F v + c`. A variable that a later stage uses is
-copied along as a state too. A backward sweep folds the cost to go, `sᵀ P s / 2 - pᵀ s`, into each
-stage and eliminates the inputs. A forward sweep then applies the gains.
+Stage `k` has states `s` and inputs `u`, which together are `v`. Each row of the dynamics is solved
+for one state of the next stage, called the row's pivot, so that `s⁺ = F v + c`. A variable that a
+later stage uses is carried along as an extra state. A backward sweep adds the cost to go,
+`sᵀ P s / 2 - pᵀ s`, to each stage and eliminates the inputs. A forward sweep then applies the
+gains.
 
-Any other row goes into the Hessian as a quadratic penalty, weighted by one over its compliance.
-The inputs' pivots are all positive exactly when that sum is positive definite along the dynamics.
+Any other row is added to the Hessian as a quadratic penalty with the weight `1 / E`, where `E` is
+its compliance. The inputs' Cholesky pivots are all positive exactly when the penalized Hessian is
+positive definite on the null space of the dynamics.
 """
 
 from dataclasses import dataclass, field
@@ -28,8 +30,10 @@ from jaxcon.staging.writing_out import by_rows, written_out
 class Blocks:
     """A matrix for each stage, without the entries that are zero in all of them."""
 
-    places: np.ndarray  # of each entry among those that are kept, or -1
-    sources: np.ndarray  # of each stage's, in a vector that ends with a zero and a one
+    places: np.ndarray  # for each matrix entry, its index among the stored entries, or -1
+    # For each stage and stored entry, its index in a vector of values that ends with a zero and a
+    # one.
+    sources: np.ndarray
 
     @staticmethod
     def of(sources: np.ndarray, zero: int, is_symmetric: bool = False) -> "Blocks":
@@ -39,7 +43,7 @@ class Blocks:
         return Blocks(places, sources[:, kept].astype(np.int32))
 
     def matrix(self, entries: Vector) -> Matrix:
-        """One stage's. If it is symmetric, its lower triangle."""
+        """One stage's matrix from its stored entries; only the lower triangle if symmetric."""
         if not entries.size:
             return jnp.zeros(self.places.shape, entries.dtype)
         return (self.places >= 0).astype(entries.dtype) * take(entries, np.maximum(self.places, 0))
@@ -47,23 +51,26 @@ class Blocks:
 
 @dataclass(frozen=True, eq=False)
 class Sweep:
-    """Where each entry of a stage comes from. One past the end of a source is a zero."""
+    """Index tables that gather each stage's matrices from the sparse Hessian and Jacobian.
+
+    An index one past the end of its source stands for a zero.
+    """
 
     dynamics: np.ndarray  # the rows that have pivots
-    pivots: np.ndarray  # their variables
-    pivot_entries: np.ndarray  # among the Jacobian's
-    others: np.ndarray  # the rows that have none
+    pivots: np.ndarray  # the variable that each of those rows is solved for
+    pivot_entries: np.ndarray  # the pivots' indices among the Jacobian's entries
+    others: np.ndarray  # the remaining rows, which are penalized
     other_entries: np.ndarray
-    of_others: Pattern  # of those entries, with those rows numbered from zero
-    pairs: np.ndarray  # two of those entries in one row, for each product in a penalty
-    sums: np.ndarray  # where the penalized Hessian's lower triangle has entries, raveled
-    places: np.ndarray  # among those: of the diagonal, then of the products
-    curvatures: Blocks  # of the Hessian, from the sums
-    slopes: Blocks  # of `F`, from the Jacobian
-    defining: np.ndarray  # for each next state, its place in `dynamics`
-    entering: np.ndarray  # the variable in each place of `v`, where that is not a copy
-    homes: np.ndarray  # for each variable, that place, counted over all the stages
-    starts_free: bool  # the first stage has states, which no row gives
+    of_others: Pattern  # the pattern of `other_entries`, with the rows renumbered from zero
+    pairs: np.ndarray  # the pairs of `other_entries` within one row, whose products form `JᵀJ`
+    sums: np.ndarray  # the flat positions of the entries in the penalized Hessian's lower triangle
+    places: np.ndarray  # the index in `sums` of each diagonal entry, and then of each pair
+    curvatures: Blocks  # the stages' Hessians, gathered from `sums`
+    slopes: Blocks  # the stages' `F`, gathered from the Jacobian
+    defining: np.ndarray  # for each next state, the index in `dynamics` of the row that defines it
+    entering: np.ndarray  # the variable in each slot of `v`, unless the slot is a carried copy
+    homes: np.ndarray  # for each variable, its slot in the concatenation of all the stages' `v`
+    starts_free: bool  # whether the first stage has states, which no row then defines
 
     @property
     def shape(self) -> tuple[int, int, int]:
@@ -93,7 +100,7 @@ class RiccatiFactor:
     stages: _Stage
     first: DenseFactor | None
     inverse_pivots: Vector  # of the rows of the dynamics
-    idle: Vector  # for each of those whose pivot is zero, one over that variable's diagonal
+    idle: Vector  # for a row with a zero pivot, one over its variable's diagonal; otherwise zero
     others: Sparse
     penalties: Vector
     sweep: Sweep = field(metadata={"static": True})
@@ -102,12 +109,13 @@ class RiccatiFactor:
     def of(
         sweep: Sweep, hessian: Sparse, jacobian: Vector, diagonal: Vector, compliance: Vector
     ) -> "RiccatiFactor":
-        """The compliance must be positive. A row of the dynamics uses it only if it has no pivot.
+        """Factor by the backward sweep. `compliance` must be positive.
 
-        That happens where its variable is held, and is then coupled to nothing. The variable stands
-        in for the row's residual, so it takes the row's penalty as its curvature.
+        A row of the dynamics uses its compliance only if its pivot entry is zero. That happens when
+        the pivot variable is held fixed, and so is coupled to nothing. The variable's slot is then
+        reused for the row's residual, with the row's penalty as its curvature.
 
-        Only the Hessian's lower triangle is read, and its entries may repeat.
+        Only the Hessian's lower triangle is read, and repeated entries are summed.
         """
         dtype, states = diagonal.dtype, sweep.shape[1]
         pivots, own = take(jacobian, sweep.pivot_entries), take(diagonal, sweep.pivots)

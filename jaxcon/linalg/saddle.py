@@ -12,10 +12,11 @@ the system and tests its inertia.
 Sparse: with a little added to `D` and `E`, the whole matrix has an `L D Lᵀ` in any order
 (Vanderbei, 1995), whose signs give the inertia. Iterative refinement removes what was added.
 
-Stages: a Riccati sweep holds the dynamics exactly, whatever their `E`, and penalizes other rows.
+Stages: a Riccati sweep satisfies the rows of the dynamics exactly, ignoring their `E`, and treats
+the other rows as quadratic penalties.
 
-If `H` is not symmetric there is no inertia. The shift then serves to give the determinant the sign
-that it has when `H` is positive, and the dense form pivots.
+If `H` is not symmetric, inertia is not defined. The shift is then chosen to give the determinant
+the sign that it has for a positive definite `H`, and the dense form uses partial pivoting.
 """
 
 from collections.abc import Callable
@@ -50,19 +51,22 @@ Pair = tuple[Vector, Vector]
 
 # The search for a shift, with the constants of Wächter and Biegler's inertia correction.
 _FIRST_SHIFT, _SHIFT_GROWTH, _SHIFT_DECAY = 1e-4, 8.0, 0.25
-# Powers of the rounding unit: the dense form's ρ, and the least E of the sparse form. To D that
-# adds a few roundings of what eliminating the rows adds, so that no pivot can change its sign.
+# Relative to the Schur complement's diagonal, the dense form's ρ is `eps ** _STIFFNESS` and the
+# sparse form's least E is `eps ** _STATIC_COMPLIANCE`. The sparse form also adds
+# `_STATIC_ROUNDINGS * eps * diag(Jᵀ E⁻¹ J)` to D, so that rounding cannot flip a pivot's sign.
 _STIFFNESS, _STATIC_COMPLIANCE, _STATIC_ROUNDINGS = -0.38, 0.5, 2
-# The least E of a row that a sweep penalizes. A larger weight's rounding hides other curvature.
+# A row that a Riccati sweep penalizes has a relative E of at least `eps ** _SWEPT_COMPLIANCE`. The
+# rounding error of a larger penalty `1 / E` would hide the other curvature.
 _SWEPT_COMPLIANCE = 0.75
-# Refinement ends at this power of the rounding unit, once a round leaves more than this share of
-# the residual, or after so many rounds. Each costs as much as a solve.
+# Iterative refinement stops at a relative residual of `eps ** _REFINED`, when a round leaves more
+# than `_REFINEMENT_GAIN` of the residual, or at the limit on rounds. Each round costs a solve.
 _REFINED, _REFINEMENT_GAIN, _MOST_REFINEMENTS = 0.7, 0.5, 10
-# The shift is within `_SHIFT_GROWTH` of the least eigenvalue, so each gains at least an eighth.
+# The shift is within a factor `_SHIFT_GROWTH` of the most negative eigenvalue, so each inverse
+# iteration amplifies that eigenvector by at least an eighth relative to positive curvature.
 _INVERSE_ITERATIONS = 40
-# Curvature counts as negative beyond this power of the rounding unit, over the metric.
+# Curvature counts as negative below `-eps ** CLEARLY_NEGATIVE`, relative to the metric.
 CLEARLY_NEGATIVE = 0.45
-# The power of the rounding unit that is added to a Schur complement, for rows that are dependent.
+# A Schur complement gets a relative `eps ** _DEPENDENT_ROWS` on its diagonal, for dependent rows.
 _DEPENDENT_ROWS = 0.8
 
 
@@ -73,7 +77,7 @@ class System(NamedTuple):
     jacobian: AnyMatrix
     compliance: Vector  # E
     schur_diagonal: Vector  # about how far each row moves under a unit multiplier
-    tight: int  # the first rows, whose E may be zero
+    tight: int  # the number of leading rows whose E may be zero
     elimination: Elimination | Sweep | None  # None if dense
     is_oriented: Any = None  # whether the determinant's sign is corrected; None if H is symmetric
 
@@ -91,7 +95,7 @@ class Saddle(NamedTuple):
     shift: Scalar  # the multiple of the metric that was added to D to correct the inertia
     solve_roughly: Callable[[Vector, Vector], Pair]
     diagonal: Vector  # D, with that shift
-    weights: Pair  # measure each equation's residual against its own diagonal, in any units
+    weights: Pair  # scale each equation's residual by its diagonal, so that units do not matter
 
     def solve(self, a: Vector, b: Vector, refine: bool = False) -> Pair:
         if refine or isinstance(self.system.elimination, Elimination):
@@ -100,7 +104,11 @@ class Saddle(NamedTuple):
 
 
 def factor_saddle(system: System, least_shift: Any, last_shift: Any = 0.0) -> Saddle:
-    """Factor with about the least shift that works, resuming below one that was needed before."""
+    """Factor the system with about the smallest shift that gives the correct inertia.
+
+    `least_shift` is tried first. The search then resumes a little below `last_shift`, the shift
+    that an earlier step needed, and grows geometrically.
+    """
     dense = _dense if system.is_oriented is None else _pivoted
     sparse = _by_stages if isinstance(system.elimination, Sweep) else _sparse
     prepare = dense if system.elimination is None else sparse
@@ -127,14 +135,17 @@ def factor_saddle(system: System, least_shift: Any, last_shift: Any = 0.0) -> Sa
 
 
 def gram_factor(matrix: Matrix, diagonal: Vector) -> DenseFactor:
-    """Lifting the diagonal by a little more than its rounding error absorbs dependent rows."""
+    """Factor `matrix + diag(diagonal)`, regularized just above rounding to allow dependent rows."""
     lift = eps(matrix) ** _DEPENDENT_ROWS + 2 * len(matrix) * eps(matrix)
     diagonal += lift * (diagonal_of(matrix) + diagonal) + tiny(matrix) ** 0.5
     return DenseFactor.of(matrix, diagonal)
 
 
 def is_semidefinite(hessian: AnyMatrix, lengths: Vector, jacobian: AnyMatrix, plan: Any) -> Flag:
-    """To within rounding. Of `jacobian` only the pattern is used."""
+    """Whether `hessian` is positive semidefinite to within rounding.
+
+    `jacobian` supplies only the sparsity pattern that `plan` was made for.
+    """
     own = (abs(hessian) @ lengths) / lengths
     lift = jnp.where(own > 0, sqrt_eps(own) * own, 1)
     if plan is None:
@@ -280,9 +291,10 @@ def _refined(saddle: Saddle, a: Vector, b: Vector) -> Pair:
 
 
 def negative_curvature(saddle: Saddle, lengths: Vector, wanted: Flag) -> tuple[Vector, Scalar]:
-    """By inverse iteration: a direction of size `lengths`, and the curvature along it.
+    """A direction of negative curvature by inverse iteration, and the curvature along it.
 
-    That is zero unless it is `wanted` and clearly negative.
+    The direction is scaled so that `max |direction / lengths| = 1`. The curvature is returned as
+    zero unless it is `wanted` and clearly negative.
     """
     system = saddle.system
     metric, no_rows = system.metric, jnp.zeros_like(system.compliance)
@@ -293,7 +305,7 @@ def negative_curvature(saddle: Saddle, lengths: Vector, wanted: Flag) -> tuple[V
 
     start = jnp.int32(0), lengths * probe(lengths.size, lengths.dtype)
     direction = lax.while_loop(lambda s: wanted & (s[0] < _INVERSE_ITERATIONS), iterate, start)[1]
-    # From the matrices themselves, since rounding in the factors can feign negative curvature.
+    # Use the original matrices, since rounding in the factors can fake negative curvature.
     curvature = direction @ (system.hessian @ direction) + system.diagonal @ direction**2
     if no_rows.size:
         dual_regularization = system.compliance + sqrt_eps(metric) * system.schur_diagonal

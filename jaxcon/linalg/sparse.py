@@ -30,7 +30,10 @@ def _levels(plan: Elimination) -> np.ndarray:
 
 
 def _in_rounds(levels: np.ndarray, spare: int, *indices: np.ndarray) -> Array:
-    """Rounds of equal length that never mix levels, padded with updates of a `spare` entry."""
+    """Group the updates into rounds of equal length, each within one level of the tree.
+
+    Short rounds are padded with dummy updates of the entry `spare`.
+    """
     counts, order = np.bincount(levels), np.argsort(levels, kind="stable")
     length = -(-levels.size // max(int(np.count_nonzero(counts)), 1)) or 1
     padded = -(-counts // length) * length
@@ -139,9 +142,10 @@ class SparseFactor:
 
 
 class SingularFactor:
-    """Of a matrix that may be singular, in code that can be differentiated.
+    """A differentiable sparse `L D Lᵀ` of a matrix that may be singular.
 
-    An unknown whose pivot is within `zero` is left out, so its solves are a generalized inverse.
+    An unknown whose pivot is at most `zero` in magnitude is dropped, so `solve` applies a
+    generalized inverse.
     """
 
     def __init__(
@@ -158,7 +162,8 @@ class SingularFactor:
             inverses = entries[plan.rows.size :]
             return -jnp.log(jnp.where(inverses == 0, 1, jnp.abs(inverses))).sum(), entries
 
-        # Its slopes are the inverse's diagonal, which thus costs about two factorizations.
+        # The gradient of `log |det|` with respect to the diagonal is the diagonal of the inverse,
+        # so reverse mode gives it for about the cost of two factorizations.
         self.inverse_diagonal, self._entries = jax.grad(log_determinant, has_aux=True)(diagonal)
         self.inverse_pivots = self._entries[plan.rows.size :][self._steps]
 
@@ -166,6 +171,6 @@ class SingularFactor:
         return _plain_solve(self._entries, right[self.plan.order], self.plan)[0][self._steps]
 
     def null_vector(self, weights: Vector) -> Vector:
-        """The one with these entries at the unknowns that were left out."""
+        """The null vector that equals `weights` at the dropped unknowns."""
         own = jnp.where(self.inverse_pivots == 0, weights, 0)[self.plan.order]
         return _substituted(self._entries, own, self.plan, True)[self._steps]

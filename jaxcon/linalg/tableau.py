@@ -1,6 +1,7 @@
-"""A loop that adds one term `weight · row rowᵀ` to a matrix in each trip, and reads one column.
+"""A loop whose iterations each read a column of `Σ weight · row rowᵀ` and add a term to the sum.
 
-A kernel keeps the terms apart, so a trip costs only as much as the terms so far.
+The terms are stored separately, so in a native kernel an iteration's cost is proportional to the
+number of terms so far.
 """
 
 from collections.abc import Callable
@@ -49,10 +50,11 @@ def rank_one_loop(
     length: int,
     matrix: Matrix | None = None,
 ) -> tuple[PyTree, Matrix | None]:
-    """The last state after at most `length` trips, and any symmetric `matrix` less all the terms.
+    """Run at most `length` iterations. Returns the last state, and `matrix` minus all the terms.
 
-    A state's first leaf says whether to go on, and its second which column to read. `step` takes
-    it with that column, and gives the next state, a row that is like `example`, and a weight.
+    The state's first leaf says whether to continue, and its second which column of the sum to read.
+    `step(state, column)` returns the next state, a row shaped like `example`, and the row's weight.
+    `matrix` is optional and must be symmetric.
     """
     traced, (leaves, structure) = Traced.of(step, state, example), jax.tree.flatten(state)
     given = [] if matrix is None else [matrix]

@@ -1,7 +1,8 @@
-"""What an interior-point method and a verdict need to know of a cone.
+"""The operations on a cone that the interior-point method and the KKT check need.
 
-Both cones are their own duals, and their points have eigenvalues, which are all positive inside
-(Faraut and Korányi, 1994). Each method takes a stack of points, and treats them one by one.
+Both the second-order and the semidefinite cone are self-dual. Their points have eigenvalues, which
+are all positive in the interior (Faraut and Korányi, 1994). Each method takes a stack of points and
+treats each point independently.
 """
 
 from abc import ABC, abstractmethod
@@ -16,7 +17,7 @@ from jaxcon.arrays import PyTree
 
 
 def positive_parts(values: Array, mu: Array) -> tuple[Array, Array]:
-    """Two positive numbers with this difference, and with the product `mu`."""
+    """The positive `a` and `b` with `a - b = values` and `a b = mu`, free of cancellation."""
     large = (jnp.abs(values) + jnp.sqrt(values**2 + 4 * mu)) / 2
     return jnp.where(values > 0, large, mu / large), jnp.where(values > 0, mu / large, large)
 
@@ -35,7 +36,7 @@ class Cone(ABC):
 
     @abstractmethod
     def stacked(self, rows: Any) -> Any:
-        """The points that these rows hold."""
+        """Reshape the problem's rows into a stack of points."""
 
     @abstractmethod
     def flat(self, points: Array) -> Array:
@@ -43,7 +44,7 @@ class Cone(ABC):
 
     @abstractmethod
     def least(self, point: Array) -> Array:
-        """Eigenvalue."""
+        """The least eigenvalue of each point."""
 
     @abstractmethod
     def projected(self, point: Array) -> Array:
@@ -51,54 +52,61 @@ class Cone(ABC):
 
     @abstractmethod
     def barrier(self, point: Array) -> Array:
-        """Its gradient is minus the inverse. It is not finite outside the cone."""
+        """The log barrier, whose gradient is `-point⁻¹`. It is not finite outside the cone."""
 
     @abstractmethod
     def factored(self, point: Array) -> PyTree:
-        """A point inside, in the form that the next three take."""
+        """Factor an interior point, for use by `inverse`, `least_ratio` and `scaling`."""
 
     @abstractmethod
     def inverse(self, factors: PyTree) -> Array: ...
 
     @abstractmethod
     def least_ratio(self, factors: PyTree, change: Array) -> Array:
-        """The least `r` at which `change - r point` is singular."""
+        """The least `r` at which `change - r point` is singular.
+
+        If `r` is negative, a step along `change` reaches the boundary at length `-1 / r`.
+        """
 
     @abstractmethod
     def scaling(self, factors: PyTree, slack: Array, dual: Array) -> tuple[PyTree, Array]:
-        """Nesterov and Todd's map from the dual to the slack: a frame, and its diagonal in that."""
+        """The Nesterov-Todd scaling, which maps the dual to the slack.
+
+        Returns an orthonormal basis (the frame) in which the map is diagonal, and that diagonal.
+        """
 
     @abstractmethod
     def split(self, point: Array, mu: Array) -> tuple[Array, Array, PyTree, Array]:
-        """The slack and dual on the central path that differ by `point`, and their `scaling`."""
+        """The central-path slack and dual with `slack - dual = point`, and their `scaling`."""
 
     @abstractmethod
     def rotated(self, frame: PyTree, point: Array, back: bool) -> Array:
-        """Into that orthonormal frame, or `back`."""
+        """Rotate `point` into the orthonormal `frame`, or out of it if `back`."""
 
     @abstractmethod
     def inverse_near_identity(self, change: Array) -> Array:
-        """That of the identity plus `change`, with both in a frame."""
+        """`(identity + change)⁻¹`, with `change` and the result both expressed in a frame."""
 
     @abstractmethod
     def second_order(self, frame: PyTree, slack_change: Array, dual_change: Array) -> Array:
-        """The product of these that Newton's equation leaves out, as a change in the dual."""
+        """Mehrotra's corrector: the product that linearization drops, as a change in the dual."""
 
     @abstractmethod
     def face(self, point: Array) -> PyTree:
-        """The one that holds the projection of this point."""
+        """The face of the cone that contains the projection of `point`."""
 
     @abstractmethod
     def reduced(self, face: PyTree, point: Array) -> Array:
-        """Smooth equations for the points near a face that have its rank, padded with zeros.
+        """Smooth equations, padded with zeros, that hold where a point near `face` has its rank.
 
-        Near an answer, these can stand in for the cone (Bonnans and Shapiro, 2000, section 3.4.4).
+        Near a solution, these can replace the cone constraint (Bonnans and Shapiro, 2000, section
+        3.4.4).
         """
 
     def cancels(self, face: PyTree, change: Array) -> Array:
-        """The equations in which this change of the point leaves only rounding."""
+        """Mark the equations of `reduced` whose response to `change` cancels to rounding error."""
         return jnp.zeros(change.shape, bool)
 
     @abstractmethod
     def on_face(self, face: PyTree, dual: Array) -> tuple[Array, Array]:
-        """The multipliers of those equations, and which entries are equations."""
+        """The multipliers of the `reduced` equations, and a mask that excludes the padding."""

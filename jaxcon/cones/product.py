@@ -1,7 +1,7 @@
-"""All the cones of a problem, which are its last rows.
+"""The product of all the cones of a problem, which occupy its last rows.
 
-Each function reads the end of the vectors that it is given. One number for each cone comes back
-repeated over that cone's rows.
+Each method reads only the trailing entries of its vector arguments. A result that is one number per
+cone is repeated over that cone's rows.
 """
 
 from collections.abc import Callable, Sequence
@@ -24,7 +24,7 @@ def _over_entries(reduction: Callable[..., Array], points: Array) -> Array:
 
 
 def _stacks(cones: Sequence[Cone]) -> list[Cone]:
-    """Neighbouring matrices of one size are one stack, since code is written out for each stack."""
+    """Merge adjacent semidefinite cones of one size, since code is generated for each stack."""
     stacks: list[Cone] = []
     for cone in (cone for cone in cones if cone.count):
         if stacks and isinstance(cone, Definite) and replace(stacks[-1], count=cone.count) == cone:
@@ -59,7 +59,7 @@ class Cones:
         return [cone.stacked(vector[first + start : first + end]) for cone, start, end in places]
 
     def each(self, method: str, *args: Any, **options: Any) -> list[PyTree]:
-        """That method of each `Cone`. An argument is a vector, or a list such as this returns."""
+        """Call `method` on each stack. An argument is a vector, or a list indexed by stack."""
         columns = [arg if isinstance(arg, list) else self.stacked(arg) for arg in args]
         rows = zip(self.cones, *columns, strict=True)
         return [getattr(cone, method)(*row, **options) for cone, *row in rows]
@@ -83,20 +83,23 @@ class Cones:
         return self.flat([_over_entries(jnp.max, points) for points in self.stacked(vector)])
 
     def levelled(self, vector: Vector) -> Vector:
-        """With each cone's rows at their largest, as befits a scale that no rotation may change."""
+        """`vector`, with each cone's entries replaced by their maximum.
+
+        A cone's rows must share one scale, so that scaling commutes with rotation into a frame.
+        """
         return self.with_tail(vector, self.peak(vector)) if self else vector
 
     def barrier(self, vector: Vector) -> Any:
         return sum(values.sum() for values in self.each("barrier", vector))
 
     def rotated(self, frames: list[PyTree], vector: Vector, back: bool = False) -> Vector:
-        """The whole vector, with its end turned."""
+        """The whole vector, with the cones' entries rotated into `frames`, or `back` out."""
         if not self:
             return vector
         return self.with_tail(vector, self.apply("rotated", frames, vector, back=back))
 
     def rotated_rows(self, frames: list[PyTree], matrix: AnyMatrix) -> AnyMatrix:
-        """If it is sparse, the rows of each cone must have the same pattern."""
+        """Rotate the cones' rows of `matrix`. If sparse, a cone's rows must share a pattern."""
         turn = jax.vmap(lambda column: self.rotated(frames, column), 1, 1)
         if not (self and isinstance(matrix, Sparse)):
             return turn(matrix) if self else matrix

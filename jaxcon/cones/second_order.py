@@ -32,14 +32,14 @@ def _mirrored(point: Array) -> Array:
 
 
 def _reflection(v: Array, norm: Array) -> tuple[Array, Array]:
-    """Its normal, and the end of the first axis that it turns `v` to."""
+    """The Householder vector that reflects `v` onto the first axis, and the sign of the image."""
     sign = jnp.where(v[:, :1] < 0, -1, jnp.ones_like(norm))
     normal = _joined(v[:, :1] + sign * jnp.where(norm > 0, norm, 1), v[:, 1:])
     return normal * jnp.sqrt(2 / _dot(normal, normal)), -sign
 
 
 class SecondOrder(Cone):
-    """Its rows are every `t`, and then every `v`."""
+    """A stack of second-order cones. The rows hold every `t` first, and then every `v`."""
 
     @property
     def identity(self) -> np.ndarray:
@@ -117,7 +117,7 @@ class SecondOrder(Cone):
         return scaled(_joined(t, (product[:, 1:] - t * point[:, 1:]) / point[:, :1]), inverse_root)
 
     def face(self, point: Array) -> tuple[Array, Array]:
-        """Whether it is the tip, and whether it is a ray of the boundary."""
+        """Whether the projection is the cone's apex, and whether it is on a ray of the boundary."""
         t, _, norm = _parts(point)
         return t <= -norm, (t > -norm) & (t <= norm)
 

@@ -37,16 +37,16 @@ def _outer(values: Array) -> Array:
 
 
 class _Frame(NamedTuple):
-    """Of the `W` for which `W dual W` is the slack."""
+    """The decomposition of the Nesterov-Todd matrix `W`, for which `W dual W = slack`."""
 
-    axes: Array  # its eigenvectors
+    axes: Array  # the eigenvectors of `W`
     root: Array  # `root rootᵀ` is `W`, and `rootᵀ dual root` is diagonal
     inverse_root: Array
-    values: Array  # on that diagonal
+    values: Array  # the diagonal of `rootᵀ dual root`
 
 
 class Definite(Cone):
-    """Its rows are all the entries, so that a multiplier is a matrix as it stands."""
+    """A stack of semidefinite cones. Every entry is a row, so multipliers reshape to matrices."""
 
     @property
     def identity(self) -> np.ndarray:
@@ -88,7 +88,8 @@ class Definite(Cone):
         root = lower @ (vectors * lax.rsqrt(values)[:, None])
         inverse_root = (vectors * jnp.sqrt(values)[:, None]).mT @ factors[1]
         frame = _Frame(_eigh(root @ root.mT)[0], root, inverse_root, values)
-        # Sums of squares, since rounding could make its small eigenvalues negative.
+        # Compute W's eigenvalues as sums of squares, since `eigh` could round small ones below
+        # zero.
         return frame, _outer(jnp.sum((frame.axes.mT @ root) ** 2, -1))
 
     def split(self, point: Array, mu: Array) -> tuple[Array, Array, Any, Array]:
@@ -110,7 +111,7 @@ class Definite(Cone):
         return symmetrized(frame.inverse_root.mT @ product @ frame.inverse_root)
 
     def face(self, point: Array) -> tuple[Array, Array]:
-        """The eigenvectors, and those whose eigenvalues stay positive."""
+        """The eigenvectors, and a mask of those whose eigenvalues are positive."""
         vectors, values = _eigh(point)
         return vectors, values > 0
 
@@ -118,7 +119,7 @@ class Definite(Cone):
         return _outer(~face[1]) & np.tri(self.side, dtype=bool)
 
     def reduced(self, face: tuple[Array, Array], point: Array) -> Array:
-        """The Schur complement of the part that stays positive."""
+        """The Schur complement of the block on which the face's eigenvalues are positive."""
         turned, kept = self.rotated(face, point, False), face[1]
         lower = _cholesky(jnp.where(_outer(kept), turned, self.identity.astype(point.dtype)))
         coupling = _divided(lower, jnp.where(kept[:, :, None], turned, 0))
@@ -137,7 +138,11 @@ class Hermitian(Definite):
     """Complex matrices, in the form of `as_real_matrices`."""
 
     def face(self, point: Array) -> tuple[Array, Array]:
-        """A solver's dual strays from that form, which would make repeated equations differ."""
+        """The face, after projecting `point` onto the form `[[A, -B], [B, A]]`.
+
+        A solver's dual drifts from that form, and equations that should be duplicates would then
+        differ.
+        """
         k = self.side // 2
         turned = jnp.concatenate([point[:, k:], -point[:, :k]], 1)
         turned = jnp.concatenate([turned[:, :, k:], -turned[:, :, :k]], 2)

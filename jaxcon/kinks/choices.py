@@ -1,7 +1,8 @@
 """The operations that choose between smooth pieces.
 
-Each has a rule to `decide` at a point, and one to `apply` a decision anywhere. That also gives its
-switches: smooth values that are nonnegative wherever the decision is the right one.
+Each has two rules. `decide` finds which piece is active at a point. `apply` evaluates a given piece
+at any point, and also returns the switches: smooth values that are nonnegative wherever that piece
+is the active one.
 """
 
 from collections.abc import Callable, Sequence
@@ -57,7 +58,7 @@ def _truncated(_: JaxprEqn, whole: Array, x: Array) -> Applied:
 
 
 def in_lines(equation: JaxprEqn, x: Array) -> Array:
-    """With the reduced axes as one, last."""
+    """`x`, with the axes that the operation reduces merged into one last axis."""
     axes = equation.params["axes"]
     moved = jnp.moveaxis(x, axes, range(-len(axes), 0))
     return moved.reshape(*moved.shape[: x.ndim - len(axes)], -1)
@@ -90,7 +91,11 @@ def _largest_order(equation: JaxprEqn, x: Array) -> Array:
 
 
 def _largest(equation: JaxprEqn, order: Array, x: Array) -> Applied:
-    """Each of the first `k` is at least the next, and the last of them at least all the others."""
+    """Apply a fixed order for `top_k`.
+
+    The switches say that each of the first `k` entries is at least the next, and that the `k`-th is
+    at least all the rest.
+    """
     axis, count = equation.params.get("axis", -1), equation.params["k"]
     falling = jnp.take_along_axis(x, order, axis, mode="clip")
     results = [jnp.take(part, np.arange(count), axis) for part in (falling, order)]
@@ -122,7 +127,7 @@ CHOICES: dict[str, Choice] = {
     "sort": Choice(_order, _sorted),
     "top_k": Choice(_largest_order, _largest),
 }
-# Their results are constant on each piece.
+# Operations whose results are constant on each piece.
 STEPWISE = {"sign", "floor", "ceil", "round"}
 
 

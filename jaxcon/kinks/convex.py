@@ -1,4 +1,8 @@
-"""Which kinks can be lifted: convex ones of which less is better, and their mirrors."""
+"""Finds the kinks that can be lifted, that is, replaced by an epigraph variable.
+
+A convex kink qualifies if a smaller value is always better for the objective and the constraints. A
+concave kink qualifies if a larger value is.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -23,13 +27,13 @@ from jaxcon.staging.code import bind
 # One for a convex operation, and minus one for a concave one.
 _SENSES = {"abs": 1, "max": 1, "reduce_max": 1, "min": -1, "reduce_min": -1}
 _ORDERINGS = ("sort", "eigh", "svd")
-# Weights that differ by less than this share are the same but for rounding, even in float32.
+# Weights within this relative difference count as equal. It covers rounding even in float32.
 _SAME_WEIGHT = 1e-6
 
 
 @dataclass(frozen=True)
 class Lift:
-    """Computes an operation's last result from `Epigraphs` and the registers so far."""
+    """A lifted kink. `rewrite` computes its last result from `Epigraphs` and the earlier values."""
 
     rewrite: Callable[[Epigraphs, Sequence[Any]], Array]
     is_sure: bool
@@ -136,7 +140,7 @@ class Lifts:
         return inner and all(factor is not None and (factor >= 0).all() for factor in factors)
 
     def _under_squares(self, squares: int, values: Sequence[Any]) -> Array:
-        """The vectors, along a new last axis, whose squared lengths this register holds."""
+        """The vectors, along a new last axis, whose squared norms are the values in `squares`."""
         step = self.flow.maker[squares]
         equation, operands = self.flow.code.equations[step], self.flow.code.operands[step]
         name, shape = equation.primitive.name, jnp.shape(values[squares])
@@ -163,7 +167,11 @@ class Lifts:
         return jax.vmap(lambda *parts: bind(equation, parts)[0], mapped, -1)(*roots)
 
     def _lift_ordering(self, step: int, response: Response, is_sure: bool) -> bool:
-        """Sorted values are differences of sums of the largest, each of which is convex."""
+        """Lift a sort or an `eigh` if possible, and return whether it was lifted.
+
+        The k-th largest value is `S(k) - S(k - 1)`, where the sum `S(k)` of the k largest is
+        convex.
+        """
         equation, (operand,) = self.flow.code.equations[step], self.flow.code.operands[step]
         kind: Any = equation.outvars[-1].aval
         axis, is_sort = equation.params.get("dimension", -1), equation.primitive.name == "sort"
@@ -184,7 +192,11 @@ class Lifts:
     def _ordered(
         self, step: int, used: np.ndarray, epigraphs: Epigraphs, values: Sequence[Any]
     ) -> Array:
-        """Right only in the combinations that the code goes on to take."""
+        """The sorted values, as differences of lifted sums of the largest.
+
+        Sums that are not `used` are left at zero. So single entries may be wrong, but the weighted
+        combinations that the function takes of them are right.
+        """
         equation, x = self.flow.code.equations[step], values[self.flow.code.operands[step][0]]
         axis, length = equation.params.get("dimension", -1), used.shape[1] + 1
         lift: Any
@@ -207,7 +219,10 @@ class Lifts:
         return jnp.moveaxis((sums[:, :-1] - sums[:, 1:]).reshape(shape), -1, axis)
 
     def _lift_singular_values(self, step: int, response: Response, is_sure: bool) -> bool:
-        """They fall along their axis. Only the largest and the sum of all are lifted."""
+        """Lift an `svd` if only the largest singular value and the sum of all are used.
+
+        Unlike sorted values and eigenvalues, singular values are in descending order.
+        """
         equation, (operand,) = self.flow.code.equations[step], self.flow.code.operands[step]
         kinds: list[Any] = [equation.outvars[0].aval, equation.invars[0].aval]
         places = np.arange(kinds[0].size).reshape(-1, kinds[0].shape[-1])
@@ -226,7 +241,7 @@ class Lifts:
     def _singular_values(
         self, step: int, used: np.ndarray, epigraphs: Epigraphs, values: Sequence[Any]
     ) -> Array:
-        """Right only in the combinations that the code goes on to take."""
+        """The singular values, as differences of lifted norms. See `_ordered` for what is valid."""
         x = values[self.flow.code.operands[step][0]]
         matrices, sums = x.reshape(-1, *x.shape[-2:]), jnp.zeros(used.shape, x.real.dtype)
         norms = {used.shape[1] - 1: epigraphs.nuclear_norm, 0: epigraphs.spectral_norm}
@@ -246,9 +261,10 @@ class Lifts:
 
 
 def _sums_used(response: Response, larger: np.ndarray, smaller: np.ndarray) -> np.ndarray:
-    """For pairs of neighbouring places, whether the sum of `larger` and all above it has weight.
+    """Mark the sums of the k largest values that have a nonzero weight in `response`.
 
-    No sum is used if any has a weight of the wrong sign.
+    `larger` and `smaller` index adjacent sorted values. The sum down to `larger` has the weight
+    `w[larger] - w[smaller]`. If any sum's weight has the wrong sign for lifting, none is marked.
     """
     used: Any = np.zeros(larger.size, bool)
     for source, weights in response.items():

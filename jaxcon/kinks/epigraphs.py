@@ -1,4 +1,4 @@
-"""Each convex kink as an extra variable, held above it by smooth rows or by a cone."""
+"""Epigraph forms: each convex kink becomes a variable, bounded below by smooth rows or a cone."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -13,7 +13,7 @@ from jaxcon.cones.semidefinite import as_real_matrices, symmetrized
 
 
 def stacked_by_shape(cones: Sequence[PyTree]) -> list[PyTree]:
-    """One stack for each shape of cone, since a solver's code is written out for every stack."""
+    """Concatenate the cones of each shape, since the solver's code is generated once per stack."""
     groups: dict[tuple[int, ...], list[PyTree]] = {}
     for cone in cones:
         groups.setdefault(jax.tree.leaves(cone)[-1].shape[1:], []).append(cone)
@@ -32,17 +32,22 @@ def _dilated(matrices: Array) -> Array:
 
 
 class Epigraphs:
-    """With no `given` vector of the variables, each takes its kink's own value."""
+    """Collects the extra variables and constraints while a function is evaluated in lifted form.
+
+    The variables are read from `given`. Without it, each takes its tight value, the kink's own.
+    """
 
     def __init__(self, given: Vector | None = None) -> None:
         self._given, self._count = given, 0
         self.tight: list[Array] = []
-        self.spreads: list[Array] = []  # of the values that each is made from
-        self.rows: list[Array] = []  # which are to be nonnegative
+        # For each variable, the mean magnitude of its kink's operands.
+        self.spreads: list[Array] = []
+        self.rows: list[Array] = []  # constrained to be nonnegative
         self.norms: list[tuple[Array, Array]] = []
         self.matrices: list[Array] = []
         self.hermitians: list[Array] = []
-        # For each of those four, multipliers that would hold the variables at their tight values.
+        # For each of the four lists above, multipliers that hold the variables at their tight
+        # values.
         self.row_duals: list[Array] = []
         self.norm_duals: list[tuple[Array, Array]] = []
         self.matrix_duals: list[Array] = []
@@ -58,7 +63,7 @@ class Epigraphs:
         return lax.slice(self._given, (first,), (self._count,)).reshape(tight.shape)
 
     def largest(self, lines: Array, may_be_absent: bool = False) -> Array:
-        """Along the last axis, where an entry of minus infinity is absent."""
+        """Lift the maximum over the last axis. With `may_be_absent`, ignore entries of `-inf`."""
         top = self._variable(lines.max(-1), lines)
         gaps = top[:, None] - lines
         self.rows.append(jnp.where(lines == -np.inf, 1, gaps) if may_be_absent else gaps)
@@ -66,9 +71,11 @@ class Epigraphs:
         return top
 
     def sum_of_largest(self, lines: Array, counts: np.ndarray) -> Array:
-        """The least of `count · level + Σ max(entry - level, 0)` (Ogryczak and Tamir, 2003).
+        """Lift the sum of the `counts` largest entries of each line.
 
-        Either all the counts are one, or all leave out one entry, or none is of those kinds.
+        The sum is the minimum over `level` of `count · level + Σ max(entry - level, 0)` (Ogryczak
+        and Tamir, 2003). Counts of 1 and of `n - 1` have simpler forms, and must not be mixed with
+        other counts in one call.
         """
         if counts[0] == 1:
             return self.largest(lines)
@@ -90,7 +97,7 @@ class Epigraphs:
         return length
 
     def sum_of_largest_eigenvalues(self, matrices: Array, counts: np.ndarray) -> Array:
-        """Of one, or of all but one."""
+        """Lift the largest eigenvalue (counts of 1), or the sum of all but the least (`n - 1`)."""
         if counts[0] > 1:
             return traces(matrices) + self.sum_of_largest_eigenvalues(-matrices, counts**0)
         cones, duals = self.matrices, self.matrix_duals
@@ -111,7 +118,10 @@ class Epigraphs:
         return self.sum_of_largest_eigenvalues(_dilated(matrices), np.ones(len(matrices), int))
 
     def nuclear_norm(self, matrices: Array) -> Array:
-        """The least half trace of a semidefinite `[[A, M], [Mᵀ, B]]` (Fazel, 2002)."""
+        """Lift the nuclear norm of each matrix `M`.
+
+        The norm is the least `trace / 2` of a semidefinite `[[A, M], [Mᵀ, B]]` (Fazel, 2002).
+        """
         if jnp.iscomplexobj(matrices):
             return self.nuclear_norm(as_real_matrices(matrices)) / 2
         dilated = _dilated(matrices)

@@ -1,4 +1,4 @@
-"""A function's code laid flat, with what each value depends on."""
+"""A function's code with its calls inlined, and what each value depends on."""
 
 from collections.abc import Sequence
 from itertools import accumulate
@@ -17,10 +17,12 @@ from jaxcon.staging.constants import evaluated
 
 
 class _Flattener:
-    """It also writes a few idioms in the forms that need the fewest extra variables."""
+    """Inlines calls, and rewrites a few idioms into forms that lift with fewer extra variables."""
 
     def __init__(self) -> None:
-        self._sources: dict[int, tuple[Any, str, Any]] = {}  # kept alive, so that ids stay theirs
+        # Maps a value's id to the value, its operation and its operand. Holding the value keeps its
+        # id from being reused.
+        self._sources: dict[int, tuple[Any, str, Any]] = {}
 
     def _source(self, value: Any, *names: str) -> Any:
         _, name, operand = self._sources.get(id(value), (None, "", None))
@@ -57,7 +59,7 @@ class _Flattener:
 
 
 class Flow:
-    """Values are known by the numbers of their registers."""
+    """The data flow of a flattened function. Values are identified by their register numbers."""
 
     def __init__(self, function: Traced, example: Any) -> None:
         def flat(x: Any) -> list[Any]:
@@ -76,14 +78,14 @@ class Flow:
         self._values = {k: np.asarray(c) for k, c in enumerate(self.constants) if _is_plain(c)}
 
     def downstream(self, registers: set[int]) -> set[int]:
-        """These, and all that is computed from them."""
+        """Add to `registers` every register that is computed from them, and return the set."""
         for operands, results in zip(self.code.operands, self.results, strict=True):
             if not registers.isdisjoint(operands):
                 registers.update(results)
         return registers
 
     def value(self, register: int) -> np.ndarray | None:
-        """If it is known now."""
+        """The register's value if it is a constant known at trace time, or else None."""
         if register in self.moving or register in self.traced:
             return None
         needed, steps = {register} - set(self._values), []
@@ -106,7 +108,7 @@ def _is_plain(constant: Any) -> bool:
 
 
 def at_once(equation: JaxprEqn, values: Any) -> list[Any]:
-    """On constants, even while code is being traced."""
+    """Evaluate `equation` on constants immediately, even while code is being traced."""
     kinds: list[Any] = [atom.aval for atom in equation.invars]
     pairs = zip(values, kinds, strict=True)
     operands = [np.asarray(v, k.dtype) if isinstance(k.dtype, np.dtype) else v for v, k in pairs]

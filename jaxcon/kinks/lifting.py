@@ -23,7 +23,7 @@ from jaxcon.staging.code import Traced, nested_equations
 @dataclass(frozen=True)
 class Lifted:
     problem: Problem  # its first constraints are the user's
-    extras: Traced  # from the user's variables: the others' tight values, and their spreads
+    extras: Traced  # maps the user's variables to the extra variables' tight values and spreads
     is_sure: bool = field(metadata={"static": True})  # no sign is left to check at run time
 
 
@@ -37,14 +37,15 @@ def _responses(problem: Problem, condition: Condition | None) -> list[Response]:
         if problem.is_least_squares or problem.is_equilibrium:
             return [either_way(output.size) for output in problem.objective.outputs]
         return [of_signs(problem.sign > 0, problem.sign < 0)]
-    # A side that turns out infinite holds nothing down, and a barrier would then push without end.
+    # A traced bound may be infinite at run time. Nothing then limits the epigraph variable from
+    # above, and a smoothing barrier would push it to infinity.
     may_vanish = problem.smoothing is not None and is_traced(condition.sides)
     return [of_signs(*harms, may_vanish=may_vanish) for harms in condition.harms()]
 
 
 @library_settings()
 def lift(problem: Problem, only_sure: bool = False) -> Lifted | None:
-    """None if there is nothing to lift."""
+    """The problem with its convex kinks in epigraph form, or None if there is nothing to lift."""
     example, dtype = problem.layout.example, problem.layout.dtype
     functions = problem.functions
     if problem.structure.is_noisy or not any(map(_may_lift, functions)):

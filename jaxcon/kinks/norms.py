@@ -1,7 +1,8 @@
-"""Euclidean norms, whose kink at zero is the tip of a cone and lies between no two pieces.
+"""Euclidean norms, whose kink at zero is a cone's tip and not a boundary between two pieces.
 
-On a region, a square root of a sum of squares `s` is taken as `√(s + radius²)`. The search shrinks
-the radius until it is within the tolerance. Curvature then holds a tip like a constraint.
+On a region, the square root of a sum of squares `s` is smoothed to `√(s + radius²)`. The search
+shrinks the radius until it is within the tolerance. The large curvature then holds a solution at
+the tip, as a constraint would.
 """
 
 from collections.abc import Sequence
@@ -21,7 +22,7 @@ _KEEPING_SQUARES = {"reduce_sum", "add", "reshape", "squeeze", "broadcast_in_dim
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Tip:
-    """A norm's place among the decisions: its value when recorded, and its radius when replayed."""
+    """The decision for a norm: its value when recorded, and its smoothing radius when replayed."""
 
     length: Array
 
@@ -32,7 +33,11 @@ def is_root(equation: JaxprEqn) -> bool:
 
 
 def gives_squares(equation: JaxprEqn, moving: Sequence[bool], squares: Sequence[bool]) -> bool:
-    """Whether the result is a weighted sum of squares, given which operands move and which are."""
+    """Whether the result is a weighted sum of squares.
+
+    `moving` marks the operands that depend on the variables, and `squares` those that are such
+    sums.
+    """
     name, atoms = equation.primitive.name, equation.invars
     if name in ("mul", "dot_general") and atoms[0] is atoms[1]:
         if name == "mul":
@@ -59,7 +64,7 @@ def tips_among(decisions: Any) -> list[Array]:
 
 
 def with_radii(decisions: Any, distant: Any, share: Scalar) -> Any:
-    """Each radius is this share of the norm's value at a distant point."""
+    """`decisions`, with each norm's radius set to `share` times its value in `distant`."""
 
     def radius(here: Any, there: Any) -> Any:
         return Tip(share * jnp.nan_to_num(there.length)) if _is_tip(here) else here
@@ -68,6 +73,6 @@ def with_radii(decisions: Any, distant: Any, share: Scalar) -> Any:
 
 
 def nearest_tip(decisions: Any, distant: Any, dtype: Any) -> Scalar:
-    """The least of the norms, each over its value at the distant point."""
+    """The least ratio of a norm's value in `decisions` to its value in `distant`."""
     here, there = (join(tips_among(some), dtype) for some in (decisions, distant))
     return jnp.min(jnp.where(there > 0, here / there, jnp.inf), initial=jnp.inf)

@@ -23,7 +23,7 @@ from jaxcon.staging.operations import PLAIN_CALLS
 from jaxcon.staging.pairs import is_modulus
 
 # A custom derivative usually marks a function that is smooth but computed in cases, like softplus.
-# One that is made of only these, like relu, has real kinks.
+# But if its body has only these primitives, like relu's, its kinks are real.
 _PIECEWISE_LINEAR = {*CHOICES, "jit", "select_n", "add", "sub", "neg", "broadcast_in_dim"}
 # These choose their algorithm by the size of their argument, which does not change the result.
 _SMOOTH_ROUTINES = {"expm", "expm_frechet"}
@@ -34,7 +34,7 @@ class _Moving:
     """A value that changes continuously with the variables."""
 
     value: Any
-    is_squares: bool = False  # a weighted sum of them
+    is_squares: bool = False  # whether the value is a weighted sum of squares
 
 
 def _value(item: Any) -> Any:
@@ -65,17 +65,18 @@ def opened(equation: JaxprEqn, operands: Sequence[Any]) -> tuple[Any, Sequence[A
 
 
 def _compares(equation: JaxprEqn, values: Sequence[Any]) -> bool:
-    """Whether it tests one of these against a constant."""
+    """Whether `equation` is `value < constant` for one of `values`."""
     operands = equation.invars
     is_test = equation.primitive.name == "lt" and isinstance(operands[1], Literal)
     return is_test and any(operands[0] is value for value in values)
 
 
 def _cannot_kink(code: Code) -> set[int]:
-    """The ids of the operations in which `logsumexp`, `softmax` and their kin only seem to choose.
+    """The ids of operations that look like kinks but are not, as in `logsumexp` and `softmax`.
 
-    One kind feeds nothing but `stop_gradient`, like the maximum that guards against overflow. The
-    other is the sign of a value inside `log(abs(·))`, which changes only where that is infinite.
+    One kind feeds only `stop_gradient`, like the maximum that guards against overflow. The other
+    takes the sign of a value inside `log(abs(·))`, which changes only where the logarithm is
+    infinite.
     """
     read = {
         id(atom): register
@@ -100,9 +101,9 @@ def _cannot_kink(code: Code) -> set[int]:
 
 
 def _identities(code: Code) -> set[int]:
-    """The ids of each `where(x == 0, 0, x)`, by which a sort or a search drops the sign of zero.
+    """The ids of each `where(x == 0, 0, x)`, which sorts and searches use to turn -0 into 0.
 
-    It changes no value, but would hide the slope at zero.
+    The operation changes no value, but its derivative at zero is wrong, so it is skipped.
     """
     makers = {id(equation.outvars[0]): equation for equation in code.equations if equation.outvars}
 
@@ -123,7 +124,7 @@ def _identities(code: Code) -> set[int]:
 
 
 def may_have_kinks(code: Code) -> bool:
-    """A quick look, which does not ask what depends on the variables."""
+    """Whether the code has any operation that could kink, even one independent of the variables."""
     smooth = _cannot_kink(code)
     return any(_may_choose(equation) for equation in code.equations if id(equation) not in smooth)
 
@@ -137,7 +138,7 @@ def _may_choose(equation: JaxprEqn) -> bool:
 
 
 class Pass:
-    """With no `given` decisions it records them."""
+    """One run of traced code, which replays the `given` decisions or else records its own."""
 
     def __init__(self, given: Sequence[Any] | None = None) -> None:
         self._given: Iterator[Any] | None = None if given is None else iter(given)

@@ -21,7 +21,7 @@ _MOST_DENSE_VARIABLES, _MOST_DENSE_ENTRIES = 1_000, 2_000_000
 
 class Region(NamedTuple):
     decisions: list[Any]  # for the objective, and for each constraint that is a function
-    live: Mask  # the switches that bound it; the others are zero throughout
+    live: Mask  # the switches that bound the region; the others are identically zero
 
 
 def _passes(problem: Problem, leaves: list[Array], decisions: Any = None) -> list[Pass]:
@@ -41,7 +41,11 @@ def decisions_at(problem: Problem, x: Vector) -> list[Any]:
 
 
 def region_at(problem: Problem, x: Vector) -> Region:
-    """A switch that is zero at `x`, and level in an irregular direction, is zero all around."""
+    """The region that contains `x`.
+
+    A switch that is zero at `x`, with zero slope in a pseudo-random direction, is taken to be
+    identically zero and is not `live`.
+    """
     decisions = decisions_at(problem, x)
     values, slopes = jax.jvp(
         lambda x: _switches(problem, _passes(problem, problem.layout.leaves(x), decisions)),
@@ -78,9 +82,9 @@ def noting_kinks(problem: Problem) -> Problem:
 
 
 def regional_structure(problem: Problem) -> tuple[Structure, range] | None:
-    """That of any region's problem, and its rows that are switches.
+    """The structure that all the regions' problems share, and the range of their switch rows.
 
-    None if there are no kinks, or too many.
+    Returns None if there are no kinks, or too many.
     """
     if problem.structure.is_noisy or not noting_kinks(problem).structure.may_have_kinks:
         return None
@@ -95,7 +99,8 @@ def regional_structure(problem: Problem) -> tuple[Structure, range] | None:
         regional = with_structure(on_region(problem, region), factors=True)
         is_small = size <= _MOST_DENSE_VARIABLES and size * count <= _MOST_DENSE_ENTRIES
         if is_small or regional.structure.sparsity is not None:
-            # They follow the other constraints' inequalities, and precede the domain's and cones.
+            # The switches come after the other constraints' inequalities, and before the rows of
+            # the domain and the cones.
             program = Program(regional, prepare=False)
             end = program.row_count - program.cones.size
             end -= int(program.in_domain[program.equalities :].sum())

@@ -10,7 +10,7 @@ from jaxcon.reading.problem import Goal, Problem
 from jaxcon.staging.code import Traced, nested_equations
 from jaxcon.staging.operations import READS
 
-# A walk's step is dense, and costs the square of the variables for each wall.
+# The size limits for a cell walk. Its steps are dense, and cost `variables²` for each wall.
 _MOST_VARIABLES, _MOST_WALLS = 32, 400
 
 
@@ -18,7 +18,7 @@ def _reads_table(function: Traced, problem: Problem) -> bool:
     flow = Flow(function, problem.layout.example)
 
     def reads(equation: JaxprEqn, operands: list[int]) -> bool:
-        """In a loop any read counts."""
+        """Whether `equation` reads at a variable index. Inside a loop, any read counts."""
         if equation.primitive.name in READS:
             return not flow.moving.isdisjoint(operands[1:])
         inner = (own.primitive.name for own in nested_equations([equation]))
@@ -28,7 +28,10 @@ def _reads_table(function: Traced, problem: Problem) -> bool:
 
 
 def suits_a_walk(problem: Problem, walls: int = 0) -> bool:
-    """A cone, a barrier or a norm's tip is no wall, so it rules one out."""
+    """Whether a walk from cell to cell applies: a small problem that reads a table.
+
+    Cones, smoothing barriers and norms cannot be expressed as walls, so they rule the walk out.
+    """
     layout, tips = problem.layout, []
     if layout.size > _MOST_VARIABLES or walls > _MOST_WALLS:
         return False

@@ -1,8 +1,8 @@
 """How the objective and the rows respond to each intermediate value, from the outputs back.
 
-A response is a sparse matrix with a column for each entry of the value. Each row is one quantity
-of which less is better. Through linear operations the weights are exact, so they may cancel, and
-through others only their signs are kept.
+A response is a sparse matrix of weights, with a column for each entry of the value. Each row is one
+quantity for which smaller is better, such as the objective. Linear operations propagate the weights
+exactly, so they may cancel. Other operations keep only their signs.
 """
 
 import itertools
@@ -19,17 +19,18 @@ from jaxcon.sparsity.rearranging import MOVES
 from jaxcon.staging.operations import INDEXING, RISING, SATURATING, SIGNED_SUMS
 
 _SIGNS = SIGNED_SUMS | {"convert_element_type": (1,)}
-# A product of more terms than this is followed by its signs alone, since its matrix is too large.
+# For a matrix product with more terms than this, only signs are propagated, since the exact matrix
+# of weights would be too large.
 _MOST_TERMS = 1_000_000
 _INDEXED = {*INDEXING, "select_n"}
 _serials = itertools.count()
 
 
 class Source(NamedTuple):
-    """A set of such quantities."""
+    """Identifies a group of rows of a response. Weights from the same source can be added."""
 
     serial: int
-    is_sure: bool  # or else each row's sign is known only at run time
+    is_sure: bool  # false if each row's sign is known only at run time
     may_vanish: bool = False  # the weights may be zero, as under a function that levels off
 
 
@@ -39,7 +40,7 @@ Response = dict[Source, Any]
 def of_signs(
     positive: Any, negative: Any, is_sure: bool = True, may_vanish: bool = False
 ) -> Response:
-    """Each entry alone."""
+    """A response with a row of its own for each entry: +1 where `positive`, -1 where `negative`."""
     rows = [
         scipy.sparse.diags_array(np.ravel(flags) * sign)
         for flags, sign in ((positive, 1.0), (negative, -1.0))
@@ -67,7 +68,7 @@ def _numbers(shape: tuple[int, ...]) -> np.ndarray:
 
 
 def _grouped(array: np.ndarray, batch: Any, summed: Any) -> np.ndarray:
-    """With three axes: the batch, the others, and the summed ones."""
+    """`array`, reshaped to three axes: the batch axes, the free axes and the summed axes."""
     groups = [batch, [k for k in range(array.ndim) if k not in (*batch, *summed)], summed]
     sizes = [math.prod(array.shape[axis] for axis in group) for group in groups]
     return array.transpose([axis for group in groups for axis in group]).reshape(sizes)
@@ -85,7 +86,7 @@ class _Step:
         self.shape = self.out.size, self.own.size
 
     def moved(self) -> Iterator[Any] | None:
-        """For each result, if the operation only moves entries."""
+        """A selection matrix for each result if the operation only moves entries, or else None."""
         values = [
             (self.own if k == self.place else np.full(kind.shape, -1))
             if is_real(kind)
@@ -143,7 +144,7 @@ class _Step:
         return self.equation.params["dimension_numbers"]
 
     def back(self, response: Response) -> Response | None:
-        """None if the result may move either way."""
+        """Propagate `response` to the operand, or give None if monotonicity is unknown."""
         if self.name in _SIGNS and is_real(self.results[0]):
             return _times(response, self.product(np.array(_SIGNS[self.name][self.place])))
         if self.name == "reduce_sum":

@@ -1,1 +1,1 @@
-"""Whether a point is an answer, and when to stop looking for one."""
+"""Optimality tests, and certificates of infeasibility and unboundedness."""

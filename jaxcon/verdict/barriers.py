@@ -1,4 +1,4 @@
-"""The rows' complementarity in a smoothed problem."""
+"""The perturbed complementarity conditions of the constraint rows in a smoothed problem."""
 
 import jax.numpy as jnp
 
@@ -10,7 +10,10 @@ from jaxcon.standard_form.smoothing import Barriers, OnPath
 def beyond_barriers(
     model: Model, barriers: Barriers, y: Vector, row_scales: Vector, terms: Vector, unit: Scalar
 ) -> tuple[Vector, Scalar]:
-    """What of `y` is no slope of a barrier, and how far the cones are from the central path."""
+    """The part of `y` that the barriers do not explain, and the cones' error off the central path.
+
+    On the central path, a row's multiplier equals the derivative of its barrier, `μ / slack`.
+    """
     problem, mu = model.problem, barriers.mu
     y_left = barriers.rows.unexplained(mu, model.rows, y, problem.tol * row_scales)
     if not (cones := problem.cones):
@@ -20,6 +23,7 @@ def beyond_barriers(
     on_path = OnPath.of(cones, slack, dual, levels, scales**2 / unit).slack
     excess = jnp.abs(cones.total(slack * dual - levels * cones.identity))
     excess -= ROUNDINGS * eps(y) * cones.peak(jnp.abs(slack)) * cones.total(jnp.abs(dual))
-    # As without smoothing, a duality gap of `tol` leaves a distance of its root.
+    # A duality gap of `tol` allows a distance of `√tol` from the exact slack, as it does without
+    # smoothing. So the distance is squared before it is compared with `tol`.
     off_path = jnp.maximum(excess / unit, ((slack - on_path) / scales) ** 2).max()
     return cones.with_tail(y_left, jnp.where(mu > 0, 0, dual)), jnp.where(mu > 0, off_path, 0)

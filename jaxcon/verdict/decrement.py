@@ -1,4 +1,4 @@
-"""Newton's step on the active constraints: what it would gain, and which it would change."""
+"""The Newton step on the active set: its predicted decrease, and the active set it implies."""
 
 import jax.numpy as jnp
 
@@ -9,7 +9,7 @@ from jaxcon.verdict.kkt import Iterate, NewtonStep, Verdict
 
 
 def _left_to_close(model: Model, found: Iterate) -> tuple[Mask, Vector, Vector]:
-    """The free variables, the others' way to their bounds, and each row's excess over its own."""
+    """The free variables, the step onto the active bounds, and each row's value minus its bound."""
     problem, z = model.problem, found.z
     to_bounds = jnp.where(z == 0, 0, jnp.where(z > 0, problem.lower, problem.upper) - found.x)
     excess = model.rows - jnp.where(found.y >= 0, problem.row_lower, problem.row_upper)
@@ -17,20 +17,23 @@ def _left_to_close(model: Model, found: Iterate) -> tuple[Mask, Vector, Vector]:
 
 
 def newton_step(verdict: Verdict) -> NewtonStep:
+    """The Newton step on the active set, and the change in the objective that it predicts."""
     model, (_, _, y, z, active, _) = verdict.model, verdict.iterate
     (free, to_bounds, excess), y = _left_to_close(model, verdict.iterate), jnp.where(active, y, 0)
     reduced = jnp.where(free, model.gradient - model.pull(y), 0)
     system = ActiveSetSystem(model, y, free, active, verdict.sizes, downhill=True)
-    # What is left to the active constraints is within tolerance, so its effect is of first order.
+    # The active constraints already hold within tolerance, so the effect of closing their gaps is
+    # estimated to first order, as `|multiplier · gap|`, and left out of the linear system.
     step = system.solve(-reduced, jnp.zeros_like(y))[0]
     closing = jnp.abs(z) @ jnp.abs(to_bounds) + jnp.abs(jnp.where(y == 0, 0, y * excess)).sum()
     return NewtonStep(step + to_bounds, jnp.abs(reduced @ step) + closing)
 
 
 def with_active_set_corrected(model: Model, found: Iterate, sizes: Vector) -> Iterate:
-    """One step of the primal-dual active-set method, of which only the new active set is kept.
+    """`found` with the active set that one step of the primal-dual active-set method gives.
 
-    A constraint joins if the step would break it, and leaves if its multiplier would change sign.
+    A constraint becomes active if the step would violate it, and inactive if its multiplier would
+    change sign. The point does not move.
     """
     problem, (x, _, y, z, active, _) = model.problem, found
     (free, to_bounds, excess), held = _left_to_close(model, found), jnp.where(active, y, 0)

@@ -1,9 +1,9 @@
-"""The one test of an answer, from the problem, the point and the multipliers.
+"""The optimality test that all solvers share, given the problem, a point and its multipliers.
 
-The residuals of the KKT conditions must be small beside the terms that they are sums of. And since
-small residuals say little in a narrow valley, the duality gap and Newton's decrement must show that
-nothing is left to gain. Nothing here depends on the solver's scaling. Of the start it uses the
-variables' sizes, since a variable that is zero at the answer has no size of its own.
+Each KKT residual must be small relative to the terms that it is a sum of. Small residuals say
+little in a narrow valley, so the duality gap and the Newton decrement must also show that the
+objective cannot fall further. Nothing here depends on the solver's scaling. The start supplies the
+variables' sizes, since a variable that is zero at the solution has no scale of its own.
 """
 
 from typing import NamedTuple
@@ -19,24 +19,25 @@ from jaxcon.standard_form.scaling import objective_slopes
 from jaxcon.standard_form.smoothing import Barriers
 from jaxcon.verdict.barriers import beyond_barriers
 
-# Where its own terms vanish, a sum is measured against this share of the largest term of its kind.
+# A residual whose own terms vanish is measured against this fraction of the largest such term.
 SHARED_SCALE = 1e-2
-# A quantity that the verdict holds to `tol` only indirectly counts as zero within so many times it.
+# A quantity that `tol` bounds only indirectly counts as zero below this multiple of `tol`.
 NEGLIGIBLE = 10
-# A variable is heading for zero if it is within this many of its Newton steps of it.
+# A variable is taken to converge to zero if `|x|` is less than this multiple of its Newton step.
 _STEPS_TO_ZERO = 10
-# Up to this many times the tolerance, a slope in the user's own units looks like zero.
+# An unscaled gradient residual looks like zero to a user below this multiple of `tol`.
 _UNSCALED_SLOPE = 100
-# Only a slope of this share of the steepest can be one that falls without limit.
+# Only gradient entries above this fraction of the largest are tested for a logarithmic singularity.
 _AMONG_STEEPEST = 0.1
-# A variable has outgrown its start by the rounding unit to minus this power: 8,000 in float64.
+# A variable may be diverging once it exceeds `eps ** -RUNAWAY` times its initial size. That factor
+# is about 8,000 in float64.
 RUNAWAY = 0.25
-# Multipliers whose terms cancel to the rounding unit to this power belong to redundant rows.
+# If `Jᵀy` is below `eps ** _CANCELLATION` times its terms, the rows are taken to be redundant.
 _CANCELLATION = 0.3
 
 
 class Iterate(NamedTuple):
-    """A point with its multipliers: what an answer is made from."""
+    """A primal-dual point, with its active set and its KKT residuals."""
 
     x: Vector
     fun: Scalar
@@ -47,7 +48,7 @@ class Iterate(NamedTuple):
 
 
 class Verdict(NamedTuple):
-    """On the residuals."""
+    """The result of testing the KKT residuals at one point, with the scales that the test used."""
 
     iterate: Iterate
     passed: Flag
@@ -56,21 +57,21 @@ class Verdict(NamedTuple):
     model: Model
     sizes: Vector
     unit: Scalar  # about how much the objective changes over `sizes`
-    row_scales: Vector  # and how much each row does
+    row_scales: Vector  # about how much each row changes over `sizes`
     gap: Scalar  # the duality gap
     row_terms: Scalar  # the size of the terms that the active rows add to the Lagrangian
-    given: Vector  # the multipliers as they came, which may prove that the rows conflict
+    given: Vector  # the solver's multipliers, which may be a Farkas vector
 
 
 class NewtonStep(NamedTuple):
-    """On the active constraints."""
+    """The Newton step with the active constraints held as equalities."""
 
     step: Vector
     gain: Scalar  # the change in the objective that it predicts: the squared Newton decrement
 
 
 class _Part(NamedTuple):
-    """What the bounds, or the rows, add to a verdict."""
+    """The contribution of the bounds, or of the rows, to a `Verdict`."""
 
     complementarity: Scalar
     error: Scalar
@@ -79,7 +80,7 @@ class _Part(NamedTuple):
 
 
 def rounding(verdict: Verdict) -> Scalar:
-    """How much the objective changes with the last digits of its value, of `x` and of the rows."""
+    """The objective's rounding error: from its own last digits, and those of `x` and the rows."""
     model = verdict.model
     problem, x, spacing = model.problem, model.problem.where_varying(model.x), 2 * eps(model.x)
     curvature = problem.where_varying(jnp.abs(model.own_curvature(verdict.sizes)))
@@ -89,7 +90,11 @@ def rounding(verdict: Verdict) -> Scalar:
 
 
 def _within_first_scale(allowance: Scalar, share: Scalar, problem: Program) -> Scalar:
-    """Far away, or beside a pole, the terms are so large that they would excuse anything."""
+    """`allowance`, capped at `share` times the objective's initial scale.
+
+    Far from the start, or near a pole, the objective's terms are so large that an allowance
+    proportional to them would let any point pass.
+    """
     first = problem.scaling.first_value
     return jnp.where(first > 0, jnp.minimum(allowance, share * first), allowance)
 
@@ -99,16 +104,16 @@ def left_to_gain(verdict: Verdict, newton: NewtonStep) -> Scalar:
 
 
 def long_entries(verdict: Verdict, newton: NewtonStep) -> Mask:
-    """The variables that Newton's step would still move."""
+    """The variables that the Newton step would move by more than `√tol` times their size."""
     return ~(jnp.abs(newton.step) <= jnp.sqrt(verdict.model.problem.tol) * verdict.sizes)
 
 
 def runs_away(verdict: Verdict, newton: NewtonStep) -> Flag:
-    """Whether a variable has outgrown its start and is still not pinned down.
+    """Whether some variable has grown far beyond its initial size and is still undetermined.
 
-    Either Newton's step would still move it, or it is so large that rounding hides the slopes. A
-    quadratic program that is bounded has a minimizer (Frank and Wolfe, 1956), so there a long step
-    is only one along a face of answers.
+    It is undetermined if the Newton step would still move it, or if it is so large that rounding
+    hides the gradient. A bounded quadratic program has a minimizer (Frank and Wolfe, 1956), so
+    there a long step only moves along a face of solutions, and is ignored.
     """
     model = verdict.model
     problem, x = model.problem, model.x
@@ -122,11 +127,11 @@ def runs_away(verdict: Verdict, newton: NewtonStep) -> Flag:
 
 
 def is_final(verdict: Verdict, newton: NewtonStep) -> Flag:
-    """Whether the residuals are small and nothing is left to gain."""
+    """Whether the residuals are small and the objective cannot fall by more than the tolerance."""
     model = verdict.model
     problem, x, tol = model.problem, model.x, model.problem.tol
-    # An objective that is zero at its minimum is measured by its terms. In those, only a variable
-    # that is heading for zero takes its size from the start.
+    # `tol · |f|` is too strict if the minimum is zero, so the allowance includes the objective's
+    # terms. They are taken at `|x|`, or at `sizes` for a variable that is converging to zero.
     vanishes = _STEPS_TO_ZERO * jnp.abs(newton.step) + tol * verdict.sizes > jnp.abs(x)
     own = jnp.where(vanishes, verdict.sizes, jnp.abs(x))
     slopes = problem.where_varying(jnp.abs(model.gradient))
@@ -140,9 +145,10 @@ def is_final(verdict: Verdict, newton: NewtonStep) -> Flag:
 
 
 def falls_over_an_edge(verdict: Verdict) -> Flag:
-    """Whether the objective is steep and grows steeper downhill, as `√s` does toward `s = 0`.
+    """Whether the objective is steep and strongly concave downhill, as `√s` is near `s = 0`.
 
-    Its curvature there is so large that the slope looks small beside it, and no step can follow it.
+    The curvature there is so large that the gradient looks small relative to it, and no step can
+    follow the gradient. So the residuals may pass at a point that is no minimum.
     """
     model, problem, sizes = verdict.model, verdict.model.problem, verdict.sizes
     is_curved = not (problem.structure.has_quadratic_objective or problem.source.is_equilibrium)
@@ -160,17 +166,22 @@ def is_negligible(step: Vector, sizes: Vector, tol: Scalar) -> Flag:
 
 
 def negligible_slope(gradient: Vector, tol: Scalar) -> Scalar:
-    """The unbalanced slope that looks like zero to a user. It has units, so decides no verdict."""
+    """The gradient residual that looks like zero to a user.
+
+    It depends on the problem's units, so it never decides whether a point is a solution.
+    """
     return _UNSCALED_SLOPE * tol * jnp.maximum(largest(gradient), 1)
 
 
 def check(model: Model, y: Vector) -> Verdict:
+    """Test the KKT residuals at the model's point, with the row multipliers `y`."""
     problem, x = model.problem, model.x
     cones = problem.cones
     y = cones.with_tail(y, cones.apply("projected", y))
     tol, sizes, given, barriers = problem.tol, problem.sizes(x), y, Barriers.of(problem)
     if y.size:
-        # A flat objective needs no multipliers, and only exact zeros could certify it.
+        # Where the gradient is zero, so is its scale, and only multipliers of exactly zero can pass
+        # the stationarity test. Those are valid there, so use them.
         is_flat = jnp.all(problem.where_varying(model.gradient) == 0)
         y = jnp.where(is_flat & (barriers.mu == 0) if barriers else is_flat, 0, y)
     reduced, inverse_sizes = model.gradient - model.pull(y), 1 / sizes
@@ -229,16 +240,20 @@ def _gradient_scale(model: Model, y: Vector, slopes: Vector, shared: Vector) -> 
         return scale
     multiplier_terms = noisy = model.multiplier_terms(y)
     if model.problem.has_pivots and isinstance(model, NewtonModel):
-        # Between two tiny pivots, rounding `x` alone moves the rows' gradients by more than `tol`.
+        # Where the rows are pivots of a positive definite matrix and two are tiny, rounding `x`
+        # alone changes the rows' gradients by more than `tol`.
         noisy += abs(model.hessian - model.objective_hessian) @ jnp.abs(model.x)
     excused = ROUNDINGS * eps(y) / model.problem.tol * noisy
-    # The rounding of large multipliers may excuse a slope only up to the square root of `tol`.
+    # Large multipliers bring rounding error, but may loosen the test only from `tol` to `√tol`.
     excused = jnp.minimum(excused, shared / jnp.sqrt(model.problem.tol))
     return scale + jnp.minimum(multiplier_terms, shared) + excused
 
 
 def _share_not_cancelled(model: Model, y: Vector, sizes: Vector) -> Scalar:
-    """Redundant rows may have huge multipliers that cancel, and those must excuse nothing."""
+    """A factor in [0, 1] that discounts the rows' terms when `Jᵀy` is mostly cancellation.
+
+    Redundant rows may have huge multipliers that cancel, which must not loosen the tolerances.
+    """
     slope, multiplier_terms = (
         largest(v * sizes) for v in (model.pull(y), model.multiplier_terms(y))
     )
@@ -248,13 +263,13 @@ def _share_not_cancelled(model: Model, y: Vector, sizes: Vector) -> Scalar:
 
 
 def _distance(values: Vector, lower: Vector, upper: Vector, multipliers: Vector) -> Vector:
-    """To the bound that a multiplier of this sign belongs to, less rounding."""
+    """The distance to the bound that each multiplier's sign refers to, minus rounding error."""
     distance = jnp.where(multipliers > 0, values - lower, upper - values)
     return jnp.maximum(distance - 4 * eps(values) * jnp.abs(values), 0)
 
 
 def _distance_in_cones(cones: Cones, rows: Vector, y: Vector) -> Vector:
-    """Each cone's duality gap over the size of its multiplier, less rounding."""
+    """Each cone's duality gap divided by the size of its multiplier, minus rounding error."""
     rows, y = cones.tail(rows), cones.tail(y)
     distance = cones.total(rows * y) / (cones.total(jnp.abs(y)) + tiny(y))
     rounding = ROUNDINGS * eps(y) * cones.peak(jnp.abs(rows)) * cones.total(cones.identity)
@@ -264,7 +279,11 @@ def _distance_in_cones(cones: Cones, rows: Vector, y: Vector) -> Vector:
 def _bounds(
     model: Model, reduced: Vector, relative: Vector, inverse_sizes: Vector
 ) -> tuple[Mask, Vector, _Part]:
-    """Which variables are near the bound that their slope points to, and their multipliers."""
+    """Test complementarity for the variables' bounds.
+
+    Returns which variables are near the bound that their reduced gradient pushes them toward, the
+    bounds' multipliers, and the bounds' part of the verdict.
+    """
     problem, x, tol = model.problem, model.x, model.problem.tol
     if not (problem.has_lower or problem.has_upper):
         zero, zeros = jnp.zeros_like(tol), jnp.zeros_like(x)
@@ -291,7 +310,7 @@ def _rows(
     unit: Scalar,
     inverse_scale: Vector,
 ) -> tuple[Mask, _Part]:
-    """Which rows are active."""
+    """Test complementarity for the rows. Returns which are active, and their part of a verdict."""
     problem, rows, tol = model.problem, model.rows, model.problem.tol
     inverse_scales, cones = 1 / (row_scales + tiny(y)), problem.cones
     infeasibility = jnp.minimum(largest(violations * inverse_scales), 1)
@@ -318,9 +337,10 @@ def _rows(
 
 
 def allowed_violations(row_scales: Vector, terms: Vector, tol: Scalar) -> Vector:
-    """`tol`, or less for a row of small scale, or else the rounding error of its terms.
+    """Each row's allowed violation: `tol · min(scale, 1)`, or its rounding error if larger.
 
-    A variable near zero may be added to constants of its own size, whose rounding is excused too.
+    The rounding error is that of the row's `terms`. A variable near zero may be added to constants
+    of its nominal size, which `terms` misses, so rounding at `row_scales` is allowed too.
     """
     noise = ROUNDINGS * eps(row_scales)
     hidden = jnp.minimum(noise * row_scales, NEGLIGIBLE * tol)
@@ -328,9 +348,10 @@ def allowed_violations(row_scales: Vector, terms: Vector, tol: Scalar) -> Vector
 
 
 def _falls_like_a_logarithm(model: Model, to_bounds: Vector, sizes: Vector) -> Flag:
-    """Whether the objective falls without limit over the little way that is left to the bounds.
+    """Whether the objective falls without limit, as `log` does, on the short step `to_bounds`.
 
-    Its slope then doubles on the way, and is so large that every residual looks small beside it.
+    This is assumed if the Hessian predicts that the gradient doubles over the step. The gradient
+    is then so large that every residual looks small relative to it.
     """
     change, slope = model.bend(to_bounds), jnp.abs(model.gradient)
     steepest = slope * sizes > _AMONG_STEEPEST * largest(slope * sizes)

@@ -1,4 +1,4 @@
-"""Multipliers for a point that comes without them."""
+"""Least-squares estimates of the multipliers, for a point that comes without them."""
 
 import jax
 import jax.numpy as jnp

@@ -1,8 +1,8 @@
-"""Where the derivatives say nothing about a variable, the objective's values decide.
+"""A search on objective values, for variables that the derivatives do not determine.
 
-A variable that is unused, one at a flat minimum and one on a plateau all have no slope and no
-curvature. They differ farther away. The objective never changes with the first, and rises on both
-sides of the second. On a plateau it falls somewhere, or rises on one side only.
+An unused variable, one at a flat minimum and one on a plateau all have zero gradient and curvature,
+but they differ farther away. The objective never changes with the first, and rises on both sides of
+the second. On a plateau it falls somewhere, or rises on one side only.
 """
 
 import math
@@ -16,9 +16,9 @@ from jaxcon.standard_form.program import Program
 from jaxcon.standard_form.smoothing import Barriers
 from jaxcon.verdict.kkt import NewtonStep, Verdict, long_entries
 
-# Each point of the search is this many times as far as the last.
+# Each trial point is this many times as far away as the previous one.
 _EXPANSION = 4.0
-# So many variables are moved alone, and any others together.
+# Up to this many variables are searched one at a time, and the rest together.
 _MOST_ALONE = 8
 
 
@@ -32,9 +32,9 @@ class _Walk(NamedTuple):
     side: Array  # 0 is back toward the start, and 1 is onward
     length: Scalar
     lowest: Vector
-    value: Scalar  # there
-    rises: Array  # the sides on which the objective rose
-    level: Array  # those on which there was room, but no change
+    value: Scalar  # the Lagrangian at `lowest`
+    rises: Array  # the number of sides on which the objective rose
+    level: Array  # the number of sides that had room to move, but showed no rise
 
 
 def may_have_plateaus(problem: Program) -> bool:
@@ -42,7 +42,7 @@ def may_have_plateaus(problem: Program) -> bool:
 
 
 def undetermined(verdict: Verdict, newton: NewtonStep) -> Mask:
-    """The variables that no derivative of the objective, active row or barrier holds in place."""
+    """The variables that neither the objective's derivatives, an active row nor a barrier fix."""
     model, found = verdict.model, verdict.iterate
     negligible = ROUNDINGS * eps(found.x) * verdict.unit + tiny(found.x)
     slopes = jnp.abs(model.gradient) + jnp.abs(model.own_curvature(verdict.sizes)) * verdict.sizes
@@ -56,6 +56,7 @@ def undetermined(verdict: Verdict, newton: NewtonStep) -> Mask:
 
 
 def find_plateau(verdict: Verdict, newton: NewtonStep, wanted: Flag) -> Plateau:
+    """If `wanted`, search along the undetermined variables until one shows a plateau."""
     problem, false = verdict.model.problem, jnp.asarray(False)
     none = Plateau(false, false, verdict.iterate.x)
     if not may_have_plateaus(problem):
@@ -75,8 +76,11 @@ def find_plateau(verdict: Verdict, newton: NewtonStep, wanted: Flag) -> Plateau:
 
 
 def _search(verdict: Verdict, loose: Mask) -> Plateau:
+    """Move the `loose` variables both ways with growing steps, and compare the Lagrangian."""
     problem, found, sizes = verdict.model.problem, verdict.iterate, verdict.sizes
-    # What is left of the gap to an active bound could give a variable an effect that it lacks.
+    # Put the other variables exactly on their active bounds. With a small gap left, as in
+    # `a · f(b)` for `a ≈ 0`, the objective would depend on a variable that has no effect at the
+    # solution.
     bound = jnp.where(found.z > 0, problem.lower, problem.upper)
     x = jnp.where((found.z == 0) | loose, found.x, bound)
     if barriers := Barriers.of(problem):
@@ -92,9 +96,10 @@ def _search(verdict: Verdict, loose: Mask) -> Plateau:
     visible = ROUNDINGS * eps(x) * (verdict.unit + jnp.abs(here)) + tiny(x)
     # An integrator may take forever far from the start.
     farthest = 1 if problem.structure.is_noisy else 1 / problem.tol
-    # A solve that has hardly moved must look as far as one that has not.
+    # Lengths are multiples of `onward`. If that is short, because the solve has hardly moved,
+    # extend the search so that it covers the same distance relative to `sizes`.
     farthest /= jnp.clip(largest(onward / sizes), eps(x), 1)
-    # A whole power, so that one point of the way back is the start itself.
+    # An integer power of `_EXPANSION`, so that one trial has length 1 and lands on the start.
     nearest = jnp.asarray(_EXPANSION ** round(math.log(eps(x), _EXPANSION) * 2 / 3), x.dtype)
 
     def advance(walk: _Walk) -> _Walk:
@@ -118,6 +123,6 @@ def _search(verdict: Verdict, loose: Mask) -> Plateau:
     zero = jnp.int32(0)
     walk = lax.while_loop(goes_on, advance, _Walk(zero, nearest, x, here, zero, zero))
     falls = walk.value < here
-    # Beyond a kink a function may be truly level, as a hinge loss is.
+    # Beyond a kink a function may be constant at its minimum, as a hinge loss is.
     one_sided = (walk.rises > 0) & (walk.level > 0) & (not problem.structure.may_have_kinks)
     return Plateau(falls | one_sided, falls, walk.lowest)

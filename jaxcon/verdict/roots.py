@@ -1,9 +1,10 @@
-"""The test of a root, which holds in any units of each equation.
+"""The convergence test for roots, which works whatever the units of each equation.
 
-Newton's step must be short, so that a residual which only fades is no root. Each residual must be
-within the tolerance, or be rounding error. That is estimated from the terms `|J| |x|`, and measured
-where those miss a large constant, as in `sum(data - x)`. A point beside a pole passes both tests,
-since its slope is huge, so the residuals must also grow again far beyond Newton's step.
+The Newton step must be short, so that a residual that only decays toward infinity is not taken for
+a root. Each residual must be within the tolerance, or be rounding error. Rounding error is
+estimated from the terms `|J| |x|`, and measured by sampling where those miss a large constant, as
+in `sum(data - x)`. A point near a pole passes both tests, since its Jacobian is huge, so the
+residuals must also grow again far beyond the Newton step.
 """
 
 import jax
@@ -15,13 +16,16 @@ from jaxcon.standard_form.models import JacobianModel
 from jaxcon.verdict import kkt
 from jaxcon.verdict.digits import rows_resolved
 
-# The share of a step that is tried. A value that it leaves as it was has lost the step to rounding.
+# Noise is measured over this fraction of a step. If a residual does not change over it, the change
+# was lost to rounding.
 _SHORT = 1 / 64
-# So many directions are tried, since rounding errors may cancel along any one of them.
+# The number of directions sampled, since rounding errors may cancel along any single one.
 _DIRECTIONS = 10
-# So many of Newton's steps overshoot any root, and move `x` even from the number nearest a pole.
+# This multiple of the Newton step overshoots any root, and changes `x` even if it is the float
+# nearest to a pole.
 _OVERSHOOT = 1024
-# That far from a pole the slope has fallen below this share, even if the pole is a logarithm's.
+# At that distance from a pole, even a logarithm's, the derivative is below this fraction of its
+# value at `x`.
 _FLATTENED = 1 / 64
 
 
@@ -49,7 +53,10 @@ def is_root(verdict: kkt.Verdict, newton: kkt.NewtonStep) -> Flag:
 
 
 def fades_out(verdict: kkt.Verdict, newton: kkt.NewtonStep) -> Flag:
-    """Whether long steps are about to make a residual underflow, which would look like a root."""
+    """Whether a residual is about to underflow while the steps are still long.
+
+    It would then be exactly zero, and look like a root.
+    """
     problem, scales = verdict.model.problem, verdict.row_scales
     residuals = problem.violations(verdict.model.rows)
     is_last = (residuals > 0) & (residuals + scales < tiny(scales))
@@ -58,7 +65,7 @@ def fades_out(verdict: kkt.Verdict, newton: kkt.NewtonStep) -> Flag:
 
 
 def _is_beside_a_pole(verdict: kkt.Verdict, step: Vector, residuals: Vector) -> Flag:
-    """Far along Newton's step, a residual is then smaller, though not zero, and much flatter."""
+    """Whether a residual is smaller, but not zero, and much flatter far along the Newton step."""
     model, problem, x = verdict.model, verdict.model.problem, verdict.model.x
     far = problem.confine(x + _OVERSHOOT * jnp.nan_to_num(step))
     rows, slopes = jax.jvp(problem.rows, (far,), (far - x,))
@@ -72,7 +79,11 @@ def _most_noise(verdict: kkt.Verdict) -> Vector:
 
 
 def _is_beside_a_multiple_root(verdict: kkt.Verdict, residuals: Vector) -> Mask:
-    """There the slope vanishes too, so the curvature over `|x|` gives the equation its scale."""
+    """Which equations are near a multiple root.
+
+    The Jacobian vanishes there too, so the residual is measured against the second derivative over
+    a distance of `|x|`.
+    """
     problem, x = verdict.model.problem, verdict.model.x
     along = problem.where_varying(x * probe(x.size, x.dtype))
     curvature = jnp.abs(problem.row_curvature(x, along))
@@ -82,12 +93,13 @@ def _is_beside_a_multiple_root(verdict: kkt.Verdict, residuals: Vector) -> Mask:
 
 
 def _noise(verdict: kkt.Verdict, step: Vector, residuals: Vector) -> Vector:
-    """From how far short moves change the values beyond what their slopes can explain."""
+    """Estimate each residual's noise, from changes over short moves that derivatives miss."""
     model, problem, x = verdict.model, verdict.model.problem, verdict.model.x
     share = largest(residuals / (verdict.row_scales + tiny(x)))
     shortest = 2 * eps(x) / _SHORT * jnp.abs(x)  # Any less would leave `x` as it is.
     longest = jnp.clip(share * verdict.sizes, shortest, jnp.abs(x))
-    # Short moves show noise where the function is flat, and long ones where it is coarse.
+    # Short moves reveal noise where the function is flat, and long moves reveal it where the values
+    # are coarsely quantized.
     others = [
         (longest if seed % 2 else (seed + 1) * shortest) * probe(x.size, x.dtype, seed)
         for seed in range(_DIRECTIONS)
@@ -97,7 +109,8 @@ def _noise(verdict: kkt.Verdict, step: Vector, residuals: Vector) -> Vector:
         point = problem.confine(x + _SHORT * move)
         rows, there = jax.jvp(problem.rows, (point,), (point - x,))
         here = model.push(point - x)
-        # The change of a smooth function, or of one with a kink, lies between those two slopes.
+        # For a smooth function, or one with a kink, the change lies between the predictions from
+        # the derivatives at the two ends. Any excess is noise.
         return jnp.abs(rows - model.rows - here) - jnp.abs(there - here)
 
     moves = jnp.nan_to_num(jnp.stack([step, *others]))

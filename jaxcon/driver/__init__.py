@@ -1,1 +1,1 @@
-"""The one loop, and the path from a traced problem to its `Solution`."""
+"""The solver loop, and the path from a traced problem to its `Solution`."""

@@ -1,4 +1,4 @@
-"""An answer on its way back through the reductions, before it is certified."""
+"""A solver's result while it is mapped back through the reductions, before it is certified."""
 
 from typing import NamedTuple
 
@@ -18,16 +18,16 @@ from jaxcon.standard_form.scaling import objective_unit
 from jaxcon.status import Fault
 from jaxcon.verdict.kkt import allowed_violations
 
-# A rewritten function may differ from the user's by so many times what the verdict allows, since
-# the errors of several extra rows add up in it.
+# A rewritten function may differ from the user's by this multiple of the verdict's tolerance, since
+# the errors of several auxiliary rows add up in it.
 _REWRITING_SLACK = 10
 
 
 class Margins(NamedTuple):
-    """How far the user's own functions may be from what was solved for."""
+    """How far the user's objective and violations may differ from the rewritten problem's."""
 
     fun: Scalar
-    violations: Multipliers  # an allowance in the place of each multiplier
+    violations: Multipliers  # the violation allowed in each row, shaped like the multipliers
 
     @staticmethod
     def at(program: Program, outcome: Outcome) -> "Margins":
@@ -36,7 +36,7 @@ class Margins(NamedTuple):
         changes = program.cones.levelled(model.row_scales(sizes) + jnp.abs(model.rows))
         allowed = _REWRITING_SLACK * allowed_violations(changes, changes, tol)
         violations = program.violations(model.rows)
-        # An extra variable may lie this far below its kink, whatever its own size.
+        # An auxiliary variable may lie this far below the kink that it replaces, whatever its size.
         shortfall = jnp.full_like(x, _REWRITING_SLACK * jnp.minimum(largest(violations), tol))
         allowed += violations + model.row_scales(shortfall)
         terms = jnp.abs(model.fun) + objective_unit(model, sizes)
@@ -44,13 +44,13 @@ class Margins(NamedTuple):
         return Margins(fun, program.places.pack(0 * x, allowed))
 
     def of_first(self, count: int) -> "Margins":
-        """Without the constraints that a search has added."""
+        """The margins of the first `count` constraints, without those that a search has added."""
         own = self.violations._replace(constraints=self.violations.constraints[:count])
         return self._replace(violations=own)
 
 
 class Candidate(NamedTuple):
-    """In the variables and constraints of one problem, with the user's signs."""
+    """A result in the variables and constraints of one problem, with the user's signs."""
 
     x: PyTree
     fun: Scalar
@@ -59,7 +59,7 @@ class Candidate(NamedTuple):
     status: Array
     steps: Array
     history: History | None
-    fault: Fault  # its place counts constraints
+    fault: Fault  # its `place` numbers constraints, not rows
     margins: Margins | None  # None if no function was rewritten
 
     @staticmethod
@@ -85,6 +85,7 @@ class Candidate(NamedTuple):
 
 
 def _function_of_row(program: Program, place: Array) -> Array:
+    """Convert a fault's `place` from a row number to a constraint number. Both count from one."""
     is_row = np.arange(1, program.row_count + 1) == place
     by_constraint = program.places.pack(jnp.zeros(program.size, bool), jnp.asarray(is_row))
     function = jnp.zeros_like(place)

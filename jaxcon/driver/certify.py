@@ -1,7 +1,8 @@
-"""The last look at an answer, on the functions as the user wrote them.
+"""The final check of a result, against the functions as the user wrote them.
 
-The solvers judge the problem that they were given. If a reduction rewrote it, the verdict stands
-only where the user's own objective and constraints agree with it. Only here is a `Solution` made.
+A solver judges only the problem that it was given. If a reduction rewrote the functions, CONVERGED
+stands only if the user's own objective and constraints agree with the rewritten ones at the point.
+Only here is a `Solution` made.
 """
 
 from typing import NamedTuple
@@ -26,7 +27,7 @@ class _Evaluation(NamedTuple):
     fun: Scalar
     violations: tuple[Scalar, ...]
     agrees: Flag
-    asymmetric: Array  # the place of a matrix that is not symmetric, or zero
+    asymmetric: Array  # the number, from one, of a constraint with an asymmetric matrix, or zero
 
 
 def certify(written: Problem, candidate: Candidate, x0: PyTree, tol: Scalar) -> Solution:
@@ -68,7 +69,9 @@ def _evaluated(written: Problem, candidate: Candidate, x0: PyTree, tol: Scalar) 
         # A solve that never began has only the start, which may lie outside the domain.
         fun = jnp.where(jnp.isnan(fun), fun, _own_fun(program, program.confine(x), fun))
         difference = fun - candidate.fun
-        if written.smoothing is not None:  # It adds barriers, and holds extra variables off kinks.
+        # Smoothing adds barriers and keeps auxiliary variables off their kinks, so the two
+        # objectives are compared only if μ is zero.
+        if written.smoothing is not None:
             difference *= written.smoothing == 0
         agrees = _is_within(margins, difference, by_row)
     violations = tuple(largest_in(rows, x.dtype) for rows in by_row)
@@ -77,7 +80,7 @@ def _evaluated(written: Problem, candidate: Candidate, x0: PyTree, tol: Scalar) 
 
 def _own_fun(program: Program, x: Array, claimed: Scalar) -> Scalar:
     if program.source.goal is Goal.EQUILIBRIUM:
-        return claimed  # It is a residual of the KKT conditions, not a value of the function.
+        return claimed  # An equilibrium's `fun` is a KKT residual, not a function value.
     if program.source.goal is Goal.ROOT:
         return largest(program.residuals(x))
     return program.source.sign * program.value(x)
@@ -91,7 +94,10 @@ def _is_within(margins: Margins, difference: Scalar, violations: tuple[PyTree, .
 
 
 def _asymmetric(written: Problem, x0: PyTree, x: PyTree, tol: Scalar) -> Array:
-    """The solver sees only a matrix's symmetric part, so that must be all at both of its ends."""
+    """The number, from one, of a semidefinite constraint whose matrix is not symmetric, or zero.
+
+    The solver sees only the symmetric part, so symmetry is checked at both `x0` and `x`.
+    """
     layout, place = written.layout, jnp.int32(0)
     for number, condition in enumerate(written.constraints, 1):
         if not getattr(condition, "is_matrix", False):

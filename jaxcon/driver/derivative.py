@@ -1,4 +1,4 @@
-"""The answer as a function of the data: that of the smooth equations which hold around it."""
+"""Derivatives of the solution with respect to the data, from the smooth KKT system near it."""
 
 from dataclasses import replace
 from functools import partial
@@ -50,9 +50,10 @@ def with_derivative(way: Way, tol: Any, outcome: Outcome, settings: Settings) ->
 
 
 def _defined(problem: Problem, tol: Any, x: Vector) -> tuple[Vector, Vector]:
-    """With each extra variable at its kink's value, and the multipliers that would hold it there.
+    """`x` with each auxiliary variable at its kink's value, and multipliers for the defining rows.
 
-    A kink of weight zero leaves its variable loose, and yet the weight has a derivative.
+    A kink of weight zero leaves its variable undetermined, but the derivative with respect to that
+    weight still depends on the kink's value.
     """
     program = Program(problem, tol, prepare=False)
     assert program.source.definitions is not None
@@ -78,7 +79,10 @@ def _faces(problem: Problem, tol: Any, *point: Any) -> Faces:
 
 
 def _on_faces(problem: Problem, tol: Any, basis: Basis, x: Vector, factor: bool) -> Answer:
-    """With the equations of each cone's face in its place. `x` is where the solver stopped."""
+    """Differentiate with each cone replaced by the equations of its active face.
+
+    `x` is the point where the solver stopped, before `_defined` moved any variable.
+    """
     found, still = basis.found, frozen(problem)
     defined = None if basis.defining is None else (found.x, basis.defining)
     faces = pooled_aside(Recipe.of(_faces, still, tol, x, found.y, basis.sizes, defined))

@@ -1,4 +1,4 @@
-"""What a problem that did not converge gives, by `on_failure`."""
+"""What a solve that did not converge returns or raises, according to `on_failure`."""
 
 from dataclasses import replace
 from typing import Any
@@ -16,7 +16,7 @@ from jaxcon.status import NOT_SYMMETRIC, Fault, Reason, Status
 
 
 def with_failure_policy(policy: str, written: Problem, solution: Solution) -> Solution:
-    """`"zero"` and `"keep"` differ only in their derivatives, which `has_derivative` decides."""
+    """Apply `on_failure`. `"zero"` and `"keep"` affect only derivatives: see `has_derivative`."""
     if any(condition.is_matrix for condition in written.conditions):
         _raise_if_asymmetric(written, solution)
     if policy == "nan":
@@ -32,11 +32,15 @@ def _raise_if_asymmetric(written: Problem, solution: Solution) -> None:
 
 
 def _spoilt(written: Problem, solution: Solution) -> Solution:
-    """A failure's NaN multiplies a function of all its data, so every derivative is NaN too."""
+    """`solution` with NaN for `x` and `fun` if it failed, and NaN for their derivatives too.
+
+    To reach the derivatives, the NaN is multiplied by a function of all the problem's traced data.
+    """
     success, dtype = solution.success, solution.fun.dtype
     data = filter(is_inexact, split_tracers(written)[0])
     total = sum((jnp.sum(leaf.real + leaf.imag).astype(dtype) for leaf in data), dtype.type(0))
-    # The exponential has derivatives of every order, and at zero they are finite for any data.
+    # This equals one but depends on all the data. The exponential's derivatives of every order are
+    # nonzero, and evaluating it at zero keeps them finite for any data.
     one = jnp.exp(with_value(jnp.zeros((), dtype), jnp.asarray(total)))
     nan = jnp.where(success, 0, jnp.nan).astype(dtype) * one
 
@@ -47,7 +51,7 @@ def _spoilt(written: Problem, solution: Solution) -> Solution:
         return jnp.where(success, leaf, spoilt.astype(leaf.dtype))
 
     x, fun = jax.tree.map(spoil, (solution.x, solution.fun))
-    # These keep their values, which may show what went wrong.
+    # These get NaN derivatives but keep their values, which may show what went wrong.
     multipliers, aux = jax.tree.map(
         lambda leaf: with_value(leaf, spoil(leaf)) if is_inexact(leaf) else leaf,
         (solution.multipliers, solution.aux),
@@ -62,7 +66,8 @@ def _raise_for_first_failure(solution: Solution) -> np.ndarray:
     where = ""
     if success.ndim:
         index = tuple(np.argwhere(~success)[0].tolist())
-        where = " on a problem of the batch"  # `jc.batch` shows only a part, so none is counted.
+        # The message gives no index or count, as `jc.batch` passes only part of a batch here.
+        where = " on a problem of the batch"
         solution = jax.tree.map(lambda leaf: np.asarray(leaf)[index], solution)
     raise RuntimeError(f"jaxcon did not converge{where}: {solution.message}")
 
@@ -77,7 +82,7 @@ def _raising(solution: Solution) -> Solution:
         kind = jax.ShapeDtypeStruct((), bool)
         return jax.pure_callback(_raise_for_first_failure, kind, brief, vmap_method="broadcast_all")
 
-    # Every result depends on the call, or the compiler would drop it.
+    # Make every result depend on the callback, or the compiler would drop it as dead code.
     has_passed = when(~solution.success, on_host, jnp.asarray(True))
 
     def guarded(leaf: PyTree) -> PyTree:

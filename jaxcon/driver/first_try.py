@@ -1,7 +1,7 @@
-"""A cheap first try, with one full check at its end.
+"""The loop of a first try: a cheap method whose result is checked once, at the end.
 
-Its answer must pass the same verdict as any other, at once and with room to spare. Everything else
-is left to the robust solver.
+The result must pass the same optimality test as any other, and need no polishing. Otherwise the
+robust solver starts afresh.
 """
 
 from typing import Any, NamedTuple
@@ -29,8 +29,8 @@ class _Carry(NamedTuple):
     steps: Array
     length: Scalar  # of the last step
     goes_on: Flag
-    is_cut_short: Flag  # by `max_steps` alone
-    shown: Outcome | None  # what the user has seen, if the solve is watched
+    is_cut_short: Flag  # only `max_steps` ended the try
+    shown: Outcome | None  # what has been recorded, if there is a history or a callback
 
 
 def stages(program: Program, settings: Settings, start: Start, kind: type[Attempt]) -> Loop:
@@ -39,7 +39,8 @@ def stages(program: Program, settings: Settings, start: Start, kind: type[Attemp
             return carry
         iterate = kind(program.restated(carry.scaling)).finding(carry.state).verdict.iterate
         mu, last = getattr(carry.state, "mu", 0 * carry.length), carry.shown
-        # In a batch, a problem whose try has ended is stepped along with the others.
+        # In a batch, a problem whose try has ended is still stepped along with the others. Those
+        # steps must not be recorded as new.
         last = last._replace(steps=jnp.where(is_live, last.steps, carry.steps))
         shown = record(program, settings, last, iterate, carry.steps, last.status, mu)
         return carry._replace(shown=shown, goes_on=carry.goes_on & (shown.status == RUNNING))
@@ -88,5 +89,5 @@ def stages(program: Program, settings: Settings, start: Start, kind: type[Attemp
 
 
 def with_no_factors(problem: Problem, tol: Any, outcome: Outcome, kind: type[Attempt]) -> Outcome:
-    """An outcome of the robust solver, in the form of this kind's."""
+    """The robust solver's outcome with placeholder factors, so that its pytree matches a try's."""
     return outcome._replace(factors=kind(Program(problem, tol, prepare=False)).blank_factors())

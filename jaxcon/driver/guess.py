@@ -17,7 +17,8 @@ from jaxcon.static_leaves import removed
 from jaxcon.status import Status
 
 _CUT_SHORT = (Status.MAX_STEPS, Status.STOPPED)
-# The others say that the problem itself was bad, which must not spoil the next one in a scan.
+# Any other status means that the problem itself was bad. Such a result is not reused, so that it
+# cannot spoil the next solve in a scan.
 _RESUMABLE = (Status.CONVERGED, Status.STALLED, *_CUT_SHORT)
 
 
@@ -52,7 +53,7 @@ class Guess(NamedTuple):
     wanted: Any = None  # as in `Start`
 
     def start(self, program: Program) -> Start:
-        """As a solver takes it."""
+        """The flat `Start` for a solver, from the warm start if that is usable."""
         layout, warm = program.layout, self.warm
         cold = Start.cold(program, _flushed(layout.ravel(self.x)))
         cold = cold._replace(scale=self.scale, wanted=self.wanted)
@@ -67,5 +68,8 @@ class Guess(NamedTuple):
 
 
 def _flushed(x: Vector) -> Vector:
-    """A subnormal number is zero on a CPU. On a GPU it would be taken for the variable's size."""
+    """`x` with subnormal entries set to zero.
+
+    A CPU does this by itself. On a GPU such an entry would be taken for the variable's size.
+    """
     return jnp.where(jnp.abs(x) < jnp.finfo(x.dtype).tiny, 0, x)

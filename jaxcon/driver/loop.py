@@ -1,4 +1,4 @@
-"""The one loop, for every solver."""
+"""The iteration loop that all solvers share."""
 
 from typing import Any, NamedTuple
 
@@ -29,7 +29,7 @@ class Outcome(NamedTuple):
     steps: Array
     history: History | None
     floor: Vector  # as in `Scaling`
-    fault: Fault  # its place counts rows
+    fault: Fault  # its `place` numbers rows, not constraints
     undecided: Flag  # as in `Report`
     piece: PyTree = None  # tells a search which smooth problem this solves
     margins: Any = None  # as in `Candidate`
@@ -45,7 +45,10 @@ class _Carry(NamedTuple):
 
 
 def stages(program: Program, settings: Settings, start: Start, checked: bool = False) -> Loop:
-    """Step until there is a verdict. Unless it is `checked` already, bad input is one."""
+    """The loop that steps until the stopping test gives a status.
+
+    Invalid input ends it before the first step, unless the caller has `checked` the input.
+    """
     solver, max_steps = settings.solver, settings.max_steps
     assert solver is not None and max_steps is not None
 
@@ -101,14 +104,14 @@ def stages(program: Program, settings: Settings, start: Start, checked: bool = F
         )
 
     def running(carry: _Carry) -> Flag:
-        """The status implies the limit, but a GPU's cost rule reads it from here."""
+        """The status implies the step limit, but the GPU's cost estimate reads the limit here."""
         return (carry.outcome.status == RUNNING) & (carry.outcome.steps <= max_steps)
 
     return Loop(begin, running, advance, finish)
 
 
 def blank_outcome(program: Program, settings: Settings, x: Vector) -> Outcome:
-    """Before the first step."""
+    """The outcome before the first step, with NaN values and a step count of -1."""
     nan: Any = np.array(np.nan, program.dtype)
     zeros, length = jnp.zeros(program.row_count, program.dtype), (settings.max_steps or 0) + 1
     blank = Iterate(x, nan, zeros, jnp.zeros_like(x), zeros != 0, Residuals(nan, nan, nan))
@@ -121,16 +124,21 @@ def blank_outcome(program: Program, settings: Settings, x: Vector) -> Outcome:
 def _second_try(
     method: Method, report: Report, plateau: Plateau, carry: _Carry, has_steps_left: Flag
 ) -> _Carry:
-    """After a try that gained nothing, allow for any noise, or go on from beyond a plateau."""
+    """After an iteration without progress, measure the objective's noise and decide on a retry.
+
+    The solve continues if the noise is over twice what was known, or restarts from a lower point if
+    the plateau search found one and the method can resume.
+    """
     status, known = carry.outcome.status, carry.scaling.noise
-    # An answer whose polishing steps were refused is as much held back as a point that is none.
+    # Noise can also make the solver reject its polishing steps at a converged point, so that case
+    # is treated as a stall too.
     is_rough = (status == int(Status.CONVERGED)) & carry.watch.last.is_answer
     stalled = (status == int(Status.STALLED)) | (is_rough & (report.failure == int(Status.STALLED)))
     in_vain = ~report.moved | (carry.watch.progress.futile > 0) | plateau.falls
 
     def look() -> tuple[Scalar, Flag, PyTree]:
         noise = measure_noise(report)
-        if not method.can_resume:  # It searches again from the state that it has.
+        if not method.can_resume:  # The method retries from its current state.
             return jnp.maximum(noise, known), noise > 2 * known, None
         again = (noise > 2 * known) | plateau.falls
         start = Start.cold(method.problem, plateau.lower)._replace(warm=again)
@@ -165,7 +173,7 @@ def record(
     status: Array,
     mu: Array,
 ) -> Outcome:
-    """Move on to `iterate`. If it is a new step, it goes to the history and to the user."""
+    """The outcome updated to `iterate`. A new step also goes to the history and the callbacks."""
     rows, is_new = last.history, (last.status == RUNNING) & (steps > last.steps)
     is_watched = rows is not None or settings.calls_back
     shown = as_shown(program, iterate) if is_watched else iterate
@@ -182,7 +190,7 @@ def record(
 
 
 def as_shown(program: Program, iterate: Iterate) -> Iterate:
-    """Where nothing is minimized, the largest residual takes the objective's place."""
+    """The iterate to report. For a root or an equilibrium, `fun` is the largest KKT residual."""
     if program.source.goal is Goal.OPTIMUM:
         return iterate
     return iterate._replace(fun=jnp.max(jnp.stack(iterate.residuals)))

@@ -21,7 +21,8 @@ from jaxcon.driver.settings import Settings
 from jaxcon.reading.problem import Problem
 from jaxcon.staging.code import Traced
 
-# Each that applies is made, in this order. Where one may fail, the next way goes on without it.
+# Every reduction that applies is made, in this order. If one may fail at run time, the plan gets a
+# further way without it.
 REDUCTIONS: tuple[type[Reduction], ...] = (
     RealArithmetic,
     FullDerivatives,
@@ -30,22 +31,22 @@ REDUCTIONS: tuple[type[Reduction], ...] = (
     Lifting,
     SureLifting,
 )
-# The first that applies is taken.
+# The first search that applies is used.
 SEARCHES: tuple[type[Search], ...] = (Integers, Branches, Regions, Direct)
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Way:
-    """One way to an answer."""
+    """One route to a solution: a sequence of reductions, and the search for the reduced problem."""
 
     reductions: tuple[Reduction, ...]
-    problem: Problem  # after those, and with its structure
+    problem: Problem  # the reduced problem, with its structure analysed
     search: Search = field(metadata={"static": True})
 
     @property
     def rewrites_functions(self) -> bool:
-        """With smoothing too, since the objective that was minimized is not the user's."""
+        """Whether the solved functions differ from the user's, by a reduction or by smoothing."""
         is_smoothed = self.problem.smoothing is not None
         return is_smoothed or any(reduction.rewrites_functions for reduction in self.reductions)
 
@@ -66,11 +67,14 @@ class Way:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Plan:
-    """Its leaves are the user's numbers. All else in it is static, and keys the compiled solve."""
+    """The ways to solve a problem, as a pytree.
+
+    Its leaves are the user's numbers. Everything else is static, and keys the compiled solve.
+    """
 
     written: Problem  # as the user wrote it, and never differentiated
-    ways: tuple[Way, ...]  # each is taken only where those before it gave no answer
-    # The objective in a form that has derivatives, if `aux` or a smoothed `fun` is taken from it.
+    ways: tuple[Way, ...]  # each is tried only if the earlier ones failed
+    # A differentiable form of the objective, if `aux` or a smoothed problem's `fun` needs one.
     objective: Traced | None
 
     def __str__(self) -> str:
@@ -81,7 +85,7 @@ def make_plan(written: Problem, settings: Settings, x0: PyTree) -> Plan:
     objectives = [written.objective]
 
     def ways(problem: Problem, made: tuple[Reduction, ...], first: int) -> list[Way]:
-        """Those that go on from `REDUCTIONS[first]`."""
+        """The ways that extend the reductions already `made` by any of `REDUCTIONS[first:]`."""
         if problem.layout == written.layout:
             objectives.append(problem.objective)
         for following, kind in enumerate(REDUCTIONS[first:], first + 1):

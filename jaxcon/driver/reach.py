@@ -1,7 +1,7 @@
-"""How much of a plan is compiled.
+"""Lazy compilation of a plan. A "reach" says how much of one way is compiled.
 
-Most problems need only its first part. An eager call can look at the result, so it compiles each
-later part only when a problem gets there. Under a transformation, all of it is compiled.
+Most problems need only the plan's first part. An eager call can inspect the result, so it compiles
+each later part only when a problem needs it. Under a transformation, the whole plan is compiled.
 """
 
 from collections.abc import Callable, Hashable
@@ -19,14 +19,14 @@ from jaxcon.status import RUNNING
 
 
 class Reach(IntEnum):
-    """Of one way. Each includes those before it."""
+    """How much of one way is compiled. Each level includes those before it."""
 
     FIRST_TRY = 0
-    ROBUST = -RUNNING  # which is the status that a failed try leaves
+    ROBUST = -RUNNING  # a failed first try leaves RUNNING, which thus requests this level
     ROUNDS = 2  # of a search over regions
 
     def asked_for(self, where: Flag, status: Array) -> Array:
-        """A solve that is cut off has minus the reach that it needs as its status."""
+        """`status`, replaced by `-self` where a solve needs this reach but it is not compiled."""
         return jnp.where(where, jnp.int32(-self), status)
 
 
@@ -35,7 +35,7 @@ _needed: WeakKeyDictionary[Any, tuple[Reach, ...]] = WeakKeyDictionary()
 
 
 def in_way(number: int, status: Array) -> Array:
-    """With a status that asks for more reach counted on from those of the earlier ways."""
+    """Encode the way in a request for more reach, as `-(number * len(Reach) + reach)`."""
     return jnp.where(status < 0, status - number * len(Reach), status)
 
 
@@ -46,9 +46,10 @@ def asking_for_way(number: int, where: Flag, status: Array) -> Array:
 def call_within_reach(
     run: Callable[..., Solution], settings: Hashable, may_repeat: bool, *args: PyTree
 ) -> Solution:
-    """`run((settings, reaches), *args)`, with as little reach as has served so far.
+    """Call `run((settings, reaches), *args)`, and repeat with more reach while it asks for more.
 
-    There is a reach for each way that is to be compiled, or None for the whole plan.
+    `reaches` has an entry for each way that is to be compiled, or is None for the whole plan. It
+    starts from what earlier calls of the same program have needed.
     """
     if may_repeat and is_eager(args):
         program, *given = compiled(run, settings, args)

@@ -1,7 +1,7 @@
-"""The first try of a rollout and its derivative, both with its states as variables.
+"""The first try and the derivative of a rollout, both computed with the states as variables.
 
-Where the plant is unstable, the user's own rollout magnifies what is left of the defects. So the
-answer stands only if it passes with the values that the user's own functions give.
+If the plant is unstable, the user's own rollout magnifies any remaining defects in the dynamics. So
+a result is accepted only if it also passes with the values of the user's own functions.
 """
 
 from dataclasses import replace
@@ -24,12 +24,13 @@ from jaxcon.standard_form.rollouts import held_point, restated_point
 from jaxcon.standard_form.structure import with_states
 from jaxcon.verdict import kkt
 
-# An answer may cost more than standing still would. One that costs so many times more has run away.
+# The rollout of a warm start may cost more than keeping the states at their initial values. If the
+# excess is over this multiple of that cost, the rollout is taken to have diverged.
 _WARM_EXCESS = 10
 
 
 class Hidden(NamedTuple):
-    """What an answer has besides, with the states as variables."""
+    """The part of the solution that exists only when the states are variables."""
 
     states: Vector
     costates: Vector
@@ -53,7 +54,7 @@ def stages(plain: Program, settings: Settings, start: Start) -> Loop:
             if plain.row_count:
                 own = replace(model, rows=jnp.concatenate([model.rows[:count], rows]))
                 agrees &= kkt.check(own, found.verdict.iterate.y).passed
-            else:  # Its steps may have crossed into a valley that is higher than the start.
+            else:  # Reject a local minimum that is higher than the start.
                 agrees &= ~(fun > plain.value(first) + allowed)
             iterate = found.verdict.iterate
             violation = jnp.max(plain.violations(rows), initial=0)
@@ -65,7 +66,8 @@ def stages(plain: Program, settings: Settings, start: Start) -> Loop:
 
     def begin() -> PyTree:
         x, y = restated_point(plain, program, first, start.y)
-        # An unstable plant runs away from a guess, and is then better started where it stands.
+        # If an unstable plant diverges under the guess, it is better to start with every state at
+        # its initial value.
         held = held_point(plain, first)
         still = program.value(held)
         rolls = program.value(x) <= still + start.if_warm(_WARM_EXCESS * jnp.abs(still), 0)
@@ -89,7 +91,7 @@ def stages(plain: Program, settings: Settings, start: Start) -> Loop:
 
 
 def with_hidden(problem: Problem, tol: Any, outcome: Outcome) -> Outcome:
-    """For an answer of the robust solver."""
+    """The robust solver's outcome, with the states and costates of its point added."""
     plain, other = (Program(own, tol, prepare=False) for own in (problem, with_states(problem)))
     found = outcome.iterate
     x, y = restated_point(plain, other, found.x, jnp.where(found.active, found.y, 0))
@@ -97,7 +99,10 @@ def with_hidden(problem: Problem, tol: Any, outcome: Outcome) -> Outcome:
 
 
 def differentiable_by_states(problem: Problem, basis: Basis, hidden: Hidden) -> Answer:
-    """An unstable rollout would magnify the answer's last digits in its slopes. These do not."""
+    """The solution as a differentiable function of the data, with the states as variables.
+
+    Differentiating through an unstable rollout would magnify the solution's rounding error.
+    """
     found, (states, costates), shapes = basis.found, hidden, problem.structure.rollouts.shapes
     dtype, size, count = states.dtype, found.x.size, states.size
     peaks = [jnp.broadcast_to(abs(own).max(0), own.shape) for own in split(states, shapes)]

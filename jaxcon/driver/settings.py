@@ -27,8 +27,9 @@ class Settings(NamedTuple):
     on_failure: str = "zero"
     samples: int = 0
     layout: Layout | None = None  # of the user's variables, which come first in every problem
-    has_barrier: bool = False  # as the solver's method has
-    limits_tries: bool = True  # `max_steps` bounds a first try too, whose steps may be far cheaper
+    has_barrier: bool = False  # copied from the solver's `Method`
+    # Whether `max_steps` also limits a first try, whose steps may be far cheaper.
+    limits_tries: bool = True
 
     @property
     def calls_back(self) -> bool:
@@ -38,7 +39,7 @@ class Settings(NamedTuple):
         return self._replace(history=False, verbose=False, callback=None)
 
     def with_defaults(self, program: Program, is_warm: bool) -> "Settings":
-        """With the solver and the step limit that suit this problem."""
+        """These settings, with the default solver and step limit for this problem filled in."""
         solver, problem = self.solver or default_solver(program), program.source
         is_general = (
             program.cones or program.is_smoothed or problem.has_pairs or problem.is_equilibrium
@@ -83,12 +84,12 @@ class Settings(NamedTuple):
             raise ValueError(
                 f"samples must be a Python integer, zero or more, not {self.samples!r}."
             )
-        # The first start is `x0`, so the best sample needs a second.
+        # The first start is always `x0`, so using the best sample takes at least two starts.
         return self._replace(verbose=bool(self.verbose), starts=max(starts, 1 + bool(self.samples)))
 
 
 def has_derivative(on_failure: str, status: Array) -> Flag:
-    """Whether a solve that ended so passes on the derivative of its KKT conditions."""
+    """Whether a solve with this status gets the implicit derivative of its KKT conditions."""
     if on_failure != "keep":
         return status == int(Status.CONVERGED)
     return (status != int(Status.NONFINITE)) & jnp.not_equal(status, int(Status.INVALID_INPUT))

@@ -5,8 +5,8 @@
 3. The way's search solves that, through a first try and the loop of `loop.py`.
 4. `with_derivative` attaches the implicit derivative, if one is being taken.
 5. `Way.invert` carries the answer back.
-6. `certify` holds it against the user's own functions, and makes the `Solution`.
-7. `with_failure_policy` decides what a failure gives.
+6. `certify` checks it against the user's own functions, and makes the `Solution`.
+7. `with_failure_policy` applies `on_failure`.
 """
 
 from collections.abc import Sequence
@@ -68,7 +68,7 @@ def _run(static: tuple[Settings, Any], plan: Plan, guess: Guess, tol: Any, key: 
 
 
 def _with_own_values(plan: Plan, settings: Settings, solution: Solution) -> Solution:
-    """With `aux`, and with the derivative of a `fun` that is not what was minimized."""
+    """Add `aux`, and for a smoothed problem give `fun` the derivative of the user's objective."""
     written = plan.written
     x = written.layout.in_parts(solution.x)
     at_answer = partial(differentiated_where, has_derivative(settings.on_failure, solution.status))
@@ -100,7 +100,7 @@ def _by_each_way(
 
 
 def _with_mu_as(solution: Solution, other: Solution) -> Solution:
-    """If only the other way's history has a barrier parameter, this one's is NaN."""
+    """`solution`, with a NaN `mu` in its history if only `other` has one, so the pytrees match."""
     own, theirs = solution.history, other.history
     if own is None or theirs is None or theirs.mu is None or own.mu is not None:
         return solution
@@ -108,7 +108,7 @@ def _with_mu_as(solution: Solution, other: Solution) -> Solution:
 
 
 class _Job(NamedTuple):
-    """All the traced values that the last steps use, which a custom rule may not close over."""
+    """The traced values that the last steps use. A custom derivative may not close over them."""
 
     written: Problem
     way: Way
@@ -148,27 +148,33 @@ def _by_way(
         # The kernel also arranges the Solution, which leaves XLA nothing to compile or to run.
         return pooled(work.then(Recipe.of(_conclude, job)), route)
 
-    if task.has_effects:  # The shortcut would run them twice.
+    if task.has_effects:  # `with_shortcut` would run the side effects twice.
         return with_derivatives(job, work)
     return with_shortcut(with_derivatives, values_only, job, work)
 
 
 def _note(written: Problem, way: Way, advice: list[str]) -> None:
-    """What to say if the compile turns out to be long."""
+    """Record the message to show if compilation turns out to be slow."""
     operations = sum(len(function.code.equations) for function in written.functions)
     what = f"a solve of {written.layout.size:,} variables, by {way}"
     note_solve(what, operations, [*way.search.advice, *advice])
 
 
 def _with_margins(problem: Problem, tol: Any, outcome: Outcome, *, search: Search) -> Outcome:
-    """On the smooth problem that the search ended with, since a kink may have no slope."""
+    """Add `Margins` to the outcome.
+
+    They are computed on the search's last smooth problem, since a kink may have no gradient.
+    """
     smooth = search.smooth(problem, outcome.piece, jnp.asarray(tol, problem.layout.dtype))
     margins = Margins.at(Program(smooth, tol, prepare=False), outcome)
     return outcome._replace(margins=margins.of_first(len(problem.constraints)))
 
 
 def _differentiable(job: _Job, outcome: Outcome, *, settings: Settings) -> PyTree:
-    """The objective comes apart from the rest, since its derivative needs no linear solve."""
+    """The solution's differentiable parts, and the rest of it.
+
+    `fun` is a group of its own, since its derivative needs no linear solve.
+    """
     solution = _conclude(job, outcome, with_derivative(job.way, job.tol, outcome, settings))
     groups = [[solution.fun], [solution.x, solution.multipliers]]
     rest = replace(solution, x=None, fun=None, multipliers=None)  # type: ignore[arg-type]

@@ -1,4 +1,8 @@
-"""When to stop, for every solver."""
+"""The stopping test that all solvers share.
+
+An "answer" is a point that passes the optimality test. It may still be "polished" by further steps,
+which make it more accurate.
+"""
 
 from typing import NamedTuple
 
@@ -15,44 +19,49 @@ from jaxcon.verdict.digits import has_resolved_rows, has_resolved_slopes
 from jaxcon.verdict.plateau import Plateau, find_plateau, may_have_plateaus, undetermined
 from jaxcon.verdict.roots import fades_out, is_root
 
-# An answer gets a few more steps if its next would still change it, and many more while they keep
-# gaining digits of the objective, since the start may have been far too large.
+# An answer is polished for a few steps if the Newton step would still change it. It gets many more
+# while the objective keeps gaining digits, since the start may have overstated the variables'
+# sizes.
 _POLISHING_STEPS, _GAINFUL_STEPS = 3, 30
-# A step has changed something if it brings a residual or μ below this share of the best so far.
+# A step counts as progress if it brings a residual or μ below this fraction of the best so far.
 _PROGRESS = 0.99
-# A try that finds no new finite point is not a step, so `max_steps` alone would not end the loop.
+# An iteration that finds no new finite point does not count as a step, so `max_steps` alone would
+# not end the loop.
 _MOST_RETRIES = 200
-# A solver is at a kink after two tries that gain less than this share of their promise.
+# A solver is taken to be at a kink after two iterations in a row that achieve less than this
+# fraction of their predicted decrease.
 _POOR_SHARE = 0.1
-# With constraints the objective may not show it, but few smooth solves take this many steps.
+# With constraints the objective may not reveal a kink. Few smooth solves take this many steps, so
+# the search over regions then takes over.
 _STEPS_BEFORE_REGIONS = 50
-# A fall of this many times what an answer had left to gain shows that it was none.
+# If the objective falls by this multiple of the decrease predicted at an answer, the point was not
+# optimal after all.
 _SURPRISE = 10
 
 
 class _Headway(NamedTuple):
     least_error: Scalar
     least_mu: Scalar
-    futile: Array  # steps in a row that changed nothing
-    retries: Array  # tries in a row that were not steps
-    poor_steps: Array  # tries in a row that gained almost nothing of what they promised
+    futile: Array  # consecutive steps without progress
+    retries: Array  # consecutive iterations that found no new point
+    poor_steps: Array  # consecutive iterations far short of their predicted decrease
 
 
 class _LastPoint(NamedTuple):
     is_answer: Flag
     has_digits: Flag
-    gain: Scalar  # what was left to gain there
+    gain: Scalar  # the predicted remaining decrease of the objective
     length: Scalar  # of Newton's step, over the variables' sizes
-    polish: Array  # spent on answers, in gainful steps
+    polish: Array  # the polishing budget used: 1 for a step that gains digits, more for others
 
 
 class _Evidence(NamedTuple):
     """What a verdict of UNBOUNDED or INFEASIBLE comes with."""
 
     feasible: Vector  # the latest feasible point
-    value: Scalar  # there; NaN if there has been none
+    value: Scalar  # the objective there; NaN if no point has been feasible
     violation: Scalar
-    farkas: Vector  # the latest, or zeros
+    farkas: Vector  # the latest valid Farkas vector, or zeros
 
 
 class Watch(NamedTuple):
@@ -72,14 +81,14 @@ class Watch(NamedTuple):
         )
 
     def unpolished(self, where: Flag) -> "Watch":
-        """Without the count of polishing steps, which noise has cut short."""
+        """Reset the polishing budget `where` the solve is retried, since noise has wasted it."""
         return self._replace(last=self.last._replace(polish=jnp.where(where, 0, self.last.polish)))
 
 
 class Judgement(NamedTuple):
     watch: Watch
     status: Array
-    keep_last: Flag  # the step from an answer spoilt it
+    keep_last: Flag  # return the previous point, an answer that this step made worse
     plateau: Plateau
     obstacle: Array  # the `Reason` why this point is no answer, if one is known
 
@@ -87,6 +96,7 @@ class Judgement(NamedTuple):
 def judge(
     method: Method, watch: Watch, last: kkt.Iterate, report: Report, steps: Array, max_steps: int
 ) -> Judgement:
+    """Decide whether to stop at the point in `report`, and with which status."""
     verdict, change = report.verdict, report.verdict.iterate.fun - last.fun
     progress = _progress(method, watch, last, report)
     out_of_steps, stalled = steps >= max_steps, _has_stalled(method, progress, steps, max_steps)
@@ -101,13 +111,15 @@ def judge(
     found_better = report.saddle | (change < -_SURPRISE * (watch.last.gain + rounding))
     tol = verdict.model.problem.tol
     matters = point.gain > tol * jnp.abs(verdict.iterate.fun) + rounding
-    # Just off the floor of a curved valley, Newton's step promises little. From the floor it does.
+    # Just off the floor of a curved valley, the Newton step predicts little decrease, but from the
+    # floor it predicts more. So a longer step with a real gain refutes the previous answer.
     is_refuted = matters & (point.length > jnp.maximum(watch.last.length, tol))
     found_better |= is_refuted & verdict.passed & (change <= rounding)
     spoilt = ~point.is_answer & ~(report.usable & (found_better | plateau.found))
-    if _is_root_problem(verdict):  # A tiny variable may need steps that unsettle the others.
+    # Resolving a tiny variable may take steps that disturb the other equations for a while.
+    if _is_root_problem(verdict):
         spoilt &= watch.last.has_digits
-    # Along a flat valley the last of the polishing steps may have left the floor.
+    # In a flat valley the last polishing step may leave the floor and worsen every residual.
     strayed = point.is_answer & is_polished & ~is_exact & (change >= -rounding)
     strayed &= jnp.all(jnp.stack(verdict.iterate.residuals) >= jnp.stack(last.residuals))
     keep_last = watch.last.is_answer & (spoilt | strayed)
@@ -134,20 +146,21 @@ def judge(
 
 
 class _Standing(NamedTuple):
-    """What one point shows by itself."""
+    """The measures of convergence that need only the current point."""
 
-    gain: Scalar
+    gain: Scalar  # the predicted remaining decrease of the objective
     length: Scalar  # of Newton's step, over the variables' sizes
-    matters: Flag  # that gain would show in the objective's digits
-    is_still: Flag  # that step would not show in `x`
-    is_small_unscaled: Flag  # the plain residuals are small too
-    has_digits: Flag  # even its rows with tiny terms hold to their own digits
+    matters: Flag  # `gain` exceeds the objective's tolerance and rounding error
+    is_still: Flag  # the Newton step is negligible
+    is_small_unscaled: Flag  # the unscaled residuals are small too
+    has_digits: Flag  # each equality is small relative to its own terms, however tiny
 
     @staticmethod
     def of(verdict: kkt.Verdict, newton: kkt.NewtonStep) -> "_Standing":
         found, gradient, tol = verdict.iterate, verdict.model.gradient, verdict.model.problem.tol
         gain = kkt.left_to_gain(verdict, newton)
-        # The last two depend on units, so they decide no verdict. But they are what a user sees.
+        # `is_still` and `is_small_unscaled` depend on units, so they only decide whether to go on,
+        # and never cause a failure. They matter because a user sees the unscaled values.
         unbalanced = largest(gradient - verdict.model.pull(found.y) - found.z)
         plain_sizes = jnp.minimum(verdict.sizes, jnp.maximum(jnp.abs(found.x), 1))
         is_small_unscaled = found.residuals.feasibility <= kkt.NEGLIGIBLE * tol
@@ -161,7 +174,10 @@ class _Standing(NamedTuple):
         )
 
     def contracts(self, verdict: kkt.Verdict, last_length: Scalar) -> Flag:
-        """Beside a steep wall Newton's steps are as short as at a minimum of zero, but grow."""
+        """Whether the Newton steps are not growing, or the predicted decrease is negligible.
+
+        Next to a steep wall the steps are as short as near a minimum of value zero, but grow.
+        """
         resolution = verdict.model.problem.tol * jnp.abs(verdict.iterate.fun)
         return (self.gain <= resolution) | (self.length <= last_length)
 
@@ -190,10 +206,15 @@ def is_beyond_doubt(verdict: kkt.Verdict, newton: kkt.NewtonStep, last_length: S
 def _examine(
     last: _LastPoint, report: Report, must_stop: Flag
 ) -> tuple[_LastPoint, Plateau, Flag, Flag]:
-    """Also whether no step could improve the point, and whether enough have been spent on it."""
+    """Test the point in `report`.
+
+    Returns its record, the plateau search's result, whether no step could improve the point, and
+    whether the polishing budget is used up.
+    """
     verdict, newton, point = report.verdict, report.newton, _Standing.of(*report[:2])
     is_answer = _passes(verdict, newton) & report.usable & ~report.saddle
-    # A step from an answer loses no digits, though in a flat valley rounding may lengthen the next.
+    # A step from an answer loses no accuracy, so the test is not repeated. In a flat valley it
+    # could fail only because rounding has lengthened the Newton step.
     is_resolved = last.is_answer | has_resolved_slopes(verdict, newton)
     is_answer &= (point.contracts(verdict, last.length) & is_resolved) | must_stop
     plateau = find_plateau(verdict, newton, is_answer)
@@ -220,7 +241,8 @@ def _progress(method: Method, watch: Watch, last: kkt.Iterate, report: Report) -
         | (now.residuals.feasibility < _PROGRESS * last.residuals.feasibility)
         | (report.mu < _PROGRESS * before.least_mu)
     )
-    if _is_root_problem(report.verdict):  # Far from a root, a residual may hide a step's gain.
+    # Far from a root the residuals may hide progress, so a shorter Newton step counts too.
+    if _is_root_problem(report.verdict):
         length = _Standing.of(report.verdict, report.newton).length
         has_changed |= length * (1 + ROUNDINGS * eps(length)) < watch.last.length
     poor_steps = before.poor_steps
@@ -246,6 +268,7 @@ def _has_stalled(method: Method, progress: _Headway, steps: Array, max_steps: in
 
 
 def _evidence(last: _Evidence, report: Report) -> _Evidence:
+    """Update the latest feasible point or, while there has been none, the Farkas vector."""
     verdict, found = report.verdict, report.verdict.iterate
     if not found.y.size:
         return last
@@ -262,7 +285,11 @@ def _evidence(last: _Evidence, report: Report) -> _Evidence:
 
 
 def _has_feasible_point(method: Method, evidence: _Evidence) -> Flag:
-    """Linear rows leave a ray from it. Curved ones must still hold far down."""
+    """Whether a feasible point has been seen that supports a status of UNBOUNDED.
+
+    With linear rows any will do, since the ray of descent can start from it. With nonlinear rows,
+    the objective there must already be below minus its initial scale.
+    """
     problem = method.problem
     if not problem.row_count:
         return jnp.asarray(True)
@@ -272,14 +299,14 @@ def _has_feasible_point(method: Method, evidence: _Evidence) -> Flag:
 
 
 def _backed_failure(method: Method, failure: Array) -> Array:
-    """Linear rows are not INFEASIBLE on a solver's word, unless that is a proof."""
+    """The solver's failure status, with STALLED for an unproved INFEASIBLE on linear rows."""
     if method.proves_conflicts or not method.problem.structure.has_linear_rows:
         return failure
     return jnp.where(failure == int(Status.INFEASIBLE), int(Status.STALLED), failure)
 
 
 def with_evidence(iterate: kkt.Iterate, status: Array, watch: Watch) -> kkt.Iterate:
-    """The feasible point of an UNBOUNDED problem, or the Farkas vector of an INFEASIBLE one."""
+    """`iterate`, with the feasible point if UNBOUNDED, or the Farkas vector if INFEASIBLE."""
     evidence = watch.evidence
     if not iterate.y.size:
         return iterate

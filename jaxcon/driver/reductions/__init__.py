@@ -1,1 +1,1 @@
-"""Each rewrites a problem as a simpler one, and carries the answer back."""
+"""Reductions, which rewrite a problem as a simpler one and map the solution back."""

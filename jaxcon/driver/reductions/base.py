@@ -1,4 +1,4 @@
-"""What the plan asks of a reduction."""
+"""The interface of a reduction."""
 
 from abc import ABC, abstractmethod
 from typing import Any
@@ -12,16 +12,16 @@ from jaxcon.solution import Multipliers
 
 
 class Reduction(ABC):
-    """A subclass is a frozen dataclass, and becomes a pytree of what it needs for the way back."""
+    """A subclass is a frozen dataclass and a pytree, and holds what is needed to map back."""
 
     @property
     def rewrites_functions(self) -> bool:
-        """Whether their values are computed in another way, so that `certify` must compare them."""
+        """Whether function values are computed differently, so `certify` must compare them."""
         return False
 
     @property
     def may_fail(self) -> bool:
-        """Whether the plan needs another way, without it."""
+        """Whether it can fail at run time, so that the plan needs another way without it."""
         return False
 
     @classmethod
@@ -36,15 +36,15 @@ class Reduction(ABC):
         """What it does, in a few words."""
 
     def forward(self, guess: Guess, tol: Any) -> Guess:
-        """The start, for the reduced problem."""
+        """Map the start to the reduced problem."""
         return guess
 
     def in_own_places(self, multipliers: Multipliers) -> Multipliers:
-        """The reduced problem's multipliers, or anything shaped like them, as the original's."""
+        """Map multipliers, or anything shaped like them, back to the original problem."""
         return multipliers
 
     def invert(self, candidate: Candidate, tol: Any) -> Candidate:
-        """The reduced problem's answer, as the original's."""
+        """Map the reduced problem's result back to the original problem."""
         margins = candidate.margins
         return candidate._replace(
             multipliers=self.in_own_places(candidate.multipliers),

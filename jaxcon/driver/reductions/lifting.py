@@ -1,9 +1,9 @@
-"""Convex kinks as extra variables, of which the user sees nothing.
+"""The epigraph reformulation: convex kinks become auxiliary variables, hidden from the user.
 
-An answer carries over only if it still holds with each extra variable at its kink's own value.
-That fails where a sign that is known only at run time is wrong, or where a function such as `tanh`
-is so flat that nothing presses the variable down. Such a plan has a second way, which leaves
-those kinks to the search over regions.
+A solution carries over only if it still holds with each auxiliary variable at its kink's value.
+That fails if a sign known only at run time is wrong, or if an outer function such as `tanh` is so
+flat that nothing pushes the variable down. Such a plan has a second way, which leaves those kinks
+to the search over regions.
 """
 
 from dataclasses import dataclass, replace
@@ -55,7 +55,8 @@ class Lifting(Reduction):
             return None
         if (found := lift(problem, cls.only_sure)) is None:
             return None
-        # A table's slope has either sign, so a kink inside its coordinates is better as a wall.
+        # A table's slope may have either sign, so lifting a kink in its coordinates may fail. The
+        # walk over the table's cells does better, by treating that kink as a cell boundary.
         if not found.is_sure and settings.solver is None and suits_a_walk(problem):
             return None
         must_factor = settings.solver is not None or problem.is_equilibrium
@@ -73,7 +74,7 @@ class Lifting(Reduction):
         return guess._replace(x=x, warm=None, scale=join([own, sizes], layout.dtype))
 
     def _above_kinks(self, guess: Guess, tol: Any) -> tuple[PyTree, Vector]:
-        """The start with each extra variable well above its kink, and their sizes."""
+        """The start with each auxiliary variable well above its kink, and their sizes."""
         program, layout = Program(self.plain, tol), self.plain.layout
         x = inside = guess.start(program).x
         if any(self.plain.domain):
@@ -109,7 +110,7 @@ class Lifting(Reduction):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class SureLifting(Lifting):
-    """Only those kinks whose answer is sure to carry over."""
+    """Lifts only the kinks of known sign, for which the solution is sure to carry over."""
 
     only_sure: ClassVar[bool] = True
 
@@ -118,15 +119,20 @@ class SureLifting(Lifting):
 
 
 def _carries_over(lifted: Lifted, found: Candidate, tol: Any) -> Flag:
-    """A factor of a kink may be zero here, and still have a slope that depends on the kink."""
+    """Whether the Lagrangian's gradient is unchanged with the auxiliary variables at their kinks.
+
+    Comparing values is not enough: a factor that multiplies a kink may be zero at this point, while
+    the gradient still depends on the kink's value.
+    """
     program = Program(lifted.problem, tol)
     loose = program.confine(program.layout.ravel(found.x))
     own = program.layout.unravel(loose)[0]
     extras, spreads = lifted.extras(own)
     tight, allowed = program.layout.ravel((own, extras)), jnp.sqrt(program.tol)
     if (smoothing := lifted.problem.smoothing) is not None:
-        # A barrier is balanced only by a weight of the right sign. With a traced μ of zero there
-        # are none, and no `definitions` either, so a loose variable would spoil the derivative.
+        # With μ > 0, convergence proves that each kink's weight has the right sign, as no other
+        # could balance the barrier. A traced μ of zero gives neither barriers nor `definitions`, so
+        # a variable off its kink would spoil the derivative.
         sizes = jnp.abs(tight) + program.layout.ravel((own, spreads)).max()
         return (smoothing > 0) | jnp.all(jnp.abs(tight - loose) <= allowed * sizes)
     model = first_order(program, loose)

@@ -1,4 +1,4 @@
-"""A root, as a point that meets equality constraints, with nothing to minimize."""
+"""Root finding as a feasibility problem: equality constraints and a zero objective."""
 
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -37,7 +37,8 @@ class RootToRows(Reduction):
             objective=Traced.of(lambda x: (jnp.zeros((), dtype), problem.objective(x)[1]), example),
             constraints=[equations, *problem.constraints],
             is_least_squares=False,
-            goal=Goal.ROOT if problem.smoothing is None else Goal.OPTIMUM,  # of the barriers
+            # With smoothing, the barriers are minimized.
+            goal=Goal.ROOT if problem.smoothing is None else Goal.OPTIMUM,
         )
 
     def __str__(self) -> str:

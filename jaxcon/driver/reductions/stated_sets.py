@@ -1,4 +1,4 @@
-"""Sets whose inequalities have kinks, with those stated as constraints that can be lifted."""
+"""Restates a set's nonsmooth inequality as an ordinary constraint, so that it can be lifted."""
 
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -51,7 +51,7 @@ class SetsToRows(Reduction):
         return "kinked sets as constraints"
 
     def _exchanged(self, group: PyTree, leaf: int, new: PyTree) -> tuple[PyTree, PyTree]:
-        """The group with `new` for this leaf, and what was there."""
+        """`group` with `new` in place of this leaf's entry, and the entry that was replaced."""
         parts = self.structure.flatten_up_to(group)
         return self.structure.unflatten([*parts[:leaf], new, *parts[leaf + 1 :]]), parts[leaf]
 

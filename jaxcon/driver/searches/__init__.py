@@ -1,1 +1,1 @@
-"""Each solves a reduced problem, through one smooth problem or through many."""
+"""Searches, which solve a reduced problem as one or more smooth problems."""

@@ -1,4 +1,4 @@
-"""What the plan asks of a search."""
+"""The interface of a search."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -30,7 +30,7 @@ class Search(ABC):
 
     @property
     def leaves_doubts(self) -> bool:
-        """Whether its outcome may be `undecided`."""
+        """Whether its outcome may be `undecided`, that is, have an uncertain active set."""
         return True
 
     @property
@@ -41,7 +41,7 @@ class Search(ABC):
     @classmethod
     @abstractmethod
     def apply(cls, problem: Problem, settings: Settings) -> "tuple[Search, Problem] | None":
-        """The search and the problem with its structure, or None if it does not take that."""
+        """The search and the problem with its structure analysed, or None if it does not apply."""
 
     @abstractmethod
     def __str__(self) -> str:
@@ -51,27 +51,28 @@ class Search(ABC):
     def work(self, program: Program, settings: Settings, guess: Guess, reach: Reach) -> Work: ...
 
     def default_steps(self, settings: Settings) -> int | None:
-        """None leaves the limit to the solver."""
+        """The default for `max_steps`, or None to use the solver's."""
         return None
 
     def solved(self, program: Program, settings: Settings, start: Start) -> Outcome:
-        """The whole search, by its robust solver, as part of another."""
+        """Run the whole search with no first try, as a subproblem of another search."""
         return loop.stages(program, settings, start)()
 
     def widened(self, problem: Problem, outcome: Outcome, tol: Any) -> Outcome:
-        """An outcome of one smooth solve, in the form of this search's own."""
+        """Convert the outcome of one smooth solve to the form of this search's outcomes."""
         return outcome
 
     def smooth(self, problem: Problem, piece: PyTree, tol: Any) -> Problem:
-        """The smooth problem that an outcome with this `piece` solves. Its rows are that one's."""
+        """The smooth problem that an outcome with this `piece` solves, and whose rows it has."""
         return problem
 
     def own_rows(self, values: Array) -> Array:
-        """Of those rows, the ones that the problem itself has."""
+        """Select, from values for the smooth problem's rows, those for the original rows."""
         return values
 
 
 def within(reach: Reach, tried: Looping, robust: Looping) -> Chain:
+    """The chain of the first try and, if `reach` includes it, the robust solver."""
     return Chain.of(tried) if reach < Reach.ROBUST else Chain.of(tried, robust)
 
 
@@ -80,7 +81,7 @@ def deferred(
 ) -> Looping:
     """The loop `make(program, settings, start, **options)`, to be traced only if it must be.
 
-    A `Guess` is made a `Start` inside it.
+    If `start` is a `Guess`, it is converted to a `Start` as part of that trace.
     """
     given = *program.arguments, start
     return Looping(Recipe.of(_made, *given, make=make, settings=settings, **options))
@@ -97,8 +98,8 @@ def _made(
 def solve_piece(
     program: Program, settings: Settings, x: Vector, floor: Vector, is_near: Any
 ) -> Outcome:
-    """One smooth problem of a search, from where the last one ended."""
+    """Solve one smooth problem of a search, starting from `x`, where the previous one ended."""
     start = Start.cold(program, x)._replace(scale=floor)
-    if not program.structure.is_quadratic:  # Mehrotra's own start is the better one for those.
+    if not program.structure.is_quadratic:  # For a QP, Mehrotra's starting point is better.
         start = start._replace(warm=is_near, is_near=True)
     return loop.stages(program, settings.unwatched(), start, checked=True)()

@@ -1,9 +1,10 @@
-"""Complementary pairs, as smooth problems on their branches.
+"""Complementarity constraints, solved as smooth problems on their branches.
 
-A first solve holds each product below zero, which is degenerate but finds the way. Then the
-smaller of each pair is held at zero, and the problem on that branch is solved. Other branches meet
-it where both of a pair are zero. None descends if those pairs' multipliers are positive (Scheel and
-Scholtes, 2000). Where they are not, the branches are tried in turn.
+A first solve imposes `a · b <= 0` on each pair, which is degenerate but gets near a solution. Then
+the smaller member of each pair is fixed at zero, and the problem on that branch is solved. Other
+branches meet this one at biactive pairs, where `a = b = 0`. None of them has a descent direction if
+those pairs' multipliers are positive (Scheel and Scholtes, 2000). Otherwise the pairs are
+"doubtful", and the branches through them are tried in turn.
 """
 
 from dataclasses import dataclass, replace
@@ -33,7 +34,7 @@ from jaxcon.standard_form.scaling import objective_unit
 from jaxcon.status import RUNNING, Fault, Reason, Status, first_status
 from jaxcon.verdict.kkt import NEGLIGIBLE
 
-# Every branch is tried among up to six doubtful pairs.
+# With up to `_MOST_DOUBTFUL` doubtful pairs, every branch through them is tried.
 _MOST_DOUBTFUL, _MOST_ROUNDS = 6, 200
 _HOPELESS = (Status.NONFINITE, Status.INVALID_INPUT, Status.STOPPED)
 
@@ -83,7 +84,7 @@ def _rounds(program: Program, settings: Settings, start: Start, branches: Branch
 
 
 def _with_products(problem: Problem) -> Problem:
-    """With one more constraint, last, on the product of each pair."""
+    """`problem` with a last constraint added: `a · b <= 0` for each pair."""
     pairs = [condition.function for condition in problem.conditions if condition.is_paired]
     products = Traced.of(
         lambda x: join([jnp.multiply(*pair(x)) for pair in pairs], problem.layout.dtype),
@@ -95,10 +96,10 @@ def _with_products(problem: Problem) -> Problem:
 
 class _Search(NamedTuple):
     outcome: Outcome  # the best so far
-    first_held: Mask  # of each pair, on that outcome's branch
-    is_answer: Flag  # of that branch
+    first_held: Mask  # for each pair, whether that outcome's branch fixes its first member at zero
+    is_answer: Flag  # the outcome solves the problem on its branch
     doubtful: Mask  # the pairs through which another branch may descend
-    untried: Array  # the ways to change those that are left, as the bits of a number
+    untried: Array  # counts down the branches left; its bits say which doubtful pairs to flip
     is_proved: Flag  # every branch tried so far has led back to the answer
     rounds: Array
     status: Array
@@ -109,9 +110,9 @@ class _Round(NamedTuple):
 
     outcome: Outcome
     solved: Flag
-    following: Mask  # this branch, or if it has no answer the one that its last point is nearest
-    descends: Mask  # the pairs whose held side would do better to leave zero
-    is_weak: Mask  # those for which it would do no worse, to first order
+    following: Mask  # this branch or, if the solve failed, the branch nearest its last point
+    descends: Mask  # biactive pairs whose fixed member would lower the objective by leaving zero
+    is_weak: Mask  # biactive pairs for which that would not raise it, to first order
     resolution: Scalar  # of the objective
 
 
@@ -130,7 +131,7 @@ def _on_branch(problem: Problem, first_held: Mask) -> Problem:
 
 
 def _of_pairs(program: Program, rows: Vector) -> list[Vector]:
-    """The entries that belong to the first of each pair, and to the second."""
+    """Split row values into those of the pairs' first members and those of their second."""
     parts = program.places.pack(jnp.zeros(program.size, rows.dtype), rows).constraints
     items = zip(program.source.constraints, parts, strict=True)
     pairs = [part for item, part in items if getattr(item, "is_paired", False)]
@@ -189,7 +190,8 @@ class _Rounds:
         found, change = this.outcome, this.outcome.iterate.fun - best.iterate.fun
         is_kept = ~search.is_answer | (this.solved & (change < -this.resolution))
         confirms = ~is_kept & this.solved & (change <= this.resolution)
-        # A branch with no doubt ends the search, but vouches only for the point that it found.
+        # A branch with no descending pair ends the search, but proves optimality only for its own
+        # point. So take that point if it is lower at all.
         is_taken = is_kept | (confirms & ~this.descends.any() & (change < 0))
         after = _with_doubts(search, this, is_kept, confirms)._replace(
             is_answer=search.is_answer | this.solved,
@@ -226,9 +228,13 @@ class _Rounds:
 
 
 def _with_doubts(search: _Search, this: _Round, is_kept: Flag, confirms: Flag) -> _Search:
-    """With the branches that are left to try. One with no doubt at the answer proves it alone."""
+    """Update the doubtful pairs and the branches left to try.
+
+    One branch that returns to the answer and has no descending pair proves it optimal.
+    """
     descends = this.descends.any()
-    # With multipliers of zero only curvature could lead down, and one try at them all will do.
+    # If the multipliers are zero, only curvature could give descent, and a single round that flips
+    # all such pairs is enough.
     own = jnp.where(descends, this.descends, this.is_weak)
     doubtful = jnp.where(is_kept, own, search.doubtful | (this.descends & confirms))
     count = doubtful.sum(dtype=jnp.int32)

@@ -12,14 +12,15 @@ from jaxcon.sets import Integer, Set
 from jaxcon.sets.interval import Box
 from jaxcon.standard_form.program import Program
 
-# Bounds that are this many times a variable's size apart are also covered by orders of magnitude.
+# Bounds wider than this multiple of a variable's size are also sampled on a logarithmic scale.
 _WIDE = 100.0
-# Powers of ten: how far a start's scale is from the given one's, and an entry's from its start's.
+# In powers of ten: the range of a sampled point's scale relative to that of `x0`, and the scatter
+# of each entry around that scale.
 _SCALES, _SCATTER = (-1.0, 3.0), 1.0
 
 
 def coordinates(size: int) -> int:
-    """Of the cube. The first `size` place the variables, and the others choose their scales."""
+    """The dimension of the cube. `size` coordinates place the variables; the rest set scales."""
     return 2 * size + 2
 
 

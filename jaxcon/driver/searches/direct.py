@@ -75,7 +75,7 @@ class Direct(Search):
         return Work(chain, f"{purpose}, and {name} where that fails{remark}")
 
     def resume(self, problem: Problem, settings: Settings, last: Outcome, tol: Any) -> Outcome:
-        """As one round of an outer search."""
+        """Solve `problem` from the point of `last`, as one round of an outer search."""
         program = Program(problem, tol)
         return solve_piece(program, settings, last.iterate.x, last.floor, jnp.asarray(True))
 
@@ -90,9 +90,11 @@ def is_watched(problem: Problem, settings: Settings) -> bool:
 
 
 def _in_turn(program: Program, attempt: type[Attempt], settings: Settings, guess: Guess) -> Outcome:
-    """What the chain gives, but a problem that one link settles takes no step in the other.
+    """The first try and then the robust solver, for a solve with callbacks or side effects.
 
-    The user sees only the steps that lead to the answer, so a try is shown once it is known to.
+    The result is the chain's, but a problem that one method settles takes no step in the other. The
+    user must see only the steps that lead to the result, so the try first runs silently, and is
+    repeated with callbacks only if it settled the problem.
     """
     start, silent = guess.start(program), settings._replace(verbose=False, callback=None)
     tried = first_try.stages(program, silent, start, attempt)()

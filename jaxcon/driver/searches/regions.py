@@ -1,10 +1,11 @@
-"""After a solver has done what it can on a function with kinks: a search from region to region.
+"""A search over the smooth regions of a nonsmooth problem, from where a solver stopped.
 
-On one region the problem is smooth, and its kinks are constraints. A round solves that problem and
-then crosses every kink that the answer lies on. If the answer on the far side is the same, it is a
-local minimum: when the kinks are independent, each edge out of the point lies in one of those two
-regions (Griewank and Walther, 2016). When they are not, the regions are tried in turn until some
-convex combination of their gradients meets the KKT conditions (Lewis and Overton, 2013).
+On one region the problem is smooth, and the kinks that bound it are constraint rows, called
+switches. A round solves that problem and then crosses every kink that the solution lies on. If the
+solution on the far side is the same, it is a local minimum: when the kinks' normals are
+independent, each edge out of the point lies in one of those two regions (Griewank and Walther,
+2016). When they are dependent, the regions are tried in turn until some convex combination of their
+gradients meets the KKT conditions (Lewis and Overton, 2013).
 """
 
 from dataclasses import dataclass, replace
@@ -42,32 +43,37 @@ from jaxcon.status import RUNNING, Fault, Reason, Status, first_status
 from jaxcon.verdict.kkt import NEGLIGIBLE, Iterate
 
 _WORTH_GOING_ON = (Status.CONVERGED, Status.MAX_STEPS, Status.STALLED, Status.INFEASIBLE)
-# Rounds in a row that may gain nothing: among dependent kinks, and when a region has no answer.
+# Limits on consecutive rounds that return to the same point, as happens among dependent kinks, and
+# on consecutive rounds whose solve fails.
 _MOST_IDLE_ROUNDS, _MOST_FAILED_ROUNDS = 50, 3
-# A kink passes through a point if it is within this many times `tol`, over the variables' sizes.
+# A point is on a kink if their distance, relative to the variables' sizes, is within this multiple
+# of `tol`.
 _FIRST_DISTANCE = 10.0
-# The other side is looked at from this many times as far. If that misses the point or settles
-# nothing, the distances shrink by `_FIRST_DISTANCE`, at most so many times.
+# The next region is chosen at `_BEYOND` times that distance. If its solve misses the answer or
+# proves nothing, the distances shrink by the factor `_FIRST_DISTANCE`, at most `_MOST_MISSES`
+# times.
 _BEYOND, _MOST_MISSES = 3.0, 2
-# The share of a crossing that goes in an irregular direction, off any other kink.
+# The relative size of a pseudo-random offset, which keeps a crossing from landing on another kink.
 _JITTER = 0.1
 # The most regions whose gradients are combined.
 _MOST_CORNERS = 24
-# Norms are rounded off over this share of their scale, and then of that radius, round by round.
+# A norm is smoothed as `√(s + radius²)`. The radius starts at this fraction of the norm's scale,
+# and shrinks by the same factor in each round.
 _SMOOTHING = 0.1
-# A site is far from an answer beyond this many times the answer's sizes.
+# A site is far from a solution if it exceeds this multiple of the variables' sizes there.
 _FAR_SITE = 10
-# Where the point stays, a change of this many times `tol` of the objective's scale is a jump.
+# If the point has not moved, a change above this multiple of `tol` times the objective's scale is a
+# discontinuity.
 _JUMP = 1000
-# Two values are the same only within this many times `tol` of their own terms.
+# Two objective values count as equal only within this multiple of `tol` times their terms.
 _SAME_VALUE = 100
 
 
 class _Site(NamedTuple):
-    """What determines a smooth problem."""
+    """Identifies one smooth problem: a region, and how much its norms are smoothed."""
 
-    point: Vector  # in its region
-    radius: Scalar  # the radius of its norms, over their scale
+    point: Vector  # any point inside the region
+    radius: Scalar  # the norms' smoothing radius, relative to their scale
     floor: Vector  # as in `Scaling`; it gives the norms their scale
 
 
@@ -75,9 +81,9 @@ class _Search(NamedTuple):
     outcome: Outcome  # its iterate has the switches' rows too, and its piece is a `_Site`
     following: _Site
     start: Vector  # of the next solve
-    is_answer: Flag  # of its region
-    crossed: Vector  # the normals of the independent kinks that the following region is across
-    held_slopes: Hull  # what the kinks hold back there, in each region so far
+    is_answer: Flag  # the outcome solves the problem on its region
+    crossed: Vector  # the normals of the kinks crossed to reach `following`, if independent
+    held_slopes: Hull  # the switches' part of `Jᵀy`, from each region that gave this point
     idle: Array
     failed: Array
     misses: Array
@@ -97,7 +103,7 @@ class _Round(NamedTuple):
 @dataclass(frozen=True)
 class Regions(Search):
     structure: Structure  # of the smooth problem on any region
-    switches: range  # their rows in that problem
+    switches: range  # the rows of that problem that are the region's boundaries
 
     @property
     def leaves_doubts(self) -> bool:
@@ -153,7 +159,7 @@ class Regions(Search):
         return values[np.flatnonzero(~self.is_switch(values.size))]
 
     def widened(self, problem: Problem, outcome: Outcome, tol: Any) -> Outcome:
-        """With the switches' rows, and a site beside its point."""
+        """`outcome` with zero multipliers for the switches, and a site next to its point."""
         found, plain = outcome.iterate, Program(problem, tol)
         is_switch = self.is_switch(found.y.size + len(self.switches))
 
@@ -167,7 +173,10 @@ class Regions(Search):
         return outcome._replace(iterate=iterate, piece=_Site(point, plain.tol, outcome.floor))
 
     def resume(self, problem: Problem, settings: Settings, last: Outcome, tol: Any) -> Outcome:
-        """As one round of an outer search, from a point that solves nothing here."""
+        """Search from the point of `last`, as one round of an outer search.
+
+        That point solved a different problem, so it is marked as infeasible and stalled.
+        """
         found = last.iterate
         iterate = found._replace(
             y=self.own_rows(found.y),
@@ -194,7 +203,7 @@ def _all_at_once(program: Program, settings: Settings, start: Start, regions: Re
 
 
 def _no_rounds(program: Program, settings: Settings, first: Outcome, regions: Regions) -> Loop:
-    """Only the look at whether any is needed."""
+    """Stands in for rounds that are not compiled, and asks for that reach if any is needed."""
 
     def looked() -> Outcome:
         found = _rounds(program, settings, first, regions).begin().outcome
@@ -204,7 +213,7 @@ def _no_rounds(program: Program, settings: Settings, first: Outcome, regions: Re
 
 
 def _distant(problem: Problem, x: Vector, floor: Vector) -> Any:
-    """The decisions about the variables' sizes away, which give norms their scale."""
+    """The kinks' decisions at a point about one size away from `x`, which give norms a scale."""
     plain = Program(problem)
     sizes = plain.sizes(x, floor)
     far = plain.move_inside(x + sizes * probe(x.size, x.dtype, 2) / 2, _JITTER, sizes)
@@ -235,13 +244,16 @@ class _Rounds:
         return nearest_tip(here, distant, x.dtype) < jnp.sqrt(radius)
 
     def _is_sharp(self, site: _Site, this: _Round) -> Flag:
-        """Whether the norms' radii are negligible here. A far site would have made them large."""
+        """Whether the smoothing of the norms is negligible at this round's solution.
+
+        The radii are relative to scales taken at the site, so a far site would make them large.
+        """
         if not tips_among(decisions_at(self.problem, site.point)):
             return jnp.asarray(True)
         return (site.radius <= self.tol) & jnp.all(jnp.abs(site.point) <= _FAR_SITE * this.sizes)
 
     def _is_exact(self, x: Vector) -> Flag:
-        """Whether a region's conflict is the problem's own. Rounded norms tighten its rows."""
+        """Whether an infeasible region can be trusted, given that smoothed norms tighten rows."""
         if not tips_among(decisions_at(self.problem, x)):
             return jnp.asarray(True)
         return (self.first.status == int(Status.INFEASIBLE)) & ~self._is_at_a_tip(
@@ -312,7 +324,8 @@ class _Rounds:
             jnp.where(sharper > 2 * program.tol, sharper, program.tol),
             site.floor,
         )
-        # At a tip the answer moves in proportion to the radius, and Newton's steps overshoot.
+        # Where a norm is zero, the solution moves in proportion to the radius and Newton steps
+        # overshoot. So the next start is extrapolated linearly in the radius.
         trend = (radius - following.radius) / (site.radius - radius)
         trend = jnp.where(this.solved & (site.radius > radius), trend, 0)
         outcome = self._recorded(search.outcome, choose(kept, now, last), status)
@@ -344,14 +357,14 @@ def _beside(program: Program, x: Vector, direction: Vector, sizes: Vector, near:
 
 
 def _compare(search: _Search, this: _Round) -> tuple[Flag, Flag]:
-    """Whether the round found the last one's answer again, and whether its point is to be kept."""
+    """Whether this round found the previous answer again, and whether to keep its point."""
     last, now, program = search.outcome.iterate, this.outcome.iterate, this.model.problem
     tol, change, violation = program.tol, now.fun - last.fun, now.residuals.feasibility
     scale = jnp.abs(program.where_varying(this.model.gradient)) @ this.sizes
     stayed = jnp.all(jnp.abs(now.x - last.x) <= _BEYOND * _FIRST_DISTANCE * tol * this.sizes)
-    # A jump is a change far larger than the slope explains over the distance to a kink.
+    # A discontinuity is a change far larger than the gradient explains over the distance to a kink.
     same = jnp.abs(change) <= tol * (jnp.abs(now.fun) + jnp.where(stayed, _JUMP, 1) * scale)
-    # Sizes that are far too large must not make different values the same.
+    # `sizes` may be far too large, so also compare with the objective's terms at this point.
     terms = jnp.abs(now.fun) + jnp.abs(program.where_varying(this.model.gradient) * now.x).sum()
     same &= jnp.abs(change) <= _SAME_VALUE * tol * (terms + tol * scale)
     nearer = (violation < last.residuals.feasibility) | ((change < 0) & (violation <= tol))
@@ -363,18 +376,20 @@ def _compare(search: _Search, this: _Round) -> tuple[Flag, Flag]:
 def _verdict(
     search: _Search, this: _Round, improves: Flag, confirms: Flag, is_sharp: Flag, is_exact: Flag
 ) -> Array:
-    """`search` has counted this round, but is otherwise as before it."""
+    """The status after a round. In `search`, only the counters and the hull include that round."""
     status, is_inside = this.outcome.status, ~this.crossing.near.any()
     tol, unit = this.model.problem.tol, objective_unit(this.model, this.sizes)
     allowed = NEGLIGIBLE * tol * jnp.maximum(largest(this.held_slope), unit)
     balanced = largest(search.held_slopes.nearest) <= allowed
-    # Each variable's slopes must also cancel beside their own size, not only beside the largest.
+    # Each entry of the combined gradient must also be small relative to its own terms, and not only
+    # relative to the largest entry.
     slopes = objective_slopes(this.model, this.sizes)
     own = jnp.abs(search.held_slopes.corners).max(0) + slopes * this.sizes
     balanced &= jnp.all(
         jnp.abs(search.held_slopes.nearest) <= jnp.sqrt(tol) * own + eps(tol) * unit
     )
-    # Among three tied entries the rows change, and two regions no longer hold every edge.
+    # Two regions prove optimality only if their normals are exactly opposite. That fails where
+    # three entries tie, as in a `max`, since the switches then differ between the regions.
     mismatch = largest(search.crossed + this.crossing.normals)
     is_opposite = this.crossing.is_regular & (
         mismatch < eps(tol) ** SAME_NORMAL * largest(search.crossed)

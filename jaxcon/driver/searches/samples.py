@@ -1,4 +1,4 @@
-"""Starts from the best of many points, at each of which the functions are only evaluated."""
+"""Chooses starts as the best of many sample points, at which the functions are only evaluated."""
 
 import jax
 import jax.numpy as jnp
@@ -10,9 +10,10 @@ from jaxcon.driver.searches.covering import coordinates, covering_point
 from jaxcon.reading.problem import Problem
 from jaxcon.standard_form.program import Program
 
-# Starts lie at least so many of the samples' spacings apart, and at most this share of the domain.
+# Starts must differ by `_SPACINGS` times the spacing of the samples, or by the fraction
+# `_MOST_APART` of the domain if that is less.
 _SPACINGS, _MOST_APART = 1.5, 0.25
-# A violation of the usual size costs this many times the objective's usual spread.
+# In the merit function, an average violation costs this multiple of the objective's mean spread.
 _PRICE = 10.0
 
 
@@ -30,7 +31,7 @@ def lattice(key: Array, count: int, size: int, dtype: type) -> Matrix:
 
 
 def _judged(program: Program, x: Vector) -> tuple[Scalar, Vector]:
-    """The objective and the violations. An equilibrium has its natural residual in that place."""
+    """The objective and the violations. An equilibrium uses its squared natural residual."""
     violations = join(jax.tree.leaves(program.violations_in_place(x)), x.dtype)
     if program.source.is_equilibrium:
         return jnp.sum((x - program.confine(x - program.residuals(x))) ** 2), violations
@@ -38,7 +39,7 @@ def _judged(program: Program, x: Vector) -> tuple[Scalar, Vector]:
 
 
 def _merits(values: Vector, violations: Matrix) -> Vector:
-    """Each part is over its mean size among the samples, so units do not matter."""
+    """Each sample's merit: objective plus penalties, each divided by its mean to remove units."""
     is_finite = jnp.isfinite(values + violations.sum(1))
     if violations.size:
         rises = jnp.where(is_finite, values - jnp.where(is_finite, values, jnp.inf).min(), 0)
@@ -49,7 +50,7 @@ def _merits(values: Vector, violations: Matrix) -> Vector:
 
 
 def best_samples(problem: Problem, x0: Vector, numbers: Matrix, *, count: int) -> Matrix:
-    """So many points that lie apart, from one sample for each row of `numbers`."""
+    """The `count` best well-separated points, from one sample for each row of `numbers`."""
     program, samples = Program(problem), len(numbers)
     point_at, shares = covering_point(program, x0), numbers[:, : program.size]
     merits = _merits(*lax.map(lambda row: _judged(program, point_at(row)), numbers))

@@ -1,4 +1,4 @@
-"""A whole solve from each of many points that cover the domain, of which the best is kept."""
+"""Multistart: a whole solve from each of many points that cover the domain, keeping the best."""
 
 from collections.abc import Callable
 from typing import Any

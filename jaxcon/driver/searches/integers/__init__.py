@@ -1,1 +1,1 @@
-"""Whole numbers, by branch and bound."""
+"""Integer variables, by branch and bound."""

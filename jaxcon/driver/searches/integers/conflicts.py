@@ -1,7 +1,7 @@
-"""A second opinion on a node that the solver could neither solve nor refute.
+"""An infeasibility test for a node that the solver could neither solve nor prove infeasible.
 
-Levenberg and Marquardt's steps lower the sum of the squared violations. If its tangent then stays
-above zero all over the box, so does the sum itself, wherever the rows are convex.
+Levenberg-Marquardt steps reduce the sum of the squared violations. If the linearization of that sum
+is positive over the whole box, so is the sum itself, provided that the constraints are convex.
 """
 
 from typing import NamedTuple
@@ -28,8 +28,8 @@ class _Point(NamedTuple):
     x: Vector
     rows: Vector
     jacobian: Matrix
-    misses: Vector  # of the rows, each over its scale
-    slopes: Matrix  # of those, over the variables' sizes
+    misses: Vector  # the rows' signed violations, each divided by its scale
+    slopes: Matrix  # the Jacobian of `misses`, with its columns scaled by the variables' sizes
 
 
 def can_seek_conflicts(program: Program) -> bool:
@@ -57,7 +57,10 @@ def least_violation(program: Program, x: Vector, floor: Vector) -> tuple[Vector,
         return _Point(x, model.rows, jacobian, misses, slopes)
 
     def best_share(point: _Point, move: Vector) -> Scalar:
-        """On the rows' tangents, by bisection. It ends just past any row that has joined in."""
+        """The step length that minimizes the linearized violations, by bisection.
+
+        The upper end is returned, so the step ends just past any row that becomes violated there.
+        """
         change = point.jacobian @ move
 
         def halved(_: Array, ends: tuple[Scalar, Scalar]) -> tuple[Scalar, Scalar]:

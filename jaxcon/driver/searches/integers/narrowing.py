@@ -1,8 +1,9 @@
-"""A node's box, less the values that the rows or the incumbent rule out.
+"""Bound tightening: removes from a node's box the values that the rows or incumbent rule out.
 
-Each row lies within `c(x) + [J] (x' - x)`, where `[J]` encloses its slopes over the box. Solving
-that for each variable in turn narrows the box (Hansen and Sengupta, 1981). It is exact for a row
-that is linear once some variables are fixed, and it holds whether or not the problem is convex.
+Each row lies within `c(x) + [J] (x' - x)`, where the interval matrix `[J]` encloses the Jacobian
+over the box. Solving that for each variable in turn narrows the box (Hansen and Sengupta, 1981). It
+is exact for a row that is linear once some variables are fixed, and it holds whether or not the
+problem is convex.
 """
 
 import jax
@@ -17,19 +18,22 @@ from jaxcon.verdict.kkt import NEGLIGIBLE
 
 # A round carries a bound through one more row, and costs a fraction of a Newton step.
 _ROUNDS = 4
-# The slopes are a dense matrix.
+# The interval Jacobian is dense, so its size is limited.
 _MOST_ENTRIES = 250_000
 
 
 def can_narrow(program: Program) -> bool:
-    """A jump would defeat the mean value theorem."""
+    """Whether the problem is small enough, and smooth, as the mean value theorem requires."""
     structure = program.structure
     is_small = 0 < program.size * program.row_count <= _MOST_ENTRIES
     return is_small and not (structure.may_have_kinks or structure.is_noisy or program.has_pivots)
 
 
 def _sums_of_others(terms: Matrix, far: float) -> Matrix:
-    """Along each row, and rounded toward `far`, which is the only infinity among the terms."""
+    """For each entry, the sum of the others in its row, rounded outward toward `far`.
+
+    `far` is `inf` or `-inf`, and any infinite term must have the same sign.
+    """
     is_open, finite = ~jnp.isfinite(terms), finite_or_zero(terms)
     rounding = ROUNDINGS * eps(terms) * jnp.abs(finite).sum(1, keepdims=True)
     sums = finite.sum(1, keepdims=True) - finite + (rounding if far > 0 else -rounding)
@@ -39,7 +43,7 @@ def _sums_of_others(terms: Matrix, far: float) -> Matrix:
 def narrowed(
     program: Program, x: Vector, is_whole: Mask, cutoff: Scalar
 ) -> tuple[Vector, Vector, Flag]:
-    """The bounds of the variables, and whether nothing is left between them. `x` is in the box."""
+    """The tightened bounds, and whether the box is empty. `x` must be in the original box."""
 
     def rows(x: Vector) -> Vector:
         return jnp.append(program.rows(x), program.value(x))

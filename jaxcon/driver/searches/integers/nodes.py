@@ -31,17 +31,17 @@ from jaxcon.standard_form.scaling import objective_unit
 from jaxcon.status import RUNNING, Reason, Status
 from jaxcon.verdict.kkt import allowed_violations
 
-# A node is solved from its parent's answer with its multipliers, then without them, and then from
-# the middle of its box.
+# The starts tried for a node, in order: the parent's solution with its multipliers, a start without
+# multipliers, and the middle of the box.
 _WARM, _COLD, _CENTRED = range(3)
-# Curved rows may conflict only near a start. So a search that finds no whole point is made again,
-# and for so many nodes only `narrowed` may rule one out.
+# With nonlinear rows, INFEASIBLE may be only local. So a search that finds no integer point is
+# repeated, and for this many nodes only `narrowed` may declare a non-leaf node infeasible.
 _DOUBTFUL_NODES = 1_000
 _INFEASIBLE = np.int32(Status.INFEASIBLE)
 
 
 class _Memory(NamedTuple):
-    """Of a node's parent."""
+    """The solution of a node's parent, for a warm start."""
 
     x: Vector
     y: Vector
@@ -52,10 +52,11 @@ class _Memory(NamedTuple):
 class _Carry(NamedTuple):
     tree: Tree
     kept: Outcome  # the incumbent, and until there is one the root's
-    shown: Outcome  # what the user has seen
+    shown: Outcome  # what has gone to the history and the callbacks
     scale: Vector
     root: Node
-    doubts_until: Array  # a count of nodes, or zero in the first search
+    # The node count up to which INFEASIBLE is doubted, or zero in the first search.
+    doubts_until: Array
 
 
 def stages(program: Program, settings: Settings, start: Start, inner: Search, places: int) -> Loop:
@@ -103,7 +104,7 @@ class _Nodes:
         return _Carry(tree, self._blank(x), shown, scale, tree.current, tree.nodes)
 
     def _narrowed(self, tree: Tree) -> tuple[Tree, Flag]:
-        """Also whether its node is empty."""
+        """The tree with its current node's box tightened, and whether that box is empty."""
         node = tree.node
         if not can_narrow(self.program):
             return tree, jnp.asarray(False)
@@ -112,7 +113,7 @@ class _Nodes:
         # The barriers of smoothing are in the incumbent's value, but not in the enclosures.
         cutoff = jnp.full_like(tree.cutoff, jnp.inf) if box.is_smoothed else tree.cutoff
         lower, upper, is_empty = narrowed(box, box.confine(node.start.x), is_whole, cutoff)
-        # The root's own solve gives the evidence that goes with its verdict.
+        # The root is always solved, since its solve gives the certificate for an INFEASIBLE.
         is_empty &= ~tree.is_at_root
         applies = ~(is_empty | tree.is_at_root | tree.has_trial)
         smaller = tree.current._replace(lower=lower[self.own], upper=upper[self.own])
@@ -140,7 +141,7 @@ class _Nodes:
         return lax.while_loop(lambda s: _has_failed(s[2]) & (s[0] <= _CENTRED), again, first)[2]
 
     def _is_whole(self, model: Model, sizes: Vector, finest: Scalar) -> Flag:
-        """Whether its verdict holds for the rounded point too."""
+        """Whether the point is so nearly integer that its status also holds after rounding."""
         box, x = model.problem, model.x
         whole = x.at[self.own].set(jnp.round(x[self.own]))
         rows, scales = box.rows(whole), box.cones.levelled(model.row_scales(sizes))
@@ -155,12 +156,14 @@ class _Nodes:
         x = box.confine(found.x)
         model = Model(box, x, *jax.value_and_grad(box.value)(x), box.rows(x))
         status = jnp.where(is_doubted & (status == _INFEASIBLE), np.int32(Status.STALLED), status)
-        if box.size == self.own.size:  # A leaf is then one point, and no candidate if undefined.
+        # With only integer variables a leaf is one point, infeasible if a function is not finite.
+        if box.size == self.own.size:
             is_undefined = jnp.all(box.fixed) & ~jnp.isfinite(model.fun + model.rows.sum())
             status = jnp.where(is_undefined, _INFEASIBLE, status)
         sizes, is_solved = box.sizes(x, outcome.floor), status == int(Status.CONVERGED)
         unit, loose = objective_unit(model, sizes), jnp.sqrt(box.tol)
-        # Where the rows leave no interior, a solve may end just short of its verdict.
+        # If the feasible set has no interior, a solve may stop just short of converging. Its
+        # objective, less a margin, still serves as a bound.
         is_near = jnp.max(jnp.stack(found.residuals)) <= loose
         is_near &= outcome.fault.reason == int(Reason.NONE)
         bound = jnp.where(is_near, found.fun - loose * box.size * unit, -jnp.inf)
@@ -193,7 +196,7 @@ class _Nodes:
         )
 
     def _with_doubts(self, tree: Tree, root: Node, doubts_until: Array) -> tuple[Tree, Array]:
-        """Back at its root, if the first search has just ended with no whole point."""
+        """Restart from the root if the first search has just ended with no integer point."""
         if self.program.structure.has_linear_rows:
             return tree, doubts_until
         repeats = (tree.status == _INFEASIBLE) & (doubts_until == 0) & (tree.nodes < self.most)

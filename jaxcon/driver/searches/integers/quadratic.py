@@ -1,9 +1,9 @@
 """A first try at a dense convex quadratic or linear program with integers.
 
-Bounds count as rows, so all nodes share one factorization, and each pivots on from the last one's
-tableau. A proximal term gives the Hessian any curvature that it lacks. Nothing is taken on the
-pivots' word: by convexity any point and multipliers give a lower bound, or prove a conflict, in the
-problem's own functions (Neumaier and Shcherbina, 2004).
+Bounds count as rows, so all nodes share one factorization, and each continues pivoting from the
+previous node's tableau. A proximal term makes a singular Hessian positive definite. The pivots'
+result is not trusted: by convexity, any point and multipliers give a valid lower bound, or a proof
+of infeasibility, computed from the problem's own functions (Neumaier and Shcherbina, 2004).
 """
 
 from dataclasses import replace
@@ -42,15 +42,16 @@ from jaxcon.status import RUNNING, Status, first_status
 from jaxcon.verdict import kkt
 
 PURPOSE = "dual active sets, since it is a dense quadratic program"
-# The proximal curvature is this power of the rounding unit, over the objective's scale. Less would
-# make the rows of a flat variable seem parallel, and more would take further solves.
+# The proximal curvature is `eps ** _PROXIMAL`, relative to the objective's scale. Less would make
+# rows that share a variable of zero curvature look parallel, and more would take further solves.
 _PROXIMAL = 0.25
-# Proximal solves for one node, which also refine its point, and the one with a fresh tableau.
+# The most proximal solves for one node, which also refine its point, and the number of the solve
+# that restarts from a fresh tableau.
 _MOST_SOLVES, _FRESH_SOLVE = 12, 3
-# The multipliers' terms may be this many times the objective's, since a hundredth of `tol` of them
-# passes for zero.
+# A bound is discarded if cancelling terms exceed this multiple of the objective's gradient terms.
+# `SHARED_SCALE · tol` of them is treated as zero, which would then exceed the tolerance.
 _MOST_CANCELLED = 1 / kkt.SHARED_SCALE
-# The pivots leave a row violated by this share of what the verdict allows.
+# Pivoting may leave a row violated by this fraction of the feasibility tolerance.
 _PIVOT_SLACK = 0.1
 
 
@@ -61,7 +62,7 @@ def suits(program: Program) -> bool:
 
 
 class _Shared(NamedTuple):
-    """By all nodes."""
+    """The data that all nodes share."""
 
     scaling: Scaling
     first: NewtonModel  # at the start
@@ -70,7 +71,7 @@ class _Shared(NamedTuple):
     lengths: Vector
     unit: Scalar
     row_scales: Vector
-    curvatures: Vector  # the least along each variable, however the others move
+    curvatures: Vector  # the least curvature along each variable, however the others move
 
 
 class _Point(NamedTuple):
@@ -93,7 +94,7 @@ class _Carry(NamedTuple):
 
 
 def _share(program: Program, start: Start) -> tuple[_Shared, Flag]:
-    """Also whether the problem is convex and finite."""
+    """Compute the shared data, and whether the problem is convex and finite at the start."""
     x = program.confine(start.x)
     first = second_order(program, x, None)
     scale = with_whole_sizes(program, x, start.scale)
@@ -123,7 +124,7 @@ def _model(program: Program, shared: _Shared, point: _Point) -> NewtonModel:
 
 class _NodeSolver:
     def __init__(self, program: Program, carry: _Carry) -> None:
-        """`program` is in the node's box."""
+        """`program` has the node's box as the bounds of its integer variables."""
         self.program, self.shared, self.carry = program, carry.shared, carry
         self.rows = Rows(program)
 
@@ -136,7 +137,10 @@ class _NodeSolver:
         return kkt.allowed_violations(scales, scales + jnp.abs(point.rows), self.program.tol)
 
     def _tableau(self, last: _Point) -> Tableau:
-        """The bounds have moved, so each working row takes the side that it is nearer."""
+        """The previous tableau, with each working row on the nearer of its new bounds.
+
+        A fresh tableau is used if such a bound is infinite, or at solve number `_FRESH_SOLVE`.
+        """
         rows, tableau = self.rows, self.carry.tableau
         values = rows.joined(last.x, last.rows)
         held = jnp.where(values - rows.lower <= rows.upper - values, 1, -1) * jnp.abs(tableau.held)
@@ -145,14 +149,18 @@ class _NodeSolver:
         return choose(is_stale, Tableau.of(self.shared.gram), tableau._replace(held=held))
 
     def _pivoted(self) -> tuple[_Point, Tableau, Flag]:
-        """Also whether the rows seem to conflict. The multipliers are then a Farkas vector."""
+        """Solve the proximal QP. Returns the point, the tableau and whether it seems infeasible.
+
+        If it does, the point's multipliers are a candidate Farkas vector.
+        """
         program, rows = self.program, self.rows
         space, lengths = self.shared.space, self.shared.lengths
         last = self._at(program.confine(self.carry.x), self.carry.kept.y, self.carry.kept.step)
         tableau, scales = self._tableau(last), jnp.where(space.scales > 0, space.scales, 1)
         slope = space.inward(last.gradient)
         move = space.normals @ tableau.multipliers - slope
-        # The proximal term may mislead, so only a node's first solve stops at the cutoff.
+        # The proximal term inflates the objective, so only a node's first solve stops at the
+        # cutoff.
         room = self.carry.tree.cutoff - last.fun - (slope + move / 2) @ move
         of_bounds = kkt.allowed_violations(lengths, lengths, program.tol)
         found, tableau = pivoted_from(
@@ -171,9 +179,9 @@ class _NodeSolver:
         return self._at(x, y, x - last.x), tableau, found.has_failed
 
     def _duality_gap(self, model: NewtonModel, y: Vector, conflicts: Flag) -> tuple[Scalar, Vector]:
-        """How far the tangent of the Lagrangian falls below `fun` in the box, and its slopes.
+        """How far the linearized Lagrangian falls below `fun` in the box, and its gradient.
 
-        For a conflict the objective is left out, and a negative gap proves it.
+        If `conflicts`, the objective is left out, and a negative gap proves infeasibility.
         """
         program, rounding = self.program, ROUNDINGS * eps(y)
         sizes = jnp.maximum(jnp.abs(model.x), jnp.minimum(self.shared.lengths, 1))
@@ -181,7 +189,8 @@ class _NodeSolver:
         to_bounds = model.x - jnp.where(reduced > 0, program.lower, program.upper)
         own = jnp.where(conflicts, 0, jnp.abs(model.gradient) + model.stiffness(sizes))
         terms = own + model.multiplier_terms(y)
-        # Only terms that cancel leave noise. A penalty or a big M on its bound excuses nothing.
+        # Only terms that cancel leave rounding noise. A large penalty or big-M term of a variable
+        # on its bound does not cancel, so it must not raise the noise level.
         cancels = (jnp.abs(reduced) <= kkt.SHARED_SCALE * terms) & (program.lower < program.upper)
         shared = largest(jnp.where(cancels, terms * sizes, 0))
         share = jnp.maximum(kkt.SHARED_SCALE * program.tol, rounding)
@@ -208,12 +217,12 @@ class _NodeSolver:
         sizes = jnp.maximum(jnp.abs(point.x), jnp.minimum(shared.lengths, 1))
         is_exact = kkt.is_negligible(point.step, sizes, program.tol) & (gap <= finest)
         is_exact &= jnp.all(program.violations(point.rows) <= allowed)
-        # A node that will be divided anyway needs only a bound that is about right.
+        # A node that will be branched on anyway needs only an approximate bound.
         is_close = gap <= program.size * eps(gap) ** _PROXIMAL * shared.unit
         will_divide = is_close & (point.fun < tree.cutoff) & ~tree.node.is_leaf
         status = first_status(
             (conflicts & (-gap > jnp.abs(point.y) @ allowed), Status.INFEASIBLE),
-            (bound >= tree.cutoff, Status.INFEASIBLE),  # as far as the search is concerned
+            (bound >= tree.cutoff, Status.INFEASIBLE),  # pruned by its bound
             (~conflicts & (is_exact | will_divide), Status.CONVERGED),
             (self.carry.solves >= _MOST_SOLVES, Status.STALLED),
         )
@@ -246,7 +255,7 @@ def stages(program: Program, settings: Settings, start: Start, places: int) -> L
         tree, is_pending = last.after(found, program.tol, most_nodes), found.status == RUNNING
         is_first = last.is_at_root & (last.best == jnp.inf)
         kept = choose(last.is_improved_by(found) | is_first, point, carry.kept)
-        # The robust solver has the evidence for a root that is infeasible or unbounded.
+        # A root that is infeasible or unbounded is left to the robust solver, for its certificate.
         is_solved = found.ends(Status.CONVERGED) | (found.ends(Status.INFEASIBLE) & ~is_first)
         is_sound = is_solved | is_pending | ~last.is_at_root
         solves = jnp.where(is_pending, carry.solves + 1, 0)

@@ -1,4 +1,4 @@
-"""The search over whole numbers, with any other search to solve its nodes."""
+"""Branch and bound as a `Search`, with any other search to solve its nodes."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -20,14 +20,14 @@ from jaxcon.staging.task import Chain
 from jaxcon.standard_form.integers import in_box, integer_places
 from jaxcon.standard_form.program import Program
 
-# The default limit on the nodes. A history has a row for each that is allowed, so has fewer.
+# The default node limits. A history allocates a row for every allowed node, so its limit is lower.
 _NODES, _NODES_IN_HISTORY = 100_000, 1_000
 
 
 @dataclass(frozen=True)
 class Integers(Search):
     inner: Search  # solves a node
-    places: int  # in the store of open nodes
+    places: int  # the capacity of the store of open nodes
     may_try_first: bool
 
     @property

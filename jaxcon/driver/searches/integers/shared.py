@@ -1,4 +1,4 @@
-"""What the two loops over the tree share: its start, its resolution and its answer."""
+"""What both branch-and-bound loops share: the first tree, the pruning tolerance and the result."""
 
 from dataclasses import replace
 from typing import Any
@@ -22,7 +22,7 @@ from jaxcon.verdict.kkt import SHARED_SCALE
 _SMALL = 400
 # A dive seldom branches on one variable more often than this.
 _MOST_LEVELS = 8
-# The store of open nodes has at least so many places, and at most so many numbers in all.
+# The least capacity of the store of open nodes, and the most numbers that it may hold in all.
 _FEWEST_PLACES, _MOST_ENTRIES = 32, 2**22
 
 
@@ -37,7 +37,7 @@ def densely(problem: Problem) -> Problem:
 
 
 def store_places(problem: Problem) -> int:
-    """Room for two of the deepest dives."""
+    """The capacity of the store of open nodes: enough for two of the deepest dives."""
     depth = 0
     for region, shape in integer_sets(problem):
         is_known = region._is_closed and not is_traced(region)
@@ -48,7 +48,7 @@ def store_places(problem: Problem) -> int:
 
 
 def first_tree(program: Program, start: Start, memory: Any, places: int) -> Tree:
-    """The start's integers are tried first if it is warm, or feasible with them rounded."""
+    """The initial tree. It tries the rounded start first if that is warm or feasible."""
     own, x = integer_places(program.source), jnp.nan_to_num(program.confine(start.x))
     tree = Tree.of(*whole_limits(program), x[own], memory, places)
     rows = program.rows(program.clip(x.at[own].set(tree.trial)))
@@ -57,15 +57,16 @@ def first_tree(program: Program, start: Start, memory: Any, places: int) -> Tree
 
 
 def with_whole_sizes(program: Program, x: Vector, scale: Vector | None) -> Vector:
-    """An integer's size is its magnitude, and at least one. Zero leaves a size to be found."""
+    """`scale`, with `max(|x|, 1)` for each integer. Zero entries are estimated later."""
     own, scale = integer_places(program.source), jnp.zeros_like(x) if scale is None else scale
     return scale.at[own].set(jnp.maximum(jnp.abs(program.clip(x)[own]), 1))
 
 
 def resolution(model: Model, floor: Vector) -> Scalar:
-    """Of the objective, as the verdict has it: a node that could gain less is not worth solving.
+    """The objective's tolerance, as in the verdict. A node that could gain less is pruned.
 
-    Sizes above one count only where the point has them, since a far start must not blur a choice.
+    A size above one is used only if `|x|` itself is that large, since a distant start must not hide
+    the difference between two integer points.
     """
     problem = model.problem
     terms = problem.where_varying(jnp.abs(model.gradient * model.x)).sum()
@@ -76,9 +77,11 @@ def resolution(model: Model, floor: Vector) -> Scalar:
 
 
 def as_answer(program: Program, outcome: Outcome, tree: Tree) -> Outcome:
-    """`program` has the integers fixed at whole values, and `outcome` is the incumbent if any.
+    """The final outcome of the search.
 
-    A row that only integers move keeps no multiplier, since derivatives hold those fixed.
+    `program` has the integers fixed, and `outcome` is the incumbent if there is one. A row that
+    depends only on integers passes its multiplier to their bounds, since derivatives keep them
+    fixed.
     """
     found, has_answer = outcome.iterate, tree.best < jnp.inf
     model = first_order(program, program.clip(found.x))

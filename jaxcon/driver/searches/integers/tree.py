@@ -1,10 +1,10 @@
-"""The tree of branch and bound (Dakin, 1965), which knows nothing of how a node is solved.
+"""The tree of branch and bound (Dakin, 1965), independent of how a node is solved.
 
-A node is a box of the integer variables, and its relaxation lets them take any value there. The
-search dives toward a whole number beside one of those, and sets the other child aside. When a dive
-ends it takes the open node of least bound, or the newest if the store is half full, which bounds
-its memory. Only a leaf, where every integer is fixed, gives an answer. A trial is a leaf that is
-solved out of turn: the start, or a relaxation's point after rounding.
+A node is a box of the integer variables, and its relaxation lets them take any real value there.
+The search dives into one child and stores the other. When a dive ends it takes the open node of
+least bound, or the newest if the store is half full, which bounds its memory. An incumbent comes
+from a leaf, where every integer is fixed, or from a relaxation whose solution is integer. A "trial"
+is a leaf that is solved out of turn: the rounded start, or a relaxation's rounded solution.
 """
 
 from typing import Any, NamedTuple
@@ -17,20 +17,20 @@ from jax import Array, lax
 from jaxcon.arrays import Flag, Matrix, PyTree, Scalar, Vector, choose, sqrt_eps, tiny
 from jaxcon.status import RUNNING, Status, first_status
 
-# After so many leaves in a row with no verdict, the relaxations are of no use.
+# The search stalls after this many consecutive leaves whose solves fail.
 _MOST_FAILURES = 100
-# A dive rounds up from this fraction, since a relaxation understates a binary that switches on a
-# real variable, and a choice that is made settles more than one that is ruled out.
+# A dive rounds up from this fractional part. A relaxation understates a binary that switches on a
+# real variable, and setting a binary to one decides more than setting it to zero.
 _UPWARD = 1 / 3
 
 
 class Node(NamedTuple):
     lower: Vector
     upper: Vector
-    bound: Scalar  # no point in it is lower; infinite for an empty place in the store
+    bound: Scalar  # a lower bound on the objective; infinite for an empty place in the store
     start: PyTree  # from its parent's relaxation
     variable: Array  # that was branched on, or -1
-    shift: Scalar  # from the parent's value of that, into this box
+    shift: Scalar  # the signed distance from the parent's value of `variable` to this box
     parent: Scalar  # the objective of the parent's relaxation
 
     @property
@@ -41,16 +41,17 @@ class Node(NamedTuple):
 class Relaxation(NamedTuple):
     """What the solve of one node found."""
 
-    status: Array  # RUNNING if it is to go on with the same node
+    status: Array  # RUNNING if the same node needs another solve
     values: Vector  # of the integer variables
     fun: Scalar
     bound: Scalar  # minus infinity if none was found
     resolution: Scalar  # of `fun`
     start: PyTree  # for its children
-    is_whole: Any = False  # it is as good an answer as a leaf's
-    is_worth_rounding: Any = False  # for an early incumbent, however far from whole it is
-    # What each variable is sure to add to `bound`: this slope from its own bound, and this
-    # curvature from its value.
+    is_whole: Any = False  # the solution is integer, so it can be an incumbent
+    # Try the rounded point for an early incumbent, even if it is far from integer.
+    is_worth_rounding: Any = False
+    # Guaranteed increases of `bound`, for each variable: the reduced cost per unit of distance from
+    # its bound, and the curvature for a move away from its relaxed value.
     rises: tuple[Vector, Vector] | None = None
 
     def ends(self, status: Status) -> Flag:
@@ -58,7 +59,7 @@ class Relaxation(NamedTuple):
 
 
 class _PseudoCosts(NamedTuple):
-    """What a unit step down, and one up, has cost each variable (Bénichou et al., 1971)."""
+    """The objective's rises per unit of branching down, and up (Bénichou et al., 1971)."""
 
     totals: Matrix
     counts: Matrix
@@ -81,12 +82,12 @@ class _PseudoCosts(NamedTuple):
 class Tree(NamedTuple):
     current: Node
     trial: Vector
-    has_trial: Flag  # which comes before `current`
+    has_trial: Flag  # `trial` is to be solved before `current`
     store: Node  # each part has a first axis of places
-    ages: Array  # the count at which each place was filled
+    ages: Array  # the node count when each place was filled
     nodes: Array  # solved so far
     best: Scalar  # the incumbent's objective
-    cutoff: Scalar  # a node must have a lower bound than this
+    cutoff: Scalar  # a node is pruned unless its bound is below this
     lost: Scalar  # the least bound among the nodes that could be neither solved nor kept
     fallen: Scalar  # the objective of an unbounded relaxation, during its trial
     failures: Array
@@ -118,7 +119,7 @@ class Tree(NamedTuple):
 
     @property
     def node(self) -> Node:
-        """The one to solve now."""
+        """The node to solve now: the trial if there is one, and otherwise `current`."""
         leaf = self.current._replace(lower=self.trial, upper=self.trial)
         return choose(self.has_trial, leaf, self.current)
 
@@ -131,7 +132,7 @@ class Tree(NamedTuple):
         return (self.node.is_leaf | found.is_whole) & (is_better | found.ends(Status.UNBOUNDED))
 
     def after(self, found: Relaxation, tol: Scalar, most_nodes: int) -> "Tree":
-        """With the solve of its `node` taken into account."""
+        """The tree after its `node` has been solved with the result `found`."""
         improves, is_unbounded = self.is_improved_by(found), found.ends(Status.UNBOUNDED)
         is_solved = found.ends(Status.CONVERGED)
         is_settled = is_solved | found.ends(Status.INFEASIBLE)
@@ -144,7 +145,8 @@ class Tree(NamedTuple):
             costs=self.costs.after(self.node, found.fun, is_solved & ~self.has_trial),
             fallen=jnp.where(is_unbounded, found.fun, jnp.inf),
         )._divided(found, jnp.sqrt(tol))
-        # The fall is the problem's own only if a whole point follows the relaxation down.
+        # An unbounded relaxation shows that the problem is unbounded only if its rounded point
+        # reaches at least half of the same negative objective.
         follows = (self.fallen < 0) & (found.fun <= self.fallen / 2)
         is_proved = ~has_more & (tree.lost >= tree.cutoff)
         status = first_status(
@@ -157,7 +159,7 @@ class Tree(NamedTuple):
         return tree._replace(status=status)
 
     def _divided(self, found: Relaxation, nearly: Scalar) -> tuple["Tree", Flag]:
-        """With the node's children if it is still open. Also whether any node is left."""
+        """Branch on the node if it is still open, and select the next. Also whether one is left."""
         node, is_solved = self.node, found.ends(Status.CONVERGED)
         is_unbounded = found.ends(Status.UNBOUNDED)
         bound = jnp.where(is_solved, found.bound, jnp.fmax(found.bound, node.bound))
@@ -192,7 +194,10 @@ class Tree(NamedTuple):
         )
 
     def _stored(self, node: Node, wanted: Flag) -> "Tree":
-        """In the place of the worst bound, whose node is lost if it was still open."""
+        """If `wanted`, store `node` in the place with the highest bound.
+
+        Empty places come first. The bound of an evicted node is recorded in `lost`.
+        """
         place = jnp.argmax(self.store.bound).astype(jnp.int32)
         worst = self.store.bound[place]
 
@@ -206,7 +211,7 @@ class Tree(NamedTuple):
         )
 
     def _taking(self, following: Node, goes_on: Flag) -> tuple["Tree", Flag]:
-        """With that node, or else one from the store. Also whether there was any."""
+        """Select `following` if `goes_on`, or else a stored node. Also whether there was one."""
         bounds = self.store.bound
         is_open = bounds < self.cutoff
         newest = jnp.argmax(jnp.where(is_open, self.ages, -1))
@@ -222,7 +227,7 @@ class Tree(NamedTuple):
 
 
 def _as_parent(node: Node, found: Relaxation, cutoff: Scalar) -> Node:
-    """Without the values that its `rises` alone would take past the cutoff."""
+    """`node` ready for branching, without values whose `rises` alone would exceed the cutoff."""
     solved = found.ends(Status.CONVERGED)
     node = node._replace(
         start=choose(solved, found.start, node.start), parent=jnp.where(solved, found.fun, jnp.nan)
@@ -241,7 +246,10 @@ def _as_parent(node: Node, found: Relaxation, cutoff: Scalar) -> Node:
 
 
 def _middles(node: Node) -> Vector:
-    """Where to cut a node that has no answer. An open side is cut at twice the way from zero."""
+    """Where to split a node whose solve failed: at the middle of each variable's range.
+
+    An unbounded range is split at about twice the distance from zero of its nearest point.
+    """
     nearest = jnp.clip(0, node.lower, node.upper)
     beyond = jnp.where(node.upper == jnp.inf, 1, -1) * (jnp.abs(nearest) + 1)
     middles = (node.lower + node.upper) / 2
@@ -256,7 +264,7 @@ def _with_curvature(child: Node, found: Relaxation) -> Node:
 
 
 def _children(parent: Node, values: Vector, scores: Vector) -> tuple[Node, Node]:
-    """On the variable of highest score: the child to dive into, and the other."""
+    """Branch on the variable of highest score. Returns the child to dive into, and the other."""
     below = jnp.minimum(jnp.floor(values), parent.upper - 1)
     scores = jnp.where(parent.lower < parent.upper, scores, -jnp.inf)
     variable = jnp.argmax(scores).astype(jnp.int32)
@@ -264,7 +272,7 @@ def _children(parent: Node, values: Vector, scores: Vector) -> tuple[Node, Node]
         np.arange(values.size, dtype=np.int32) == variable,
         (values - below)[variable],
     )
-    # A shift of next to nothing would teach no pseudo-cost.
+    # If the variable is nearly integer, its tiny shift gives no useful pseudo-cost. NaN skips it.
     own = jnp.where(scores[variable] >= 0, parent.parent, jnp.nan)
     parent = parent._replace(variable=variable, parent=own)
     down = parent._replace(upper=jnp.where(is_own, below, parent.upper), shift=-fraction)
@@ -273,5 +281,5 @@ def _children(parent: Node, values: Vector, scores: Vector) -> tuple[Node, Node]
 
 
 def _are_apart(a: Node, b: Node) -> Flag:
-    """They are not, where the dtype no longer holds every whole number."""
+    """Whether two boxes are disjoint. Children overlap once `n + 1` rounds to `n` in the dtype."""
     return jnp.any(jnp.maximum(a.lower, b.lower) > jnp.minimum(a.upper, b.upper))

@@ -1,1 +1,1 @@
-"""How an answer moves with the problem's data."""
+"""Derivatives of a solution with respect to the problem's data."""

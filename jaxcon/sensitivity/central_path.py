@@ -1,10 +1,11 @@
-"""What `smoothing` changes in the KKT conditions that are differentiated.
+"""The terms that `smoothing` adds to the KKT conditions that are differentiated.
 
-A smoothed row's multiplier is the barriers' slope there: `y = p(row)`. That equation is scaled by
-the compliance `-1 / p'`, which leaves it sound from a slack of one down to a slack of zero.
+A smoothed row's multiplier is given by the derivative of its barriers: `y = p(row)`, where
+`p = μ / slack` for a lower bound. That equation is multiplied by the "compliance" `-1 / p'`, which
+keeps it well scaled as the slack goes from one to zero.
 
-Of a slack and its multiplier, the smaller may be all rounding. Their product is known to be `μ`, so
-both are read from their difference.
+The smaller of a slack and its multiplier may be pure rounding error. Their product is known to be
+`μ`, so both are recomputed from their difference.
 """
 
 from typing import Any, NamedTuple
@@ -22,7 +23,7 @@ from jaxcon.standard_form.scaling import objective_unit
 from jaxcon.standard_form.smoothing import Barriers, OnPath, Ranges
 from jaxcon.verdict.kkt import Iterate
 
-# A μ below this power of the rounding unit, over the objective's scale, counts as that much.
+# μ is raised to at least `eps ** _LEAST_MU` times the objective's scale.
 _LEAST_MU = 1.5
 
 
@@ -31,10 +32,10 @@ def _signs(like: Vector) -> Any:
 
 
 class _Sides(NamedTuple):
-    """The lower sides, and below them the upper ones."""
+    """Slacks and multipliers. Each matrix has a row for lower bounds and a row for upper bounds."""
 
     gaps: Matrix
-    pushes: Matrix  # their multipliers, and zero where there is no barrier
+    pushes: Matrix  # the multipliers of `gaps`, and zero where there is no barrier
     has_barrier: Mask
 
     @staticmethod
@@ -57,14 +58,14 @@ class _Sides(NamedTuple):
         return jnp.sum(self.pushes / self.gaps, 0)
 
     def slope(self, values: Vector, lower: Vector, upper: Vector) -> Vector:
-        """`p`, at the same μ. It is made of ratios, whose derivatives do not overflow."""
+        """`p(values)` at fixed μ, written with ratios so that its derivatives do not overflow."""
         signs, bounds = _signs(values), jnp.where(self.pushes > 0, jnp.stack([lower, upper]), 0)
         changes = with_value(0 * self.gaps, signs * (values - bounds))
         return jnp.sum(signs * self.pushes / (1 + changes / self.gaps), 0)
 
 
 class Centre(NamedTuple):
-    """An answer on the central path. Its cones' rows are taken in `frames`."""
+    """A solution on the central path. The rows of its cones are rotated into `frames`."""
 
     mu: Scalar
     variables: _Sides
@@ -93,11 +94,14 @@ class Centre(NamedTuple):
 
     @property
     def has_barrier(self) -> Mask:
-        """Of the rows."""
+        """Which rows have a barrier."""
         return self.compliance > 0
 
     def terms(self, program: Program, x: Vector, y: Vector) -> tuple[Vector, Vector]:
-        """To be added to the Lagrangian's gradient, and to the rows. Only their changes count."""
+        """The barriers' terms in the Lagrangian's gradient, and in the rows' equations.
+
+        Only their derivatives are meaningful, not their values.
+        """
         barriers, rows, cones = Barriers.of(program), program.rows(x), program.all_cones
         assert barriers is not None
         growth = with_value(self.mu, barriers.mu) / self.mu

@@ -1,11 +1,12 @@
-"""The one derivative rule: the implicit function theorem on the KKT conditions.
+"""The derivative rule for all solvers: the implicit function theorem on the KKT conditions.
 
 At an answer, with the active set held fixed,
 
     ∇value - Jᵀy = 0 on the free variables,   x = bound on the others,   active rows = bound.
 
-Differentiating these gives one linear system for the change in `(x, y)`. It involves neither the
-solver nor its map nor its barrier parameter. A smoothed problem adds the terms of `central_path`.
+Differentiating these gives one linear system for the change in `(x, y)`. It does not depend on the
+solver, its change of variables or its barrier parameter. A smoothed problem adds the terms of
+`central_path`.
 """
 
 from dataclasses import replace
@@ -53,10 +54,11 @@ from jaxcon.standard_form.stage_models import whole_model
 from jaxcon.verdict.decrement import with_active_set_corrected
 from jaxcon.verdict.kkt import Iterate
 
-# A Riccati sweep or the solve's own factors must bring the backward error to this power of the
-# rounding unit. Rows that are nearly dependent may prevent that, and the general method takes over.
+# A Riccati sweep, or factors kept from the solve, must reach a backward error of `eps` to this
+# power. Nearly dependent rows may prevent that, and a fresh general factorization is then used.
 _SHORTCUT_ERROR = 0.75
-# With more dense rows than this, and twice the variables, only the active ones are factored.
+# If a dense problem has more rows than this, and over twice as many rows as variables, only the
+# active rows are factored.
 _FEW_ROWS = 40
 
 
@@ -72,12 +74,12 @@ class Answer(NamedTuple):
 
 
 class Basis(NamedTuple):
-    """What a solve found."""
+    """The results of a solve that its derivative needs."""
 
     found: Iterate
     sizes: Vector
     success: Flag
-    undecided: Flag | None  # its active set is in doubt; None if the solver's never is
+    undecided: Flag | None  # the active set is uncertain; None if that cannot happen
     defining: Vector | None = None  # not zero for the rows that define extra variables
     factors: KeptFactors | None = None
     centre: Centre | None = None  # if it is smoothed
@@ -121,7 +123,8 @@ def _answer_jvp(rebuild: Any, factor: bool, primals: Any, tangents: Any) -> tupl
         active |= basis.defining != 0
     has_no_bound = free
     if centre:
-        # A variable moves with its bound at first, so that a huge stiffness sees only the rest.
+        # A smoothed variable's change is split into that of its bound and a remainder, so that the
+        # barrier's huge curvature multiplies only the remainder.
         is_smoothed = centre.variables.has_barrier
         has_no_bound |= is_smoothed & jnp.isinf(
             jnp.where(found.z > 0, problem.lower, problem.upper)
@@ -165,7 +168,9 @@ def _answer_jvp(rebuild: Any, factor: bool, primals: Any, tangents: Any) -> tupl
 
     right = jnp.where(unknown, join([-d_slopes - d_pushed, d_rows - d_moved], x.dtype), 0)
     backward: Any = partial(solve, transposed=True) if problem.source.is_equilibrium else None
-    if centre:  # Its matrix is symmetric, but that matrix's own derivative is not.
+    # The smoothed KKT matrix is symmetric, but its derivative is not, so it is not declared
+    # symmetric.
+    if centre:
         backward = backward or solve
     d_both = lax.custom_linear_solve(on_active_set, right, solve, backward, backward is None)
     d_free, d_y = split(d_both, shapes)
@@ -189,7 +194,7 @@ def _with_terms(plain: Solve, terms: Solve) -> Solve:
 
 
 def _decided(source: Problem, basis: Basis) -> Iterate:
-    """With an active set that was in doubt put to the test."""
+    """The iterate, with its active set corrected by one active-set step if it was uncertain."""
     if basis.undecided is None:
         return basis.found
     z, active = pooled(Recipe.of(_corrected, source, basis))

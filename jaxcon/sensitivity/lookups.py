@@ -1,7 +1,7 @@
-"""Keeps a failed problem's derivative out of a table, without a copy of the table for each problem.
+"""Masks a failed problem's derivative with respect to a table, without copying the table.
 
-Under `vmap`, a mask on a shared table would make one. So the mask goes on the entries that are read
-from it, and the whole batch's cotangents are then scattered into a single table.
+Under `vmap`, masking a shared table would copy it for each problem. So the mask goes on the entries
+that are read from it, and the whole batch's cotangents are then scattered into a single table.
 """
 
 from collections.abc import Sequence
@@ -26,7 +26,11 @@ class _Unmasked:
 
 
 def tables_among(problem: Problem, parameters: Sequence[Any]) -> set[int]:
-    """The numbers of the large ones that only its functions use, if it may look anything up."""
+    """The indices of the parameters that may be lookup tables.
+
+    These are the large arrays that only the problem's functions use. A problem without kinks has no
+    lookups, and so no tables.
+    """
     if not problem.structure.may_have_kinks:
         return set()
     others = problem.with_functions([replace(f, constants=[]) for f in problem.functions])

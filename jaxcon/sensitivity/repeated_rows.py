@@ -1,7 +1,7 @@
-"""Curved rows that repeat each other, which are parallel only where they hold exactly.
+"""Redundant nonlinear rows, whose gradients are parallel only where the rows hold exactly.
 
-At an answer they meet at an angle of about their violation, which would pass for independence. One
-Newton step onto them removes that angle, and leaves a real one as it is.
+At a computed solution the gradients differ by an angle of about the violation, so they would look
+independent. One Newton step onto the rows removes that angle, and leaves a real one unchanged.
 """
 
 import jax.numpy as jnp
@@ -12,9 +12,9 @@ from jaxcon.standard_form.active_set import WORST_BACKWARD_ERROR
 from jaxcon.standard_form.models import Model, finite_or_zero, first_order
 from jaxcon.standard_form.program import Program
 
-# This power of the rounding unit is the step's accuracy, and its greatest length over the sizes.
+# `eps ** _SHORT` is the accuracy of that step, and its greatest length relative to the sizes.
 _SHORT = 0.25
-# The multipliers' terms of independent rows are seldom more than this many times their sum.
+# For independent rows, `|J|ᵀ|y|` is seldom more than this multiple of `|Jᵀy|`.
 _USUAL_CANCELLATION = 100
 
 
@@ -45,7 +45,10 @@ def onto_rows(problem: Program, x: Vector, free: Mask, active: Mask, sizes: Vect
 
 
 def allowed_error(model: Model, y: Vector, free: Mask, sizes: Vector) -> Scalar | float:
-    """Huge multipliers that cancel put huge terms in the Hessian, which must excuse no error."""
+    """The backward error allowed in the KKT solve, reduced if `Jᵀy` is mostly cancellation.
+
+    Huge multipliers that cancel put huge terms in the Hessian, which would hide a real error.
+    """
     if not _may_repeat(model.problem):
         return WORST_BACKWARD_ERROR
     slope, terms = (

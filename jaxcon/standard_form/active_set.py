@@ -24,21 +24,23 @@ from jaxcon.standard_form.program import Program
 
 Solve = Callable[[Vector, Vector], Pair]
 _DIRECT_REFINEMENTS, _ITERATIVE_REFINEMENTS = 3, 6
-# A checked solve goes on while a round leaves at most this share of the residual, so many times.
+# `solve_and_check` refines while each round leaves less than this fraction of the residual, up to
+# this many rounds.
 _PROGRESS, _MOST_REFINEMENTS = 0.9, 30
-# It has failed if it solves no system within this share of the given one. A singular system that
-# has no solution passes, with a huge part along its null space.
+# A solve has failed if its relative backward error exceeds this. A singular system with no solution
+# can still pass, with a huge component in its null space.
 WORST_BACKWARD_ERROR = 1e-2
-# In weighing the rows, no variable counts as softer than this power of the rounding unit times the
-# stiffest. Else all rows that hold it would seem to be the same row.
+# When the rows are scaled, each variable's curvature counts as at least `eps ** _SOFTEST` times the
+# largest. Otherwise all rows that contain a nearly flat variable would look parallel.
 _SOFTEST = 0.75
-# Below this share of its row of the Hessian, a variable's own slope and curvature count as none.
+# A variable has only cross terms if its gradient and diagonal curvature are below this fraction of
+# its row of the Hessian.
 _ONLY_CROSS_TERMS = 1e-3
-# The matrix-free method's penalty, over the curvature, is the rounding unit to minus this power.
+# The matrix-free method's penalty is `eps ** -_PENALTY` times the curvature.
 _PENALTY = 0.3
-# Powers of the rounding unit: the shift of the Hessian that is tried first, and the next.
+# Powers of `eps`: the first shift of the Hessian that is tried, and the second.
 _LEAST_SHIFT, _NEXT_SHIFT = 0.8, 0.5
-# Conjugate gradients gain this power of the rounding unit in each round of refinement.
+# In each round of refinement, conjugate gradients run to a tolerance of `eps ** _EACH_ROUND`.
 _EACH_ROUND = 0.25
 
 
@@ -55,10 +57,11 @@ def kkt_operator(problem: Program, x: Vector, y: Vector) -> Solve:
 
 
 class ActiveSetSystem:
-    """Solved with factors that were `kept`, or by factoring if the model has a Hessian.
+    """Solves the Newton equations on an active set.
 
-    Otherwise by conjugate gradients, which stop at negative curvature unless a step `downhill` is
-    wanted.
+    It reuses `kept` factors if given, or factors the system if the model has a Hessian. Otherwise
+    it uses conjugate gradients, which stop at negative curvature. With `downhill` they then return
+    a descent direction.
     """
 
     def __init__(
@@ -73,7 +76,7 @@ class ActiveSetSystem:
         kept: KeptFactors | None = None,
         barriers: Pair | None = None,
     ) -> None:
-        """`barriers` adds to the Hessian's diagonal, and gives the rows a compliance."""
+        """`barriers` is a pair of diagonals `(D, E)`, for the matrix `[H + D, -Jᵀ; -J, -E]`."""
         self.free, self.active, self.rounds = free, active, _DIRECT_REFINEMENTS
         if kept is not None:
             self.near = _reused(model, y, kept)
@@ -100,7 +103,7 @@ class ActiveSetSystem:
     def solve_and_check(
         self, a: Vector, b: Vector, allowed: Scalar | float = WORST_BACKWARD_ERROR
     ) -> Pair:
-        """Refined as far as rounding allows. It is NaN if its backward error is not `allowed`."""
+        """Solve and refine as far as rounding allows. NaN if the backward error is too large."""
         weights, zeros = self.near.weights, (jnp.zeros_like(a), jnp.zeros_like(b))
 
         def size(pair: Pair, power: int = 1) -> Scalar:
@@ -119,7 +122,8 @@ class ActiveSetSystem:
         given, start = size(first), (jnp.asarray(True), jnp.int32(0), zeros, first)
         _, _, pair, residual = lax.while_loop(lambda state: state[0], refine, start)
         has_failed = size(residual) > allowed * (size(pair, -1) + given)
-        # Large multipliers that cancel may excuse a conflict of the rows, but no unbalanced slope.
+        # Inconsistent rows give large multipliers that cancel, which loosen the test above. The
+        # stationarity equations get no such allowance, so test them against `dx` alone.
         unbalanced, moved = size((residual[0], zeros[1])), size((pair[0], zeros[1]), -1)
         has_failed |= unbalanced > allowed * (moved + given)
         return jax.tree.map(lambda part: jnp.where(has_failed, jnp.nan, part), pair)
@@ -130,7 +134,7 @@ def _positive(value: Array) -> Array:
 
 
 def has_negative_curvature(model: NewtonModel, free: Mask, active: Mask, sizes: Vector) -> Flag:
-    """Along the active constraints."""
+    """Whether the Hessian has negative curvature on the null space of the active constraints."""
     saddle = _factored(model, free, active, sizes)[0]
     return negative_curvature(saddle, sizes, saddle.shift > eps(sizes) ** _LEAST_SHIFT)[1] < 0
 
@@ -143,19 +147,24 @@ def _factored(
     sweep: Sweep | None = None,
     barriers: Pair | None = None,
 ) -> tuple[Saddle, Pair]:
-    """Also the weights, which are zero for a row that holds nothing."""
+    """The factored KKT system, and the weights that scale its equations.
+
+    A row that constrains no free variable has a weight of zero.
+    """
     hessian, jacobian = masked(model.hessian, free, free), masked(model.jacobian, active, free)
     slopes = jnp.where(free, jnp.abs(model.gradient), 0)
     own = (abs(hessian) @ sizes + slopes) * sizes
     stiffest = _positive(largest(own))
     metric = jnp.where(own > 0, own, stiffest) / sizes**2
-    # A variable that has only cross terms is not soft for their being small. Rows must hold it.
+    # A variable with only cross terms must be determined by the rows, so small cross terms do not
+    # make it flat. It is scaled like the variable of largest curvature.
     alone = (jnp.abs(diagonal_of(hessian)) * sizes + slopes) * sizes
     least = jnp.where(alone < _ONLY_CROSS_TERMS * own, 1, eps(own) ** _SOFTEST) * stiffest
     floored = jnp.maximum(metric, least / sizes**2)
     floored = floored + barriers[0] if barriers else floored
     norms = jacobian**2 @ (1 / floored)
-    # What a bound leaves of a row like `x · g(x) = 0` is only rounding, and must hold nothing.
+    # With `x` on a bound of zero, the free part of the gradient of a row like `x · g(x) = 0` is
+    # only rounding error. Such a row is regularized so that it constrains nothing.
     blocked = finite_or_zero(masked(model.jacobian, active, ~free) ** 2 @ (1 / floored))
     system = System(
         hessian=hessian,
@@ -170,7 +179,7 @@ def _factored(
     )
     if barriers:
         compliance = jnp.where(barriers[1] > 0, barriers[1], system.compliance)
-        # A row that only a barrier holds has the scale of its compliance.
+        # A row with a barrier and no free variable is scaled by its entry of `E`.
         norms = jnp.where(norms > 0, norms, barriers[1])
         system = system._replace(
             diagonal=system.diagonal + barriers[0],
@@ -203,7 +212,10 @@ def _direct(
 
 
 def _reused(model: Model, y: Vector, kept: KeptFactors) -> _Approximation:
-    """Those factors count bounds as rows. Refinement undoes their penalties on equalities."""
+    """An approximate solver from the factors that a first try kept.
+
+    Those factors treat bounds as rows, and equalities by penalties, whose error refinement removes.
+    """
     problem, count = model.problem, y.size
 
     def push(dx: Vector) -> Vector:
@@ -223,7 +235,7 @@ def _reused(model: Model, y: Vector, kept: KeptFactors) -> _Approximation:
 def _iterative(
     model: Model, y: Vector, free: Mask, active: Mask, sizes: Vector, downhill: bool
 ) -> _Approximation:
-    """Each solve is one step of the method of multipliers."""
+    """A matrix-free approximate solver. Each solve is one step of the method of multipliers."""
     x, scale = model.x, jnp.where(free, sizes, 0)
     apply = kkt_operator(model.problem, x, y)
     curvature = _positive(largest(scale * apply(scale * probe(x.size, x.dtype), 0 * y)[0]))
@@ -242,7 +254,7 @@ def _iterative(
         size = _positive(largest(right))
         found = conjugate_gradient(condensed, right / size, eps(x) ** _EACH_ROUND, 4 * x.size + 20)
         dx = size / curvature * scale * (found.downhill() if downhill else found.solution)
-        # Where a product overflows the iteration never moves, which must not pass for a short step.
+        # If a product overflows, CG returns zero, which must not be mistaken for a short step.
         dx = jnp.where(jnp.isfinite(found.curvature), dx, jnp.nan)
         return dx, penalty * (b - model.push(dx))
 

@@ -1,4 +1,4 @@
-"""Every condition on `x` as rows of one vector, and where each multiplier belongs."""
+"""Flattens all the constraints into one vector of rows, and maps their multipliers back."""
 
 from dataclasses import dataclass
 from itertools import repeat
@@ -92,7 +92,7 @@ def blocks_at(problem: Problem, x: Vector, evaluate: bool = True) -> Multipliers
 
 
 def in_row_order(blocks: Multipliers) -> list[Block]:
-    """Equalities first, and cones last."""
+    """The blocks that are rows, with equalities first and cones last."""
     rows = [block for block in jax.tree.leaves(blocks) if not block.is_bound]
     return sorted(rows, key=lambda block: (block.in_cone, not block.is_equality))
 

@@ -1,4 +1,4 @@
-"""Near an answer, each cone as smooth equations that hold it to its face."""
+"""Replaces each cone, near a solution, by smooth equations for its active face."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -12,13 +12,13 @@ from jaxcon.standard_form.models import first_order
 from jaxcon.standard_form.program import Program
 from jaxcon.standard_form.scaling import objective_unit
 
-# A gradient that cancels along so many irregular directions does not do so by chance.
+# A gradient that vanishes along this many pseudo-random directions is taken to be zero.
 _PROBES = 3
 
 
 class Faces(NamedTuple):
     faces: list[PyTree]
-    y: Vector  # of all the rows, with those of the equations in place of the cones'
+    y: Vector  # all rows' multipliers, with the face equations' in place of the cones'
     active: Mask  # of the cones' rows
 
     @staticmethod
@@ -29,10 +29,12 @@ class Faces(NamedTuple):
         sizes: Vector,
         defined: tuple[Vector, Vector] | None = None,
     ) -> "Faces":
-        """An eigenvalue is held at zero if its multiplier is the larger, each in its own scale.
+        """Identify the active face of each cone at `x`.
 
-        With no multipliers, it is held if it is within the root of the tolerance. `defined` is a
-        point and multipliers as `Problem.definitions` gives them, for cones that `y` leaves loose.
+        An eigenvalue is active, and held at zero, if it is smaller than its multiplier, each
+        relative to its own scale. With no multipliers, it is active if it is below `√tol`.
+        `defined` is a point and multipliers from `Problem.definitions`, used for cones that `y`
+        leaves inactive.
         """
         model, cones = first_order(program, x), program.cones
         row_scales = cones.peak(model.row_scales(sizes)) + tiny(x) ** 0.25
@@ -44,15 +46,15 @@ class Faces(NamedTuple):
         if defined is not None:
             tight, dual = cones.tail(program.rows(defined[0])), cones.tail(defined[1])
             is_loose = (cones.apply("least", point) > 0) & (cones.peak(jnp.abs(dual)) > 0)
-            # A second eigenvalue that ties with the first must stay free, so all are raised a bit.
+            # Raise all eigenvalues slightly, so that one tied with the active one stays inactive.
             on_edge = tight / row_scales - dual + sqrt_eps(x) * cones.identity
             point = jnp.where(is_loose, on_edge, point)
             y = cones.with_tail(y, jnp.where(is_loose, 0, cones.tail(y)))
         faces = cones.each("face", point)
         held, equations = zip(*cones.each("on_face", faces, y), strict=True)
 
-        # Where a symmetry doubles an eigenvalue, some equations hold whatever `x` is. Their
-        # gradients are rounding, which would pass for a constraint.
+        # Where a symmetry doubles an eigenvalue, some equations hold for every `x`. Their gradients
+        # are rounding error, which would act as a constraint, so they are dropped.
         def cancels(way: Vector) -> Mask:
             return cones.flat(cones.each("cancels", faces, model.push(sizes * way)), bool)
 
@@ -65,7 +67,7 @@ class Faces(NamedTuple):
         return replace(problem, faces=self.faces, structure=structure)
 
     def cone_multipliers(self, program: Program, x: Vector, y: Vector) -> Vector:
-        """All the rows' multipliers in the `program` with cones, from those on the faces."""
+        """Convert multipliers of the face equations to those of `program`, which has the cones."""
         cones, rows = program.cones, program.cones.tail(program.rows(x))
         pull = jax.vjp(lambda rows: cones.apply("reduced", self.faces, rows), rows)[1]
         points = cones.stacked(pull(cones.tail(y))[0])

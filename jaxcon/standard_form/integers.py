@@ -14,7 +14,7 @@ from jaxcon.standard_form.program import Program
 
 
 def integer_mask(problem: Problem) -> np.ndarray:
-    """Over the vector of all variables."""
+    """Which entries of the flat vector of variables are integers."""
     marks = [isinstance(region, Integer) for region in problem.domain]
     return np.repeat(marks, list(map(math.prod, problem.layout.shapes))).astype(bool)
 
@@ -24,7 +24,7 @@ def integer_places(problem: Problem) -> np.ndarray:
 
 
 def whole_limits(program: Program) -> tuple[Vector, Vector]:
-    """Of the integer variables."""
+    """The bounds of the integer variables, rounded inward."""
     own = integer_places(program.source)
     return jnp.ceil(program.lower[own]), jnp.floor(program.upper[own])
 
@@ -53,10 +53,10 @@ def in_box(problem: Problem, lower: Vector, upper: Vector) -> Problem:
 
 
 def with_integers_at(problem: Problem, x: PyTree) -> Problem:
-    """Fixed at the whole point that is nearest."""
+    """`problem` with its integer variables fixed at their rounded values in `x`."""
     if not integer_places(problem).size:
         return problem
     program = Program(problem, prepare=False)
     whole = nearest_whole(program, problem.layout.ravel(x))
-    # Limits with no whole number between them stay crossed.
+    # Bounds with no integer between them stay crossed, so the domain stays empty.
     return in_box(problem, jnp.maximum(whole, whole_limits(program)[0]), whole)

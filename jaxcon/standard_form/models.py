@@ -14,11 +14,11 @@ from jaxcon.linalg.columns import jacobians, symmetric, unit_seeds
 from jaxcon.linalg.matrices import AnyMatrix, diagonal_of, only_if, plus_diagonal
 from jaxcon.standard_form.program import Program
 
-# A Jacobian with so few entries or rows is cheaper to form than to probe.
+# A Jacobian with at most this many entries, or rows, is cheaper to form than to probe.
 _DENSE_JACOBIAN_ENTRIES, _DENSE_JACOBIAN_ROWS = 40_000, 4
 _PROBES = 4
-# Gauss-Newton gives way to the exact Hessian once the KKT error is this small.
-# Until then it is damped by as much.
+# Gauss-Newton gives way to the exact Hessian once the KKT error is this small. Until then its
+# diagonal is damped by this fraction times `min(error, 1)`.
 _EXACT_CURVATURE_ERROR = 1e-3
 
 
@@ -38,13 +38,15 @@ class Model:
     rows: Vector
 
     def push(self, direction: Vector) -> Vector:
+        """`J direction`."""
         return jax.jvp(self.problem.rows, (self.x,), (direction,))[1]
 
     def pull(self, weights: Vector) -> Vector:
+        """`Jᵀ weights`."""
         return jax.vjp(self.problem.rows, self.x)[1](weights)[0]
 
     def _probes(self, size: int) -> list[Vector]:
-        """Of unequal sizes, or a row such as `x[1] - x[0]` could cancel on all of them."""
+        """Pseudo-random vectors. With signs alone, a row like `x[1] - x[0]` could cancel on all."""
         return [probe(size, self.x.dtype, seed) for seed in range(_PROBES)]
 
     def row_scales(self, lengths: Vector) -> Vector:
@@ -88,7 +90,7 @@ class Model:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class ProbedModel(Model):
-    """Its curvature is probed once, for where each product with the Hessian is dear."""
+    """A model that estimates its curvature once, for problems with costly Hessian products."""
 
     curvatures: Vector
 
@@ -136,11 +138,12 @@ class NewtonModel(JacobianModel):
         return self.objective_hessian @ direction
 
     def stiffness(self, lengths: Vector) -> Vector:
-        # The rows' curvature is left out: a huge multiplier would excuse any residual.
+        # The rows' curvature is left out, since a huge multiplier would inflate the scale until any
+        # residual passed.
         return finite_or_zero(abs(self.objective_hessian) @ lengths)
 
     def own_curvature(self, lengths: Vector) -> Vector:
-        if self.problem.source.is_equilibrium:  # A rotation has nothing on its diagonal.
+        if self.problem.source.is_equilibrium:  # A skew-symmetric Jacobian has a zero diagonal.
             return super().own_curvature(lengths)
         return finite_or_zero(diagonal_of(self.objective_hessian))
 
@@ -162,9 +165,9 @@ class NewtonModel(JacobianModel):
 
 
 def _derivatives(problem: Program, function: Callable[[Vector], Any], x: Vector) -> Any:
-    """`function` gives some gradients, the rows or None, and anything else.
+    """Differentiate `function`, which returns `(gradients, rows or None, aux)`.
 
-    This gives the Hessians, the Jacobian or None, and the rest.
+    Returns `(hessians, jacobian or None, aux)`, with sparse matrices if the problem is sparse.
     """
     if problem.structure.sparsity is not None:
         return problem.structure.sparsity.colouring.derivatives(function, x)
@@ -180,7 +183,7 @@ def _derivatives(problem: Program, function: Callable[[Vector], Any], x: Vector)
 
 
 def first_order(problem: Program, x: Vector) -> Model:
-    """With a Jacobian only if that is small."""
+    """The first-order model at `x`. It forms the Jacobian only if that is small."""
     entries = max(problem.size, problem.row_count) * problem.row_count
     if entries <= _DENSE_JACOBIAN_ENTRIES or problem.row_count <= _DENSE_JACOBIAN_ROWS:
         return with_jacobian(problem, x)
@@ -200,7 +203,7 @@ def with_jacobian(problem: Program, x: Vector) -> JacobianModel:
 
 
 def of_lagrangian(problem: Program, x: Vector, y: Vector) -> NewtonModel:
-    """With one Hessian in place of two, and so not for the verdict."""
+    """A model with only the Lagrangian's Hessian. The verdict would need the objective's too."""
 
     def slopes(x: Vector) -> tuple[Any, Any, Any]:
         (fun, rows), pull = jax.vjp(lambda x: (problem.value(x), problem.rows(x)), x)
@@ -213,7 +216,7 @@ def of_lagrangian(problem: Program, x: Vector, y: Vector) -> NewtonModel:
 def second_order(
     problem: Program, x: Vector, y: Vector | None, objective_on: Any = True
 ) -> NewtonModel:
-    """With the Hessian of `value - y · rows`, or with no `y` of the objective alone.
+    """The model with the Hessian of `value - y · rows`, or of `value` alone if `y` is None.
 
     Where `objective_on` is false the objective's derivatives are zero, even if it is NaN.
     """

@@ -26,22 +26,23 @@ from jaxcon.staging.digest import digest_of
 from jaxcon.standard_form.program import Program
 from jaxcon.standard_form.rollouts import restated
 
-# Variables plus rows: below the first dense matrices always win, and beyond the second the
-# analysis alone takes longer than a matrix-free solve.
+# The range of variables plus rows in which sparsity is analysed. Below it dense matrices always
+# win, and above it the analysis alone takes longer than a matrix-free solve.
 FEWEST_SPARSE, MOST_SPARSE = 64, 300_000
 # The memory limit: with its indices, a factor of this many entries takes about a gigabyte.
 MOST_FACTOR_ENTRIES = 20_000_000
 # A factorization of more multiplications takes many seconds, and matrix-free steps are quicker.
 _MOST_PRODUCTS = 5_000_000_000
-# In units of a dense multiplication: a sparse one, and all that a step does with each entry.
+# Costs in dense multiplications: of one sparse multiplication, and of a step's work per nonzero.
 _PRODUCT_COST, _ENTRY_COST = 4, 100
-# Stored analyses of one problem. Indices that change in each call would otherwise fill the cache.
+# The most analyses of one problem that are stored. Index arrays that change in each call would
+# otherwise fill the cache.
 _MOST_KEPT = 4
 
 
 @dataclass(frozen=True)
 class _Question:
-    """Equal for problems with equal patterns, so that new data do not repeat the analysis."""
+    """A cache key, equal for problems with equal patterns, so new data need no new analysis."""
 
     key: Hashable
     structure: Any
@@ -50,7 +51,7 @@ class _Question:
 
 
 def _question(problem: Problem, with_floats: bool) -> _Question:
-    """Without floats, only which of them are zero is used."""
+    """The key for `problem`. Unless `with_floats`, only the zero pattern of float data is used."""
     leaves, structure = jax.tree.flatten(problem)
     kinds = tuple(jax.ShapeDtypeStruct(np.shape(a), jax.typeof(a).dtype) for a in leaves)
     digest, known = hashlib.blake2b(), []
@@ -82,9 +83,10 @@ def _pattern(matrix: Any) -> Pattern:
 
 @library_settings()
 def _patterns(question: _Question, propagation: Propagation) -> Patterns:
-    """Those of the derivative's own code, so that custom derivatives count as they are used.
+    """The sparsity patterns of the Hessians and the Jacobian.
 
-    Those of a problem with rollouts are with the states as variables.
+    They are read from the traced derivative code, so that custom derivatives are respected. For a
+    problem with rollouts, they are those with the states as variables.
     """
     equalities: list[Shape] = []
 
@@ -96,7 +98,7 @@ def _patterns(question: _Question, propagation: Propagation) -> Patterns:
         unknown = x[0]  # It stands for the multipliers.
 
         def mixed_rows(x: Vector) -> Vector:
-            """A cone's rows are rotated into each other, and its faces are curved."""
+            """Rows with a cone's worst-case pattern: rotations mix its rows, and faces curve."""
             rows, cones = program.rows(x), program.cones
             return cones.with_tail(rows, jnp.exp(cones.total(rows)))
 
@@ -146,7 +148,7 @@ def _analyse(question: _Question, must_factor: bool) -> tuple[Sparsity | None, b
         hessian, jacobian = patterns.hessian, patterns.jacobian
         (rows, size), entries = jacobian.shape, hessian.rows.size + jacobian.rows.size
         dense_cost = size**3 / 6 + rows * size**2 + _ENTRY_COST / 10 * size * (size + rows)
-        fewest_products = hessian.rows.size**2 / (8 * size)  # if every column were as short
+        fewest_products = hessian.rows.size**2 / (8 * size)  # if the columns were equally long
         if _PRODUCT_COST * fewest_products + _ENTRY_COST * entries > dense_cost:
             raise TooDense
         elimination = plan_elimination(hessian, jacobian, MOST_FACTOR_ENTRIES)

@@ -2,8 +2,9 @@
 
     minimize value(x)  subject to  lower <= x <= upper,  row_lower <= rows(x) <= row_upper
 
-The first `equalities` rows have equal sides, and the last lie in `cones` and have none. The
-domain's own equations and inequalities are rows too, and `confine` keeps each evaluation inside it.
+A "row" is one scalar constraint. The first `equalities` rows have equal bounds. The last rows lie
+in `cones`, and have infinite bounds. The domain's own equations and inequalities are rows too, and
+`confine` keeps each evaluation inside the domain.
 """
 
 import copy
@@ -45,7 +46,7 @@ def _cast(regions: list[Set | None], dtype: Any) -> list[Set | None]:
 
 @jax.custom_jvp
 def _level(x: Vector, slopes: Vector) -> Scalar:
-    """Zero, with this gradient. Its "Hessian" is then the Jacobian of `slopes`."""
+    """Zero, but with the gradient `slopes`. Its "Hessian" is then the Jacobian of `slopes`."""
     return jnp.zeros((), x.dtype)
 
 
@@ -55,13 +56,17 @@ def _(primals: tuple[Vector, Vector], tangents: tuple[Vector, Vector]) -> tuple[
 
 
 class Scaling(NamedTuple):
-    """The verdict reads the first four, which the start fixes. Only solvers read the others."""
+    """The scales of the variables and the objective.
+
+    The verdict reads the first four fields, which are fixed at the start. The rest are for solvers.
+    """
 
     origin: Vector
     first_sizes: Vector
-    is_guess: Mask  # of those; the verdict then takes the guess or one, whichever is stricter
-    first_value: Scalar  # the size of the objective there
-    typical: Vector  # each variable's size lately
+    # Which first sizes are guesses. The verdict takes the guess or one, whichever is stricter.
+    is_guess: Mask
+    first_value: Scalar  # the objective's scale at the start
+    typical: Vector  # each variable's size in recent iterates
     unit: Scalar  # about how much the objective changes over the first sizes
     noise: Scalar  # in the objective's values, if any has been measured here
 
@@ -75,7 +80,7 @@ class Scaling(NamedTuple):
 
 
 class ConstantDerivatives(NamedTuple):
-    """None for one that is not constant."""
+    """The derivatives that do not depend on `x`. Any other is None."""
 
     hessian: Any = None  # of the objective
     jacobian: Any = None
@@ -163,7 +168,7 @@ class Program:
         return self.barrier_weights is not None
 
     def restated(self, scaling: Scaling | None = None, constants: Any = None) -> "Program":
-        """With what has been learnt at the start."""
+        """A copy with the scaling and the constant derivatives that were found at the start."""
         program = copy.copy(self)
         program.scaling, program.constants = scaling, constants or ConstantDerivatives()
         return program
@@ -174,7 +179,10 @@ class Program:
 
     @property
     def dense_size(self) -> int:
-        """The side of a square matrix as large as a dense step's. A cone's rows form none."""
+        """The order of a square matrix with about as many entries as a dense step needs.
+
+        A cone's rows add only their Jacobian, and no square block.
+        """
         conic = self.all_cones.size
         return self.size + self.row_count - conic + math.isqrt(conic * self.size)
 
@@ -187,7 +195,7 @@ class Program:
         return values if self.varying is None else jnp.where(self.fixed, 0, values)
 
     def residuals(self, x: Vector) -> Vector:
-        """Of a least-squares problem, or an equilibrium's function."""
+        """The residuals of a least-squares problem, or the function of an equilibrium."""
         return join(
             jax.tree.leaves(call_shared(self.source.objective, self.layout.leaves(x))[0]),
             self.dtype,
@@ -211,7 +219,7 @@ class Program:
         return cones.with_tail(rows, cones.apply("reduced", faces, rows))
 
     def room(self, rows: Vector) -> Vector:
-        """To each row's nearer bound, or for a cone's rows its least eigenvalue."""
+        """Each row's signed distance to its nearer bound, or its cone's least eigenvalue."""
         room = jnp.minimum(rows - self.row_lower, self.row_upper - rows)
         return self.cones.with_tail(room, self.cones.apply("least", rows))
 
@@ -221,7 +229,7 @@ class Program:
         return jnp.abs(rows - jnp.clip(rows, self.row_lower, self.row_upper))
 
     def violations_in_place(self, x: Vector) -> tuple[PyTree, ...]:
-        """For each constraint, shaped like its multipliers."""
+        """The violations of each constraint, shaped like its multipliers."""
         of_sides = self.places.pack(jnp.zeros_like(x), self.violations(self.rows(x))).constraints
         return tuple(
             item.violations(self.layout.leaves(x), own) if isinstance(item, Condition) else own
@@ -234,7 +242,7 @@ class Program:
         return jnp.minimum(jnp.maximum(jnp.abs(x), floor), self.width)
 
     def lengths(self, x: Vector) -> Vector:
-        """The distance that a solver takes to be large."""
+        """Each variable's scale for the solver's steps, which follows the recent iterates."""
         return self.sizes(x, self.scaling.typical)
 
     def _each_leaf(
@@ -288,7 +296,7 @@ class Program:
 
 
 def _bounded_spans(blocks: list[Block]) -> list[slice | None]:
-    """From the first entry with a lower side to the last, and the same for the upper sides."""
+    """The slices that span all entries with a lower bound, and all with an upper bound."""
     ends = np.cumsum([0, *(block.values.size for block in blocks)]).tolist()
 
     def span(side: str) -> slice | None:

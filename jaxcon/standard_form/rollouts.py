@@ -1,7 +1,8 @@
-"""A problem that rolls its states out by `scan`, restated with them as variables.
+"""Restates a problem that rolls out its states by `scan`, with the states as variables.
 
-The user's variables come first, and the rows of the dynamics do. The two forms have the same
-answers, but each derivative of this one involves only one stage.
+The user's variables come before the states, and the rows of the dynamics come before the user's
+rows. Both forms have the same solutions, but each derivative of the restated one involves only one
+stage.
 """
 
 from collections.abc import Iterator, Sequence
@@ -28,18 +29,18 @@ from jaxcon.standard_form.program import Program
 @dataclass(frozen=True)
 class Rollouts:
     recurrences: Recurrences
-    sparsity: Any = None  # of the restated problem, if a sweep pays
-    obstacle: str | None = None  # why none does
+    sparsity: Any = None  # of the restated problem, if a Riccati sweep is worthwhile
+    obstacle: str | None = None  # otherwise, the reason why it is not
 
     @property
     def shapes(self) -> list[tuple[int, int]]:
-        """Of each array of states."""
+        """The shape of each scan's array of states."""
         known = {own.number: own.shape for found in self.recurrences for own in found if own}
         return [known[number] for number in range(len(known))]
 
 
 class _Scan:
-    """One scan, with its trips in the order of time."""
+    """One scan, with its iterations in the order in which they run."""
 
     def __init__(self, equation: JaxprEqn, operands: list[Any], recurrence: Recurrence) -> None:
         (first, count), self.body = scan_counts(equation), equation.params["jaxpr"]
@@ -67,7 +68,7 @@ class _Scan:
         return split(state, [first.shape for first in self._of(Role.STATE, self.first)])
 
     def _inputs(self, state: Vector, clocks: list[Array], row: list[Array]) -> list[Any]:
-        """With each total at zero."""
+        """The inputs of the scan's body for one iteration, with each running total set to zero."""
         totals = map(jnp.zeros_like, self._of(Role.TOTAL, self.first))
         given: dict[Role, Iterator[Array]] = {
             Role.STATE: iter(self._parts(state)),
@@ -78,7 +79,10 @@ class _Scan:
         return [*self.constants, *(next(given[role]) for role in self.roles), *row]
 
     def _clocks(self) -> list[Array]:
-        """Before each trip. They are found apart, so that they are seen not to vary."""
+        """The clocks' values before each iteration.
+
+        They get a scan of their own, so that analyses see that they do not depend on the variables.
+        """
         first = self._of(Role.CLOCK, self.first)
         if not first:
             return []
@@ -116,7 +120,10 @@ class _Scan:
         return states - jax.vmap(self._advanced)(self._before(states), self.clocks, self.rows)
 
     def results(self, states: Matrix) -> list[Array]:
-        """Whatever a trip makes of its new state, it makes of the variable."""
+        """The scan's outputs, given all its states.
+
+        Wherever the body uses the new state that it has computed, the given state is substituted.
+        """
         code, constants = Code.of(self.body)
         outputs = self._of(Role.STATE, getattr(self.body, "jaxpr", self.body).outvars)
 
@@ -143,7 +150,7 @@ class _Scan:
 
 
 def _run(problem: Problem, number: int, x: PyTree, states_of: Any) -> PyTree:
-    """One of its functions, where `states_of` gives the states of a `_Scan`."""
+    """Evaluate `problem.functions[number]`, taking each `_Scan`'s states from `states_of`."""
     function = problem.functions[number]
     recurrences = iter(problem.structure.rollouts.recurrences[number])
 
@@ -160,7 +167,7 @@ def _run(problem: Problem, number: int, x: PyTree, states_of: Any) -> PyTree:
 
 
 def _each_once(problem: Problem, x: PyTree, visit: Any) -> None:
-    """`visit` gets the first scan of each number, and gives its states."""
+    """Call `visit` once for each distinct recurrence. It takes a `_Scan` and returns its states."""
     states: dict[int, Matrix] = {}
 
     def states_of(scan: _Scan) -> Matrix:
@@ -190,7 +197,7 @@ def _defects(problem: Problem, both: PyTree) -> list[Matrix]:
 
 
 def _traced(problem: Problem, layout: Layout) -> list[Traced]:
-    """The defects, and then its functions. They are traced once for all the users of this code."""
+    """The traced defects, followed by the restated functions. They are cached on the code."""
     constants, structure = jax.tree.flatten(problem.functions)
     key = _traced, tuple(Identity(f.code) for f in problem.functions), problem.structure.rollouts
     notes = problem.objective.code.notes
@@ -211,7 +218,10 @@ def _traced(problem: Problem, layout: Layout) -> list[Traced]:
 
 @library_settings()
 def restated(problem: Problem) -> Problem:
-    """Its structure has the sparsity, and still the other problem's degrees."""
+    """`problem` with its states as variables, and its dynamics as the first constraint.
+
+    The structure has the new sparsity, but still the original problem's polynomial degrees.
+    """
     rollouts, dtype = problem.structure.rollouts, problem.layout.dtype
     extra = [jax.ShapeDtypeStruct(shape, dtype) for shape in rollouts.shapes]
     layout, free = Layout.of((problem.layout.example, extra), dtype), [None] * len(extra)
@@ -225,7 +235,7 @@ def restated(problem: Problem) -> Problem:
 
 
 def held_point(plain: Program, x: Vector) -> Vector:
-    """With each state kept at its first value."""
+    """The restated problem's point for `x`, with every state kept at its initial value."""
     found = [x]
 
     def visit(scan: _Scan) -> Matrix:
@@ -237,7 +247,10 @@ def held_point(plain: Program, x: Vector) -> Vector:
 
 
 def restated_point(plain: Program, other: Program, x: Vector, y: Vector) -> tuple[Vector, Vector]:
-    """With the states that `x` gives, and the costates that balance their slopes."""
+    """The restated problem's point and multipliers for `x` and `y`.
+
+    The states are rolled out from `x`, and the costates make the Lagrangian stationary in them.
+    """
     shapes = plain.structure.rollouts.shapes
 
     def with_states(defects: list[Matrix]) -> Vector:

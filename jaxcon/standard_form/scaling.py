@@ -14,23 +14,24 @@ from jaxcon.standard_form.program import ConstantDerivatives, Program, Scaling
 from jaxcon.standard_form.sizes import UNCERTAINTY, first_sizes
 from jaxcon.status import Fault, Reason
 
-# How far a start is moved into the domain, or off a singularity, as a share of its size.
+# How far a start is moved into the domain, or off a singularity, as a fraction of its size.
 START_MARGIN = 1e-2
 
 
 class Examined(NamedTuple):
-    """What the start shows."""
+    """The scaling, the constant derivatives and any non-finite function, found at the start."""
 
     scaling: Scaling
     constants: ConstantDerivatives
-    fault: Fault  # its place counts rows
+    fault: Fault  # its `place` numbers rows, not constraints
 
 
 def objective_slopes(model: Model, lengths: Vector) -> Vector:
-    """The size of each slope of the objective within `lengths`."""
+    """About how large each entry of the gradient gets within `lengths`: `|g| + |H| lengths`."""
     problem, x = model.problem, model.x
     if problem.has_lower or problem.has_upper:
-        # Near a bound curvature counts only over the room there is, since it may be a singularity.
+        # The objective may be singular at a bound, so curvature counts only over the distance to
+        # it.
         room = jnp.minimum(x - problem.lower, problem.upper - x)
         lengths = jnp.minimum(lengths, room + ROUNDINGS * eps(x) / problem.tol * jnp.abs(x))
     return jnp.abs(model.gradient) + model.stiffness(problem.where_varying(lengths))
@@ -67,7 +68,7 @@ def examine_start(
     scale: Vector | None,
     may_nudge: bool = True,
 ) -> Examined:
-    """At `x`, or nearby if the functions or their derivatives are not finite there.
+    """Find the scaling at `x`, or nearby if the functions or derivatives are not finite there.
 
     Args:
         problem: With no scaling yet.
@@ -76,7 +77,8 @@ def examine_start(
         scale: The sizes that are known, and zero for the others.
         may_nudge: Whether to try nearby.
     """
-    # An answer of zero may be so exact that its square underflows, and that is no size.
+    # A start taken from an earlier solution of zero may be so tiny that its square underflows. Such
+    # an entry gives no size.
     given = jnp.where(x * x < tiny(x), 0, jnp.abs(x))
     if scale is not None:
         given = jnp.where(scale > 0, scale, given)
@@ -117,8 +119,8 @@ def examine_start(
 
 
 def learnt(scaling: Scaling, x: Vector) -> Scaling:
-    """After a step to `x`. Sizes rise with the iterates at once, and fall by half at most."""
-    # A small size that was guessed has been moved toward one, and may go back.
+    """The scaling after a step to `x`. Sizes rise with `|x|` at once, and fall by half at most."""
+    # A guessed size below one was moved toward one, so it may shrink back by the same factor.
     least = jnp.minimum(scaling.first_sizes, 1)
     least = jnp.where(scaling.is_guess & (least < 1), eps(x) ** -UNCERTAINTY * least, least)
     typical = jnp.maximum(jnp.abs(x), scaling.typical / 2)

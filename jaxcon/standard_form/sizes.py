@@ -1,9 +1,10 @@
-"""A first size for each variable, from the start and the derivatives there.
+"""An initial size for each variable, from the start and the derivatives there.
 
-An entry of the start that is not zero gives its own size. For one that is zero, the derivatives
-give the distance over which it alone would change the objective, or a row, as much as the others
-do. That is only a guess, so it is moved toward one, the size that most models are written for.
-A bound or a row that holds at the start can make a size smaller than one, but never larger.
+A nonzero entry of the start gives its own size. For an entry of zero, the derivatives give the
+distance over which that variable alone would change the objective, or a row, as much as the others
+do. That is only a guess, so it is moved toward one, the size that most models are written for. The
+room left by a bound, or by a row that the start satisfies, can suggest a size below one, but never
+above.
 """
 
 import jax.numpy as jnp
@@ -14,26 +15,28 @@ from jaxcon.standard_form.models import Model, finite_or_zero
 
 # Sizes spread from variable to variable through the rows and the Hessian, one link in each pass.
 _MOST_PASSES = 50
-# A guess is trusted to within this power of the rounding unit, since float32 forgives less.
+# A guess is moved toward one by a factor of up to `eps ** UNCERTAINTY`. That is less in float32,
+# which tolerates less error in the scaling.
 UNCERTAINTY = -0.125
-# An entry below this share of its guess is as good as zero, like an earlier answer's on a bound.
+# An entry of the start below this fraction of its guessed size counts as zero. An earlier solution
+# that lay on a bound has such entries.
 _NEARLY_ZERO = 1e-4
-# A datum below this power of the rounding unit, beside the largest, is taken for zero.
+# A value below `eps ** _ONLY_ROUNDING` times the largest, or times one, is taken for zero.
 _ONLY_ROUNDING = 0.8
 
 
 def _ratio(top: Array, bottom: Array) -> Array:
-    """Zero where it tells nothing."""
+    """`top / bottom`, or zero, meaning no estimate, where that is not finite."""
     return finite_or_zero(top / bottom)
 
 
 def _least(a: Vector, b: Vector) -> Vector:
-    """Of two estimates, where zero is none."""
+    """The smaller of two estimates, where zero means no estimate."""
     return jnp.where((a > 0) & ((a < b) | ~(b > 0)), a, b)
 
 
 def _above_rounding(values: Vector) -> Vector:
-    """Data that should be zero are often only nearly so."""
+    """`values`, with zero for entries that are not finite or are only rounding error."""
     values = finite_or_zero(values)
     return jnp.where(
         values > eps(values) ** _ONLY_ROUNDING * jnp.maximum(largest(values), 1), values, 0
@@ -43,7 +46,7 @@ def _above_rounding(values: Vector) -> Vector:
 def _from_rows(model: Model, changes: Vector) -> Vector:
     """The mean of `change / |slope|` over each variable's rows, weighted by the squared slope.
 
-    Neither a coefficient nor a right-hand side that is only rounding can sway it.
+    With these weights, a coefficient or right-hand side that is only rounding error has no effect.
     """
     squares, in_all = model.column_squares(changes > 0), model.column_squares(changes >= 0)
     return jnp.where(
@@ -61,7 +64,7 @@ def _from_objective(model: Model, known: Vector) -> Vector:
 
 
 def _guesses(model: Model, known: Vector) -> Vector:
-    """Given the sizes that are `known`, and zero for the others. Zero where nothing tells."""
+    """Guess the sizes from those `known`. In both vectors, zero means that there is no estimate."""
     if not model.rows.size:
         return _from_objective(model, known)
     changes = jnp.maximum(model.row_norms(known), model.problem.violations(model.rows))
@@ -83,7 +86,7 @@ def _toward_one(guesses: Vector) -> Vector:
 
 
 def first_sizes(model: Model, given: Vector) -> Vector:
-    """`given` is zero where the start says nothing."""
+    """Each variable's initial size. `given` has the known sizes, and zero for the others."""
     problem = model.problem
     has_inequalities = problem.equalities < problem.row_count
     room = jnp.minimum(_room_in_rows(model), 1) if has_inequalities else 0 * given

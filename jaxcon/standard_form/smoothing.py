@@ -12,7 +12,7 @@ from jaxcon.arrays import Mask, PyTree, Scalar, Vector, eps, tiny
 from jaxcon.cones.product import Cones
 from jaxcon.standard_form.program import Program
 
-# A value is uncertain by this many roundings of itself.
+# A value is taken to be uncertain by this multiple of `eps · |value|`.
 _LAST_DIGITS = 4
 
 
@@ -29,7 +29,7 @@ class Ranges(NamedTuple):
         return Ranges(lower, upper, (weights > 0) & is_bounded & (lower != upper))
 
     def unexplained(self, mu: Scalar, values: Vector, multipliers: Vector, reach: Vector) -> Vector:
-        """How far each multiplier is from the barriers' slope at any value within `reach`."""
+        """Each multiplier minus the nearest `μ / slack` term at a value within `reach`."""
         values = jnp.clip(values, self.lower, self.upper)
         reach += _LAST_DIGITS * eps(values) * jnp.abs(values) + tiny(values) ** 0.5
 
@@ -45,8 +45,8 @@ class Ranges(NamedTuple):
 class Barriers(NamedTuple):
     mu: Scalar
     variables: Ranges
-    rows: Ranges  # those of cones have none
-    cone_weights: Any  # of `Cone.barrier`, over their rows
+    rows: Ranges  # the rows of cones have no barrier here
+    cone_weights: Any  # the weight of `Cone.barrier`, for each row of the cones
 
     @staticmethod
     def of(program: Program) -> "Barriers | None":
@@ -69,15 +69,15 @@ class Barriers(NamedTuple):
 
 
 class OnPath(NamedTuple):
-    """The cones' nearest slacks whose products with their duals are as the barriers ask."""
+    """The cones' slacks on the central path that are nearest to the given slacks and duals."""
 
     slack: Vector
     frames: list[PyTree]
-    compliance: Vector  # in those: how far the slack falls as the dual rises
+    compliance: Vector  # in `frames`, how far the slack falls per unit rise of the dual
 
     @staticmethod
     def of(cones: Cones, rows: Vector, y: Vector, levels: Vector, exchange: Vector) -> "OnPath":
-        """`exchange` is the slack that is worth a unit of the dual."""
+        """`exchange` converts a dual to the slack's units, and `levels` is μ times the weights."""
         parts = cones.each("split", cones.tail(rows) - exchange * cones.tail(y), exchange * levels)
         slack, _, frames, diagonal = zip(*parts, strict=True)
         return OnPath(cones.flat(slack), list(frames), exchange * cones.flat(diagonal))

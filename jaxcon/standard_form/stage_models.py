@@ -23,7 +23,7 @@ def _of_objective(problem: Program, x: Vector, is_exact: Any) -> tuple[Scalar, V
         residuals, pull = jax.vjp(problem.residuals, x)
 
         def slopes(there: Vector) -> Vector:
-            """Their Jacobian is `JᵀJ`, and the residuals' own curvature if that is wanted."""
+            """A function whose Jacobian is `JᵀJ`, plus `Σ rᵢ ∇²rᵢ` if `is_exact`."""
             values, pull_there = jax.vjp(problem.residuals, there)
             return pull(values)[0] + pull_there(jnp.where(is_exact, residuals, 0))[0]
 
@@ -32,7 +32,7 @@ def _of_objective(problem: Program, x: Vector, is_exact: Any) -> tuple[Scalar, V
 
 
 def stage_model(problem: Program, x: Vector, is_exact: Any = True) -> NewtonModel:
-    """With the objective's Hessian, and not the Lagrangian's."""
+    """A model with the objective's Hessian, but not the Lagrangian's."""
     fun, gradient, own = _of_objective(problem, x, is_exact)
     if (jacobian := problem.constants.jacobian) is None:
         colouring = problem.structure.stages.jacobian
@@ -43,7 +43,10 @@ def stage_model(problem: Program, x: Vector, is_exact: Any = True) -> NewtonMode
 
 
 def swept_model(problem: Program, x: Vector, y: Vector, is_exact: Any = True) -> NewtonModel:
-    """Its Hessian is a list of terms that a sweep can read. Unless exact, it is Gauss-Newton's."""
+    """A model for a Riccati sweep, whose Hessian is a list of terms that may repeat a position.
+
+    Unless `is_exact`, the curvature of the rows and residuals is left out, as in Gauss-Newton.
+    """
     model, colouring = stage_model(problem, x, is_exact), problem.structure.stages.bending
     own, bending = model.objective_hessian, colouring.hessian
     if not bending.rows.size:
@@ -66,7 +69,7 @@ def swept_model(problem: Program, x: Vector, y: Vector, is_exact: Any = True) ->
 
 
 def whole_model(problem: Program, x: Vector, y: Vector) -> NewtonModel:
-    """As `second_order`."""
+    """The same model as `second_order`, assembled from the terms of `swept_model`."""
     model, whole = swept_model(problem, x, y), problem.structure.sparsity.colouring.hessian
     terms, pattern = model.hessian.values, model.hessian.pattern
     places = pattern.lower_triangle().places_in(whole)

@@ -22,7 +22,8 @@ from jaxcon.standard_form.patterns import find_sparsity
 from jaxcon.standard_form.rollouts import Rollouts, restated
 
 _POLYHEDRA = (Box, Cholesky, LinearEquality, LinearInequality, Ordered, Polygon, Simplex)
-# A sweep pays once a rollout has so many variables for each state. Dense steps win below that.
+# A Riccati sweep is worthwhile from this many variables per entry of the state. Below that, dense
+# steps are faster.
 _SWEPT_VARIABLES = 5
 
 
@@ -83,7 +84,10 @@ def _with_degrees(problem: Problem, structure: Structure) -> Structure:
 
 
 def with_structure(problem: Problem, factors: bool | None = None) -> Problem:
-    """`factors` says whether the solver factors matrices, or is None if that is left to choose."""
+    """`problem` with its `Structure` analysed.
+
+    `factors` says whether the solver factors matrices, or is None if no solver is chosen yet.
+    """
     structure = Structure(
         is_noisy=problem.structure.is_noisy,
         is_lifted=problem.structure.is_lifted,
@@ -109,7 +113,7 @@ def _unknowns(problem: Problem) -> int:
 
 
 def with_rollouts(problem: Problem, obstacle: str | None) -> Problem:
-    """With the scans that roll states out, and a sweep over them or why there is none."""
+    """`problem` with its rollouts found, and a plan for a Riccati sweep or why there is none."""
     layout = problem.layout
     values = len(jax.tree.leaves(problem.objective.result[0]))
     recurrences = find_recurrences(problem.functions, values, len(layout.shapes), layout.dtype)
@@ -136,6 +140,6 @@ def with_rollouts(problem: Problem, obstacle: str | None) -> Problem:
 
 
 def with_states(problem: Problem) -> Problem:
-    """A problem that sweeps its rollouts, with their states as variables."""
+    """`problem` restated with its rollouts' states as variables, and its degrees found anew."""
     other = restated(problem)
     return replace(other, structure=_with_degrees(other, other.structure))

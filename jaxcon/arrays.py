@@ -21,7 +21,7 @@ Shape: TypeAlias = tuple[int, ...]
 
 T = TypeVar("T")
 
-# How many roundings of a sum's terms its value may be off by.
+# A computed sum is taken to be in error by up to `ROUNDINGS * eps` times the size of its terms.
 ROUNDINGS = 16
 MASK_ADVICE = (
     "A mask is honoured only in the data that curve_fit is given. Use .filled(value), or for a "
@@ -49,12 +49,12 @@ def distinct_tracers(tree: PyTree) -> list[Any]:
 
 
 def is_real(kind: Any) -> bool:
-    """Whether an array, or its type, holds real floating numbers. It may be a random key's."""
+    """Whether an array or its type has a real floating dtype. Safe to call on a random key."""
     return jnp.issubdtype(kind.dtype, jnp.floating)
 
 
 def is_inexact(kind: Any) -> bool:
-    """The same, for real or complex numbers."""
+    """Whether an array or its type has a real or complex floating dtype."""
     return jnp.issubdtype(kind.dtype, jnp.inexact)
 
 
@@ -65,14 +65,14 @@ def is_key(leaf: Any) -> bool:
 
 
 def has_masked_entries(value: Any) -> bool:
-    """Whether an array has, or any of those in a list. NumPy's conversions drop a mask unseen."""
+    """Whether an array, or any in a list, has masked entries. NumPy drops masks silently."""
     if isinstance(value, list | tuple):
         return any(map(has_masked_entries, value))
     return isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value)
 
 
 def unmasked(value: Any, name: str) -> Any:
-    """For an input from which no entry can be left out."""
+    """`value` without its mask. Raises if an entry is masked, as none can be left out here."""
     if has_masked_entries(value):
         raise ValueError(f"{name} has masked entries. {MASK_ADVICE}")
     return value.data if isinstance(value, np.ma.MaskedArray) else value
@@ -168,12 +168,12 @@ def zeros_like_tree(tree: T) -> T:
 
 
 def frozen(tree: T) -> T:
-    """`stop_gradient` that leaves concrete values concrete, and a repeated value one value."""
+    """`stop_gradient` that leaves concrete values concrete, and repeated tracers identical."""
     still = {id(leaf): jax.lax.stop_gradient(leaf) for leaf in distinct_tracers(tree)}
     return jax.tree.map(lambda leaf: still.get(id(leaf), leaf), tree)
 
 
 def probe(size: int, dtype: Any, seed: int = 0) -> Vector:
-    """A fixed vector of irregular signs and sizes, which no symmetry of a problem preserves."""
+    """A fixed pseudo-random vector, which no symmetry of a problem is likely to preserve."""
     rng = np.random.default_rng(seed)
     return jnp.asarray(rng.choice([-1.0, 1.0], size) * rng.uniform(0.5, 1.0, size), dtype)

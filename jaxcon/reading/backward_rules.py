@@ -1,7 +1,7 @@
-"""A `custom_vjp` on the data alone, as the forward rule that is its transpose.
+"""Gives a `custom_vjp` that acts only on data a forward mode, by transposing its backward rule.
 
-Such a rule often differs from the true slope on purpose, as a straight-through estimator's does.
-The differences that stand in for a missing forward mode would see only the function's values.
+Such a rule often differs from the true derivative on purpose, as a straight-through estimator's
+does. Finite differences, the usual substitute for a missing forward mode, would ignore the rule.
 """
 
 from collections.abc import Sequence
@@ -32,7 +32,11 @@ def _pushed(equation: JaxprEqn, operands: Sequence[Any], tangents: Sequence[Any]
 
 
 def _is_transposable(equation: JaxprEqn) -> bool:
-    """An integrator's rule is not even tried, since failing midway can spoil it."""
+    """Whether this `custom_vjp`'s backward rule can be transposed.
+
+    A rule with loops or callbacks, such as an integrator's, is not even tried, since a trace that
+    fails midway can corrupt it.
+    """
     kinds: list[Any] = [atom.aval for atom in (*equation.invars, *equation.outvars)]
 
     def is_plain(equations: Sequence[JaxprEqn]) -> bool:
@@ -65,7 +69,7 @@ class _Transposer:
 
         @function.defjvp
         def _(primals: Sequence[Any], tangents: Sequence[Any]) -> tuple[Any, Any]:
-            # The rule may call its own function, which a second derivative then meets.
+            # The rule may call its own function. Rewrite that call too, for second derivatives.
             pushed = jax.make_jaxpr(partial(_pushed, equation))(primals, tangents)
             return function(*primals), interpreted(pushed, [*primals, *tangents], self.apply)
 
@@ -77,7 +81,7 @@ def _values(operands: Sequence[Any]) -> list[Any]:
 
 
 def with_backward_rules_transposed(traced: Traced, example: Any) -> Traced:
-    """`traced` itself if it has no such rule."""
+    """`traced` with such rules transposed, or `traced` itself if it has none."""
     if not has_custom_vjp(traced.code.equations):
         return traced
     transposer = _Transposer()

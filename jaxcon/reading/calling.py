@@ -13,7 +13,7 @@ from jaxcon.arrays import MASK_ADVICE, PyTree, has_masked_entries
 
 
 def _of_pandas(column: Any) -> np.ndarray:
-    """With NaN for pandas's missing value, which would otherwise make an array of objects."""
+    """A column as an array, with NaN for `pandas.NA`, which would give an array of objects."""
     array = np.asarray(column)
     if array.dtype != object or array.ndim != 1:
         return array
@@ -30,7 +30,7 @@ def _as_array(column: Any) -> np.ndarray:
 
 
 def _is_column(value: Any) -> bool:
-    """A pandas Series, or a list of numbers or of rows of them."""
+    """Whether `value` is a numeric pandas Series, or a list of numbers or of rows of numbers."""
     if not (isinstance(value, list) or (hasattr(value, "to_numpy") and np.ndim(value) == 1)):
         return False
     try:
@@ -40,7 +40,7 @@ def _is_column(value: Any) -> bool:
 
 
 def as_arrays(data: PyTree) -> PyTree:
-    """With NumPy arrays for lists and Series, and a dict of them for a DataFrame."""
+    """`data` with lists and Series as NumPy arrays, and each DataFrame as a dict of arrays."""
 
     def converted(leaf: Any) -> Any:
         if hasattr(leaf, "columns") and hasattr(leaf, "to_numpy"):
@@ -51,7 +51,7 @@ def as_arrays(data: PyTree) -> PyTree:
 
 
 def call_with_data(function: Callable[..., Any], data: tuple[Any, ...]) -> Any:
-    """`function(*data)`, or if JAX will not mix with their types, on them as arrays."""
+    """`function(*data)`, retried with arrays if it fails on lists or pandas objects."""
     try:
         return function(*data)
     except (TypeError, ValueError) as error:
@@ -60,7 +60,7 @@ def call_with_data(function: Callable[..., Any], data: tuple[Any, ...]) -> Any:
             raise
         try:
             return function(*as_arrays(data))
-        except (AttributeError, KeyError):  # It needs what only the original types have.
+        except (AttributeError, KeyError):  # The function needs the original types.
             raise error from None
 
 
@@ -87,7 +87,7 @@ def _accepts(function: Callable[..., Any], *args: Any) -> bool:
 
 
 def explained(error: Exception, name: str) -> Exception:
-    """A clearer error for one that came from tracing `name`, or the same."""
+    """A clearer error for one raised while tracing `name`, or `error` itself if none is known."""
     errors, frames = jax.errors, traceback.walk_tb(error.__traceback__)
     modules = (frame.f_globals.get("__name__", "") for frame, _ in frames)
     if "masked arrays" in str(error):

@@ -1,4 +1,4 @@
-"""Checking what the function of a cone gives."""
+"""Checks the value that a cone constraint's function returns."""
 
 import math
 from typing import Any
@@ -27,7 +27,7 @@ def as_pair(item: Any, name: str, value: Any) -> Any:
 
 
 def as_matrices(name: str, value: Any) -> PyTree:
-    """With arrays in place of lists of numbers."""
+    """`value` with lists of numbers as arrays, checked to be square matrices."""
     matrices = jax.tree.map(jnp.asarray, value, is_leaf=_is_nested_list)
     for shape in map(jnp.shape, jax.tree.leaves(matrices)):
         if len(shape) < 2 or shape[-1] != shape[-2] or not shape[-1]:

@@ -20,18 +20,19 @@ from jaxcon.arrays import Vector, eps, frozen, join, largest, split
 from jaxcon.staging.code import Traced, nested_equations
 
 Function = Callable[..., Vector]
-# Operations that may lack a mode.
+# Primitives that may lack forward or reverse mode.
 SUSPECTS = {"while", "custom_vjp_call", "custom_vjp_call_jaxpr", "pure_callback", "io_callback"}
 SUSPECTS |= {"ffi_call", "custom_vmap_call", "call_hi_primitive"}
-# A difference steps by this power of the rounding unit. It is longer than the best step for exact
-# values, so that an integrator's noise matters less.
+# The relative step of a finite difference is `eps ** _STEP`. That is longer than the best step for
+# exact values, so that an integrator's noise matters less.
 _STEP = 0.25
-# With more variables than this, a difference is taken along each direction that is asked for.
+# With more variables than this, differences are taken along each requested direction, and not along
+# every coordinate.
 _MOST_DIFFERENCED = 64
 
 
 class Room(NamedTuple):
-    """Where differences in the variables may look."""
+    """The variables' sizes, which scale finite differences, and the bounds that limit them."""
 
     sizes: Vector
     lower: Vector
@@ -48,7 +49,10 @@ def _works(transformed: Callable[..., Any], *args: Any) -> bool:
 
 
 def has_custom_vjp(equations: Any) -> bool:
-    """Then forward mode is not tried: failing midway can spoil the rules that JAX has cached."""
+    """Whether the code contains a `custom_vjp`.
+
+    If so, forward mode must not be tried: failing midway can corrupt the rules that JAX has cached.
+    """
     return any(e.primitive.name.startswith("custom_vjp") for e in nested_equations(equations))
 
 
@@ -65,7 +69,10 @@ def _reverse(function: Function) -> Function:
 
 
 def _wrapped(function: Function, room: Room, jacobian: Callable[..., Any] | None) -> Function:
-    """`function(x, *parameters)`, differentiable. With no `jacobian`, it is by differences."""
+    """`function(x, *parameters)`, made differentiable in both modes.
+
+    Its Jacobian comes from the transformation `jacobian`, or from differences if that is None.
+    """
 
     @jax.custom_jvp
     def wrapper(room: Room, *args: Array) -> Vector:
@@ -151,7 +158,10 @@ def _by_differences(
 def with_all_modes(
     traced: Traced, layout: Any, room: Callable[[], Room], name: str, outputs: int
 ) -> Traced:
-    """`traced` itself if it has them all. Its leaves after the first `outputs` are `aux`."""
+    """`traced` with forward and reverse mode, or `traced` itself if it has both and they nest.
+
+    The leaves of its result after the first `outputs` are `aux`.
+    """
     if not any(e.primitive.name in SUSPECTS for e in nested_equations(traced.code.equations)):
         return traced
     kinds = traced.outputs[:outputs]

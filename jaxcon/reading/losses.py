@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxcon.arrays import as_parameter, eps, is_traced
 
-# Below the rounding unit to this power, a series that ends with `z²` is exact to rounding.
+# For `z < eps ** _SERIES`, a Taylor series up to `z²` is exact to rounding.
 _SERIES = 1 / 3
 
 
@@ -42,7 +42,7 @@ _RATIOS: dict[str, Callable[[Array], Array]] = {
 
 @dataclass(frozen=True)
 class GivenLoss:
-    """SciPy's form of a function `ρ`, which gives rows of its values and two derivatives."""
+    """A loss `ρ` in SciPy's form: a function of `z` that returns the rows `ρ`, `ρ'` and `ρ''`."""
 
     rows: Callable[[Array], Array]
 
@@ -50,7 +50,7 @@ class GivenLoss:
         def rho(z: Array) -> Array:
             return self._row(0, z) - self._row(0, 0 * z)
 
-        # Near zero it is the mean of `ρ'`, which the midpoint gives.
+        # `ρ(z) / z` is the mean of `ρ'` over `[0, z]`, so near zero the midpoint rule gives it.
         return _over(rho, lambda z: self._row(1, z / 2))(z)
 
     def _row(self, number: int, z: Array) -> Array:
@@ -74,7 +74,7 @@ def check_loss(loss: Any, scale: Any) -> None:
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _ratio(loss: Loss, z: Array) -> Array:
-    """The custom rule marks it as smooth, although it is computed in cases."""
+    """`ρ(z) / z`. The custom rule marks it as smooth, although it is computed piecewise."""
     return _ratio_of(loss)(z)
 
 
@@ -94,7 +94,7 @@ def robust(residuals: Array, loss: Loss, scale: Any) -> Array:
 
 
 def curvature_weights(residuals: Array, loss: Loss, scale: Any) -> Array:
-    """The root of the cost's second derivative in each residual, kept positive as SciPy does."""
+    """The square root of the cost's second derivative in each residual, positive as in SciPy."""
     if loss == "linear":
         return jnp.ones_like(residuals)
     slopes = jax.grad(lambda r: jnp.sum(robust(r, loss, scale) ** 2) / 2)

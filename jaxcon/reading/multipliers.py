@@ -27,7 +27,7 @@ def _of_hermitian(problem: Problem, groups: Any, convert: Callable[[Array], Arra
 
 
 def _as_complex(dual: Array) -> Array:
-    """The transpose of `as_real_matrices`. Flags are the same throughout a matrix."""
+    """The adjoint of `as_real_matrices`. A boolean matrix is uniform, so one block is returned."""
     k = dual.shape[-1] // 2
     if dual.dtype == bool:
         return dual[..., :k, :k]
@@ -40,7 +40,7 @@ def shown_multipliers(problem: Problem, multipliers: Multipliers) -> Multipliers
 
 
 def read_multipliers(problem: Problem, given: Multipliers, name: str) -> Multipliers:
-    """Undo `shown_multipliers`. Their shapes are checked where they are unpacked."""
+    """Undo `shown_multipliers`. The shapes are checked later, by `Places.unpack`."""
     groups: Any = given.constraints
     names = tuple(sorted(groups)) if isinstance(groups, dict) else None
     if names != problem.names:

@@ -27,7 +27,7 @@ def read_tolerance(tol: Any, layout: Layout) -> Any:
 
 
 def read_smoothing(smoothing: Any, layout: Layout) -> Any:
-    """None if it is known to be zero."""
+    """The checked `smoothing` as an array, or None if it is known to be zero."""
     if not (_is_scalar(smoothing) and (is_traced(smoothing) or 0 <= float(smoothing) < np.inf)):
         raise ValueError(f"smoothing must be a number, zero or more, but it is {smoothing!r}.")
     if is_traced(smoothing):
@@ -36,7 +36,7 @@ def read_smoothing(smoothing: Any, layout: Layout) -> Any:
 
 
 def read_scale(scale: PyTree, layout: Layout) -> Vector | None:
-    """As one vector, with zero where it is None."""
+    """The checked `scale` as one vector, with zero for variables that are given no size."""
     if scale is None:
         return None
     scale = removed(scale, layout.static)

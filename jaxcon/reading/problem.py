@@ -49,7 +49,7 @@ _STATIC = {"static": True}
 class Goal(Enum):
     OPTIMUM = auto()
     ROOT = auto()  # of its first constraint, or of its residuals if it is least squares
-    EQUILIBRIUM = auto()  # its objective gives what stands in for the gradient
+    EQUILIBRIUM = auto()  # the "objective" returns a vector that takes the gradient's place
 
 
 @jax.tree_util.register_dataclass
@@ -60,7 +60,8 @@ class Condition:
     function: Traced
     sides: list[tuple[Any, Any]]
     is_equality: tuple[bool, ...] = field(metadata=_STATIC)
-    cones: tuple[Cone, ...] = field(default=(), metadata=_STATIC)  # that hold it, with open sides
+    # The cones that the value must lie in. If there are any, `sides` are all None.
+    cones: tuple[Cone, ...] = field(default=(), metadata=_STATIC)
     is_paired: bool = field(default=False, metadata=_STATIC)  # its two leaves are complementary
     is_smoothed: bool = field(default=True, metadata=_STATIC)  # if the problem has `smoothing`
 
@@ -75,13 +76,16 @@ class Condition:
 
     @property
     def barrier_weights(self) -> list[float]:
-        """For each leaf, so that its barrier is `-log(slack)`, `-log(t² - |v|²)` or `-log det`."""
+        """Each leaf's weight, for a barrier of `-log(slack)`, `-log(t² - |v|²)` or `-log det`."""
         if self.is_matrix:
             return [0.5 if isinstance(cone, Hermitian) else 1 for cone in self.cones]
         return [2 if self.cones else self.is_smoothed] * len(self.sides)
 
     def violations(self, x: PyTree, of_sides: PyTree) -> PyTree:
-        """Of each entry, given those of its sides or its cone."""
+        """Each entry's violation, given `of_sides`, the violations of its bounds or cone.
+
+        For a complementary pair, the smaller member's violation is its distance from zero.
+        """
         if not self.is_paired:
             return of_sides
         (a, b), (below_a, below_b) = self.function(x), of_sides
@@ -89,9 +93,9 @@ class Condition:
         return self.function.structure.unflatten(both)
 
     def harms(self) -> list[tuple[np.ndarray, np.ndarray]]:
-        """For each leaf, the entries that a rise can break, and those that a fall can.
+        """For each leaf, the entries that an increase can violate, and those that a decrease can.
 
-        A kink may be lifted only where it moves the entries in a way that cannot help.
+        A kink may be lifted only if overestimating it cannot help to satisfy the constraint.
         """
         shapes = [output.shape for output in self.function.outputs]
         every = [(np.ones(shape, bool),) * 2 for shape in shapes]
@@ -113,16 +117,18 @@ class Structure:
 
     has_linear_rows: bool = False
     has_quadratic_objective: bool = False
-    linear_constraints: tuple[int, ...] = ()  # their numbers, if there are curved ones too
+    linear_constraints: tuple[int, ...] = ()  # the linear ones' indices, unless all rows are linear
     may_fix_variables: bool = True
-    is_noisy: bool = False  # a function lacks a mode, as adaptive integrators do, so may be rough
+    # A function lacks a mode of autodiff, as adaptive integrators do, so its values may be noisy.
+    is_noisy: bool = False
     may_have_kinks: bool = False
     sparsity: Any = None
     rollouts: Any = None  # if it rolls states out by `scan`
-    cells: Any = None  # if it reads a table: the structure in a cell, and the rows that are walls
-    stops_at_kinks: bool = False  # a search over regions goes on from there
-    is_lifted: bool = False  # its variables are a pair: the user's, and those that stand for kinks
-    custom_sets: Any = None  # their fingerprints, since their methods may read anything
+    # If the problem reads a table: its structure within a cell, and the rows that bound the cell.
+    cells: Any = None
+    stops_at_kinks: bool = False  # the solver stops at a kink, for the search over regions
+    is_lifted: bool = False  # the variables are a pair: the user's, and those that replace kinks
+    custom_sets: Any = None  # fingerprints of user-defined sets, whose methods may read anything
 
     @property
     def is_quadratic(self) -> bool:
@@ -144,7 +150,7 @@ class Structure:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Problem:
-    """Its leaves are all the numbers that the answer depends on.
+    """A traced problem: a pytree whose leaves are all the numbers that the solution depends on.
 
     The domain, and a constraint made of sets, is a list with a set or None for each leaf of `x`.
     """
@@ -156,11 +162,13 @@ class Problem:
     sign: int = field(metadata=_STATIC)
     is_least_squares: bool = field(metadata=_STATIC)
     structure: Structure = field(default=Structure(), metadata=_STATIC)
-    # If its cones stand for the equations of these faces, or under smoothing are in these frames.
+    # If set, each cone is replaced by the equations of its face here. Under smoothing these are
+    # frames instead, into which the cones' rows are rotated.
     faces: list[Any] | None = None
     goal: Goal = field(default=Goal.OPTIMUM, metadata=_STATIC)
-    # If nothing need hold its extra variables down: from any point to that with them at their
-    # kinks' values, and for each extra constraint's number the multipliers that would hold them.
+    # Set if an auxiliary variable may end up above its kink, as under a weight of zero. It maps a
+    # point to the same point with those variables at their kinks' values, and to multipliers for
+    # the defining constraints, keyed by constraint number.
     definitions: Traced | None = None
     smoothing: Any = None  # the user's μ, unless that is known to be zero
     names: Names = field(default=None, metadata=_STATIC)  # of the user's constraints
@@ -189,7 +197,7 @@ class Problem:
         return [self.objective, *(condition.function for condition in self.conditions)]
 
     def with_functions(self, functions: list[Traced]) -> "Problem":
-        """Itself, if they are the ones that it has."""
+        """The problem with these functions, or the same object if they are unchanged."""
         if functions == self.functions:
             return self
         others = iter(functions[1:])
@@ -314,7 +322,7 @@ def _constraint(
 
 
 def sides_of(item: Inequality, name: str, value: PyTree) -> list[tuple[Any, Any]]:
-    """Checked, for each leaf of a value of these shapes."""
+    """The checked `(lower, upper)` bounds of an inequality, for each leaf of its `value`."""
     lower = 0.0 if item.lower is None and item.upper is None else item.lower
     lows, highs = (_side_by_leaf(side, value, name) for side in (lower, item.upper))
     sides = [as_sides(name, low, high) for low, high in zip(lows, highs, strict=True)]

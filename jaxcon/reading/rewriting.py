@@ -18,19 +18,22 @@ from jaxcon.status import constraint_name
 
 
 def build_problem(fun: Any, start: PyTree, *args: Any, **kind: Any) -> Problem:
-    """`read_problem` with both rewritings, for what examines a point and solves nothing."""
+    """`read_problem` with both rewritings below, for callers that only examine a point."""
     problem = with_real_arithmetic(read_problem(fun, *args, **kind))
     return with_derivatives_completed(problem, start)
 
 
 def with_real_arithmetic(problem: Problem) -> Problem:
-    """`problem` itself if it has no complex numbers."""
+    """`problem` with complex numbers as real pairs, or the same object if it has none."""
     example = problem.layout.example
     return problem.with_functions([in_real_arithmetic(f, example) for f in problem.functions])
 
 
 def with_derivatives_completed(problem: Problem, start: PyTree) -> Problem:
-    """`problem` itself if JAX's own derivatives of it are finite at zero data, in both modes."""
+    """`problem` with derivatives that work in both modes and are finite where data are zero.
+
+    The same object is returned if JAX's own derivatives already do both.
+    """
     layout, room = problem.layout, partial(_room, problem, start)
     guarded = [
         with_zeros_guarded(with_backward_rules_transposed(f, layout.example), layout.example)

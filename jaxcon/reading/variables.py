@@ -1,4 +1,4 @@
-"""The user's variables, and which set holds each of them."""
+"""The user's variables as a flat vector, and the set that each leaf belongs to."""
 
 import numbers
 from collections.abc import Callable, Mapping
@@ -22,7 +22,8 @@ class Layout:
     structure: Any
     shapes: tuple[Shape, ...]
     dtype: Any
-    # The user's shape of each leaf that is complex. Here its last axis has the parts in turn.
+    # The user's shape of each complex leaf, or None for a real one. In `shapes`, a complex leaf's
+    # last axis interleaves the real and imaginary parts.
     complex_shapes: tuple[Shape | None, ...] = ()
     static: StaticLeaves = field(default=(), compare=False)  # only until the functions are traced
 
@@ -49,7 +50,7 @@ class Layout:
         return self.structure.unflatten(self.leaves(vector))
 
     def shown(self, tree: PyTree) -> PyTree:
-        """With complex leaves as the user has them. Any leading axes are kept."""
+        """`tree` with real pairs joined into the user's complex leaves. Leading axes are kept."""
 
         def joined(leaf: Array, shape: Shape | None) -> Array:
             if shape is None:
@@ -62,7 +63,7 @@ class Layout:
         return self.structure.unflatten(map(joined, jax.tree.leaves(tree), self.complex_shapes))
 
     def as_argument(self, tree: PyTree) -> PyTree:
-        """As the user's functions take it."""
+        """`tree` as the user's functions take it, with its complex and static leaves restored."""
         return restored(self.shown(tree), self.static)
 
     def in_parts(self, tree: PyTree) -> PyTree:
@@ -104,7 +105,7 @@ def _is_variable(path: tuple[Any, ...], leaf: Any) -> bool:
 
 
 def read_variables(x0: PyTree, name: str = "x0") -> tuple[PyTree, Layout]:
-    """`x0` as floating arrays of one dtype: the widest that any of its leaves insists on."""
+    """`x0` as floating arrays, and its layout. The dtype is the widest among its typed leaves."""
     with_paths = jax.tree.leaves_with_path(x0, is_leaf=is_list_of_numbers)
     static = tuple((jax.tree_util.keystr(p), v) for p, v in with_paths if not _is_variable(p, v))
     if static and len(static) == len(with_paths):
@@ -131,7 +132,7 @@ def read_variables(x0: PyTree, name: str = "x0") -> tuple[PyTree, Layout]:
 
 
 def like_variables(value: PyTree, layout: Layout) -> PyTree:
-    """What `fun` gave, if it has an entry for each variable."""
+    """The value of `fun` in the variables' real layout, checked to be shaped like `x0`."""
     value = jax.tree.map(jnp.asarray, removed(value, layout.static), is_leaf=is_list_of_numbers)
     expected = jax.eval_shape(layout.shown, layout.example)
     if Layout.of(value, layout.dtype) != Layout.of(expected, layout.dtype):

@@ -1,8 +1,8 @@
-"""Derivatives where a datum of zero meets a root, a power or a logarithm.
+"""Finite derivatives where a zero in the data reaches a root, a power or a logarithm.
 
 With `t = 0`, `(t / x) ** b` is zero whatever `x` and `b` are, but the chain rule makes its
-derivative `0 * inf`. So the entries that such a factor holds at zero or infinity are followed
-through the code. From the first operation that is singular there, they pass no derivative.
+derivative `0 * inf`. So the entries that such a factor pins at zero or infinity are tracked through
+the code. From the first operation that is singular there, their derivatives are stopped.
 """
 
 from collections.abc import Sequence
@@ -22,7 +22,7 @@ from jaxcon.staging.code import Traced, bind, interpreted, nested_equations
 from jaxcon.staging.operations import RESHAPES, SATURATING, SINGULAR_AT_ZERO
 from jaxcon.staging.pairs import is_modulus
 
-# Their first operand alone decides the result if it is zero or infinite.
+# Primitives whose result is decided by the first operand alone, if that is zero or infinite.
 _FUNCTIONS = {*SINGULAR_AT_ZERO, *SATURATING, "exp", "expm1", "log1p", "erfc"}
 _FUNCTIONS |= {"neg", "abs", "square", "integer_pow"}
 
@@ -32,7 +32,7 @@ class _Varying:
     """A value that depends on the variables."""
 
     value: Any
-    stuck: Any = None  # the entries that do not, being zero or infinite; None if there are none
+    stuck: Any = None  # the entries pinned at zero or infinity; None if there are none
     is_guarded: bool = False  # it comes from a singular operation
 
 
@@ -72,7 +72,8 @@ class _Guard:
             value, stuck = (bind(equation, [part])[0] for part in (values[0], varying[0].stuck))
             return [_Varying(value, stuck, varying[0].is_guarded)]
         is_guarded = name in SINGULAR_AT_ZERO or any(operand.is_guarded for operand in varying)
-        # A factor that is zero may be a parameter, whose derivative a guard must leave alone.
+        # From a singular operation on, a zero factor pins no new entries. It may be a parameter,
+        # and the guard would wrongly stop the derivative with respect to it.
         deciding = [(k, v) for k, v in enumerate(operands) if isinstance(v, _Varying)]
         if not is_guarded:
             deciding = list(enumerate(operands))
@@ -84,7 +85,8 @@ class _Guard:
             return [self._power(equation, decided, *values)]
         if is_guarded:
             self.was_needed = True
-            # Holding the operands stops a NaN in reverse mode, and the result in forward mode.
+            # Stopping the operands' gradients prevents a NaN in reverse mode, and stopping the
+            # result's prevents one in forward mode.
             values = [_held(decided, value) for value in values]
         elif name == "div":
             values[0] = _held(decided & (values[1] == 0), values[0])
@@ -93,7 +95,7 @@ class _Guard:
         return [_Varying(_held(decided, result) if is_guarded else result, stuck, is_guarded)]
 
     def _power(self, equation: JaxprEqn, decided: Any, base: Any, exponent: Any) -> _Varying:
-        """A first power is not singular, and passes on the derivative of its zero factor."""
+        """`base ** exponent`, guarded except at `0 ** 1`, which passes on the base's derivative."""
         self.was_needed = True
         (result,) = bind(equation, [_held(decided, base), _held(decided, exponent)])
         is_plain = decided & (base == 0) & (exponent == 1)
@@ -102,7 +104,7 @@ class _Guard:
 
 
 def with_zeros_guarded(traced: Traced, example: Any) -> Traced:
-    """`traced` itself if no such entry can reach a singular operation."""
+    """`traced` with these guards, or itself if no pinned entry reaches a singular operation."""
     equations = nested_equations(traced.code.equations)
     if not any(equation.primitive.name in SINGULAR_AT_ZERO for equation in equations):
         return traced

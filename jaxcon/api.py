@@ -1,4 +1,4 @@
-"""The public ways to solve."""
+"""The public functions that solve a problem."""
 
 import inspect
 from collections.abc import Callable
@@ -41,41 +41,97 @@ def minimize(
     on_failure: str = "zero",
     smoothing: Any = 0.0,
 ) -> Solution:
-    """Find a local minimum of `fun`. It works under `jit`, `vmap`, `grad` and `scan`.
+    r"""Find a local minimum of a function, subject to a domain and constraints.
+
+    It solves
+
+    .. math::
+
+        \min_{x \in \mathcal{D}} \; f(x) \quad \text{subject to} \quad l \le c(x) \le u,
+
+    where :math:`f` is `fun`, :math:`\mathcal{D}` is `domain`, and :math:`c` stands for
+    `constraints`, which may also include cones and complementary pairs. The call works under
+    `jax.jit`, `jax.vmap`, `jax.grad` and `jax.lax.scan`. Derivatives of the solution come from
+    implicit differentiation of the KKT conditions, and not from unrolling the solver.
+
+    By default a solve that fails raises no error, so check `Solution.success`.
 
     Args:
-        fun: A scalar function, called as `fun(x, *args)`. It may close over traced values.
-        x0: The start: an array, a number or a pytree of them. It may lie outside the domain.
-            Leaves that are not numbers, such as a network's activation, pass through.
-        args: Passed to `fun` and to every constraint function.
-        domain: A set, or a pytree of sets that is a prefix of `x0`, whose dicts may leave out free
-            keys. `fun` is never evaluated outside it.
-        constraints: One or several of `Equality`, `Inequality` and sets, or a dict that names
-            them. They hold at the answer.
-        solver: By default, the best one for the problem's structure and size.
-        tol: The limit on the KKT residuals: by default 1e-8 in float64 and 1e-5 in float32.
-        max_steps: By default 300 for the second-order solvers, and more for the others. With
-            an `Integer` it counts nodes: by default 100,000, or 1,000 with `history`.
-        warm_start: An earlier `Solution`, whose point and multipliers are used in place of `x0`.
-        history: Keep every iterate, in `Solution.history`.
-        has_aux: `fun` returns `(value, aux)`, and `aux` at the answer goes in `Solution.aux`.
-        scale: Each variable's typical size, as a pytree that is a prefix of `x0`. It overrides the
-            size that is read from the start and the derivatives.
-        verbose: Print a line for each step.
-        callback: Called with a `Progress` at the start and after each step. If it returns True,
-            the solve ends with `Status.STOPPED`.
-        starts: Solve from `x0` and from other points that cover the domain, so many in all, as one
-            batch, and return the best `Solution`.
-        samples: Evaluate the functions at so many points that cover the domain, and take the other
-            starts from the best of them that lie apart. There is then at least one beside `x0`.
-        key: A JAX random key for those points. Without one they are the same every time.
-        on_failure: What a problem that did not converge gives. `"zero"` is its last point, with
-            no derivative. `"keep"` differentiates the KKT conditions at that point. `"nan"` makes
-            `x`, `fun` and all derivatives NaN. `"raise"` raises a RuntimeError with the `message`,
-            under `jit` and `vmap` too, where JAX may pass it on as a ValueError.
-        smoothing: A weight `μ`, which may be traced. The problem that is solved and differentiated
-            then has `-μ log(slack)` added for each inequality, bound, cone and lifted kink.
-            `Solution.fun` is still the value of `fun` alone.
+        fun: The objective, a scalar function called as `fun(x, *args)`. It may close over traced
+            values.
+        x0: The starting point: an array, a number or a pytree of them. It may lie outside the
+            domain. Leaves that are not numbers, such as a network's activation function, pass
+            through unchanged.
+        args: Extra arguments for `fun` and for every constraint function. Anything but a tuple
+            is passed as one argument.
+        domain: A :class:`~jaxcon.Set`, or a pytree of sets that is a prefix of `x0`. None marks a
+            free leaf, and a dict may leave out its free keys. `fun` is never evaluated outside
+            the domain.
+        constraints: One constraint, a list or tuple of them, or a dict that names them. Each is
+            an :class:`~jaxcon.Equality`, an :class:`~jaxcon.Inequality`, a
+            :class:`~jaxcon.SecondOrderCone`, a :class:`~jaxcon.Semidefinite`, a
+            :class:`~jaxcon.Complementary` or a set. They hold at the solution, but the iterates
+            may violate them.
+        solver: A solver such as :class:`~jaxcon.InteriorPoint`. By default one is chosen from the
+            problem's structure and size.
+        tol: The tolerance on the KKT :class:`~jaxcon.Residuals`. The default is 1e-8 in float64
+            and 1e-5 in float32.
+        max_steps: The limit on iterations. The default is 300 for the second-order solvers, and
+            more for the others. With an :class:`~jaxcon.Integer` it counts branch-and-bound
+            nodes, and the default is 100,000, or 1,000 with `history`.
+        warm_start: The :class:`~jaxcon.Solution` of an earlier problem with the same shapes. Its
+            point and multipliers are used in place of `x0`, unless its status is `INFEASIBLE`,
+            `UNBOUNDED`, `NONFINITE` or `INVALID_INPUT`.
+        history: Whether to keep every iterate, in `Solution.history`.
+        has_aux: Whether `fun` returns a pair `(value, aux)`. `Solution.aux` is then `aux` at the
+            solution.
+        scale: Each variable's typical magnitude, as a pytree that is a prefix of `x0`. It
+            overrides the magnitude that is estimated from `x0` and the derivatives.
+        verbose: Whether to print a line for each step.
+        callback: A function that is called with a :class:`~jaxcon.Progress` at the start and
+            after each step. If it returns True, the solve ends with `Status.STOPPED`.
+        starts: The number of starting points. They are `x0` and others spread over the domain.
+            All are solved as one batch, and the best solution is returned.
+        samples: The number of points, spread over the domain, at which to evaluate the functions
+            first. The starts other than `x0` are then the best samples that lie well apart, and
+            there is at least one such start.
+        key: A JAX random key for the starts and samples. Without one they are the same in every
+            call.
+        on_failure: What a problem that did not converge gives.
+
+            - `"zero"`: its last point, with derivatives of zero.
+            - `"keep"`: its last point, with the derivatives of the KKT conditions there. They are
+              still zero after `NONFINITE` or `INVALID_INPUT`.
+            - `"nan"`: NaN for `x`, `fun` and all derivatives.
+            - `"raise"`: a RuntimeError with the solution's `message`.
+        smoothing: A barrier weight :math:`\mu \ge 0`, which may be traced. The problem that is
+            solved and differentiated then has :math:`-\mu \log(\text{slack})` added for each
+            inequality, bound, cone and lifted kink (an `abs`, `max` or norm that jaxcon rewrites
+            as constraints). `Solution.fun` is still the value of `fun` alone.
+
+    Returns:
+        A :class:`~jaxcon.Solution`, with the point, its multipliers and the status.
+
+    Raises:
+        TypeError: If an argument has the wrong type, or JAX cannot trace a function.
+        ValueError: If a shape, an option, a bound or a set is invalid. A traced bound or set
+            that is invalid gives `Status.INVALID_INPUT` instead.
+        RuntimeError: If the solve fails and `on_failure` is `"raise"`. This works under `jit` and
+            `vmap` too, where JAX may pass it on as a ValueError.
+
+    Examples:
+        The point of the line :math:`x_0 + x_1 = 1` that is nearest to :math:`(2, 1.5)`:
+
+        >>> import jax.numpy as jnp
+        >>> import jaxcon as jc
+        >>> target = jnp.array([2.0, 1.5])
+        >>> solution = jc.minimize(
+        ...     lambda x: jnp.sum((x - target) ** 2),
+        ...     jnp.zeros(2),
+        ...     constraints=jc.Equality(lambda x: x[0] + x[1] - 1),
+        ... )
+        >>> print(solution.success, solution.x.round(2))
+        True [0.75 0.25]
     """
     return _solve(
         fun,
@@ -115,7 +171,31 @@ def maximize(
     on_failure: str = "zero",
     smoothing: Any = 0.0,
 ) -> Solution:
-    """Find a local maximum of `fun`. The arguments are those of `minimize`."""
+    r"""Find a local maximum of a function, subject to a domain and constraints.
+
+    .. math::
+
+        \max_{x \in \mathcal{D}} \; f(x) \quad \text{subject to} \quad l \le c(x) \le u
+
+    It takes the same arguments as :func:`~jaxcon.minimize`. Unlike minimizing :math:`-f`, it
+    reports the objective and the multipliers in terms of :math:`f` itself.
+
+    Args:
+        fun: The objective, a scalar function called as `fun(x, *args)`.
+        x0: The starting point: an array, a number or a pytree of them.
+        args: Extra arguments for `fun` and for every constraint function.
+
+    Returns:
+        A :class:`~jaxcon.Solution` whose `fun` is the maximum.
+
+    Examples:
+        The product :math:`x (4 - x)` peaks at 2, so on :math:`[0, 1]` it is largest at 1:
+
+        >>> import jaxcon as jc
+        >>> solution = jc.maximize(lambda x: x * (4 - x), 0.5, domain=jc.Interval(0, 1))
+        >>> print(f"x = {solution.x:.2f}, fun = {solution.fun:.2f}")
+        x = 1.00, fun = 3.00
+    """
     return _solve(
         fun,
         x0,
@@ -157,14 +237,53 @@ def least_squares(
     on_failure: str = "zero",
     smoothing: Any = 0.0,
 ) -> Solution:
-    """Minimize `sum(r**2) / 2`, where `fun` returns the residuals `r` as an array or a pytree.
+    r"""Minimize a sum of squared residuals, or a robust loss of them.
 
-    The other arguments are those of `minimize`.
+    With residuals :math:`r(x)` and `loss_scale` :math:`s`, it solves
+
+    .. math::
+
+        \min_{x \in \mathcal{D}} \; \frac{s^2}{2} \sum_i
+        \rho\left(\frac{r_i(x)^2}{s^2}\right) \quad \text{subject to} \quad l \le c(x) \le u.
+
+    The default loss makes the objective :math:`\frac{1}{2} \sum_i r_i(x)^2`. The losses are those
+    of SciPy:
+
+    .. math::
+
+        \rho(z) = \begin{cases}
+            z & \text{linear} \\
+            2 (\sqrt{1 + z} - 1) & \text{soft L1} \\
+            z \text{ if } z \le 1, \text{ else } 2 \sqrt{z} - 1 & \text{Huber} \\
+            \log(1 + z) & \text{Cauchy} \\
+            \arctan z & \text{arctan}
+        \end{cases}
+
+    The arguments that are not listed here are those of :func:`~jaxcon.minimize`. For standard
+    errors, use :func:`~jaxcon.curve_fit`.
 
     Args:
-        loss: `"linear"`, or one of SciPy's robust losses: `"soft_l1"`, `"huber"`, `"cauchy"` or
-            `"arctan"`. The objective is then `sum(loss_scale**2 * ρ((r / loss_scale)**2)) / 2`.
-        loss_scale: The size of residual beyond which a point counts as an outlier.
+        fun: Returns the residuals as an array or a pytree of arrays, and is called as
+            `fun(x, *args)`. A complex residual counts as its real and imaginary parts.
+        x0: The starting point: an array, a number or a pytree of them.
+        args: Extra arguments for `fun` and for every constraint function.
+        loss: `"linear"`, `"soft_l1"`, `"huber"`, `"cauchy"` or `"arctan"`.
+        loss_scale: The size of residual beyond which a robust loss treats a point as an outlier.
+            It must be positive.
+
+    Returns:
+        A :class:`~jaxcon.Solution` whose `fun` is the objective above.
+
+    Examples:
+        The mean of these data is 26.5. Huber's loss caps the outlier's influence at 1, so its
+        estimate solves :math:`(x - 1.5) + (x - 2) + (x - 2.5) = 1`:
+
+        >>> import jax.numpy as jnp
+        >>> import jaxcon as jc
+        >>> data = jnp.array([1.5, 2.0, 2.5, 100.0])
+        >>> solution = jc.least_squares(lambda x: x - data, 1.0, loss="huber")
+        >>> print(f"{solution.x:.2f}")
+        2.33
     """
     check_loss(loss, loss_scale)
     return _solve(
@@ -188,10 +307,33 @@ def least_squares(
 def root(
     fun: Callable[..., Any], x0: PyTree, args: Any = (), *, domain: PyTree = None, **options: Any
 ) -> Solution:
-    """Find an `x` in the domain with `fun(x, *args) == 0`, for any number of equations.
+    r"""Solve a system of nonlinear equations within a domain.
 
-    `Solution.fun` is the largest residual. At a local minimum of the residuals that is no root, the
-    status is `INFEASIBLE`. The arguments and `options` are those of `minimize`.
+    .. math::
+
+        \text{find } x \in \mathcal{D} \quad \text{such that} \quad F(x) = 0
+
+    The number of equations need not equal the number of unknowns.
+
+    Args:
+        fun: The function :math:`F`, called as `fun(x, *args)`. It returns the residuals as an
+            array or a pytree of arrays.
+        x0: The starting point: an array, a number or a pytree of them.
+        args: Extra arguments for `fun` and for every constraint function.
+        domain: A set, or a pytree of sets that is a prefix of `x0`, in which to look.
+        options: The other keyword arguments of :func:`~jaxcon.minimize`, including `constraints`.
+
+    Returns:
+        A :class:`~jaxcon.Solution` whose `fun` is the largest absolute residual. At a local
+        minimum of the residuals that is not a root, its status is `INFEASIBLE`.
+
+    Examples:
+        The domain selects the positive root of :math:`x^2 = 2`:
+
+        >>> import jaxcon as jc
+        >>> solution = jc.root(lambda x: x**2 - 2, 1.0, domain=jc.HalfLine(lower=0))
+        >>> print(f"{solution.x:.3f}")
+        1.414
     """
     return _with_options(fun, x0, args, Goal.ROOT, domain=domain, **options)
 
@@ -205,11 +347,41 @@ def equilibrium(
     constraints: Any = (),
     **options: Any,
 ) -> Solution:
-    """Find a feasible `x` with `fun(x) · (y - x) >= 0` for every feasible `y`.
+    r"""Solve a variational inequality or a mixed complementarity problem.
 
-    Those are the KKT conditions with `fun`, which gives a pytree like `x`, in place of a gradient.
-    On a box it is a mixed complementarity problem. `Solution.fun` is the largest of the
-    `Residuals`. The arguments and `options` are those of `minimize`.
+    With :math:`K` the set of points that satisfy the domain and the constraints, the problem is
+
+    .. math::
+
+        \text{find } x \in K \quad \text{such that} \quad
+        F(x)^\top (y - x) \ge 0 \quad \text{for all } y \in K.
+
+    It solves the KKT conditions with :math:`F` in place of the objective's gradient, which for a
+    convex :math:`K` with a constraint qualification is the same problem. The Jacobian of :math:`F`
+    need not be symmetric. If :math:`K` is a box, this is a mixed complementarity problem.
+
+    Args:
+        fun: The function :math:`F`, called as `fun(x, *args)`. It returns a pytree shaped like `x`.
+        x0: The starting point: an array, a number or a pytree of them.
+        args: Extra arguments for `fun` and for every constraint function.
+        domain: As for :func:`~jaxcon.minimize`, but with no :class:`~jaxcon.Integer`.
+        constraints: As for :func:`~jaxcon.minimize`.
+        options: The other keyword arguments of :func:`~jaxcon.minimize`.
+
+    Returns:
+        A :class:`~jaxcon.Solution` whose `fun` is the largest of its :class:`~jaxcon.Residuals`.
+
+    Examples:
+        In a Cournot duopoly with price :math:`10 - q_0 - q_1` and unit costs 1 and 4, each firm
+        produces until its marginal cost equals its marginal revenue:
+
+        >>> import jax.numpy as jnp
+        >>> import jaxcon as jc
+        >>> def marginal_loss(q):
+        ...     return jnp.array([1.0, 4.0]) - (10 - q.sum() - q)
+        >>> solution = jc.equilibrium(marginal_loss, jnp.ones(2), domain=jc.HalfLine(lower=0))
+        >>> print(solution.x.round(2))
+        [4. 1.]
     """
     options |= {"domain": domain, "constraints": constraints}
     return _with_options(fun, x0, args, Goal.EQUILIBRIUM, **options)

@@ -1,4 +1,7 @@
-"""Pictures of solves. Needs the `plot` extra. Each function returns the axes it drew on."""
+"""Plots of solves and fits, drawn with Matplotlib.
+
+This module needs the `plot` extra. Each function returns the axes that it drew on.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -60,7 +63,29 @@ def _taken(solution: Solution) -> History:
 
 
 def convergence(solution: Solution, ax: Axes | None = None) -> Axes:
-    """The KKT residuals, and any barrier parameter, at each step. Exact zeros are left out."""
+    """Plot the KKT residuals of one solve against the step number.
+
+    The scale is logarithmic, so exact zeros are left out. The tolerance is a dashed line, and the
+    barrier parameter is shown if the method has one.
+
+    Args:
+        solution: One problem's :class:`~jaxcon.Solution`, solved with `history=True`.
+        ax: The axes to draw on. By default a new figure is made.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: If `solution` is a batch, or has no history.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> import jaxcon as jc
+        >>> solution = jc.minimize(lambda x: jnp.exp(x) - 2 * x, 3.0, history=True)
+        >>> print(f"{solution.x:.2f}")  # log 2
+        0.69
+        >>> ax = jc.plot.convergence(solution)
+    """
     history = _taken(solution)
     ax = _axes(ax)
     curves = {**history.residuals._asdict(), "barrier μ": history.mu}
@@ -75,7 +100,30 @@ def convergence(solution: Solution, ax: Axes | None = None) -> Axes:
 
 
 def statuses(solution: Solution, ax: Axes | None = None) -> Axes:
-    """A histogram of a batch's steps, with the statuses side by side."""
+    r"""Plot a histogram of the step counts in a batch, with one colour for each status.
+
+    The counts are on a logarithmic scale if more than one status occurs, so that rare failures
+    are visible.
+
+    Args:
+        solution: A batched :class:`~jaxcon.Solution`, with any number of batch axes.
+        ax: The axes to draw on. By default a new figure is made.
+
+    Returns:
+        The axes.
+
+    Examples:
+        The minimum of :math:`a x` over :math:`x \ge 0` exists only if :math:`a \ge 0`:
+
+        >>> import jax
+        >>> import jax.numpy as jnp
+        >>> import jaxcon as jc
+        >>> def solve(a):
+        ...     return jc.minimize(lambda x: a * x, 1.0, domain=jc.HalfLine(lower=0))
+        >>> ax = jc.plot.statuses(jax.vmap(solve)(jnp.array([-1.0, 1.0, 2.0])))
+        >>> ax.get_legend_handles_labels()[1]
+        ['CONVERGED (2)', 'UNBOUNDED (1)']
+    """
     ax = _axes(ax)
     status, steps = np.ravel(solution.status), np.ravel(solution.steps)
     present = [s for s in Status if np.any(status == s)]
@@ -103,13 +151,39 @@ def region(
     limits: tuple[tuple[float, float], tuple[float, float]] | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """A problem in two variables: contours, the feasible region, the answer and any path to it.
+    """Plot a problem in two variables, with its contours, feasible region and solution.
+
+    Infeasible points are shaded, and equality constraints are dashed curves.
 
     Args:
-        fun: As for `minimize`, like `args`, `domain` and `constraints`.
-        solution: Solve with `history=True` to see the path.
-        limits: `((left, right), (bottom, top))`; by default, around the path.
-        ax: Where to draw; by default a new figure.
+        fun: The scalar objective, as for :func:`~jaxcon.minimize`.
+        solution: One problem's :class:`~jaxcon.Solution`. If it was solved with `history=True`,
+            the path of the iterates is drawn too.
+        args: Extra arguments for `fun` and the constraints, as in the solve.
+        domain: The domain of the solve.
+        constraints: The constraints of the solve.
+        limits: The ranges of the axes, as `((left, right), (bottom, top))`. By default they
+            surround the path.
+        ax: The axes to draw on. By default a new figure is made.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: If `solution` is a batch, or does not have exactly two variables.
+
+    Examples:
+        The corner of the unit square is its nearest point to :math:`(2, 2)`:
+
+        >>> import jax.numpy as jnp
+        >>> import jaxcon as jc
+        >>> def distance(x):
+        ...     return jnp.sum((x - 2) ** 2)
+        >>> square = jc.Interval(0, 1)
+        >>> solution = jc.minimize(distance, jnp.array([0.2, 0.5]), domain=square)
+        >>> print(solution.x.round(2))
+        [1. 1.]
+        >>> ax = jc.plot.region(distance, solution, domain=square)
     """
     _require_single(solution)
     answer, layout = read_variables(solution.x)
@@ -180,13 +254,42 @@ def fit(
     sigma: Any = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Data, the fitted curve with its pointwise 95% band, and below them the residuals.
+    r"""Plot data with a fitted curve and its 95% confidence band, above the residuals.
+
+    The band is pointwise, and comes from linearizing the model :math:`m` in its parameters
+    :math:`p`, whose covariance is :math:`C`:
+
+    .. math::
+
+        m(x, p) \pm 1.96 \sqrt{\nabla_p m^\top C \, \nabla_p m}.
+
+    It is left out unless every entry of :math:`C` is finite.
 
     Args:
-        model: As for `curve_fit`, like `xdata` and `ydata`, which must be vectors.
-        result: What `curve_fit` returned.
-        sigma: Standard deviations, to draw as error bars.
-        ax: Where to draw; by default a new figure. The residuals take its lower part.
+        model: The model, called as `model(xdata, params)`.
+        xdata: The vector of inputs that was given to :func:`~jaxcon.curve_fit`.
+        ydata: The vector of measurements, of the same length.
+        result: The :class:`~jaxcon.Fit` of one problem.
+        sigma: Standard deviations of `ydata`, to draw as error bars.
+        ax: The axes to draw on, whose lower part is given to the residuals. By default a new
+            figure is made.
+
+    Returns:
+        The upper axes, which hold the data and the curve.
+
+    Raises:
+        ValueError: If `result` is a batch, or the data are not two vectors of one length.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> import jaxcon as jc
+        >>> def line(x, p):
+        ...     return p[0] + p[1] * x
+        >>> x, y = jnp.array([-1.0, -1.0, 1.0, 1.0]), jnp.array([0.0, 2.0, 4.0, 6.0])
+        >>> result = jc.curve_fit(line, x, y, jnp.ones(2))
+        >>> print(result.params.round(2))  # through the means (-1, 1) and (1, 5)
+        [3. 2.]
+        >>> ax = jc.plot.fit(line, x, y, result)
     """
     _require_single(result.solution)
     x, y = with_nan_for_gaps(xdata), with_nan_for_gaps(ydata)

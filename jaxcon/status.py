@@ -10,7 +10,36 @@ from jaxcon.arrays import choose
 
 
 class Status(IntEnum):
-    """The verdict on one problem. `Solution.status` compares with these."""
+    r"""How a solve ended.
+
+    `Solution.status` is an integer array that compares with these members, under `jit` and `vmap`
+    too. `Solution.message` explains the status of a particular solve.
+
+    Attributes:
+        CONVERGED: The KKT conditions hold to `tol`, and Newton's step predicts no further gain.
+        MAX_STEPS: The step limit was reached. Raise `max_steps`, or continue with `warm_start`.
+        INFEASIBLE: No nearby point satisfies the constraints, and `x` is the least infeasible one
+            found. With nonlinear constraints, another start may still succeed.
+        UNBOUNDED: The objective improves without limit, or keeps improving as `x` goes to
+            infinity. Check its sign, or add the missing bound.
+        STALLED: No step makes progress, or the point cannot be certified as a solution. The
+            message names the cause if it is known, such as a plateau, a saddle or a kink.
+        NONFINITE: A function or its derivative is NaN or infinite. Check the data, and use
+            `domain` to keep `x` where the functions are defined.
+        INVALID_INPUT: The start, a bound or a set's parameter is invalid, as with a NaN or with
+            `lower > upper`. An invalid bound or set that is not traced raises an error instead.
+        STOPPED: The `callback` returned True.
+
+    Examples:
+        The function :math:`f(x) = x` has no minimum on :math:`x \le 0`:
+
+        >>> import jaxcon as jc
+        >>> solution = jc.minimize(lambda x: x, -1.0, domain=jc.HalfLine(upper=0))
+        >>> print(solution.status == jc.Status.UNBOUNDED)
+        True
+        >>> jc.Status(int(solution.status)).name
+        'UNBOUNDED'
+    """
 
     CONVERGED = 0
     MAX_STEPS = 1
@@ -27,10 +56,10 @@ RUNNING = -1
 
 
 class Reason(IntEnum):
-    """What kept a point from being an answer. The numbers are stored in pickles."""
+    """Why a point was not accepted as a solution. Pickles store the numbers, so keep them."""
 
-    VALUE = 0  # of a function: it is not finite, or with INVALID_INPUT not symmetric
-    SLOPE = 1  # of a function: it is not finite
+    VALUE = 0  # a function's value is not finite, or with INVALID_INPUT not symmetric
+    SLOPE = 1  # a function's derivative is not finite
     NONE = -1
     PLATEAU = -2
     RUNAWAY = -3
@@ -48,7 +77,7 @@ def constraint_name(names: Any, number: int) -> str:
 
 class Fault(NamedTuple):
     reason: Any
-    place: Any  # of a `VALUE` or a `SLOPE`: zero is `fun`, and then come the rows or constraints
+    place: Any  # for `VALUE` and `SLOPE`: 0 is `fun`, and k is the kth row or constraint
 
     @staticmethod
     def of(reason: Any = Reason.NONE, place: Any = 0) -> "Fault":
@@ -65,11 +94,11 @@ class Fault(NamedTuple):
         return choose(condition, other, self)
 
     def among(self, count: int) -> "Fault":
-        """No fault, if it lies beyond the first so many constraints, in one that was added."""
+        """Clear the fault if it is in a constraint that jaxcon added after the first `count`."""
         return self.unless(self.place > count, Fault.of())
 
     def packed(self) -> Array:
-        """As the one number that a `Solution` stores."""
+        """Encode it as the single integer that a `Solution` stores."""
         return jnp.where(self.is_in_a_function, 2 * self.place + self.reason, self.reason)
 
     @staticmethod

@@ -1,7 +1,8 @@
 """Loops and functions that `jax.vmap` runs on a pool of lanes.
 
-Each is one primitive, which nested `vmap`s turn into one flat batch. Only when it is lowered does
-it become a native kernel or plain JAX.
+A lane holds one problem at a time, and takes the next one of the batch when it finishes. Each call
+is one JAX primitive, whose batching rule flattens nested `vmap`s into a single batch. Only when it
+is lowered does it become a native kernel or plain JAX.
 """
 
 import math
@@ -44,7 +45,7 @@ _pooled.multiple_results = True
 
 
 class _Noted(str):
-    """A backend's name, by which `routes` knows the calls of one solve."""
+    """A backend's name. `routes` uses the object's identity to find the calls of one solve."""
 
     task: Task
     route: Route  # of a batch on a CPU
@@ -55,7 +56,7 @@ _noted_routes: ContextVar[list[_Noted] | None] = ContextVar("noted_routes", defa
 
 
 def pooled_aside(recipe: Recipe) -> PyTree:
-    """`pooled` for a little work beside a solve, which has no route of its own to show."""
+    """`pooled` for a small computation that accompanies a solve. `routes` does not list it."""
     task, operands = Task.of(recipe)
     return _call(task, operands, _choice_aside(task, current_choice()))
 
@@ -64,11 +65,14 @@ def _choice_aside(task: Task, choice: str) -> str:
     is_native = choose_route(task, "xla" if choice == "xla" else "auto").name == "native"
     if not is_native:
         return "xla"
-    return "auto" if missing_device_rule(task) else choice  # A GPU then leaves it to XLA.
+    return "auto" if missing_device_rule(task) else choice  # On a GPU, "auto" falls back to XLA.
 
 
 def pooled_with_derivatives(recipe: Recipe) -> PyTree:
-    """`recipe()`, whose result is as `derivatives` describes. Those are then kernels too."""
+    """`recipe()` as a pooled call whose derivatives are pooled calls too.
+
+    Its result must have the form that the `derivatives` module describes.
+    """
     link, operands = Link.untraced(recipe, order=0)
     is_shown = _noted_routes.get() is not None
     if is_shown or current_choice() == "xla" or not link.is_deferred or link.signature.has_effects:
@@ -77,9 +81,26 @@ def pooled_with_derivatives(recipe: Recipe) -> PyTree:
 
 
 def routes(fn: Callable[..., Any], *args: PyTree, **kwargs: PyTree) -> list[Route]:
-    """The `Route` of each solve in `fn(*args, **kwargs)`, and of each one's derivative if taken.
+    """Report how each solve in a function would be compiled, and why.
 
-    `fn` is only traced, so nothing is compiled or solved, except for a GPU's self-check.
+    `fn` is only traced, so nothing is compiled or solved, apart from the self-check of native
+    kernels on a GPU.
+
+    Args:
+        fn: A function that calls jaxcon's solvers, possibly under `jit`, `vmap` or `grad`.
+        args: Positional arguments for `fn`.
+        kwargs: Keyword arguments for `fn`.
+
+    Returns:
+        A list with a :class:`~jaxcon.Route` for each solve in `fn(*args, **kwargs)`, and one for
+        each solve's derivative if that is taken.
+
+    Examples:
+        >>> import jaxcon as jc
+        >>> def project(target):
+        ...     return jc.minimize(lambda x: (x - target) ** 2, 0.5, domain=jc.Interval(0, 1))
+        >>> [route.name for route in jc.routes(project, 2.0)]
+        ['native']
     """
     noted: list[_Noted] = []
     token = _noted_routes.set(noted)
@@ -114,7 +135,7 @@ _fresh_traces = jax.make_user_context(None)
 
 
 def noted_choice(task: Task, method: str = "") -> str:
-    """The backend that it will be lowered with. Each call adds one entry to `routes`."""
+    """The backend that the task will be lowered with. Each call adds one entry to `routes`."""
     route, noted = choose_route(task, current_choice()), _noted_routes.get()
     choice = current_choice() if route.name == "native" else "xla"
     if noted is None:
@@ -126,7 +147,7 @@ def noted_choice(task: Task, method: str = "") -> str:
 
 
 def pooled(work: Work | Chain, choice: str | None = None) -> PyTree:
-    """Its result, which cannot be differentiated."""
+    """Run `work` as one pooled call. The result cannot be differentiated."""
     task, operands = Task.of(work)
     return _call(task, operands, choice or noted_choice(task))
 
@@ -155,7 +176,7 @@ def _eagerly(*values: Array, **params: Any) -> list[Array]:
 def _result_types(
     *kinds: Any, task: Task, batched: Sequence[Batched], size: int | None, **_: Any
 ) -> list[Any]:
-    """On a mesh with explicit axes, they are split as the problems are."""
+    """On a mesh with explicit axes, the results are sharded like the inputs' batch axis."""
     mesh = next((kind.sharding.mesh for kind in kinds if kind.sharding.mesh.explicit_axes), None)
     axes = [kind.sharding.spec[0] for kind, own in zip(kinds, batched, strict=True) if own is True]
     sharding = mesh and NamedSharding(mesh, PartitionSpec(*list(filter(None, axes))[:1]))
@@ -180,7 +201,7 @@ def _merge_axes(
 
 
 def _kernel_builder(platform: str, task: Task, size: Any, choice: str, for_export: bool) -> Any:
-    """None for the XLA route."""
+    """The function that builds this platform's kernel, or None for the XLA route."""
     if choice == "xla" or not isinstance(size, int | None):
         return None
     if platform == "cuda" and (choice == "native" or not for_export):
@@ -196,7 +217,7 @@ def _lower(platform: str, context: Any, *operands: Any, **params: Any) -> Any:
     has_rows = tuple(map(bool, batched))
     if is_derivative := task.links[0].order is not None:
         choice = _choice_aside(task, choice)
-        # In plain JAX it needs no pool or partitioning, since the calls inside it have their own.
+        # A derivative in plain JAX needs no pool or partitioning: the calls in it have their own.
         call = derivatives.on_batch(task.links[0], batched, size)
     else:
         call = with_copies(plain_call(task, has_rows, size, platform == "cpu"), batched, size)
@@ -214,7 +235,7 @@ def _lower(platform: str, context: Any, *operands: Any, **params: Any) -> Any:
                 call = build(task, batched, size)
         except Exception as error:
             fall_back(error, choice)
-    # The code is for one problem, and its types know nothing of how the batch is sharded.
+    # Drop the shardings, since the code was traced for one problem and its types have none.
     plain = [jax.core.ShapedArray(a.shape, a.dtype, a.weak_type) for a in context.avals_in]
     context = context.replace(avals_in=plain)
     return mlir.lower_fun(library_settings()(call), multiple_results=True)(context, *operands)

@@ -19,17 +19,27 @@ from jaxcon.staging.context import backend_choice
 from jaxcon.staging.task import Task
 
 _CHOICES = ("auto", "native", "xla")
-# Multiplications in one operation. A call from Python is seldom repeated, and XLA compiles slowly.
+# A single problem goes to XLA if one operation has more multiplications than this. The limit is
+# higher for a call outside `jit`, which is seldom repeated enough to repay XLA's slow compile.
 _LONE_PRODUCTS, _LONE_PRODUCTS_FROM_PYTHON = 200_000, 2_000_000
 _warned: set[str] = set()
 
 
 class Route(NamedTuple):
-    """How a solve is compiled.
+    """How one solve is compiled, as reported by :func:`~jaxcon.routes`.
 
     Attributes:
-        name: `"native"` or `"xla"`.
-        reason: Why.
+        name: `"native"` for a kernel that jaxcon compiles with LLVM, or `"xla"` for plain JAX.
+        reason: Why that route is taken, in words. For a solve it also names the method.
+
+    Examples:
+        >>> import jaxcon as jc
+        >>> with jc.backend("xla"):
+        ...     (route,) = jc.routes(lambda: jc.minimize(lambda x: x**2, 1.0))
+        >>> route.name
+        'xla'
+        >>> print(route.reason)
+        that backend was chosen; ...
     """
 
     name: str
@@ -44,21 +54,37 @@ def _checked(choice: str, source: str) -> str:
 
 @contextmanager
 def backend(name: str) -> Iterator[None]:
-    """Choose how the solves traced inside the `with` block are compiled.
+    """Choose how the solves that are traced inside a `with` block are compiled.
 
-    The environment variable `JAXCON_BACKEND` sets the default.
+    The environment variable `JAXCON_BACKEND` sets the default, which is otherwise `"auto"`. Use
+    :func:`~jaxcon.routes` to see which route a solve takes.
 
     Args:
-        name: `"auto"` takes the native route on a CPU or a CUDA device where it can and where it
-            pays, and otherwise XLA. `"xla"` always takes XLA. `"native"` raises, naming the
-            operation, where it cannot be taken.
+        name: The backend.
+
+            - `"auto"` compiles a native kernel on a CPU or a CUDA device, where that is possible
+              and expected to be faster. Otherwise it uses XLA.
+            - `"native"` asks for a native kernel. A solve with an operation that no kernel can
+              run then raises NotImplementedError, which names the operation.
+            - `"xla"` always uses XLA.
+
+    Raises:
+        ValueError: If `name` is none of these.
+
+    Examples:
+        >>> import jaxcon as jc
+        >>> def solve():
+        ...     return jc.minimize(lambda x: (x - 1) ** 2, 0.0)
+        >>> with jc.backend("xla"):
+        ...     print(jc.routes(solve)[0].name)
+        xla
     """
     with backend_choice(_checked(name, "The backend")):
         yield
 
 
 def fall_back(error: Exception, choice: str) -> Route:
-    """The route to take since native code failed."""
+    """The XLA route, after native code failed to build or load."""
     cause = f"{type(error).__name__}: {error}"
     reason = f"llvmlite is missing, or native code cannot be built or loaded ({cause})"
     trust.refuse_to_part(reason)
@@ -66,7 +92,7 @@ def fall_back(error: Exception, choice: str) -> Route:
 
 
 def _declined(kind: str, reason: str, choice: str, cause: Exception | None = None) -> Route:
-    """With one warning for each kind of reason."""
+    """Fall back to XLA, and warn once for each `kind`. Raise if "native" was asked for."""
     if choice == "native":
         raise RuntimeError(f"The native route was asked for, but {reason}.") from cause
     if kind not in _warned:
@@ -84,7 +110,7 @@ def has_fallen_back() -> bool:
 
 
 def choose_route(task: Task, choice: str) -> Route:
-    """The route on a CPU. Where that is XLA, so is every other platform's."""
+    """The route on a CPU. If that is XLA, every other platform uses XLA too."""
     if choice == "xla":
         return Route("xla", "that backend was chosen")
     obstacle = next(filter(None, (link.answer(missing_rule) for link in task.links)), None)
@@ -99,7 +125,10 @@ def choose_route(task: Task, choice: str) -> Route:
 
 
 def lone_route(task: Task, problems: int | None, choice: str) -> Route | None:
-    """A kernel has a vector lane for each problem, so one alone may be better with XLA."""
+    """The XLA route if it suits a batch of very few problems, and otherwise None.
+
+    A kernel vectorizes across problems, so it leaves lanes idle where BLAS would use them all.
+    """
     if (
         choice != "auto"
         or not isinstance(problems, int | None)

@@ -19,11 +19,11 @@ from jaxcon.batching.devices import Placement, placement_for
 from jaxcon.native.call import core_count
 from jaxcon.native.runtime import watch_for_interrupts
 
-# The most problems, and bytes of their inputs, that one device takes at a time.
+# The largest chunk for one device, as (problems, bytes of input).
 _CPU_CHUNK = (2**15, 2**26)
 _ACCELERATOR_CHUNK = (2**20, 2**30)
-# A CPU takes only about these bytes if they hold this many problems, since what JAX computes
-# around a solve, such as a fit's errors, can take a hundred times the inputs.
+# On a CPU a chunk is cut further to about this many bytes of input, but not below this many
+# problems. What JAX computes around a solve, such as a fit's errors, can need 100 times the input.
 _PREFERRED_BYTES, _ENOUGH_PROBLEMS = 2**21, 1024
 _ALIGNMENT = 64
 # Results of up to this size share one allocation, which then gets the system's large pages.
@@ -38,17 +38,44 @@ def batch(
     mesh: Mesh | None = None,
     progress: bool = False,
 ) -> Callable[..., PyTree]:
-    """`jax.jit(jax.vmap(fn))` in bounded memory, on all cores or on a mesh's devices.
+    """Map a function over a batch of any size, in chunks, on all cores or devices.
 
-    Keep the returned function: it holds the compiled program.
+    The result equals that of `jax.jit(jax.vmap(fn))`. But the batch is streamed from the host in
+    chunks, so the working memory is bounded, and a new batch size usually reuses the compiled
+    program. Keep the returned function, since it holds that program.
+
+    Under an outer `jax.jit` or `jax.grad` the batch runs in one piece. To differentiate a large
+    batch, put `jax.grad` inside `fn`.
 
     Args:
-        fn: Solves one problem, or does anything else that JAX can trace.
-        in_axes: The batch axis of each argument, as for `jax.vmap`; None shares an argument.
-        chunk_size: Problems in each compiled call. The default suits the platform.
-        mesh: Splits each chunk over these devices, which may belong to several processes.
-            Inside `jax.set_mesh`, the default is that mesh.
-        progress: Show a progress bar.
+        fn: A function that solves one problem, or does anything else that JAX can trace.
+        in_axes: The batch axis of each positional argument, as for `jax.vmap`. None shares an
+            argument between all problems. Keyword arguments are mapped over their first axis.
+        chunk_size: The number of problems in each compiled call. The default depends on the
+            platform and the size of the inputs.
+        mesh: A `jax.sharding.Mesh` over whose devices each chunk is split. They may belong to
+            several processes. Inside `jax.set_mesh`, the default is that mesh.
+        progress: Whether to show a progress bar.
+
+    Returns:
+        A function with the arguments of `fn`, whose results have a leading batch axis.
+
+    Raises:
+        ValueError: If `chunk_size` is not a positive integer or None.
+        TypeError: If `mesh` is not a mesh or None.
+
+    Examples:
+        Project many numbers onto one interval:
+
+        >>> import numpy as np
+        >>> import jaxcon as jc
+        >>> def project(target, limit):
+        ...     return jc.minimize(lambda x: (x - target) ** 2, 0.0, domain=jc.Interval(0, limit))
+        >>> project_all = jc.batch(project, in_axes=(0, None))
+        >>> targets = np.linspace(-1, 2, 1000)
+        >>> solutions = project_all(targets, 1.0)
+        >>> print(np.allclose(solutions.x, targets.clip(0, 1), atol=1e-3))
+        True
     """
     if chunk_size is not None and not (isinstance(chunk_size, int | np.integer) and chunk_size > 0):
         raise ValueError(
@@ -80,13 +107,13 @@ def batch(
 
 
 def _is_being_transformed() -> bool:
-    """The arguments cannot tell: `fn` itself may have closed over a traced value."""
+    """Whether a JAX trace is active. Concrete arguments prove nothing: `fn` may hold a tracer."""
     with take_current_trace() as trace:
         return type(trace).__name__ != "EvalTrace"
 
 
 def _weakened(array: jax.Array) -> jax.Array:
-    """With JAX's weak type again, which host memory cannot hold."""
+    """Restore JAX's weak type, which is lost when an array passes through NumPy."""
     return lax.convert_element_type_p.bind(
         array, new_dtype=array.dtype, weak_type=True, sharding=None
     )
@@ -126,7 +153,7 @@ def _batch_first(leaf: Any, axis: int | None) -> Any:
 
 
 def _rows(array: Any, first: int, count: int) -> Any:
-    """`count` rows from `first`. Past the end they repeat, so padding is a real problem."""
+    """`count` rows from `first`. They wrap around at the end, so the padding is valid problems."""
     if first + count <= len(array):
         return array[first : first + count]
     return array[np.arange(first, first + count) % len(array)]
@@ -173,7 +200,7 @@ class _Program:
         ]
 
     def in_one_piece(self, leaves: Sequence[Any], size: int) -> PyTree:
-        """Under a transformation there is no host to stream from."""
+        """Run the whole batch in one call, since traced values cannot be streamed from the host."""
         padded = -(-size // self.placement.devices) * self.placement.devices
         arrays = [jnp.asarray(leaf) for leaf in leaves]
         results = self.jitted(*self._chunk(arrays, 0, padded))
@@ -187,7 +214,7 @@ class _Program:
         limit = max(1, min(most, memory // max(width, 1))) * self.placement.devices
         rounds = -(-size // (workers * limit))
         ideal = -(-size // (workers * rounds))
-        # A size that is compiled already beats a better one, unless it is far off.
+        # To save a compile, reuse an earlier chunk size unless it is far from the ideal one.
         near = [known for known in self.chunk_sizes if ideal / 64 <= known <= max(8 * ideal, 1024)]
         return min(near, key=lambda known: abs(math.log(known / ideal)), default=ideal)
 
@@ -256,7 +283,7 @@ def _run_in_threads(task: Callable[[int], None], items: range, workers: int) -> 
     pending: deque[Future[None]] = deque()
     all_started = threading.Event()
     try:
-        # The pool loses track of a thread whose start is interrupted, so none has work until then.
+        # The executor loses a thread if Ctrl-C interrupts its start, so start all before any work.
         for _ in range(workers):
             pool.submit(all_started.wait)
         all_started.set()

@@ -13,13 +13,25 @@ from jaxcon.verdict.kkt import Iterate
 
 
 class Progress(NamedTuple):
-    """What a `callback` gets at the start and after each step, as NumPy values.
+    """The state of a running solve, as passed to its `callback`.
+
+    The callback gets one at the start and one after each step. It runs on the host, so the fields
+    are Python numbers and NumPy arrays, under `jit` and `vmap` too.
 
     Attributes:
-        step: How many steps have been taken.
-        x: The point, shaped like `x0`.
-        fun: The objective there.
-        residuals: See `Residuals`.
+        step: The number of steps taken so far, which is 0 at the start.
+        x: The current point, shaped like `x0`.
+        fun: The objective at `x`.
+        residuals: The KKT :class:`~jaxcon.Residuals` at `x`.
+
+    Examples:
+        >>> import jaxcon as jc
+        >>> seen = []
+        >>> solution = jc.minimize(lambda x: (x - 1) ** 2, 3.0, callback=seen.append)
+        >>> print(f"step {seen[0].step}: x = {seen[0].x:.2f}, fun = {seen[0].fun:.2f}")
+        step 0: x = 3.00, fun = 4.00
+        >>> print(f"{seen[-1].x:.2f}")
+        1.00
     """
 
     step: int
@@ -36,7 +48,10 @@ def _print(progress: Progress) -> None:
 
 
 def show(settings: Settings, sign: int, is_new: Flag, step: Array, iterate: Iterate) -> Flag:
-    """Whether the user asks to stop. The loop needs that, so the call is never dropped."""
+    """Report an iterate, and return whether the callback asks to stop.
+
+    The loop depends on that result, so the compiler cannot remove the `pure_callback`.
+    """
     verbose, callback, layout = settings.verbose, settings.callback, settings.layout
     assert layout is not None
 

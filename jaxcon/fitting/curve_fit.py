@@ -38,15 +38,31 @@ from jaxcon.static_leaves import (
 @pytree_with_static_leaves("params")
 @dataclass(frozen=True, repr=False, eq=False)
 class Fit:
-    """One fit, or under `vmap` a batch of them, which can be indexed. Print it for a table.
+    """The result of :func:`~jaxcon.curve_fit`, with the estimates and their uncertainty.
+
+    Print it for a table. It is a pytree, and under `jax.vmap` it is a batch that is indexed like
+    an array: `fits[i]` is one problem's `Fit`.
 
     Attributes:
         params: The estimates, shaped like `p0`.
-        stderr: Their standard errors: zero for one that a bound holds, infinite for one that the
-            data do not determine, and NaN if the solve failed. A complex one has each part's.
-        covariance: Over the raveled parameters, of which a complex one is two.
-        residuals: The data less the model, with no weights, and NaN where a point was left out.
-        solution: The `Solution` of the least-squares problem. Check its `success`.
+        stderr: Their standard errors, in the same shape. An error is zero if a bound holds the
+            parameter, infinite if the data do not determine it, and NaN if the solve failed. For
+            a complex parameter, the real and imaginary parts are the errors of those parts.
+        covariance: The covariance matrix of the flattened parameters, in which a complex
+            parameter takes two rows.
+        residuals: The data minus the model, unweighted, with NaN where a point was left out.
+        solution: The :class:`~jaxcon.Solution` of the least-squares problem. Check its `success`.
+
+    Examples:
+        Fitting a constant gives the sample mean and its standard error:
+
+        >>> import jax.numpy as jnp
+        >>> import jaxcon as jc
+        >>> fit = jc.curve_fit(lambda x, mean: mean, None, jnp.array([1.0, 3.0]), 0.0)
+        >>> print(fit.solution.success, f"{fit.params:.2f} +- {fit.stderr:.2f}")
+        True 2.00 +- 1.00
+        >>> print(fit.residuals.round(2))
+        [-1.  1.]
     """
 
     params: PyTree
@@ -78,21 +94,65 @@ def curve_fit(
     nan_policy: str | None = None,
     **options: Any,
 ) -> Fit:
-    """Fit `model(xdata, params)` to `ydata` by least squares, under `jit`, `vmap` or `grad` too.
+    r"""Fit a model to data by least squares, and estimate the standard errors.
+
+    It minimizes the sum of squares of the weighted residuals,
+
+    .. math::
+
+        S(p) = \sum_i r_i(p)^2, \qquad r_i(p) = \frac{y_i - m(x_i, p)}{\sigma_i}.
+
+    The covariance is that of the model linearized at the estimate :math:`\hat p`:
+
+    .. math::
+
+        C = \frac{S(\hat p)}{\nu} \, Z (Z^\top J^\top J Z)^{-1} Z^\top.
+
+    Here :math:`J` is the Jacobian of :math:`r`, and the columns of :math:`Z` span the tangent
+    space of the active bounds and constraints. The degrees of freedom :math:`\nu` are the number
+    of points minus the rank of :math:`J Z`. With a robust `loss`, :math:`S` is twice the robust
+    objective and the rows of :math:`J` are reweighted, as in SciPy.
+
+    The call works under `jax.jit`, `jax.vmap` and `jax.grad`.
 
     Args:
-        model: Returns an array shaped like `ydata`. Any `args` are passed after `params`.
-        xdata: Passed on as it is, so it may be any pytree.
-        ydata: The measurements. If they are complex, each part counts as one. A point that is
-            masked here, in `xdata` or in `sigma` is left out.
-        p0: The first `params`: an array, a number or a pytree of them.
-        sigma: The standard deviation of `ydata`, for all points or for each, or their covariance.
-        absolute_sigma: Take `sigma` as it is. By default only its ratios count, and the errors are
-            scaled to the scatter of the residuals.
-        nan_policy: With `"omit"`, a point is left out if its `ydata` or its `xdata` is NaN or
-            pandas's `NA`. With `"raise"` that is a ValueError. By default, or if it is traced, it
-            ends `NONFINITE`.
-        options: Those of `least_squares`, such as `domain`, `constraints` and `loss`.
+        model: The model :math:`m`, called as `model(xdata, params, *args)`. It returns an array
+            shaped like `ydata`, or one that broadcasts to that shape.
+        xdata: The inputs. They are passed to `model` as they are, so they may be any pytree.
+        ydata: The measurements. The real and imaginary parts of a complex one count as two. A
+            point that is masked here, in `xdata` or in `sigma` is left out.
+        p0: The starting parameters: an array, a number or a pytree of them.
+        sigma: The standard deviation of `ydata`, as one number or one for each point. For a vector
+            `ydata` it may also be a covariance matrix.
+        absolute_sigma: Whether `sigma` is in absolute units, so that :math:`C` omits the factor
+            :math:`S(\hat p) / \nu`. By default only its ratios matter, and the errors are scaled
+            to the scatter of the residuals.
+        nan_policy: What to do with NaN or pandas's `NA` in `xdata` or `ydata`. `"omit"` leaves the
+            point out. `"raise"` raises a ValueError. By default, or with `"raise"` on traced
+            data, the solve ends with `Status.NONFINITE`.
+        options: Keyword arguments of :func:`~jaxcon.least_squares`, such as `args`, `domain`,
+            `constraints` and `loss`.
+
+    Returns:
+        A :class:`~jaxcon.Fit`. For a model that is far from linear, :func:`~jaxcon.fit_intervals`
+        gives better confidence intervals than its standard errors do.
+
+    Raises:
+        ValueError: If the shapes of the model, `ydata` and `sigma` do not match, or a concrete
+            `sigma` is not positive (for a matrix, positive definite).
+
+    Examples:
+        The best line passes through the means :math:`(-1, 1)` and :math:`(1, 5)`. With four
+        points of unit variance, both errors are :math:`1 / \sqrt{4}`:
+
+        >>> import jax.numpy as jnp
+        >>> import jaxcon as jc
+        >>> def line(x, p):
+        ...     return p[0] + p[1] * x
+        >>> x, y = jnp.array([-1.0, -1.0, 1.0, 1.0]), jnp.array([0.0, 2.0, 4.0, 6.0])
+        >>> fit = jc.curve_fit(line, x, y, jnp.ones(2), sigma=1.0, absolute_sigma=True)
+        >>> print(fit.params.round(2), fit.stderr.round(2))
+        [3. 2.] [0.5 0.5]
     """
     misfit = Misfit(model, xdata, ydata, sigma, nan_policy, options.get("has_aux", False))
     solution = least_squares(misfit.with_aux, p0, **{**options, "has_aux": True})
@@ -106,7 +166,7 @@ class Errors(NamedTuple):
     stderr: PyTree
     covariance: Matrix
     residuals: PyTree
-    freedom: Scalar  # the points, less the directions that they determine
+    freedom: Scalar  # degrees of freedom: the number of points minus the Jacobian's rank
 
 
 def errors_of(
@@ -133,7 +193,7 @@ def _guarded(
     )
     if policy != "nan":
         return errors
-    # A failure's `fun` has derivatives of NaN, and a constant NaN has none.
+    # Fill with the failed solve's `fun`: its derivatives are NaN too, unlike a constant NaN's.
     stderr, covariance = jax.tree.map(
         lambda leaf: jnp.where(solution.success, leaf, solution.fun), errors[:2]
     )

@@ -11,12 +11,12 @@ from jaxcon.standard_form.faces import Faces
 from jaxcon.standard_form.integers import integer_mask
 from jaxcon.standard_form.program import Program
 
-# A variable is part of a flat direction if its share exceeds the rounding unit to this power.
+# A variable is undetermined if its relative component in a null vector exceeds `eps` to this power.
 LEAST_SHARE = 1 / 3
 
 
 class Estimate(NamedTuple):
-    covariance: Matrix  # of no meaning for undetermined variables
+    covariance: Matrix  # meaningless in the rows and columns of undetermined variables
     variances: Vector  # its diagonal, which may be much cheaper
     undetermined: Mask
     rank: Scalar  # how many directions the data determine
@@ -27,15 +27,17 @@ class Estimate(NamedTuple):
         return jnp.where(valid, jnp.where(either, jnp.inf, self.covariance), jnp.nan)
 
     def errors(self, valid: Flag) -> Vector:
-        is_held = self.variances <= 0  # The root has no slope there.
+        is_held = self.variances <= 0  # The square root is not differentiable at zero.
         roots = jnp.where(is_held, 0, jnp.sqrt(jnp.where(is_held, 1, self.variances)))
         return jnp.where(valid, jnp.where(self.undetermined, jnp.inf, roots), jnp.nan)
 
 
 class Point(NamedTuple):
-    """A constraint holds it if its multiplier is larger than its slack, in units of the curvature.
+    """A primal-dual point, with the multipliers `y` of the rows and `z` of the bounds.
 
-    An interior-point method leaves neither at zero, and nor does smoothing.
+    A constraint counts as active if its multiplier exceeds its slack, once the variables are scaled
+    to unit curvature. A test for zero would fail, since an interior-point method or smoothing
+    leaves both positive.
     """
 
     x: Vector
@@ -44,7 +46,7 @@ class Point(NamedTuple):
 
     @staticmethod
     def of(program: Program, solution: Solution) -> tuple[Program, "Point"]:
-        """With the program in which any cones are held to their faces."""
+        """The point, and a program in which each cone is replaced by the equations of its face."""
         z, y = program.places.unpack(solution.multipliers, program.dtype, "`solution`")
         x = program.layout.ravel(solution.x)
         if program.cones:
@@ -60,14 +62,17 @@ class Point(NamedTuple):
         return ((self.z == 0) | is_clear) & ~program.fixed & ~integer_mask(program.source)
 
     def active_rows(self, program: Program, squares: Vector) -> Mask:
-        """`squares` are those of the rows' gradients, in the scaled variables."""
+        """`squares` are the squared norms of the rows' gradients, in the scaled variables."""
         rows = program.rows(self.x)
         gaps = jnp.minimum(rows - program.row_lower, program.row_upper - rows)
         return (program.row_lower == program.row_upper) | (gaps < jnp.abs(self.y) * squares)
 
 
 def inverse_roots(squares: Vector, x: Vector) -> Vector:
-    """A variable with no curvature is scaled like the others, by its size."""
+    """The scales `1 / sqrt(squares)` that give each variable unit curvature.
+
+    A variable with none is scaled as if `squares * x**2` were the largest of the others'.
+    """
     squares, sizes = frozen(squares), jnp.where(x != 0, jnp.abs(frozen(x)), 1)
     unit = jnp.max(squares * sizes**2)
     return jnp.where(

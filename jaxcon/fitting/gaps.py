@@ -1,4 +1,7 @@
-"""Missing data. Shapes cannot change under `vmap`, so a gap is filled, and its residual is zero."""
+"""Missing data points, called gaps.
+
+Shapes cannot change under `vmap`, so a gap gets a finite value and a residual of zero.
+"""
 
 from typing import Any
 
@@ -11,7 +14,7 @@ from jaxcon.reading.calling import as_arrays
 
 
 def _points_axes(leaf: Any, shape: Shape) -> tuple[int, ...] | None:
-    """Those along which an array of `xdata` has an entry for each point: its last, or its first."""
+    """The trailing or else leading axes of an `xdata` leaf that match the data's `shape`."""
     own, rank = np.shape(leaf), len(shape)
     if not (rank and hasattr(leaf, "dtype")):
         return None
@@ -31,7 +34,7 @@ def is_masked(leaf: Any) -> bool:
 
 
 def under_masks(tree: PyTree) -> PyTree:
-    """The plain arrays, with whatever the masks hide."""
+    """Strip the masks from masked arrays, which exposes the values beneath them."""
     return jax.tree.map(lambda leaf: leaf.data if is_masked(leaf) else leaf, tree)
 
 
@@ -40,7 +43,7 @@ def with_nan_for_gaps(column: Any) -> np.ndarray:
 
 
 def _missing(leaf: Any, omits_nan: bool) -> Any:
-    """Its entries that are gaps, or None if it is known to have none."""
+    """A mask of the leaf's missing entries, or None if it is known to have none."""
     gaps = np.ma.getmaskarray(leaf) if has_masked_entries(leaf) else None
     if not (omits_nan and hasattr(leaf, "dtype") and is_inexact(leaf)):
         return gaps
@@ -62,7 +65,7 @@ def _raise_for_nan(data: PyTree) -> None:
 def without_gaps(
     xdata: PyTree, ydata: PyTree, sigma: PyTree, policy: str | None
 ) -> tuple[PyTree, PyTree, PyTree]:
-    """`xdata` and `ydata` with nothing missing, and the gaps, or None if there can be none."""
+    """`xdata` and `ydata` with their gaps filled, and the gaps' mask, or None if there are none."""
     if policy not in (None, "raise", "omit"):
         raise ValueError(f"nan_policy={policy!r} must be None, 'raise' or 'omit'.")
     arrays, omits_nan = as_arrays(xdata), policy == "omit"
@@ -73,7 +76,7 @@ def without_gaps(
     shapes, in_x = [np.shape(leaf) for leaf in jax.tree.leaves(ydata)], []
 
     def patched(leaf: Any) -> Any:
-        """With another point's values, where the model and its slopes are finite."""
+        """Copy a valid point into the gaps, so that the model and its derivatives stay finite."""
         missing, plain = _missing(leaf, omits_nan), under_masks(leaf)
         # An axis such as time may be shared by several rows of `ydata`.
         shared = [shapes[0][k:] for k in range(len(shapes[0]))] if is_masked(leaf) else []

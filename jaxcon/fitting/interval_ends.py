@@ -1,10 +1,16 @@
-"""One end of a profile-likelihood interval, as the root of a function of solves.
+"""One end of a profile-likelihood interval, found by root finding over penalized solves.
 
-A spring ties one parameter to an anchor, and the problem is solved again. Any such answer lies on
-the profile, whatever the constraints. The anchor is moved by the secant rule until the objective
-has risen by the set amount. The root of that rise is nearly linear in it (Bates and Watts, 1988).
+The end is where the profile of the objective `f` has risen by a threshold `Δ`. Let `d(x)` be one
+parameter's distance from its estimate. Each solve minimizes
 
-The spring is measured in the anchor's own distance, so the first anchor need only be a guess.
+    f(x) + Δ k (d(x) / a - 1)²,
+
+whose penalty is a spring of stiffness `k` that pulls `d` toward the anchor `a`. Every minimizer
+lies on the profile, and unlike a constraint `d(x) = a` the penalty cannot make the problem
+infeasible. The secant method adjusts `a` until `f` has risen by `Δ`. It works on the square root of
+the rise, which is nearly linear in `a` (Bates and Watts, 1988).
+
+The penalty is relative to `a`, so the first anchor need only be a rough guess.
 """
 
 from collections.abc import Callable
@@ -16,19 +22,19 @@ from jax import Array, lax
 from jaxcon.arrays import Flag, Scalar, Vector, choose, frozen
 from jaxcon.staging.code import Traced
 
-# The spring's energy at the estimate, over the rise. It must outweigh any concave stretch.
+# The first `k`, the penalty at the estimate over `Δ`. It must outweigh the profile's concavity.
 _STIFFNESS = 10.0
-# Until the end is bracketed, the anchor goes at most so many times as far in a round.
+# Until the end is bracketed, the anchor grows by at most this factor in a round.
 _GROWTH = 4.0
 _MOST_ROUNDS = 80
-# An end is sought to so many times the solves' tolerance.
+# The relative tolerance on the rise, as a multiple of the solves' tolerance.
 _PRECISION = 100
-# Where the solves cannot come nearer, a rise within this share is corrected in proportion.
+# If the search stalls, a rise this close to `Δ` is accepted, and the distance is extrapolated.
 _COARSEST = 0.1
-# A parameter that lags by half the way is held back, by a boundary or by a steep objective. The
-# anchor then comes so many times nearer, and if that gains nothing the spring stiffens so much.
+# If `d < a / 2`, a boundary or a steep objective holds the parameter back. The anchor then shrinks
+# by up to the first factor. If `d` has not more than doubled, `k` also grows by the second.
 _RETREAT, _STIFFENING = 16.0, 30.0
-# No slope outlasts so many of those, so it is a boundary.
+# A parameter that is still held back after this many increases of `k` is taken to be at a boundary.
 _MOST_STIFFENINGS = 5
 
 
@@ -37,16 +43,16 @@ class Spring(NamedTuple):
     stiffness: Scalar
 
     def stretch(self, distance: Scalar) -> Scalar:
-        """Its square is the energy, over the rise."""
+        """The residual whose square is the penalty divided by `Δ`."""
         return jnp.sqrt(self.stiffness) * (distance / self.anchor - 1)
 
 
 class Pulled(NamedTuple):
-    """An answer with a spring."""
+    """The result of one penalized solve."""
 
     spring: Spring
     distance: Scalar
-    rise: Scalar  # of the objective, over the set amount
+    rise: Scalar  # the increase of the objective, divided by `Δ`
     x: Vector
     is_solved: Flag
     is_feasible: Flag
@@ -64,12 +70,15 @@ class _Search(NamedTuple):
     following: Spring
     stiffenings: Array
     rounds: Array
-    is_root: Flag  # the last answer is the end
+    is_root: Flag  # the last solve found the end
     is_unlimited: Flag
 
 
 def _advanced(search: _Search, now: Pulled, tol: Scalar) -> _Search:
-    """Any feasible point with less rise is inside the interval, even if its solve failed."""
+    """Update the bracket with the latest solve, and choose the next spring.
+
+    A feasible point whose rise is below `Δ` is inside the interval, even if its solve failed.
+    """
     (anchor, stiffness), last = now.spring, search.last
     lags = now.distance < anchor / 2
     is_inside = now.is_feasible & (now.rise < 1) & (now.is_solved | ~lags)
@@ -102,7 +111,10 @@ def _advanced(search: _Search, now: Pulled, tol: Scalar) -> _Search:
 def find_end(
     solve: Callable[[Spring, Vector], Pulled], best: Vector, tol: Scalar, wanted: Flag
 ) -> Scalar:
-    """Its distance, in units of a guess at it, or NaN if the solves fail. `solve` takes a start."""
+    """The end's distance from the estimate, in units of a first guess, or NaN if the solves fail.
+
+    `solve(spring, start)` solves one penalized problem.
+    """
     zero, true, none = jnp.zeros((), best.dtype), jnp.asarray(True), jnp.int32(0)
     spring = Spring(zero + 1 + 1 / _STIFFNESS, zero + _STIFFNESS)
     pulled = Traced.of(solve, spring, best)
@@ -129,7 +141,7 @@ def find_end(
     def excess(anchor: Scalar) -> Scalar:
         return jnp.where(is_root, at(anchor).rise - 1, anchor - found.spring.anchor)
 
-    # The root is known, so this only gives it its derivatives.
+    # The root is already known. `custom_root` only attaches its implicit derivative.
     end = at(
         lax.custom_root(excess, found.spring.anchor, lambda _, a: a, lambda g, y: y / g(zero + 1))
     )

@@ -27,7 +27,7 @@ def _read_data(data: Any, name: str) -> PyTree:
 
 
 def _whitener(sigma: Any, ydata: PyTree, gaps: PyTree) -> Callable[[PyTree], PyTree]:
-    """Makes residuals independent, with variance one. It ignores `sigma` at the `gaps`."""
+    """A function that makes residuals uncorrelated, of unit variance. It skips `sigma` at gaps."""
     if sigma is None:
         return lambda residuals: residuals
 
@@ -84,11 +84,11 @@ class Misfit:
         return filled(jax.tree.map(_difference, self._ydata, predicted), self.gaps, 0), aux
 
     def with_aux(self, params: PyTree, *args: Any) -> tuple[PyTree, PyTree]:
-        """The weighted residuals, and whatever else the model gives."""
+        """The weighted residuals, and the model's auxiliary output."""
         residuals, aux = self._residuals(params, *args)
         return self.whitened(residuals), aux
 
     def with_plain(self, params: PyTree, *args: Any) -> tuple[PyTree, PyTree]:
-        """The weighted residuals, and the same without their weights."""
+        """The weighted residuals, and the unweighted ones."""
         residuals, _ = self._residuals(params, *args)
         return self.whitened(residuals), residuals

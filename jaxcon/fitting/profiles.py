@@ -1,4 +1,4 @@
-"""Profile-likelihood intervals. Their ends differ only in their data, so they are one batch."""
+"""Profile-likelihood intervals. The ends share one program, so they are solved as one batch."""
 
 import numbers
 from collections.abc import Callable
@@ -23,9 +23,9 @@ from jaxcon.solution import Solution
 from jaxcon.staging.manual_axes import device_by_device
 from jaxcon.static_leaves import removed
 
-# Beyond so many degrees of freedom, Student's quantile is linear in their inverse to six digits.
+# Beyond this many degrees of freedom `ν`, Student's quantile is linear in `1 / ν` to six digits.
 _TABULATED_FREEDOM = 1000
-# Of the options that a fit was made with, those that its intervals' solves take too.
+# The options of a fit that are passed on to the solves for its intervals.
 _SOLVE_OPTIONS = ("args", "domain", "constraints", "tol", "max_steps")
 
 
@@ -36,14 +36,14 @@ def _upper_share(level: Any) -> float:
 
 
 def _student_quantile(share: float, freedom: Scalar) -> Scalar:
-    """From a table, since JAX has no inverse of that distribution and `freedom` may be traced."""
+    """Interpolated from a table, since JAX has no t quantile and `freedom` may be traced."""
     counts = np.append(np.inf, np.arange(_TABULATED_FREEDOM, 0, -1.0))
     table = np.array([1 / counts, scipy.special.stdtrit(counts, share)], freedom.dtype)
     return jnp.interp(1 / jnp.maximum(freedom, 1), *table)
 
 
 def _chosen(only: PyTree, layout: Layout) -> np.ndarray:
-    """Their places among the raveled variables."""
+    """The indices, among the flattened variables, of the parameters that `only` selects."""
     if only is None:
         return np.arange(layout.size)
     if is_traced(only):
@@ -67,9 +67,11 @@ def _ends(
     rise: Scalar,
     only: PyTree,
 ) -> tuple[PyTree, PyTree]:
-    """Where the objective has made this `rise`. `squares` are those of the linearized widths.
+    """The lower and upper ends at which the profile of the objective has increased by `rise`.
 
-    `solve(spring, start)` adds half the spring's square to the objective, which is its `aux`.
+    `squares` are the squared half-widths of the linearized intervals, which are the first guess.
+    `solve(spring, start)` minimizes the objective plus `spring(x)**2 / 2`, and returns the
+    objective alone as `aux`.
     """
     best, layout = read_variables(solution.x)
     best, places = layout.ravel(best), _chosen(only, layout)
@@ -118,17 +120,52 @@ def likelihood_intervals(
     level: float = 0.95,
     only: PyTree = None,
 ) -> tuple[PyTree, PyTree]:
-    """Profile-likelihood intervals `(lower, upper)`, each shaped like `solution.x`.
+    r"""Compute profile-likelihood confidence intervals for a maximum-likelihood estimate.
 
-    An interval holds the values for which the negative log-likelihood `fun` can stay within
-    `χ²(level) / 2` of its minimum. After `maximize`, `fun` is the log-likelihood. An end is
-    infinite if the data set no limit, and NaN if its solve failed.
+    For a negative log-likelihood :math:`f` with minimizer :math:`\hat x`, the interval of variable
+    :math:`j` holds the values :math:`t` for which
+
+    .. math::
+
+        \min_{x \text{ feasible},\; x_j = t} f(x)
+        \le f(\hat x) + \tfrac{1}{2} \chi^2_1(\text{level}),
+
+    where :math:`\chi^2_1` is the quantile function of the chi-squared distribution with one degree
+    of freedom. The profile is followed outward from the estimate, so it does not find other local
+    minima. All the ends are solved as one batch, and they can be differentiated.
 
     Args:
-        fun: As it was solved, like `args`, `domain` and `constraints`.
-        solution: One problem's answer. For a batch, use `jax.vmap`.
-        level: The confidence.
-        only: Booleans, as a pytree that is a prefix of `solution.x`. The others' ends are NaN.
+        fun: The objective of the solve. It is the negative log-likelihood after
+            :func:`~jaxcon.minimize`, and the log-likelihood after :func:`~jaxcon.maximize`.
+        solution: One problem's :class:`~jaxcon.Solution`. For a batch, use `jax.vmap`.
+        args: The extra arguments of the solve.
+        domain: The domain of the solve.
+        constraints: The constraints of the solve.
+        level: The confidence level, a Python number between 0 and 1.
+        only: The variables to compute intervals for, as a pytree of booleans that is a prefix of
+            `solution.x`. It must not be traced. The ends of the other variables are NaN.
+
+    Returns:
+        A pair `(lower, upper)`, each shaped like `solution.x`. An end is on the boundary of the
+        feasible set if the profile reaches that first, infinite if the data set no limit, and NaN
+        if its solves failed.
+
+    Raises:
+        TypeError: If `solution` is not one problem's solution, or `only` is traced.
+        ValueError: If `level` is out of range, or `only` does not match the variables.
+
+    Examples:
+        After one Poisson count, the ends for the rate solve :math:`t - \log t = 1 + 3.84 / 2`:
+
+        >>> import jax.numpy as jnp
+        >>> import jaxcon as jc
+        >>> def nll(rate):
+        ...     return rate - jnp.log(rate)
+        >>> positive = jc.HalfLine(lower=0)
+        >>> solution = jc.minimize(nll, 2.0, domain=positive)
+        >>> lower, upper = jc.likelihood_intervals(nll, solution, domain=positive)
+        >>> print(f"{lower:.2f} to {upper:.1f}")
+        0.06 to 4.4
     """
     given: Any = {"args": args, "domain": domain, "constraints": constraints}
     square = scipy.special.ndtri(_upper_share(level)).item() ** 2
@@ -159,16 +196,58 @@ def fit_intervals(
     nan_policy: str | None = None,
     **options: Any,
 ) -> tuple[PyTree, PyTree]:
-    """Profile-likelihood intervals `(lower, upper)` of a fit, each shaped like `fit.params`.
+    r"""Compute profile-likelihood confidence intervals for the parameters of a fit.
 
-    With `ν` degrees of freedom, the sum of squares may rise by the factor `1 + F(level; 1, ν) / ν`.
-    With `absolute_sigma` it may rise by `χ²(level)`. The ends are as in `likelihood_intervals`.
+    Let :math:`S` be the weighted sum of squares of :func:`~jaxcon.curve_fit`, with minimizer
+    :math:`\hat p` and :math:`\nu` degrees of freedom. The interval of parameter :math:`j` holds the
+    values :math:`t` that an F-test does not reject:
+
+    .. math::
+
+        \min_{p \text{ feasible},\; p_j = t} S(p)
+        \le S(\hat p) \left(1 + \frac{F_{1, \nu}(\text{level})}{\nu}\right).
+
+    With `absolute_sigma`, the right side is :math:`S(\hat p) + \chi^2_1(\text{level})`. Here
+    :math:`F_{1, \nu}` and :math:`\chi^2_1` are quantile functions. Unlike intervals from standard
+    errors, these need not be symmetric about the estimate.
+
+    A fit does not store its problem, so pass the same arguments that `curve_fit` was given.
 
     Args:
-        model: As for `curve_fit`, like the data and the other arguments that it was given.
-        fit: One problem's `Fit`. For a batch, use `jax.vmap`.
-        level: The confidence.
-        only: Booleans, as a pytree that is a prefix of `fit.params`. The others' ends are NaN.
+        model: The model of the fit.
+        xdata: The inputs of the fit.
+        ydata: The measurements of the fit.
+        fit: One problem's :class:`~jaxcon.Fit`. For a batch, use `jax.vmap`.
+        level: The confidence level, a Python number between 0 and 1.
+        only: The parameters to compute intervals for, as a pytree of booleans that is a prefix of
+            `fit.params`. It must not be traced. The ends of the other parameters are NaN.
+        sigma: As in the fit.
+        absolute_sigma: As in the fit.
+        nan_policy: As in the fit.
+        options: The fit's other options. The profile uses `args`, `domain`, `constraints`,
+            `has_aux`, `loss`, `loss_scale`, `tol` and `max_steps`, and always the default solver.
+
+    Returns:
+        A pair `(lower, upper)`, each shaped like `fit.params`. An end may be on a boundary,
+        infinite or NaN, as for :func:`~jaxcon.likelihood_intervals`.
+
+    Raises:
+        TypeError: If `fit` is not one problem's fit, or `only` is traced.
+        ValueError: If `level` is out of range, or `only` does not match the parameters.
+
+    Examples:
+        For a constant model this is Student's interval for the mean,
+        :math:`2 \pm 4.303 / \sqrt{3}`:
+
+        >>> import jax.numpy as jnp
+        >>> import jaxcon as jc
+        >>> def constant(x, mean):
+        ...     return mean
+        >>> y = jnp.array([1.0, 2.0, 3.0])
+        >>> fit = jc.curve_fit(constant, None, y, 1.0)
+        >>> lower, upper = jc.fit_intervals(constant, None, y, fit)
+        >>> print(f"{lower:.1f} to {upper:.1f}")
+        -0.5 to 4.5
     """
     solution, share = getattr(fit, "solution", None), _upper_share(level)
     require_one(solution)

@@ -1,8 +1,8 @@
-"""Covariances from a sparse factorization of `[[H + AᵀA, Aᵀ], [A, 0]]`.
+"""Covariances from a sparse factorization of the KKT matrix `[[H + AᵀA, Aᵀ], [A, 0]]`.
 
-`A` is the active rows, and the inverse's first block is the covariance. Adding `AᵀA` leaves that as
-it is. With each row eliminated after its variables, a pivot is then zero only for a direction that
-nothing determines, or for a row that repeats others.
+`H` is the Hessian and `A` the Jacobian of the active constraints. The covariance is the leading
+block of the inverse, which adding `AᵀA` does not change. Each constraint is eliminated after its
+variables, so a pivot is zero only for an undetermined direction or a redundant constraint.
 """
 
 from collections.abc import Callable
@@ -24,16 +24,16 @@ from jaxcon.staging.code import Traced
 from jaxcon.standard_form.patterns import FEWEST_SPARSE, find_sparsity
 from jaxcon.standard_form.program import Program
 
-# A pivot below this power of the rounding unit leaves a variance fewer than half its digits.
+# A pivot below `eps` to this power leaves a variance with fewer than half its digits correct.
 _DOUBTFUL_PIVOT = 0.5
-# A direction is flat if the residuals change by less than so many roundings along it.
+# A direction is a true null vector if the residuals change along it by less than this many `eps`.
 _FLAT_ROUNDINGS = 1e3
-# So many columns of the covariance are solved for together.
+# The number of columns of the covariance that are solved for together.
 _COLUMNS_AT_A_TIME = 256
 
 
 def with_error_sparsity(problem: Problem) -> Problem:
-    """With the pattern of that matrix, if it is worth using."""
+    """Attach the sparsity pattern of the KKT matrix above, if it is worth using."""
     size = problem.layout.size
     if size < FEWEST_SPARSE or any(condition.cones for condition in problem.conditions):
         return problem
@@ -54,7 +54,7 @@ def _scaled(matrix: Sparse, rows: Vector, columns: Vector) -> Vector:
 def sparse_estimate(
     program: Program, point: Point, slopes: Callable[[Vector], Vector], zero: Any
 ) -> tuple[Estimate, Flag]:
-    """`H` is the Jacobian of `slopes`. The flag says that its rounding may have spoilt this."""
+    """The estimate, and whether rounding may have spoilt it. `H` is the Jacobian of `slopes`."""
     colouring, x, size = program.structure.sparsity.colouring, point.x, program.size
     (hessian,), jacobian, _ = colouring.derivatives(
         lambda x: ((slopes(x),), program.rows(x), ()), x

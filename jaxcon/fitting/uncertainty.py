@@ -1,7 +1,7 @@
 """Covariances on the tangent space of the active constraints.
 
 Everything here is plain JAX, so that it can be differentiated. The variables are first scaled to
-unit curvature, which makes each threshold free of their units.
+unit curvature, which makes every threshold independent of their units.
 """
 
 from collections.abc import Callable
@@ -39,17 +39,17 @@ from jaxcon.staging.manual_axes import device_by_device
 from jaxcon.staging.shortcut import differentiated_where, with_shortcut
 from jaxcon.standard_form.program import Program
 
-# The Hessian at an answer is as uncertain as its gradient, so a pivot counts as zero below this
-# many times the residual, or as many roundings.
+# The Hessian at a solution is only as accurate as its gradient, so a pivot counts as zero below
+# this multiple of `max(stationarity residual, eps)`.
 _ZERO_PIVOT = 64
-# One of a sparse `JᵀJ` sums the rounding of every block, and is zero below this power of the unit.
+# A pivot of a sparse `JᵀJ` sums the rounding of every block, and is zero below `eps` to this power.
 _ZERO_SPARSE_PIVOT = 2 / 3
 # A dense Jacobian with more entries would take gigabytes to factor.
 _MOST_DENSE_ENTRIES = 50_000_000
 
 
 def _projector(program: Program, point: Point, free: Mask, scale: Vector) -> Matrix:
-    """Onto the directions that keep the active constraints, by Gram-Schmidt."""
+    """The orthogonal projector onto the active constraints' tangent space, by Gram-Schmidt."""
     projector = jnp.diag(free.astype(program.dtype))
     if not program.row_count:
         return projector
@@ -67,9 +67,9 @@ def _projector(program: Program, point: Point, free: Mask, scale: Vector) -> Mat
 
 
 def _estimate(lower: Matrix, inverse_pivots: Vector, projector: Matrix, scale: Vector) -> Estimate:
-    """From `L D Lᵀ` of the curvature, with the identity standing in off the tangent space.
+    """The covariance from `L D Lᵀ = P H P + (I - P)`, where `P` is the `projector`.
 
-    The rows of `L⁻¹` that have zero pivots span the directions in which nothing changes.
+    The rows of `L⁻¹` that have zero pivots span the null space: the undetermined directions.
     """
 
     def substitute(inverse: Matrix, own: tuple[Vector, Array]) -> tuple[Matrix, None]:
@@ -108,13 +108,13 @@ def _mended(is_doubtful: Flag, estimate: Estimate, *given: Any) -> Estimate:
 
 
 def _mended_in_turn(*given: Any) -> Estimate:
-    """Under `vmap` a `cond` would take both branches for every problem."""
+    """`_mended` on one problem at a time, since a vmapped `cond` would run the QR for all."""
     tracers, rebuild = split_tracers(given)
     return jax.custom_batching.sequential_vmap(lambda *own: _mended(*rebuild(own)))(*tracers)
 
 
 def _by_qr(problem: Problem, solution: Solution, weights: Vector) -> Estimate:
-    """Which keeps the digits that forming `JᵀJ` loses."""
+    """The estimate from a QR factorization of `J`, which keeps the digits that `JᵀJ` loses."""
     program, point = Point.of(Program(problem, prepare=False), solution)
     jacobian = weights[:, None] * jax.jacfwd(program.residuals)(point.x)
     free = point.free_variables(program, jnp.sum(frozen(jacobian) ** 2, axis=0))
@@ -128,7 +128,7 @@ def _by_qr(problem: Problem, solution: Solution, weights: Vector) -> Estimate:
 
 
 def with_variables(problem: Problem, solution: Solution, x: PyTree) -> Solution:
-    """With `x` and the multipliers in the problem's own form."""
+    """The solution with `x` and the multipliers converted to the problem's internal form."""
     multipliers = read_multipliers(problem, solution.multipliers, "`solution`")
     return replace(solution, x=x, multipliers=multipliers, _static=())
 
@@ -160,15 +160,46 @@ def covariance(
     domain: PyTree = None,
     constraints: Any = (),
 ) -> Matrix:
-    """The covariance of an estimate whose `fun` is a negative log-likelihood.
+    r"""Estimate the covariance matrix of a maximum-likelihood estimate.
 
-    It is the inverse Hessian of the Lagrangian on the tangent space of the active constraints, over
-    the raveled variables. After `maximize`, `fun` is the log-likelihood. A variable that is not
-    determined has infinite entries. If the solve failed, or is no minimum of `fun`, all are NaN.
+    It is the inverse of the observed information on the tangent space of the active constraints:
+
+    .. math::
+
+        C = Z (Z^\top H Z)^{-1} Z^\top,
+
+    where :math:`H` is the Hessian of the Lagrangian of the negative log-likelihood, and the columns
+    of :math:`Z` span that space. With no active bound or constraint it is :math:`H^{-1}`. A
+    variable that a bound holds has zero variance.
 
     Args:
-        fun: As it was solved, like `args`, `domain` and `constraints`.
-        solution: One problem's answer. For a batch, use `jax.vmap`.
+        fun: The objective of the solve. It is the negative log-likelihood after
+            :func:`~jaxcon.minimize`, and the log-likelihood after :func:`~jaxcon.maximize`.
+        solution: One problem's :class:`~jaxcon.Solution`. For a batch, use `jax.vmap`.
+        args: The extra arguments of the solve.
+        domain: The domain of the solve.
+        constraints: The constraints of the solve.
+
+    Returns:
+        A square matrix over the flattened variables. A variable that the data do not determine
+        has an infinite row and column. Every entry is NaN if the solve failed, or if the point is
+        not a local maximum of the likelihood.
+
+    Raises:
+        TypeError: If `solution` is not one problem's solution.
+
+    Examples:
+        After 30 successes in 100 trials, the estimated probability has the variance
+        :math:`0.3 \cdot 0.7 / 100`:
+
+        >>> import jax.numpy as jnp
+        >>> import jaxcon as jc
+        >>> def nll(p):
+        ...     return -30 * jnp.log(p) - 70 * jnp.log(1 - p)
+        >>> unit = jc.Interval(0, 1)
+        >>> solution = jc.minimize(nll, 0.5, domain=unit)
+        >>> print(f"{jc.covariance(nll, solution, domain=unit)[0, 0]:.4f}")
+        0.0021
     """
     require_one(solution)
     (x, layout), has_aux = read_variables(solution.x), solution.aux is not None

@@ -17,9 +17,10 @@ from jaxcon.reading.rewriting import build_problem
 from jaxcon.reading.variables import read_variables
 from jaxcon.solution import Solution
 
-# SciPy stops at the first of its tests that holds, so its users ask for tolerances beyond reach.
+# The least tolerance, in units of `eps`. SciPy stops when any one of its tests holds, so its users
+# often set some tolerances lower than can be reached.
 _LEAST_ROUNDINGS = 1e4
-# They write any large number for no limit. This many steps fit in 32 bits with room to spare.
+# Users write a huge number to mean no limit. It is capped here, so that it fits easily in an int32.
 _MOST_STEPS = 2**30
 
 
@@ -38,7 +39,7 @@ def as_floats(value: Any, name: str) -> np.ndarray:
 
 
 def slopes_of(function: Callable[[Array], Array], x: Array) -> Array:
-    """Its Jacobian, by whichever mode it has."""
+    """The Jacobian at `x`, even of a function that supports only one mode of differentiation."""
     problem = build_problem(function, *read_variables(x), (), None, (), is_least_squares=True)
     mode = jax.jacfwd if problem.objective.outputs[0].shape else jax.jacrev
     return mode(lambda x: problem.objective(x)[0])(x)
@@ -60,12 +61,12 @@ def warn_of(ignored: list[str]) -> None:
 
 
 def observer(callback: Any, objective: str) -> Callable[[Progress], bool] | None:
-    """SciPy calls back after each step, in one of three forms that it tells by the signature."""
+    """Adapt a SciPy callback. Its signature says which of SciPy's three forms it has."""
     if callback is None:
         return None
     try:
         parameters = inspect.signature(callback).parameters
-    except ValueError:  # It is built in.
+    except ValueError:  # A built-in function may have no signature.
         parameters = {}  # type: ignore[assignment]
     required = [
         p for p in parameters.values() if p.kind == p.POSITIONAL_OR_KEYWORD and p.default is p.empty

@@ -84,10 +84,52 @@ def least_squares(
     callback: Any = None,
     workers: Any = None,
 ) -> optimize.OptimizeResult:
-    """Least squares with SciPy's arguments, and its `OptimizeResult` with jaxcon's `solution` too.
+    """Solve nonlinear least squares, with the interface of `scipy.optimize.least_squares`.
 
-    Every `method` runs jaxcon's default solver. `max_nfev` limits the steps, which `nfev` and
-    `njev` count. `status` is SciPy's, or -1 for a failure that it has no code for.
+    It minimizes the objective of :func:`~jaxcon.least_squares` within bounds.
+
+    Args:
+        fun: Returns the residuals, and is called as `fun(x, *args, **kwargs)`. JAX must be able to
+            trace it.
+        x0: The starting point, a vector.
+        jac: Ignored, with an `OptimizeWarning` if it is a function.
+        bounds: A `Bounds`, or a pair `(lower, upper)`.
+        method: `"trf"`, `"dogbox"` and `"lm"` all run jaxcon's default solver.
+        ftol: The smallest of `ftol`, `xtol` and `gtol` that is not None, zero or SciPy's default
+            becomes the tolerance on the KKT residuals.
+        xtol: See `ftol`.
+        gtol: See `ftol`.
+        x_scale: Each variable's typical magnitude. With None or `"jac"`, jaxcon estimates it.
+        loss: The name of one of SciPy's losses, or a function in SciPy's form that JAX can trace.
+        f_scale: The size of residual beyond which a robust loss treats a point as an outlier.
+        diff_step: Ignored with a warning.
+        tr_solver: Ignored with a warning.
+        tr_options: Ignored with a warning.
+        jac_sparsity: Ignored with a warning, since jaxcon detects sparsity itself.
+        max_nfev: The limit on steps.
+        verbose: 1 prints the final message, and 2 also prints each step.
+        args: Extra positional arguments for `fun`.
+        kwargs: Extra keyword arguments for `fun`.
+        callback: Called after each step, as `callback(x)` or `callback(intermediate_result)`. It
+            may raise `StopIteration` to end the solve.
+        workers: Ignored with a warning.
+
+    Returns:
+        An `OptimizeResult` with SciPy's fields, `nit` and jaxcon's own `solution`. `nfev` and
+        `njev` count the iterates. `status` is 1 for convergence, 0 for the step limit, -2 if the
+        callback stopped the solve, and -1 for any other failure.
+
+    Examples:
+        Rosenbrock's function is least at :math:`(1, 1)`:
+
+        >>> import jax
+        >>> import jax.numpy as jnp
+        >>> from jaxcon.interop.scipy import least_squares
+        >>> jax.config.update("jax_enable_x64", True)
+        >>> def residuals(x):
+        ...     return jnp.array([10 * (x[1] - x[0] ** 2), 1 - x[0]])
+        >>> print(least_squares(residuals, [2.0, 2.0]).x.round(3))
+        [1. 1.]
     """
     given = dict(locals())
     ignored: list[str] = []
@@ -103,7 +145,7 @@ def least_squares(
     if verbose:
         print(solution.message)
     slopes, cost = slopes_of(residuals, solution.x), float(solution.fun)
-    if callable(loss):  # jaxcon's cost is zero where the residuals are.
+    if callable(loss):  # jaxcon subtracts `ρ(0)` from the loss, and SciPy does not.
         cost += f_scale**2 * float(np.sum(loss(np.zeros(values.size))[0])) / 2
     loss = options["loss"]
     gradient = jax.grad(lambda r: jnp.sum(robust(r, loss, f_scale) ** 2) / 2)(values) @ slopes
@@ -125,7 +167,7 @@ def _status(solution: Solution) -> int:
 
 
 def _first_guess(f: Callable[..., Any], domain: Interval) -> np.ndarray:
-    """As in SciPy: one, the middle of a range, or one inside a single bound."""
+    """SciPy's default `p0`: the midpoint of two bounds, 1 inside a single bound, or else 1."""
     kinds = inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD
     count = sum(p.kind in kinds for p in inspect.signature(f).parameters.values()) - 1
     if count < 1:
@@ -137,7 +179,7 @@ def _first_guess(f: Callable[..., Any], domain: Interval) -> np.ndarray:
 
 
 def _as_floats(data: Any) -> Any:
-    """With any mask kept."""
+    """Convert to a float array, keeping any mask."""
     return np.ma.asarray(data, float) if has_masked_entries(data) else np.asarray(data, float)
 
 
@@ -165,10 +207,50 @@ def curve_fit(
     nan_policy: str | None = None,
     **kwargs: Any,
 ) -> tuple[Any, ...]:
-    """Fit `f(xdata, *params)` with SciPy's arguments, and return `(popt, pcov)` as it does.
+    r"""Fit a model to data, with the interface of `scipy.optimize.curve_fit`.
 
-    It raises RuntimeError if the solve fails. Unlike SciPy's, the covariance holds a parameter
-    that is on its bound, and is infinite only for those that the data do not determine.
+    It runs :func:`~jaxcon.curve_fit`. The covariance differs from SciPy's in two ways. A parameter
+    at an active bound is held fixed, so its variance is zero. And only the parameters that the data
+    do not determine get infinite entries, which come with an `OptimizeWarning`.
+
+    Args:
+        f: The model, called as `f(xdata, *params)`. JAX must be able to trace it.
+        xdata: The inputs.
+        ydata: The measurements.
+        p0: The starting parameters. The default is SciPy's: ones, or a point within the bounds.
+        sigma: The standard deviations of `ydata`, or their covariance matrix.
+        absolute_sigma: Whether `sigma` is in absolute units. By default the covariance is scaled
+            to the scatter of the residuals.
+        check_finite: Whether to reject data with NaN or infinity. By default it is true unless
+            there is a `nan_policy`.
+        bounds: A `Bounds`, or a pair `(lower, upper)`.
+        method: None, `"trf"`, `"dogbox"` and `"lm"` all run jaxcon's default solver.
+        jac: Ignored, with a warning if it is a function.
+        full_output: Whether to return the details of the solve too.
+        nan_policy: None, `"raise"`, or `"omit"` to leave out the points with a NaN.
+        kwargs: Options of :func:`~jaxcon.interop.scipy.least_squares`, and `maxfev` to limit the
+            steps. Any other is ignored with a warning.
+
+    Returns:
+        `(popt, pcov)`, or with `full_output` `(popt, pcov, infodict, mesg, ier)`. `infodict` holds
+        only `nfev` and `fvec`.
+
+    Raises:
+        RuntimeError: If the solve fails.
+        ValueError: If `ydata` is empty, or the data fail the check for NaN or infinity.
+
+    Examples:
+        Data that halve at each step decay at the rate :math:`\log 2`:
+
+        >>> import jax
+        >>> import jax.numpy as jnp
+        >>> from jaxcon.interop.scipy import curve_fit
+        >>> jax.config.update("jax_enable_x64", True)
+        >>> def decay(t, height, rate):
+        ...     return height * jnp.exp(-rate * t)
+        >>> popt, pcov = curve_fit(decay, [0, 1, 2, 3], [8, 4, 2, 1])
+        >>> print(f"height = {popt[0]:.3f}, rate = {popt[1]:.3f}")
+        height = 8.000, rate = 0.693
     """
     if nan_policy not in (None, "raise", "omit"):
         raise ValueError(f"nan_policy={nan_policy!r} must be None, 'raise' or 'omit'.")

@@ -22,7 +22,7 @@ _NO_PROGRESS, _LIMIT, _SOLVED, _NO_BOUND_HOLDS = -1, 0, 1, 3
 
 
 def _solved(A: np.ndarray, b: np.ndarray, box: Interval, **options: Any) -> dict[str, Any]:
-    """With a variable that a bound holds exactly on it."""
+    """Solve, and put each variable whose bound is active exactly on that bound."""
     if not (np.isfinite(A).all() and np.isfinite(b).all()):
         raise ValueError("`A` and `b` must not contain infs or NaNs.")
     solution = api.least_squares(lambda x: A @ x - b, np.zeros(A.shape[1]), domain=box, **options)
@@ -47,7 +47,43 @@ def lsq_linear(
     *,
     lsmr_maxiter: int | None = None,
 ) -> optimize.OptimizeResult:
-    """Linear least squares within bounds, with SciPy's arguments and result. `A` is made dense."""
+    r"""Solve bounded linear least squares, with the interface of `scipy.optimize.lsq_linear`.
+
+    .. math::
+
+        \min_x \; \tfrac{1}{2} \lVert A x - b \rVert^2 \quad \text{subject to} \quad l \le x \le u
+
+    Args:
+        A: The matrix. Unlike in SciPy, a sparse matrix or a `LinearOperator` is made dense.
+        b: The target vector.
+        bounds: A `Bounds`, or a pair `(lower, upper)` with `lower < upper`.
+        method: `"trf"` and `"bvls"` both run jaxcon's default solver.
+        tol: The tolerance on the KKT residuals. SciPy's default selects jaxcon's own.
+        lsq_solver: None, `"exact"` or `"lsmr"`. It has no effect.
+        lsmr_tol: Ignored with an `OptimizeWarning`.
+        max_iter: The limit on steps.
+        verbose: 1 prints the final message, and 2 also prints each step.
+        lsmr_maxiter: Ignored with a warning.
+
+    Returns:
+        An `OptimizeResult` with SciPy's fields and jaxcon's own `solution`. `status` is 3 for a
+        solution with no active bound, 1 for any other solution, 0 for the step limit, and -1 for
+        any other failure.
+
+    Raises:
+        ValueError: If the shapes do not match, the data are not finite, or an option is invalid.
+
+    Examples:
+        With the identity matrix, the solution is `b` clipped to the bounds:
+
+        >>> import jax
+        >>> import numpy as np
+        >>> from jaxcon.interop.scipy import lsq_linear
+        >>> jax.config.update("jax_enable_x64", True)
+        >>> result = lsq_linear(np.eye(2), [0.5, 3.0], bounds=(0, 1))
+        >>> print(result.x.round(3), result.active_mask)
+        [0.5 1. ] [0 1]
+    """
     choices = {
         "method": (method, ("trf", "bvls")),
         "lsq_solver": (lsq_solver, (None, "exact", "lsmr")),
@@ -91,7 +127,36 @@ def lsq_linear(
 
 
 def nnls(A: Any, b: Any, *, maxiter: int | None = None) -> tuple[np.ndarray, float]:
-    """The `x >= 0` with the least `norm(A @ x - b)`, and that norm. A failure is a RuntimeError."""
+    r"""Solve nonnegative least squares, with the interface of `scipy.optimize.nnls`.
+
+    .. math::
+
+        \min_{x \ge 0} \; \lVert A x - b \rVert
+
+    It runs jaxcon's default solver in place of SciPy's active-set method.
+
+    Args:
+        A: The matrix.
+        b: The target vector.
+        maxiter: The limit on steps.
+
+    Returns:
+        The pair `(x, rnorm)`, where `rnorm` is the norm of `A @ x - b`.
+
+    Raises:
+        RuntimeError: If the solve fails.
+        ValueError: If the shapes do not match, or the data are not finite.
+
+    Examples:
+        The first variable is the mean of 2 and 1. The second would be :math:`-1` without its bound:
+
+        >>> import jax
+        >>> from jaxcon.interop.scipy import nnls
+        >>> jax.config.update("jax_enable_x64", True)
+        >>> x, rnorm = nnls([[1, 0], [1, 0], [0, 1]], [2, 1, -1])
+        >>> print(x.round(3), f"{rnorm**2:.3f}")
+        [1.5 0. ] 1.500
+    """
     A, b = as_floats(A, "A"), as_floats(b, "b")
     b = b[:, 0] if b.shape[1:] == (1,) else b
     if A.ndim != 2 or b.shape != A.shape[:1]:

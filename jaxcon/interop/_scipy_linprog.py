@@ -15,7 +15,7 @@ from jaxcon.status import Status
 
 _METHODS = ("highs", "highs-ds", "highs-ipm", "interior-point", "revised simplex", "simplex")
 _PARTS = ("ineqlin", "eqlin", "lower", "upper")
-# SciPy takes a bound this far away for none.
+# As in SciPy, a bound of this magnitude or more counts as infinite.
 _NO_BOUND = 1e20
 
 Rows = tuple[np.ndarray, np.ndarray]
@@ -34,10 +34,46 @@ def linprog(
     x0: Any = None,
     integrality: Any = None,
 ) -> optimize.OptimizeResult:
-    """Solve a linear program with SciPy's arguments, and return its result and the `solution`.
+    r"""Solve a linear program, with the interface of `scipy.optimize.linprog`.
 
-    The matrices are made dense. Where several answers are equally good, it need not give a vertex.
-    `options` takes `maxiter` and `disp`. With an `integrality` it calls `milp`.
+    .. math::
+
+        \min_x \; c^\top x \quad \text{subject to} \quad
+        A_\text{ub} x \le b_\text{ub}, \quad A_\text{eq} x = b_\text{eq}, \quad l \le x \le u
+
+    Unlike in SciPy, sparse matrices are made dense. If the optimum is not unique, the solution need
+    not be a vertex.
+
+    Args:
+        c: The costs.
+        A_ub: The matrix of the inequalities.
+        b_ub: The right side of the inequalities.
+        A_eq: The matrix of the equalities.
+        b_eq: The right side of the equalities.
+        bounds: One `(min, max)` pair for all variables, or one for each. None is an open side.
+        method: Any of SciPy's method names runs jaxcon's default solver.
+        callback: Called after each step with an `OptimizeResult` of `x`, `fun` and `nit`.
+        options: `maxiter` and `disp` are used. Any other is ignored with an `OptimizeWarning`.
+        x0: The starting point, which need not be feasible. The default is zero.
+        integrality: If any entry is nonzero, :func:`~jaxcon.interop.scipy.milp` solves the problem.
+            The option `mip_max_nodes` or else `maxiter` then limits the nodes, `callback` and `x0`
+            are ignored, and the marginals are zero.
+
+    Returns:
+        An `OptimizeResult` with SciPy's fields and status codes, and jaxcon's own `solution`.
+
+    Raises:
+        ValueError: If `method` is unknown, the shapes do not match, or a coefficient is not finite.
+
+    Examples:
+        The maximum of :math:`x_0 + x_1` is where the two constraints meet:
+
+        >>> import jax
+        >>> from jaxcon.interop.scipy import linprog
+        >>> jax.config.update("jax_enable_x64", True)
+        >>> result = linprog([-1, -1], A_ub=[[1, 2], [3, 1]], b_ub=[4, 7])
+        >>> print(result.x.round(3), f"{result.fun:.3f}")
+        [2. 1.] -3.000
     """
     if not isinstance(method, str) or method.lower() not in _METHODS:
         raise ValueError(f"Unknown solver {method!r}. Use one of {_METHODS}.")
@@ -88,7 +124,7 @@ def linprog(
     watch = callback and observer(lambda intermediate_result: callback(intermediate_result), "fun")
     solution = solve(costs, start)
     if solution.status in (Status.STALLED, Status.MAX_STEPS, Status.NONFINITE) and limit is None:
-        # UNBOUNDED needs a feasible point, which a solve that runs away at once never sees.
+        # UNBOUNDED needs a feasible point, and a solve may diverge before it finds one.
         feasible = solve(0 * costs, start)
         solution = solve(costs, feasible.x) if feasible.success else feasible
     success = bool(solution.success)
@@ -139,7 +175,7 @@ def _with_parts(
     upper: np.ndarray,
     relaxed: Solution | None,
 ) -> optimize.OptimizeResult:
-    """With the residuals and marginals of each kind of constraint. Integers leave no marginals."""
+    """Add each kind of constraint's residuals and marginals. With integers the marginals are 0."""
     residuals: Any = [None] * len(_PARTS)
     marginals = residuals
     if (x := fields["x"]) is not None:

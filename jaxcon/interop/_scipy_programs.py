@@ -24,7 +24,7 @@ _STATUSES = {
 }
 # The bits of SciPy's `integrality`. A variable with the second may also be zero.
 _WHOLE, _SEMI = 1, 2
-# SciPy takes an integer's bound for the whole number that is this near.
+# As in SciPy, an integer variable's bound is rounded to an integer that is this near.
 _NEARLY_WHOLE = 1e-6
 
 CONFLICTING_BOUNDS = "A lower bound leaves no value below its upper bound."
@@ -40,14 +40,45 @@ def milp(
     constraints: Any = None,
     options: dict[str, Any] | None = None,
 ) -> optimize.OptimizeResult:
-    """Solve a mixed-integer linear program with SciPy's arguments, and return its result.
+    r"""Solve a mixed-integer linear program, with the interface of `scipy.optimize.milp`.
 
-    The matrices are made dense, and there are no cutting planes, so it is for small programs. A
-    semi-continuous or semi-integer variable needs finite bounds. `options` takes `node_limit` and
-    `disp`, and any other raises an `OptimizeWarning`.
+    .. math::
 
-    The result has SciPy's fields and statuses, and jaxcon's own `solution`, whose `x` is the
-    integers and then the other variables. Short of an optimum, `mip_dual_bound` is minus infinity.
+        \min_x \; c^\top x \quad \text{subject to} \quad
+        b_l \le A x \le b_u, \quad l \le x \le u, \quad x_i \in \mathbb{Z} \text{ for } i \in I
+
+    It runs jaxcon's branch and bound. The matrices are made dense and there are no cutting planes,
+    so it suits small programs.
+
+    Args:
+        c: The costs.
+        integrality: For each variable, 0 for continuous, 1 for integer, 2 for semi-continuous or 3
+            for semi-integer. Unlike in SciPy, the last two need finite bounds.
+        bounds: A `Bounds`, or its arguments. By default the variables are nonnegative.
+        constraints: A `LinearConstraint`, its arguments, or a sequence of either.
+        options: `node_limit` and `disp` are used. Any other, such as `time_limit`, is ignored with
+            an `OptimizeWarning`.
+
+    Returns:
+        An `OptimizeResult` with SciPy's fields and status codes, and jaxcon's own `solution`, whose
+        `x` is a pair of the integer variables and the others. If the search ends with a feasible
+        point that is not proved optimal, `mip_dual_bound` is minus infinity.
+
+    Raises:
+        ValueError: If an argument is malformed, or a semi-continuous or semi-integer variable has
+            an infinite bound.
+
+    Examples:
+        A knapsack of capacity 4 is best filled with the first and the last item:
+
+        >>> import jax
+        >>> from scipy.optimize import Bounds, LinearConstraint
+        >>> from jaxcon.interop.scipy import milp
+        >>> jax.config.update("jax_enable_x64", True)
+        >>> weight = LinearConstraint([[2, 3, 2]], ub=4)
+        >>> result = milp([-3, -5, -3], integrality=1, bounds=Bounds(0, 1), constraints=weight)
+        >>> print(result.x.round().astype(int), f"{result.fun:.1f}")
+        [1 0 1] -6.0
     """
     options = dict(options or {})
     limit, show = options.pop("node_limit", None), options.pop("disp", False)
@@ -146,7 +177,7 @@ def _rows(constraints: Any, size: int) -> Rows:
 def _with_switches(
     rows: Rows, lower: np.ndarray, upper: np.ndarray, semi: np.ndarray
 ) -> tuple[Rows, np.ndarray, np.ndarray]:
-    """With a binary `z` for each of these variables, and `lower z <= x <= upper z`."""
+    """Add a binary `z` and the rows `lower z <= x <= upper z` for each variable in `semi`."""
     if not np.isfinite([lower[semi], upper[semi]]).all():
         raise ValueError("A semi-continuous or semi-integer variable needs finite bounds.")
     picks, zeros = np.arange(lower.size) == semi[:, None], np.zeros(semi.size)

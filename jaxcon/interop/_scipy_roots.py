@@ -33,7 +33,7 @@ _QUASI_NEWTON = (
 _METHODS = (*_MINPACK, *_QUASI_NEWTON, "krylov", "df-sane")
 _TOLERANCES = ("xtol", "ftol", "fatol")
 _FSOLVE_TOLERANCE = 1.49012e-08
-# MINPACK's codes. Its `lm` has another for the limit.
+# MINPACK's status codes. For the evaluation limit, `lm` uses another code than `hybr`.
 _SOLVED, _LIMIT, _LIMIT_OF_LM, _NO_PROGRESS = 1, 2, 5, 5
 
 
@@ -47,10 +47,38 @@ def root(
     callback: Any = None,
     options: dict[str, Any] | None = None,
 ) -> optimize.OptimizeResult:
-    """Find a root with SciPy's arguments, and return its result with jaxcon's `solution` too.
+    """Solve a system of nonlinear equations, with the interface of `scipy.optimize.root`.
 
-    Every `method` runs `jaxcon.root`, except that `"lm"` minimizes the squares, as in SciPy.
-    `options` takes `xtol`, `ftol`, `fatol`, `disp`, and `maxfev` or `maxiter` for the steps.
+    Args:
+        fun: Returns the residuals, and is called as `fun(x, *args)`. JAX must be able to trace it.
+        x0: The starting point.
+        args: Extra arguments for `fun`.
+        method: Any of SciPy's method names runs :func:`~jaxcon.root`, except for `"lm"`. As in
+            SciPy, that minimizes the sum of squares, and allows more equations than unknowns.
+        jac: With True, `fun` returns `(residuals, jacobian)`. The Jacobian always comes from JAX,
+            so that one is ignored, and a function is ignored with an `OptimizeWarning`.
+        tol: The tolerance. If `options` gives tolerances too, the smallest is used.
+        callback: Called as `callback(x, residuals)` after each step, with every method.
+        options: `xtol`, `ftol` and `fatol` are tolerances, `maxfev` and `maxiter` limit the steps,
+            and `disp` prints each step. Any other is ignored with a warning.
+
+    Returns:
+        An `OptimizeResult` with SciPy's fields and jaxcon's own `solution`. With `"hybr"` and
+        `"lm"`, MINPACK's QR factors are computed from the exact Jacobian at `x`.
+
+    Raises:
+        ValueError: If `method` is unknown.
+        TypeError: If there are fewer equations than unknowns, or more with any method but `"lm"`.
+
+    Examples:
+        The circle of radius 5 meets the line :math:`x_0 - x_1 = 1` at :math:`(4, 3)`:
+
+        >>> import jax
+        >>> from jaxcon.interop.scipy import root
+        >>> jax.config.update("jax_enable_x64", True)
+        >>> result = root(lambda x: [x @ x - 25, x[0] - x[1] - 1], [5.0, 5.0])
+        >>> print(result.success, result.x.round(3))
+        True [4. 3.]
     """
     if not isinstance(method, str) or (kind := method.lower()) not in _METHODS:
         raise ValueError(f"Unknown solver {method!r}. Use one of {_METHODS}.")
@@ -126,9 +154,35 @@ def fsolve(
     factor: float = 100,
     diag: Any = None,
 ) -> Any:
-    """Find a root with SciPy's arguments, and return `x` or `(x, details, ier, message)`.
+    """Solve a system of nonlinear equations, with the interface of `scipy.optimize.fsolve`.
 
-    Without `full_output`, a failure raises a RuntimeWarning, as it does in SciPy.
+    It runs :func:`~jaxcon.root`. As in SciPy, a failure gives a `RuntimeWarning` unless
+    `full_output` is set.
+
+    Args:
+        func: Returns as many residuals as there are unknowns, and is called as `func(x, *args)`.
+            JAX must be able to trace it.
+        x0: The starting point.
+        args: Extra arguments for `func`.
+        fprime: Ignored with an `OptimizeWarning`, since the Jacobian comes from JAX.
+        full_output: Whether to return the details of the solve too.
+        col_deriv: Ignored.
+        xtol: The tolerance. SciPy's default selects jaxcon's own.
+        maxfev: The limit on steps. Zero selects jaxcon's default.
+        band: Ignored with a warning.
+        epsfcn: Ignored with a warning.
+        factor: Ignored, with a warning unless it is the default.
+        diag: Ignored with a warning.
+
+    Returns:
+        The root `x`, or with `full_output` `(x, infodict, ier, mesg)`, where `ier` is 1 on success.
+
+    Examples:
+        >>> import jax
+        >>> from jaxcon.interop.scipy import fsolve
+        >>> jax.config.update("jax_enable_x64", True)
+        >>> print(fsolve(lambda x: x**2 - 2, 1.0).round(4))
+        [1.4142]
     """
     tol = None if xtol == _FSOLVE_TOLERANCE else xtol
     unused = {

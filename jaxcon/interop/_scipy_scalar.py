@@ -22,7 +22,7 @@ from jaxcon.sets import Interval
 from jaxcon.status import Status
 
 _METHODS = ("brent", "golden", "bounded")
-# SciPy's first point between bounds, so that both begin in the same basin.
+# SciPy's first point is this fraction of the way between the bounds. Start in the same basin.
 _GOLDEN_SHARE = (3 - 5**0.5) / 2
 _STATUSES = {Status.CONVERGED: 0, Status.NONFINITE: 2}
 
@@ -36,10 +36,39 @@ def minimize_scalar(
     tol: float | None = None,
     options: dict[str, Any] | None = None,
 ) -> optimize.OptimizeResult:
-    """Minimize over one number with SciPy's arguments, and return its result.
+    r"""Minimize a function of one number, with the interface of `scipy.optimize.minimize_scalar`.
 
-    Every `method` runs jaxcon's default solver, from the lower of a `bracket` of two points, or
-    within one of three. `options` takes `maxiter`, `xtol`, `xatol` and `disp`.
+    Unlike SciPy's methods, it uses derivatives.
+
+    Args:
+        fun: The objective, called as `fun(x, *args)`. JAX must be able to trace it.
+        bracket: Two or three points, by default `(0, 1)`. With two, the solve starts from the one
+            with the lower value. With three, it starts from the middle and stays between the ends.
+        bounds: Two finite numbers, between which to search. `bracket` is then ignored.
+        args: Extra arguments for `fun`.
+        method: `"brent"`, `"golden"` and `"bounded"` all run jaxcon's default solver. As in SciPy,
+            `"bounded"` needs `bounds`, and the others take none.
+        tol: The tolerance on the KKT residuals. If `options` gives one too, the smallest is used.
+        options: `xtol` and `xatol` are tolerances, `maxiter` limits the steps, and `disp` prints
+            each step. Any other is ignored with an `OptimizeWarning`.
+
+    Returns:
+        An `OptimizeResult` with SciPy's fields and jaxcon's own `solution`. `status` is 0 for
+        convergence, 2 for a value or derivative that is not finite, and 1 for any other failure.
+
+    Raises:
+        ValueError: If `method` is unknown or conflicts with `bounds`, or if `bracket` or `bounds`
+            is invalid.
+
+    Examples:
+        The cosine is least at :math:`\pi`:
+
+        >>> import jax
+        >>> import jax.numpy as jnp
+        >>> from jaxcon.interop.scipy import minimize_scalar
+        >>> jax.config.update("jax_enable_x64", True)
+        >>> print(f"{minimize_scalar(jnp.cos, bounds=(0, 6)).x:.3f}")
+        3.142
     """
     kind = str(method or ("brent" if bounds is None else "bounded")).lower()
     if kind not in _METHODS:

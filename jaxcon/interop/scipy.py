@@ -1,4 +1,17 @@
-"""The calls of `scipy.optimize`, for functions that JAX can trace."""
+"""Replacements for the functions of `scipy.optimize`, for problems that JAX can trace.
+
+Change the import, and write your functions with `jax.numpy`. Each function here takes SciPy's
+arguments and returns SciPy's form of result. These differences apply throughout:
+
+- Derivatives come from JAX, and a method's name does not select SciPy's algorithm.
+- A limit on evaluations limits the steps, and `nfev` and `njev` count the iterates.
+- A tolerance applies to jaxcon's KKT residuals. One too small to reach is raised to about 2e-12 in
+  float64, or to 1e-5 in float32.
+- JAX computes in float32 unless you call `jax.config.update("jax_enable_x64", True)`. A float64
+  start or float64 coefficients then give an `OptimizeWarning`, as do most ignored arguments.
+- The results hold NumPy values. Under `jit`, `vmap` or `grad`, use :func:`~jaxcon.minimize` and
+  its relatives instead.
+"""
 
 import contextlib
 from collections.abc import Callable
@@ -78,15 +91,44 @@ def minimize(
     callback: Any = None,
     options: dict[str, Any] | None = None,
 ) -> optimize.OptimizeResult:
-    """Minimize with SciPy's arguments, and return its `OptimizeResult`.
+    """Minimize a scalar function, with the interface of `scipy.optimize.minimize`.
 
-    A SciPy method name runs jaxcon's default solver; `method` may also be a jaxcon solver.
-    Derivatives come from JAX, or with `jac=True` from `fun` if they differ at the start. `options`
-    takes `maxiter` and `disp`, and `callback` may raise `StopIteration`. Anything that has no
-    effect raises an `OptimizeWarning`.
+    Args:
+        fun: The objective, called as `fun(x, *args)`. JAX must be able to trace it.
+        x0: The starting point, a vector.
+        args: Extra arguments for `fun`.
+        method: None or any of SciPy's method names runs jaxcon's default solver. It uses
+            derivatives, so the name of a derivative-free method gives an `OptimizeWarning`. A
+            jaxcon solver such as :class:`~jaxcon.InteriorPoint` is also accepted.
+        jac: With True, `fun` returns `(value, gradient)`, and that gradient is used if it differs
+            from JAX's at the start. Anything else is ignored, with a warning if it is a function.
+        hess: Ignored, with a warning if it is a function.
+        hessp: Ignored, with a warning if it is a function.
+        bounds: A `Bounds`, or a `(min, max)` pair for each variable. They hold at every step.
+        constraints: One or several of `LinearConstraint`, `NonlinearConstraint` and SciPy's dicts.
+            Their derivatives are ignored. A `jac` function or `keep_feasible` gives a warning.
+        tol: The tolerance on the KKT residuals.
+        callback: Called after each step, as `callback(x)`, `callback(intermediate_result)` or
+            `callback(x, state)`. It may raise `StopIteration` to end the solve.
+        options: `maxiter` and `disp` are used. Any other is ignored with a warning.
 
-    The result has `x`, `fun`, `jac`, `success`, `status` (a `jaxcon.Status` value), `message`,
-    `nit`, `maxcv`, and jaxcon's own `solution`. `nfev` and `njev` count the iterates.
+    Returns:
+        An `OptimizeResult` with `x`, `fun`, `jac`, `success`, `status`, `message`, `nit`, `nfev`,
+        `njev`, `maxcv` and jaxcon's own `solution`. Unlike SciPy's, `status` is a value of
+        :class:`~jaxcon.Status`, and `nfev` and `njev` count the iterates.
+
+    Raises:
+        ValueError: If `method` is unknown, or the bounds or constraints are malformed.
+
+    Examples:
+        >>> import jax
+        >>> from jaxcon.interop.scipy import minimize
+        >>> jax.config.update("jax_enable_x64", True)
+        >>> def fun(x):
+        ...     return (x[0] - 1) ** 2 + (x[1] - 2.5) ** 2
+        >>> result = minimize(fun, [0.5, 0.5], method="L-BFGS-B", bounds=[(0, 2), (0, 2)])
+        >>> print(result.success, result.x.round(3))
+        True [1. 2.]
     """
     options = dict(options or {})
     max_steps, show = options.pop("maxiter", None), options.pop("disp", False)
@@ -142,9 +184,12 @@ def minimize(
 
 
 def _with_gradient(value: Any, gradient: Any, x: jax.Array) -> Any:
-    """`value` itself if JAX finds the same gradient at `x`, so that its structure can be read."""
+    """`value` with the user's `gradient` as its derivative rule.
+
+    If JAX finds the same gradient at `x`, it is `value` itself, whose structure jaxcon can analyse.
+    """
     given = gradient(x)
-    with contextlib.suppress(TypeError):  # JAX may find none.
+    with contextlib.suppress(TypeError):  # JAX may be unable to differentiate it.
         if jnp.allclose(slopes_of(value, x), given, atol=1e-5 * jnp.abs(given).max()):
             return value
     custom = jax.custom_jvp(value)

@@ -1,7 +1,7 @@
-"""What the optimizer moves, so that the parameters never leave their domain.
+"""The variables that the optimizer updates, chosen so that the parameters stay in their domain.
 
-A leaf in a box is moved itself, and clipped. One in any other set has coordinates with bounds of
-their own, in which the boundary can be reached. Those are kept from step to step.
+A leaf in a box is updated directly and then clipped. A leaf in any other set is parametrized by
+coordinates in a box, which can reach the set's boundary. The state keeps those between steps.
 """
 
 from typing import Any
@@ -16,15 +16,15 @@ from jaxcon.sets import Integer, Set
 from jaxcon.sets.base import BoxChart
 from jaxcon.sets.interval import Box
 
-# On the boundary of a set that is not a box, no gradient might move a start.
+# A start is moved this far inside a set other than a box: on the boundary its gradient may vanish.
 _MARGIN = 1e-3
 
-# For each leaf: None if it is not trained, () if it is moved itself, or else its coordinates.
+# For each leaf: None if it is not trained, () if it is updated directly, or else its coordinates.
 Kept = list[Any]
 
 
 def _is_trained(path: Any, leaf: Any, has_arrays: bool) -> bool:
-    """A Python number on a model, like a rate of dropout, is a setting."""
+    """A Python float that is a model's attribute, such as a dropout rate, is not trained."""
     if hasattr(leaf, "dtype"):
         return is_inexact(leaf)
     return isinstance(leaf, float) and not (has_arrays and is_attribute(path))
@@ -69,7 +69,7 @@ class Coordinates:
         return self._structure.flatten_up_to(free)
 
     def free(self, kept: Kept) -> PyTree:
-        """Like the parameters, with None for a leaf that is not trained."""
+        """The optimizer's variables: a pytree like the parameters, with None where not trained."""
         if len(kept) != len(self._leaves):
             raise ValueError("The parameters do not have the structure that they had in init.")
         pairs = zip(kept, self._leaves, strict=True)

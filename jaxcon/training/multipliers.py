@@ -1,15 +1,16 @@
-"""The multipliers of a training loop.
+"""The update of the Lagrange multipliers in a training loop.
 
-A step uses the augmented Lagrangian's, `y = λ + ρ (bound - c)` where that has the right sign, and
-`λ` then moves a little way toward them. This is a proportional-integral controller (Stooke, Achiam
-and Abbeel, 2020).
+A step uses the augmented Lagrangian's multipliers `y = λ + ρ (bound - c)`, clipped to the right
+sign, and `λ` then moves a small part of the way to `y`. This is a proportional-integral controller
+(Stooke, Achiam and Abbeel, 2020).
 
-`c` is an estimate of the rows on all the data. It follows their change over a step, which one batch
-shows with little noise, and averages the batches' own values (Cutkosky and Orabona, 2019).
+`c` estimates the rows (the entries of the constraints) on all the data. It is a running mean of the
+batches' values, corrected by the rows' change over each step. That change has little noise, since
+both of its ends are evaluated on one batch (Cutkosky and Orabona, 2019).
 
-Each `ρ` is set so that one step removes a small share of the violation. That takes the row's slope
-and the optimizer's gain, which are measured, so no result depends on a row's units. Each leaf
-counts by its own gain, so a frozen one counts for nothing.
+Each penalty `ρ` is set so that one step removes a small fraction of the violation. That needs the
+norm of the row's gradient, and the optimizer's gain `|update| / |gradient|`. Both are measured, so
+no result depends on a row's units. Each leaf is weighted by its own gain, so a frozen one has none.
 """
 
 from collections.abc import Callable
@@ -22,30 +23,32 @@ from jax import Array
 from jaxcon.arrays import PyTree, Scalar, Vector, all_finite, choose
 from jaxcon.standard_form.models import finite_or_zero
 
-# The share of a violation that a step removes. With momentum of 0.9, much more would ring.
+# The fraction of a violation that a step removes. With momentum 0.9, much more would oscillate.
 _CORRECTION = 0.1
-# The share of the way to `y` that `λ` goes. It must be slower than that momentum.
+# The fraction of `y - λ` that is added to `λ` in a step. It must be slower than that momentum.
 _INTEGRATION = 0.02
-# It goes up to ten times as far if the rows would need more than so many steps to get there.
+# That fraction grows, by at most the second factor, if the rows at their current rate of change
+# would need more than the first number of steps to close the gap.
 _PATIENCE, _MOST_HURRY = 100, 10
-# A row pushes as hard as the loss does only when it is off by so many times its noise.
+# `ρ` is capped so that a row's penalty gradient matches the loss's gradient in norm only when its
+# violation is this many times its noise.
 _DEVIATIONS = 10
-# However far off it is, it pushes at most so many times as hard.
+# However large the violation, the penalty's gradient is at most this many times the loss's.
 _STRONGEST = 3
-# The share of a row's change that is taken to be noise, in weighing the estimate against a batch.
+# The fraction of a row's change per step that is taken as process noise in the estimate `c`.
 _DRIFT = 0.1
-# The estimate averages at most so many batches, so that it follows data that change.
+# The estimate averages at most this many batches, so that it can follow data that change.
 _LONGEST_MEMORY = 1000
-# The running means are over about so many steps.
+# The running means cover about this many steps.
 _RECENT_STEPS = 20
-# Up to so many rows have their gradients taken. More are measured along as many random directions.
+# Up to this many rows get exact gradients. With more, as many random probes estimate their norms.
 _PROBES = 4
 
 Pull = Callable[[Vector], PyTree]
 
 
 def _length(values: Array, dtype: Any) -> Scalar:
-    """Euclidean, without overflow in any units."""
+    """The Euclidean norm, scaled so that it cannot overflow."""
     values = jnp.abs(values).astype(dtype)
     size = values.max(initial=0)
     return size * jnp.linalg.norm(_ratio(values, size).ravel())
@@ -64,10 +67,10 @@ def _ratio(a: Array, b: Array) -> Array:
 
 
 def _row_slopes(given: Pull, like: Vector, weights: Vector, seed: Array) -> tuple[Vector, Pull]:
-    """The length of each row's gradient, and a `pull` that reuses those gradients if it can."""
+    """The norm of each row's gradient, and a function `y -> Jᵀ y` that reuses them if it can."""
 
     def pull(y: Vector) -> PyTree:
-        """A norm has no gradient at zero, which must not matter while its row is slack."""
+        """Zero any non-finite entry, so that an inactive row such as `norm(0)` spreads no NaN."""
         return jax.tree.map(finite_or_zero, given(y))
 
     if like.size <= _PROBES:
@@ -90,39 +93,39 @@ def _row_slopes(given: Pull, like: Vector, weights: Vector, seed: Array) -> tupl
 
 
 class Means(NamedTuple):
-    """Running means of sizes."""
+    """Running means of the magnitudes that set the penalties. A slope is a gradient's norm."""
 
     loss_slope: Scalar
     row_slopes: Vector
     row_changes: Vector  # over a step
     row_trends: Vector  # the same, with their signs
     row_noise: Vector  # of one batch
-    gradients: Vector  # that the optimizer was given, for each leaf
-    updates: Vector  # that it gave
+    gradients: Vector  # the norm of the gradient given to the optimizer, for each leaf
+    updates: Vector  # the norm of the update that it returned, for each leaf
 
     @property
     def gain(self) -> Scalar:
-        """The optimizer's, on the leaf where it is largest."""
+        """The optimizer's `|update| / |gradient|`, on the leaf where that is largest."""
         return _ratio(self.updates, self.gradients).max()
 
     @property
     def weights(self) -> Vector:
-        """Of the leaves' slopes. One that has had no gradient may yet move as far as any."""
+        """Each leaf's weight in a slope, `sqrt(its gain / gain)`, or 1 before any gradient."""
         shares = _ratio(_ratio(self.updates, self.gradients), self.gain)
         return jnp.where(self.gradients > 0, jnp.sqrt(shares), 1)
 
 
 class Force(NamedTuple):
-    """What the rows add to one step. `ρ` is `pushes / widths`, which could overflow."""
+    """The constraints' part in one step. `ρ = pushes / widths` is not formed: it may overflow."""
 
     y: Vector
     pushes: Vector
     widths: Vector
-    rates: Vector  # the share of the way to `y` that `λ` goes
+    rates: Vector  # the fraction of `y - λ` that is added to `λ`
     pulled: PyTree  # `Jᵀ y`
 
     def energy(self, changes: Vector) -> Scalar:
-        """What the rows add to the loss, as they change from here."""
+        """The augmented Lagrangian's terms `ρ Δc² / 2 - y Δc`, for `changes` `Δc` in the rows."""
         return (self.pushes * _ratio(changes, self.widths) / 2 - self.y) @ changes
 
 
@@ -153,13 +156,13 @@ class Controller(NamedTuple):
 
     @property
     def _trust(self) -> Vector:
-        """A batch's weight in the estimate, as a Kalman filter would settle on it."""
+        """A new batch's weight in the estimate, like the steady-state gain of a Kalman filter."""
         drift, noise = _DRIFT * self.means.row_changes, self.means.row_noise
         least = 1 / jnp.minimum(self.steps + 1, _LONGEST_MEMORY).astype(noise.dtype)
         return jnp.where(drift < noise, jnp.maximum(_ratio(drift, noise), least), 1)
 
     def observed(self, before: Vector, now: Vector) -> "Controller":
-        """With one batch's rows, at the last parameters and at the present ones."""
+        """Update the estimate from one batch's rows at the previous and the current parameters."""
         surprise, changes = before - self.values, now - before
         trends = jnp.where(changes == 0, self.means.row_trends, changes)
         own = self._with_means(
@@ -168,12 +171,13 @@ class Controller(NamedTuple):
         return own._replace(values=now - (1 - own._trust) * surprise)
 
     def _penalties(self, lower: Vector, upper: Vector) -> tuple[Vector, Vector, Vector]:
-        """The multiplier that pushes as hard as the loss, and the violation that is to give it.
+        """The numerator and denominator of `ρ`, and the fraction of the ideal `ρ` left by its caps.
 
-        Also the share of that violation which the optimizer's gain alone would ask for.
+        The numerator is the multiplier at which a row's gradient matches the loss's in norm. The
+        denominator is the violation that produces that multiplier.
         """
         means = self.means
-        # With a loss that is level, the rows may push with any strength.
+        # If the loss has no gradient, any scale will do for the rows.
         strength = jnp.where(means.loss_slope > 0, means.loss_slope, 1)
         ideal = means.gain * strength * means.row_slopes / _CORRECTION
         violations = jnp.abs(self.values - jnp.clip(self.values, lower, upper))
@@ -191,12 +195,12 @@ class Controller(NamedTuple):
         (pushes, widths, authority), slopes = own._penalties(lower, upper), own.means.row_slopes
         extra = self._moved(pushes, widths, lower, upper) - self.multipliers
         pushed = pull(extra)
-        # Rows that point the same way add up, so together they are given what one would get.
+        # Rows with aligned gradients would overshoot together, so scale down their joint push.
         alone, together = _length(extra * slopes, slopes.dtype), _weighted_length(pushed, weights)
         share = jnp.where(together > alone, _ratio(alone, together) ** 2, 1)
         easing = jnp.where(extra != 0, pushes * slopes * _ratio(self.means.row_trends, widths), 0)
         hurry = jnp.clip(_ratio(alone, _PATIENCE * _length(easing, easing.dtype)), 1, _MOST_HURRY)
-        # While the parameters can hardly answer, as at a tiny learning rate, `λ` must wait too.
+        # Slow `λ` while the parameters barely respond, as at a tiny learning rate, or it winds up.
         rates = _INTEGRATION * hurry * authority
         pulled = jax.tree.map(
             lambda a, b: a + share.astype(b.dtype) * b, pull(self.multipliers), pushed
@@ -206,7 +210,7 @@ class Controller(NamedTuple):
     def after(
         self, force: Force, lower: Vector, upper: Vector, gradient: PyTree, updates: PyTree
     ) -> "Controller":
-        """A step with no update, as while gradients are accumulated, moves no multiplier."""
+        """Update `λ`, unless the optimizer made no update, as while it accumulates gradients."""
         gradients, moves = (_by_leaf(tree, self.values.dtype) for tree in (gradient, updates))
         multipliers = self._moved(force.rates * force.pushes, force.widths, lower, upper)
         own = self._with_means(gradients=gradients, updates=moves)._replace(multipliers=multipliers)

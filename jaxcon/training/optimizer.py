@@ -30,15 +30,32 @@ from jaxcon.training.multipliers import Controller
 
 
 class ConstrainedState(NamedTuple):
-    """What a `ConstrainedOptimizer` carries from step to step. It is a pytree of arrays.
+    r"""The state that a :class:`~jaxcon.interop.optax.ConstrainedOptimizer` carries between steps.
+
+    It is a pytree of arrays, so it can be the carry of `jax.lax.scan`.
 
     Attributes:
-        loss: On the last batch, before the step was taken.
+        loss: The loss on the last batch, before the step was taken.
         multipliers: For each constraint, a pytree shaped like its value, with the signs of
-            `Multipliers`: in a tuple, or in a dict if the constraints have names.
-        violations: For each constraint, its largest violation on that batch.
-        optimizer_state: That of the optax optimizer.
-        memory: The rest, whose form may change.
+            :class:`~jaxcon.Multipliers`. They are in a tuple, or in a dict if the constraints have
+            names.
+        violations: The largest violation of each constraint on the last batch, also before the
+            step, in a tuple or a dict likewise.
+        optimizer_state: The state of the optax optimizer.
+        memory: Internal state, whose form may change between releases.
+
+    Examples:
+        At :math:`w = 3` the loss :math:`w^2` is 9, and :math:`w \le 1` is violated by 2:
+
+        >>> import jax.numpy as jnp
+        >>> import optax
+        >>> import jaxcon as jc
+        >>> from jaxcon.interop.optax import ConstrainedOptimizer
+        >>> cap = jc.Inequality(lambda w: w, upper=1)
+        >>> trainer = ConstrainedOptimizer(jnp.square, optax.sgd(0.1), constraints={"cap": cap})
+        >>> state = trainer.init(jnp.array(3.0))
+        >>> print(state.loss, state.violations["cap"])
+        9.0 2.0
     """
 
     loss: Array
@@ -51,7 +68,7 @@ class ConstrainedState(NamedTuple):
 class _Memory(NamedTuple):
     controller: Controller
     kept: Kept
-    earlier: PyTree  # what the optimizer moved, before the last step
+    earlier: PyTree  # the optimizer's variables before the last step
 
 
 class _Rows(NamedTuple):
@@ -79,7 +96,7 @@ def _blocks(item: Equality | Inequality, name: str, value: PyTree) -> list[Block
 
 
 def _with_secants(optimizer_state: Any, last_gradient: Callable[[], PyTree]) -> Any:
-    """L-BFGS subtracts the last gradient from this one, so both must have the same multipliers."""
+    """Recompute L-BFGS's stored gradient, so that its secant pair uses one set of multipliers."""
 
     def is_lbfgs(node: Any) -> bool:
         return isinstance(node, optax.ScaleByLBFGSState)
@@ -93,18 +110,68 @@ def _with_secants(optimizer_state: Any, last_gradient: Callable[[], PyTree]) -> 
 
 
 class ConstrainedOptimizer:
-    """Train under constraints, with minibatches and any optax optimizer.
+    r"""Train under constraints, with minibatches and any optax optimizer.
 
-    Each step gives the optimizer the gradient of `loss - λ · constraints`, and moves the
-    multipliers `λ` so that the constraints come to hold on average over the batches. Their gains
-    are measured on the way, so the constraints may be in any units. There is no verdict.
+    This is a stochastic method of multipliers for
+
+    .. math::
+
+        \min_{\theta \in \mathcal{D}} \; \mathbb{E}[f(\theta, B)]
+        \quad \text{subject to} \quad l \le \mathbb{E}[c(\theta, B)] \le u,
+
+    where the expectations are over the batches :math:`B`. Each step gives the optimizer the
+    gradient of :math:`f - y^\top c` at fixed :math:`y`, and updates the multipliers
+    :math:`\lambda`:
+
+    .. math::
+
+        \begin{aligned}
+        y &= \Lambda(\rho), \qquad \lambda \leftarrow \Lambda(\alpha \rho), \\
+        \Lambda(\rho) &= \max(\lambda + \rho (l - \hat c), 0)
+            + \min(\lambda + \rho (u - \hat c), 0).
+        \end{aligned}
+
+    Here :math:`\hat c` is a running estimate of :math:`\mathbb{E}[c]`. The penalty :math:`\rho` and
+    the small rate :math:`\alpha` are set for each entry of :math:`c` from measured gradients, noise
+    and update sizes, so there is nothing to tune and the constraints may be in any units. Where
+    several entries push in the same direction, both changes are scaled down.
+
+    There is no convergence test and no status. Let the learning rate decay, and check the
+    constraints on all the data at the end.
 
     Args:
         loss: A scalar function, called as `loss(params, *batch)`.
-        optimizer: An optax `GradientTransformation`.
-        constraints: One or several of `Equality` and `Inequality`, or a dict that names them. Each
-            function is called as `loss` is.
-        domain: As for `minimize`. It holds exactly after every step.
+        optimizer: An `optax.GradientTransformation`.
+        constraints: An :class:`~jaxcon.Equality` or an :class:`~jaxcon.Inequality`, a list or tuple
+            of them, or a dict that names them. Each function is called as `loss` is. Each entry of
+            its value has one multiplier, so it must mean the same in every batch.
+        domain: As for :func:`~jaxcon.minimize`, but with no :class:`~jaxcon.Integer` and no set
+            on a complex parameter. It holds exactly after every step.
+
+    Raises:
+        TypeError: If `loss` is not callable, `optimizer` is not an optax optimizer, or a
+            constraint is of another kind.
+
+    Examples:
+        The minimum of :math:`(w - 2)^2` subject to :math:`w \le 1` is at 1, with multiplier
+        :math:`-2`:
+
+        >>> import jax
+        >>> import jax.numpy as jnp
+        >>> import optax
+        >>> import jaxcon as jc
+        >>> from jaxcon.interop.optax import ConstrainedOptimizer
+        >>> trainer = ConstrainedOptimizer(
+        ...     lambda w, batch: jnp.mean((w - batch) ** 2),
+        ...     optax.sgd(0.05),
+        ...     constraints={"cap": jc.Inequality(lambda w, batch: w, upper=1)},
+        ... )
+        >>> w, batch = jnp.array(0.0), jnp.array([1.0, 3.0])
+        >>> state, step = trainer.init(w, batch), jax.jit(trainer.step)
+        >>> for _ in range(1000):
+        ...     w, state = step(w, state, batch)
+        >>> print(f"w = {w:.2f}, multiplier = {state.multipliers['cap']:.2f}")
+        w = 1.00, multiplier = -2.00
     """
 
     def __init__(
@@ -163,7 +230,17 @@ class ConstrainedOptimizer:
         )
 
     def init(self, params: PyTree, *batch: Any) -> ConstrainedState:
-        """The first state. Only the floating leaves of `params` are trained."""
+        """Create the initial state, with multipliers of zero.
+
+        Args:
+            params: Any pytree, such as an Equinox or Flax model. Its floating-point and complex
+                arrays are trained. So are its Python floats, unless they are attributes of a model
+                that has arrays.
+            batch: One batch, on which the loss and the constraints are evaluated.
+
+        Returns:
+            A :class:`~jaxcon.interop.optax.ConstrainedState`.
+        """
         coordinates = Coordinates(params, self._domain)
         kept = coordinates.first()
         free = coordinates.free(kept)
@@ -177,7 +254,23 @@ class ConstrainedOptimizer:
     def step(
         self, params: PyTree, state: ConstrainedState, *batch: Any
     ) -> tuple[PyTree, ConstrainedState]:
-        """The next parameters and state. Put it under `jax.jit` or `equinox.filter_jit`."""
+        """Take one training step on a batch.
+
+        Wrap it in `jax.jit` or `equinox.filter_jit`. For a leaf whose set is not a box, the state
+        holds the coordinates that are trained, so call `init` again if you change such a leaf.
+
+        Args:
+            params: The current parameters.
+            state: The state from `init` or from the previous step.
+            batch: The arguments that follow `params` in the loss and the constraints.
+
+        Returns:
+            The pair `(params, state)` after the step.
+
+        Raises:
+            ValueError: If the number of parameter leaves or of constraint values has changed since
+                `init`.
+        """
         (last, kept, earlier), coordinates = state.memory, Coordinates(params, self._domain)
         free = coordinates.free(kept)
 
@@ -201,11 +294,11 @@ class ConstrainedOptimizer:
             controller, force = controller.force(
                 of_loss, lambda y: pull(y)[0], rows.lower, rows.upper
             )
-        # JAX's gradient in a complex parameter is the conjugate of the way up.
+        # For a complex parameter, JAX's gradient is the conjugate of the steepest ascent direction.
         gradient = jax.tree.map(lambda a, b: jnp.conj(a - b), of_loss, force.pulled)
 
         def merit(free: PyTree) -> Scalar:
-            """For an optimizer with a line search. Here it is the loss, with that gradient."""
+            """The merit function for a line search. At the current point it equals the loss."""
             return loss_at(free) + force.energy(rows_at(free)[0] - values)
 
         optimizer_state = _with_secants(state.optimizer_state, lambda: jax.grad(merit)(earlier))

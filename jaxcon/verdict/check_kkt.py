@@ -1,4 +1,4 @@
-"""The KKT check, for a point from anywhere."""
+"""The KKT check for a point that the user supplies."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -35,15 +35,28 @@ _PASSES = 20
 
 
 class KKTReport(NamedTuple):
-    """What `check_kkt` found.
+    """The result of :func:`~jaxcon.check_kkt`.
 
     Attributes:
-        satisfied: Whether the KKT conditions hold to `tol`, Newton's step would gain nothing,
-            and the point is on no plateau.
-        residuals: As in a `Solution`; feasibility includes the domain.
-        multipliers: Those given, or else the ones that fit best.
-        active: Shaped like `multipliers`; true where a constraint sits on a bound.
-        violations: For each constraint, its largest violation.
+        satisfied: Whether the KKT conditions hold to `tol`, Newton's step predicts no further
+            gain, and the point is not on a plateau of the objective.
+        residuals: The KKT :class:`~jaxcon.Residuals`. Here `feasibility` also counts the distance
+            outside the domain.
+        multipliers: The :class:`~jaxcon.Multipliers` that were given, or else those that fit the
+            stationarity condition best.
+        active: Booleans shaped like `multipliers`, which are true where a constraint is at one of
+            its bounds.
+        violations: The largest violation of each constraint. They are in a tuple, or in a dict if
+            the constraints have names.
+
+    Examples:
+        At the minimum of :math:`(x - 2)^2` on :math:`[0, 1]` the upper bound is active, and its
+        multiplier is the objective's derivative:
+
+        >>> import jaxcon as jc
+        >>> report = jc.check_kkt(lambda x: (x - 2) ** 2, 1.0, domain=jc.Interval(0, 1))
+        >>> print(report.satisfied, report.active.domain, f"{report.multipliers.domain:.2f}")
+        True True -2.00
     """
 
     satisfied: Array
@@ -66,17 +79,50 @@ def check_kkt(
     maximize: bool = False,
     scale: PyTree = None,
 ) -> KKTReport:
-    """Test any point against the conditions that the solvers are held to, short of curvature.
+    r"""Test whether a given point satisfies the KKT conditions of a problem.
 
-    A point outside the domain fails, and `fun` is evaluated at a nearby point inside instead.
-    Any `Integer` is held fixed, so this does not say whether other whole numbers are better.
+    For constraints :math:`l \le c(x) \le u`, which include the domain, a minimum must have
+
+    .. math::
+
+        \nabla f(x) = \sum_i \lambda_i \nabla c_i(x), \qquad l \le c(x) \le u,
+
+    with :math:`\lambda_i > 0` only where :math:`c_i(x) = l_i`, and :math:`\lambda_i < 0` only
+    where :math:`c_i(x) = u_i`. This is the test that jaxcon's own solutions must pass, except that
+    it does not look for negative curvature or examine the pieces that meet at a kink. So a saddle
+    point can pass it.
+
+    A point outside the domain fails, and `fun` is then evaluated at a nearby point inside. Any
+    :class:`~jaxcon.Integer` is held fixed, so the test does not say whether other integer values
+    are better.
 
     Args:
-        fun: As for `minimize`, like `args`, `domain`, `constraints`, `tol` and `scale`.
-        x: The point.
-        multipliers: Shaped like a `Solution`'s. By default they are estimated; those of the
-            domain's bounds always are.
-        maximize: Test for a maximum.
+        fun: The objective, a scalar function called as `fun(x, *args)`.
+        x: The point to test, which may come from any solver.
+        args: Extra arguments for `fun` and for every constraint function.
+        domain: As for :func:`~jaxcon.minimize`.
+        constraints: As for :func:`~jaxcon.minimize`, but with no :class:`~jaxcon.Complementary`.
+        multipliers: :class:`~jaxcon.Multipliers` shaped like those of a solution. By default they
+            are estimated. Those of the domain's bounds are always estimated.
+        tol: The tolerance on the residuals. The default is 1e-8 in float64 and 1e-5 in float32.
+        maximize: Whether to test for a maximum instead.
+        scale: Each variable's typical magnitude, as for :func:`~jaxcon.minimize`.
+
+    Returns:
+        A :class:`~jaxcon.KKTReport`.
+
+    Raises:
+        ValueError: If a constraint is a :class:`~jaxcon.Complementary`.
+
+    Examples:
+        The minimum of :math:`(x - 2)^2` on :math:`[0, 1]` is at 1:
+
+        >>> import jaxcon as jc
+        >>> for x in (0.5, 1.0):
+        ...     report = jc.check_kkt(lambda x: (x - 2) ** 2, x, domain=jc.Interval(0, 1))
+        ...     print(x, report.satisfied)
+        0.5 False
+        1.0 True
     """
     x, layout = read_variables(x, "x")
     problem = build_problem(fun, x, layout, args, domain, constraints, sign=-1 if maximize else 1)

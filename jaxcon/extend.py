@@ -1,4 +1,4 @@
-"""A solver of your own. It only takes steps: the verdict, batching and derivatives are jaxcon's."""
+"""Write your own solver: you give its step, and jaxcon checks, batches and differentiates it."""
 
 from abc import abstractmethod
 from typing import Any, ClassVar, NamedTuple
@@ -21,16 +21,45 @@ __all__ = ["Point", "Problem", "Solver"]
 
 
 class Problem:
-    """Minimize `value(x)` with `lower <= x <= upper` and `row_lower <= rows(x) <= row_upper`.
+    r"""The problem in standard form, as a custom :class:`~jaxcon.extend.Solver` receives it.
 
-    `x` is one vector of all the variables. An open side is infinite. The rows are the constraints,
-    and the equations and inequalities of the domain's sets.
+    .. math::
+
+        \min_x \ f(x) \quad \text{subject to} \quad l \le x \le h, \quad c_l \le c(x) \le c_h
+
+    `x` is one flat vector of all the variables, :math:`f` is `value` and :math:`c` is `rows`. The
+    rows are the constraints, together with the equations and inequalities of the domain's sets. An
+    open side is infinite, and an equality has equal sides. jaxcon constructs this object and
+    passes it to the solver's methods; you do not construct it yourself.
 
     Attributes:
-        lower: The variables' lower bounds.
-        upper: Their upper bounds.
-        row_lower: The rows' lower bounds.
-        row_upper: Their upper bounds.
+        lower: The variables' lower bounds :math:`l`, shaped like `x`.
+        upper: The variables' upper bounds :math:`h`, shaped like `x`.
+        row_lower: The rows' lower bounds :math:`c_l`, shaped like `rows(x)`.
+        row_upper: The rows' upper bounds :math:`c_h`, shaped like `rows(x)`.
+
+    Examples:
+        Gradient descent and ascent on the Lagrangian of a problem with equalities, here for the
+        point of :math:`x_0 + x_1 = 2` nearest to zero:
+
+        >>> from dataclasses import dataclass
+        >>> import jax
+        >>> import jax.numpy as jnp
+        >>> import jaxcon as jc
+        >>> from jaxcon import extend
+        >>> @dataclass(frozen=True)
+        ... class DescentAscent(extend.Solver):
+        ...     def step(self, problem, point, memory):
+        ...         slope = jax.grad(lambda x: problem.value(x) - point.y @ problem.rows(x))
+        ...         x = problem.confine(point.x - 0.25 * slope(point.x))
+        ...         y = point.y - 0.5 * (problem.rows(x) - problem.row_lower)
+        ...         return extend.Point(x, y), memory
+        >>> line = jc.Equality(lambda x: x.sum() - 2)
+        >>> solution = jc.minimize(
+        ...     lambda x: x @ x, jnp.zeros(2), constraints=line, solver=DescentAscent()
+        ... )
+        >>> print(solution.x.round(2))
+        [1. 1.]
     """
 
     def __init__(self, program: Program) -> None:
@@ -39,25 +68,65 @@ class Problem:
         self.row_lower, self.row_upper = program.row_lower, program.row_upper
 
     def value(self, x: Array) -> Array:
-        """The objective, negated for `maximize`. Call it only in the domain."""
+        """Evaluate the function to be minimized.
+
+        Args:
+            x: The flat vector of variables. It must lie in the domain; see `confine`.
+
+        Returns:
+            A scalar: the objective, negated for :func:`~jaxcon.maximize`. For
+            :func:`~jaxcon.least_squares` it is half the sum of the squared residuals. For
+            :func:`~jaxcon.root` it is zero, and the equations are among the rows.
+        """
         return self._program.value(x)
 
     def rows(self, x: Array) -> Array:
-        """One vector of all the rows."""
+        """Evaluate all the constraint rows.
+
+        Args:
+            x: The flat vector of variables.
+
+        Returns:
+            One flat vector, with the equalities first.
+        """
         return self._program.rows(x)
 
     def confine(self, x: Array) -> Array:
-        """`x` if it lies in the domain, and otherwise a point near it that does."""
+        """Move a point into the domain.
+
+        Args:
+            x: The flat vector of variables.
+
+        Returns:
+            `x` if it lies in the domain, and otherwise a nearby point that does. For bounds that
+            is the projection; for other sets it need not be the nearest point.
+        """
         return self._program.confine(x)
 
 
 class Point(NamedTuple):
-    """An iterate.
+    r"""An iterate of a custom :class:`~jaxcon.extend.Solver`: variables and multipliers.
+
+    At an answer, the multipliers satisfy
+
+    .. math::
+
+        \nabla f(x) = \sum_i y_i \nabla c_i(x)
+
+    in every variable that is not at a bound, where :math:`f` and :math:`c` are the `value` and
+    `rows` of the :class:`~jaxcon.extend.Problem`.
 
     Attributes:
-        x: The variables.
-        y: The rows' multipliers, with `∇value = yᵀ ∇rows` on the free variables at an answer.
-            If a step leaves them None, they are estimated from `x`.
+        x: The flat vector of variables.
+        y: The multipliers, one for each row. If a step leaves them None, they are estimated from
+            `x`, so a point that the solver receives always has them.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> from jaxcon import extend
+        >>> point = extend.Point(jnp.array([1.0, 2.0]))
+        >>> print(point.x, point.y)
+        [1. 2.] None
     """
 
     x: Array
@@ -65,24 +134,75 @@ class Point(NamedTuple):
 
 
 class Solver(method.Solver):
-    """Subclass it as a frozen dataclass of settings, and pass an instance as `solver=`.
+    r"""The base class of custom solvers, which need only define one step.
 
-    jaxcon moves each point into the domain, and judges it as it does every solver's. The problem
-    must be small or sparse enough to factor, and have no cones, pairs or equilibrium.
+    Subclass it as a frozen dataclass of hashable settings, define `step`, and pass an instance as
+    `solver=`. jaxcon runs the iteration
+
+    .. math::
+
+        (p_{k+1}, m_{k+1}) = \operatorname{step}(\text{problem}, p_k, m_k)
+
+    on a :class:`~jaxcon.extend.Point` :math:`p` and a memory :math:`m`. It moves each point into
+    the domain, and stops by the same KKT check as for its own solvers. The solve works under `jit`
+    and `vmap`. Its derivatives come from the KKT conditions, so `step` need not be differentiable.
+
+    A custom solver takes a domain, :class:`~jaxcon.Equality`, :class:`~jaxcon.Inequality` and sets
+    as constraints. The solve raises `ValueError` for cones, :class:`~jaxcon.Complementary`,
+    :class:`~jaxcon.Integer`, `smoothing` and :func:`~jaxcon.equilibrium`. The check factors
+    matrices, so the size limits of :class:`~jaxcon.InteriorPoint` apply too. Kinks are not lifted.
 
     Attributes:
-        default_steps: What `max_steps=None` stands for.
+        default_steps: The step limit when `max_steps` is None. It is 1,000 unless a subclass
+            overrides it.
+
+    Examples:
+        Projected gradient descent, for the point of :math:`[0, 1]` nearest to 2:
+
+        >>> from dataclasses import dataclass
+        >>> import jax
+        >>> import jaxcon as jc
+        >>> from jaxcon import extend
+        >>> @dataclass(frozen=True)
+        ... class ProjectedGradient(extend.Solver):
+        ...     rate: float
+        ...
+        ...     def step(self, problem, point, memory):
+        ...         moved = point.x - self.rate * jax.grad(problem.value)(point.x)
+        ...         return extend.Point(problem.confine(moved)), memory
+        >>> box, solver = jc.Interval(0, 1), ProjectedGradient(rate=0.1)
+        >>> solution = jc.minimize(lambda x: (x - 2) ** 2, 0.0, domain=box, solver=solver)
+        >>> print(solution.x)
+        1.0
     """
 
     default_steps: ClassVar[int] = 1000
 
     def init(self, problem: Problem, start: Point) -> Any:
-        """The first memory: any pytree of arrays, and by default none."""
+        """Create the memory that the first step receives.
+
+        Args:
+            problem: The problem in standard form.
+            start: The first iterate, which lies in the domain.
+
+        Returns:
+            Any pytree of arrays, such as a momentum. By default it is None.
+        """
         return None
 
     @abstractmethod
     def step(self, problem: Problem, point: Point, memory: Any) -> tuple[Point, Any]:
-        """The next point and memory, for one problem, in code that JAX can trace."""
+        """Take one step on one problem, in code that JAX can trace.
+
+        Args:
+            problem: The problem in standard form.
+            point: The current iterate, which lies in the domain.
+            memory: What `init` or the previous step returned.
+
+        Returns:
+            The next :class:`~jaxcon.extend.Point` and the next memory. The memory must keep its
+            structure, shapes and dtypes.
+        """
 
     def _method(self, problem: Program, warm: bool) -> method.Method:
         self._require_small(problem)
@@ -90,6 +210,8 @@ class Solver(method.Solver):
 
 
 class _Judged(method.Method):
+    """Runs a user's solver, and applies the KKT and curvature checks to each of its iterates."""
+
     has_sharp_steps = False
 
     def __init__(self, problem: Program, solver: Solver) -> None:

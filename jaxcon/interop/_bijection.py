@@ -1,4 +1,4 @@
-"""What the bridges to probabilistic libraries share."""
+"""Helpers shared by the NumPyro and distrax adapters."""
 
 import math
 
@@ -21,15 +21,16 @@ def require_bijection(region: Set) -> Set:
 
 
 def coordinate_ndims(region: Set) -> int:
-    """A matrix's coordinates are a vector."""
+    """How many axes one member's coordinates have. Those of a matrix are a flat vector."""
     return min(region.event_ndims, 1)
 
 
 def density_log_det(region: Set, u: Array) -> Array:
-    """`forward_log_det_jacobian`, against the measure that these libraries' densities use.
+    """`forward_log_det_jacobian`, for the measure that NumPyro's and distrax's densities use.
 
-    A set's own is the volume on its surface. Theirs is over a simplex's first `n - 1` entries, and
-    over one triangle of a symmetric matrix.
+    A set measures volume within its own surface. Those libraries use the Lebesgue measure on a
+    simplex's first `n - 1` entries, and on one triangle of a symmetric matrix. The two differ by
+    a constant factor.
     """
     log_det = region.forward_log_det_jacobian(u)
     if not isinstance(region, Simplex | PositiveDefinite | Correlation):

@@ -12,12 +12,25 @@ from jaxcon.arrays import ROUNDINGS, Flag, Matrix, as_parameter, eps, is_traced
 
 @dataclass(frozen=True)
 class RowReport:
-    """What `analyze_rows` found, as row indices.
+    """The rows of a linear system, classified by :func:`~jaxcon.analyze_rows`.
+
+    Each row's index is in exactly one of the tuples. The system has a solution if and only if
+    `conflicting` is empty.
 
     Attributes:
-        kept: Each raises the rank of the rows before it.
-        redundant: Combinations of the kept rows, right-hand side included.
-        conflicting: Combinations of the kept rows with another right-hand side.
+        kept: The rows that are linearly independent of the rows before them.
+        redundant: The rows that are linear combinations of the kept rows, right-hand side
+            included. Dropping them changes no solution.
+        conflicting: The rows whose coefficients are such a combination, but whose right-hand side
+            differs from it.
+
+    Examples:
+        >>> import jaxcon as jc
+        >>> report = jc.analyze_rows([[1, 0], [0, 1], [1, 1]], [1, 2, 3])
+        >>> report
+        RowReport(kept=(0, 1), redundant=(2,), conflicting=())
+        >>> report.rank
+        2
     """
 
     kept: tuple[int, ...]
@@ -26,16 +39,17 @@ class RowReport:
 
     @property
     def rank(self) -> int:
+        """The numerical rank of the matrix, which is the number of kept rows."""
         return len(self.kept)
 
 
 def precision_of(*arrays: Any) -> float:
-    """The coarsest rounding that these values have met or will meet in JAX."""
+    """The largest machine epsilon among the dtypes that JAX gives these arrays."""
     return max(eps(np.zeros((), jnp.result_type(array))) for array in arrays)
 
 
 def row_norms(matrix: Any) -> Any:
-    """Each row's length, or one for a zero row; safe to differentiate and from overflow."""
+    """Each row's 2-norm, or one for a zero row. It avoids overflow, and NaN gradients at zero."""
     xp: Any = np if isinstance(matrix, np.ndarray) else jnp
     peak = xp.max(xp.abs(matrix), axis=-1, initial=0)
     unit = xp.where(peak > 0, peak, 1)
@@ -52,7 +66,38 @@ def concrete_rank(matrix: np.ndarray, precision: float) -> int:
 
 
 def analyze_rows(A: Any, b: Any = 0.0) -> RowReport:
-    """Sort the rows of `A x = b`, taken in order, into kept, redundant and conflicting ones."""
+    r"""Find the independent, redundant and conflicting rows of a linear system.
+
+    The rows of :math:`A x = b` are taken in order, and each is kept if it raises the rank of those
+    kept before it. Any other row is a combination :math:`a_i = \sum_k w_k a_k` of the kept rows.
+    It is redundant if
+
+    .. math::
+
+        b_i = \sum_k w_k b_k
+
+    up to rounding error, and conflicting otherwise. Ranks come from the SVD after each row is
+    scaled to unit length, so the rows' units do not matter. The tolerances follow the precision
+    that JAX gives `A` and `b`, which is float32 unless x64 is enabled.
+
+    Args:
+        A: A concrete matrix of shape `(rows, n)`, or a vector for one row.
+        b: The concrete right-hand side: one value, or one for each row.
+
+    Returns:
+        A :class:`~jaxcon.RowReport` with the indices of the three kinds of row.
+
+    Raises:
+        TypeError: If `A` or `b` is traced, as under `jit` or `vmap`.
+
+    Examples:
+        Given :math:`x + y = 1`, the row :math:`2x + 2y = 2` adds nothing, and :math:`3x + 3y = 4`
+        cannot hold:
+
+        >>> import jaxcon as jc
+        >>> jc.analyze_rows([[1, 1], [2, 2], [3, 3]], [1, 2, 4])
+        RowReport(kept=(0,), redundant=(1,), conflicting=(2,))
+    """
     if is_traced(A, b):
         raise TypeError("analyze_rows needs concrete A and b; call it outside jit and vmap.")
     matrix, right = np.atleast_2d(as_parameter(A, "A")), as_parameter(b, "b")
@@ -87,7 +132,10 @@ class Pivots(NamedTuple):
 
 
 def find_pivots(matrix: Matrix, rank: int) -> Pivots:
-    """Works on a traced matrix. The result carries no derivative."""
+    """Choose `rank` independent rows and columns, by pivoted LU of the singular vectors.
+
+    The matrix may be traced. No derivative flows through the result.
+    """
     matrix = lax.stop_gradient(matrix)
     finite = jnp.isfinite(matrix).all()
     width = matrix.shape[1]

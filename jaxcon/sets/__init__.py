@@ -1,4 +1,4 @@
-"""Regions for variables, one family a file. Nothing here knows about solvers."""
+"""Sets that variables can be restricted to. Nothing in this package imports a solver."""
 
 from jaxcon.sets.ball import Ball, Sphere
 from jaxcon.sets.base import Set

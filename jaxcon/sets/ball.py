@@ -1,4 +1,4 @@
-"""The Euclidean ball and its surface."""
+"""Balls in the 2-norm and the 1-norm, and the Euclidean sphere."""
 
 import math
 from typing import Any
@@ -87,16 +87,51 @@ class _Round(Set):
 
 
 class Ball(_Round):
-    """`|x - center| <= radius` along the last axis.
+    r"""Vectors within a given distance of a center, in the 2-norm or the 1-norm.
 
-    The multiplier is the rate of change as the radius grows.
+    .. math::
+
+        \{\, x \in \mathbb{R}^n : \lVert x - c \rVert \le r \,\}
+
+    The set acts on the last axis of `x`, and `u` has the same shape. The map is
+    :math:`x = c + r \, w(u)`. With `via="radial"`, for the 2-norm and the 1-norm respectively,
+
+    .. math::
+
+        w = \frac{u}{\sqrt{1 + \lVert u \rVert_2^2}}, \qquad w = \frac{u}{1 + \lVert u \rVert_1}.
+
+    With `via="polar"` and :math:`s(u) = (1 + \cos u) / 2`, the point :math:`w` has the
+    hyperspherical coordinates
+
+    .. math::
+
+        \rho = s(u_1), \qquad \theta_k = \pi \, s(u_{k+1}), \qquad \varphi = 2 \pi \, s(u_n).
+
+    The polar angles :math:`\theta_1, \dots, \theta_{n-2}` are measured from the last axis
+    backward, so :math:`w_n = \rho \cos \theta_1` if :math:`n > 2`. The azimuth :math:`\varphi`
+    lies in the plane of the first two axes. In one dimension, :math:`w = \cos u`.
+
+    The multiplier has the shape `x.shape[:-1]`. It is the derivative of the optimal value with
+    respect to `radius`.
 
     Args:
-        radius: Positive.
-        center: Broadcasts to the shape of `x`.
-        via: `"radial"` is `u / sqrt(1 + |u|²)`. The folding `"polar"` takes the radius, the polar
-            angles and the azimuth, each through a cosine.
-        norm: 2, or 1 for the sum of the magnitudes, whose `"radial"` map is `u / (1 + |u|)`.
+        radius: The radius :math:`r`. It is positive, and broadcasts to `x.shape[:-1]`.
+        center: The center :math:`c`, which broadcasts to the shape of `x`.
+        via: `"radial"` is a bijection onto the interior. `"polar"`, for the 2-norm only, folds: it
+            reaches the boundary, but is not a bijection.
+        norm: 2 for the Euclidean norm, or 1 for the sum of the magnitudes. The corners of the
+            1-norm's ball are kinks, so an answer on one needs the default solver or
+            :class:`~jaxcon.InteriorPoint`.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> import jaxcon as jc
+        >>> ball = jc.Ball(radius=3)
+        >>> print(ball.forward(jnp.array([2.0, -2.0])).round(2))  # 3 u / sqrt(1 + 8)
+        [ 2. -2.]
+        >>> point = jnp.array([2.0, 2.0])
+        >>> print(ball.contains(point), jc.Ball(radius=3, norm=1).contains(point))
+        True False
     """
 
     _curved, static, norm = True, ("norm",), 2
@@ -172,7 +207,7 @@ class Ball(_Round):
         return jnp.where(length > limit, self.center + offset * (limit / length), x)
 
     def _box_chart(self, shape: Shape) -> BoxChart:
-        """It folds at `|w| = 1`, so an answer on the surface is an ordinary minimum."""
+        """`2 w / (1 + |w|²)`. It folds at `|w| = 1`, so a boundary minimum is stationary in `w`."""
         radius = self.radius[..., None]
         if self.norm == 1:
             return super()._box_chart(shape)
@@ -192,13 +227,35 @@ class Ball(_Round):
 
 
 class Sphere(_Round):
-    """`|x| == radius` along the last axis; `u` has one entry fewer.
+    r"""Vectors of a given Euclidean length.
 
-    The map is stereographic. It misses one point, `(0, ..., 0, -radius)`, which the solvers still
-    reach. The multiplier is the rate of change as the radius grows.
+    .. math::
+
+        \{\, x \in \mathbb{R}^n : \lVert x \rVert_2 = r \,\}
+
+    The set acts on the last axis of `x`, and `u` has :math:`n - 1` entries. The map is the inverse
+    stereographic projection
+
+    .. math::
+
+        x = \frac{r}{1 + \lVert u \rVert^2} \, \big( 2 u, \ 1 - \lVert u \rVert^2 \big).
+
+    It misses one point, :math:`(0, \dots, 0, -r)`, which the solvers can still reach.
+
+    The multiplier has the shape `x.shape[:-1]`. It is the derivative of the optimal value with
+    respect to `radius`.
 
     Args:
-        radius: Positive.
+        radius: The radius :math:`r`. It is positive, and broadcasts to `x.shape[:-1]`.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> import jaxcon as jc
+        >>> circle = jc.Sphere(radius=5)
+        >>> print(circle.forward(jnp.array([0.5])).round(2))
+        [4. 3.]
+        >>> print(circle.contains(jnp.array([[3.0, -4.0], [1.0, 1.0]])))
+        [ True False]
     """
 
     def __init__(self, radius: Any = 1.0) -> None:
@@ -217,7 +274,7 @@ class Sphere(_Round):
         rest, height = unit[..., :-1], unit[..., -1:]
         at_pole = (height < 0) & (_squared_norm(rest) == 0)
         rest = jnp.where(at_pole, rounding(x) / 64, rest)
-        # Near the missing pole 1 + height cancels, and this equal form does not.
+        # Near the missing pole, `1 + height` cancels. It equals `|rest|² / (1 - height)`.
         return rest / jnp.where(height < 0, _squared_norm(rest) / (1 + jnp.abs(height)), 1 + height)
 
     @typed

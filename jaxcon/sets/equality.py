@@ -28,9 +28,9 @@ def completion(A: Matrix, pivots: Pivots) -> Matrix:
 
 
 def orthonormal_chart(A: Matrix, b: Array, pivots: Pivots) -> tuple[Array, Matrix]:
-    """The shortest solution of `A x = b`, and an orthonormal basis of the null space.
+    """The minimum-norm solution of `A x = b`, and an orthonormal basis of the null space.
 
-    The basis comes from QR, because singular vectors have no derivative where singular values tie.
+    The basis comes from QR, because the SVD is not differentiable at repeated singular values.
     """
     rank = len(pivots.rows)
     inverse = completion(A, pivots)
@@ -40,7 +40,7 @@ def orthonormal_chart(A: Matrix, b: Array, pivots: Pivots) -> tuple[Array, Matri
 
 
 class LinearSet(Set):
-    """What sets defined by the rows of a matrix `A` share."""
+    """The base class of the sets that are defined by the rows of a matrix `A`."""
 
     event_ndims = 1
     static: ClassVar[tuple[str, ...]] = ("rank",)
@@ -85,22 +85,58 @@ class LinearSet(Set):
             )
 
     def _is_valid(self) -> Any:
-        # As a constraint the set is never prepared, and its rank does not matter.
+        # In `constraints` the set has no pivots: its map is unused, so the rank does not matter.
         return jnp.isfinite(self.A).all() if self._pivots is None else self._pivots.rank_is_right
 
 
 class LinearEquality(LinearSet):
-    """`A x == b` along the last axis; `u` has `rank` entries fewer. Rows may be redundant.
+    r"""The solutions of a system of linear equations, whose rows may be redundant.
 
-    The multiplier has an entry for each row; redundant rows share theirs.
+    .. math::
+
+        \{\, x \in \mathbb{R}^n : A x = b \,\}
+
+    The set acts on the last axis of `x`, and `u` has :math:`n - \operatorname{rank} A` entries.
+    With `via="nullspace"` the map is
+
+    .. math::
+
+        x = A^+ b + N u,
+
+    where :math:`A^+ b` is the solution of least norm, and the columns of :math:`N` are an
+    orthonormal basis of the null space of :math:`A`. With `via="elimination"`, pivoting chooses
+    basic variables :math:`x_B` and as many independent rows, and `u` is the other variables in
+    order:
+
+    .. math::
+
+        x_F = u, \qquad x_B = A_B^{-1} (b - A_F u).
+
+    The multiplier has the shape `(*x.shape[:-1], rows)`. It is the derivative of the optimal value
+    with respect to `b`. Redundant rows share their multiplier among them.
 
     Args:
-        A: Shape `(rows, n)`.
-        b: One value, or one for each row.
-        rank: The rank of a traced `A`; full rank is assumed without it. If it is wrong, a solve
-            ends with `INVALID_INPUT` and the map gives NaN.
-        via: `"nullspace"` uses an orthonormal basis. With `"elimination"`, `u` is the variables
-            that are not pivots.
+        A: A matrix of shape `(rows, n)`, or a vector for one row.
+        b: One value, or one for each row. It may have the leading axes of `x` too.
+        rank: The rank of a traced `A`, which is otherwise assumed to be full. If it is wrong, the
+            map gives NaN and a solve on this domain ends with `Status.INVALID_INPUT`. The rank of
+            a concrete `A` is computed.
+        via: `"nullspace"` or `"elimination"`. Both are bijections.
+
+    Raises:
+        ValueError: If concrete equations are inconsistent, or `rank` is not that of a concrete
+            `A`. :func:`~jaxcon.analyze_rows` tells which rows conflict.
+
+    Examples:
+        The origin of the coordinates is the point of :math:`x_0 + 2 x_1 = 5` nearest to zero:
+
+        >>> import jax.numpy as jnp
+        >>> import jaxcon as jc
+        >>> line = jc.LinearEquality([[1, 2]], 5)
+        >>> print(line.forward(jnp.zeros(1)).round(2))
+        [1. 2.]
+        >>> print(line.contains(jnp.array([[5.0, 0.0], [0.0, 0.0]])))
+        [ True False]
     """
 
     def __init__(self, A: Any, b: Any, rank: int | None = None, via: str = "nullspace") -> None:
@@ -159,7 +195,7 @@ class LinearEquality(LinearSet):
 
     def move_inside(self, x: Array, margin: Any) -> Array:
         inverse = self._find_pivots().pseudo_inverse
-        # The second pass removes the rounding error of a long first move.
+        # Project twice: the second pass is iterative refinement, for an `x` far from the set.
         x = x - self.equations(x) @ inverse.T
         return x - self.equations(x) @ inverse.T
 

@@ -1,4 +1,4 @@
-"""The factors of matrices: triangular, and orthonormal."""
+"""Matrix factors: lower triangular matrices, and matrices with orthonormal columns."""
 
 from typing import Any
 
@@ -17,10 +17,33 @@ def _identity(x: Array) -> np.ndarray:
 
 
 class Cholesky(Set):
-    """Lower triangular matrices with a positive diagonal, on the last two axes.
+    r"""Lower triangular matrices with a positive diagonal.
 
-    `u` is the lower triangle by rows, with softplus on its diagonal. The multiplier is that of
-    each entry's bounds, which fix the upper triangle at zero.
+    .. math::
+
+        \{\, L \in \mathbb{R}^{n \times n} : L_{ij} = 0 \text{ for } j > i, \ L_{ii} > 0 \,\}
+
+    The set acts on the last two axes of `x`. Its :math:`n (n + 1) / 2` coordinates `u` fill a
+    lower triangle :math:`U` row by row, and the map is
+
+    .. math::
+
+        L_{ij} = U_{ij} \quad (j < i), \qquad L_{ii} = \log(1 + e^{U_{ii}}).
+
+    `contains` and the solvers use the closure of the set, where a diagonal entry may be zero.
+
+    The multiplier has the shape of `x`. It belongs to each entry's bounds, which keep the diagonal
+    nonnegative and fix the upper triangle at zero.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> import jaxcon as jc
+        >>> factors = jc.Cholesky()
+        >>> L = factors.forward(jnp.array([0.0, 3.0, 0.0]))
+        >>> print(f"{L[0, 0]:.3f} {L[1, 0]:.3f}")  # log 2 on the diagonal
+        0.693 3.000
+        >>> print(factors.contains(L), factors.contains(L.T))
+        True False
     """
 
     event_ndims = 2
@@ -49,7 +72,15 @@ class Cholesky(Set):
         return np.where(below, -np.inf, 0), np.where(below.T, 0, np.inf)
 
     def move_inside(self, x: Array, margin: Any) -> Array:
-        """The diagonal has no size of its own, so it takes its row's."""
+        """Zero the upper triangle, and raise each diagonal entry to a positive floor.
+
+        Args:
+            x: Square matrices.
+            margin: The floor, as a fraction of the largest magnitude in the entry's row.
+
+        Returns:
+            Matrices of the set, with the shape of `x`.
+        """
         x = jnp.tril(x)
         sizes = jnp.abs(x).max(-1, keepdims=True)
         least = margin * jnp.where(sizes > 0, sizes, 1) + tiny(x)
@@ -60,11 +91,35 @@ class Cholesky(Set):
 
 
 class Orthogonal(Set):
-    """Matrices with orthonormal columns, on the last two axes.
+    r"""Matrices with orthonormal columns (the Stiefel manifold).
 
-    No bijection covers them, so `u` is any matrix of that shape, whose columns are made orthonormal
-    in turn. A square matrix keeps the sign of the start's determinant. The multiplier is that of
-    the lower triangle of `xᵀx == I`, by rows.
+    .. math::
+
+        \{\, X \in \mathbb{R}^{n \times k} : X^\top X = I \,\}, \qquad k \le n
+
+    The set acts on the last two axes of `x`. No bijection covers it, so `u` is any matrix of the
+    same shape, and the map orthonormalizes its columns in order, as Gram-Schmidt does:
+
+    .. math::
+
+        X = Q, \quad \text{where } u = Q R \text{ and } R_{ii} \ge 0.
+
+    `inverse` is the identity, and the map has no log-determinant. In a solve, a square matrix
+    keeps the sign of the start's determinant.
+
+    The multiplier has the shape `(*x.shape[:-2], k * (k + 1) // 2)`. It belongs to the lower
+    triangle of :math:`X^\top X - I = 0`, row by row.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> import jaxcon as jc
+        >>> matrix = jnp.array([[3.0, 1.0], [4.0, 2.0]])
+        >>> Q = jc.Orthogonal().forward(matrix)
+        >>> print((5 * Q).round(2))
+        [[ 3. -4.]
+         [ 4.  3.]]
+        >>> print(jc.Orthogonal().contains(Q), jc.Orthogonal().contains(matrix))
+        True False
     """
 
     event_ndims = 2
@@ -83,6 +138,7 @@ class Orthogonal(Set):
         return x
 
     def forward_log_det_jacobian(self, u: Any) -> Array:
+        """Raise `ValueError`, since the map has more coordinates than the set has dimensions."""
         raise ValueError("Orthogonal's map has more coordinates than the set, and so no volume.")
 
     @typed

@@ -36,19 +36,63 @@ def _each_vector(function: Any, vectors: Array) -> Array:
 
 
 class LinearInequality(LinearSet):
-    """`lower <= A x <= upper` along the last axis. Sides may be infinite or equal.
+    r"""The solutions of a system of linear inequalities: a polyhedron, bounded or not.
 
-    With independent rows, `u` is a coordinate for each row's range, then the variables that are
-    not pivots. With dependent rows the set is a polytope, which must have an interior, and `u` is
-    the gradient of its log barrier whatever `via` says. Rows whose concrete sides are equal take
-    no coordinate. The multiplier has an entry for each row.
+    .. math::
+
+        \{\, x \in \mathbb{R}^n : l \le A x \le h \,\}
+
+    The set acts on the last axis of `x`. If the rows of :math:`A` are independent, `u` has a
+    coordinate for each row, followed by the variables :math:`x_F` that pivoting leaves free. The
+    map solves
+
+    .. math::
+
+        (A x)_i = T_i(u_i), \qquad x_F = u_F,
+
+    where :math:`T_i` is the map of :class:`~jaxcon.Interval` onto :math:`[l_i, h_i]`.
+
+    If the rows are dependent, as they are when there are more than :math:`n`, then `via` is
+    ignored and `u` is the gradient of the logarithmic barrier:
+
+    .. math::
+
+        u = \nabla \phi(x), \qquad
+        \phi(x) = -\sum_i \log (A x - l)_i - \sum_i \log (h - A x)_i.
+
+    The sums run over the finite sides, and an unbounded set adds :math:`\lVert x \rVert^2 / 2` to
+    :math:`\phi`. `forward` solves this equation by Newton's method. As a domain, such a set must
+    have an interior, so write two opposite rows as one row with equal sides.
+
+    In both cases a row whose concrete sides are equal is an equation, and takes no coordinate. The
+    barrier is then restricted to the subspace where those equations hold.
+
+    The multiplier has the shape `(*x.shape[:-1], rows)`. Each entry is the derivative of the
+    optimal value with respect to that row's active side.
 
     Args:
-        A: Shape `(rows, n)`.
-        lower: One value or one for each row, or None.
-        upper: Likewise.
-        via: `"sigmoid"` or the folding `"cosine"`.
-        rank: The rank of a traced `A`, as for `LinearEquality`.
+        A: A matrix of shape `(rows, n)`, or a vector for one row.
+        lower: The sides :math:`l`: one value, or one for each row. None or `-inf` means no bound.
+        upper: The sides :math:`h`, likewise with None or `inf`. They may equal the lower sides.
+        via: `"sigmoid"` is a bijection onto the interior. `"cosine"` folds: it reaches the
+            boundary, but is not a bijection.
+        rank: The rank of a traced `A`, as for :class:`~jaxcon.LinearEquality`.
+
+    Raises:
+        ValueError: If a concrete lower side exceeds its upper side. A solve also raises it for a
+            concrete domain that is empty or has no interior.
+
+    Examples:
+        The origin of the coordinates is the analytic center, which for a triangle is its centroid:
+
+        >>> import jax.numpy as jnp
+        >>> import jaxcon as jc
+        >>> A = [[1, 0], [0, 1], [1, 1]]
+        >>> triangle = jc.LinearInequality(A, lower=[0, 0, None], upper=[None, None, 3])
+        >>> print(triangle.forward(jnp.zeros(2)).round(2))
+        [1. 1.]
+        >>> print(triangle.contains(jnp.array([[3.0, 0.0], [2.0, 2.0]])))
+        [ True False]
     """
 
     static = ("rank", "_equal", "_equal_rank")
@@ -120,13 +164,14 @@ class LinearInequality(LinearSet):
         )
         ignored = jnp.zeros((basis.shape[1],) * 2, rows.dtype)
         if self.lower is not None and self.upper is not None and not self._equal:
-            # Traced sides may turn out equal. Then `u` keeps its size and some directions idle.
+            # Traced sides may be equal at run time. The shape of `u` is static, so the map then
+            # ignores the directions that those rows fix.
             pinned = jnp.where(sides.fixed[:, None], rows, 0)
             inverse = jnp.linalg.pinv(pinned)
             origin, ignored = inverse @ jnp.where(sides.fixed, lower, 0), inverse @ pinned
             basis = basis - ignored
         normals, values = rows @ basis, rows @ origin
-        # A row that is constant on the subspace bounds nothing; `_is_empty` checks that it holds.
+        # Drop the rows that are constant on the subspace. `_is_empty` checks that they hold.
         varies = ~sides.fixed & (jnp.abs(normals).max(-1, initial=0) > 100 * eps(rows))
         polytope = Polytope.of(
             jnp.vstack([normals, -normals]),
@@ -218,7 +263,10 @@ class LinearInequality(LinearSet):
 
 
 def _require_interior(A: np.ndarray, lower: Any, upper: Any) -> None:
-    """Raise unless a ball fits inside the polytope, within its equal-sided rows."""
+    """Raise unless the polytope has an interior relative to its equality rows.
+
+    A linear program maximizes the least slack of the other rows, which must be positive.
+    """
     from scipy.optimize import linprog  # JAX depends on SciPy, but it is slow to import
 
     norms = row_norms(A.astype(float))

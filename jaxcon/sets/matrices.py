@@ -22,7 +22,7 @@ def _symmetric(x: Array) -> Array:
 
 
 def lower_triangle(u: Array, offset: int) -> Array:
-    """`u` laid out by rows on and below the diagonal that `offset` names."""
+    """Fill a lower triangle with `u` by rows: with the diagonal if `offset` is 0, without if -1."""
     side = (math.isqrt(8 * u.shape[-1] + 1) - 1) // 2
     if side * (side + 1) != 2 * u.shape[-1]:
         raise ValueError(
@@ -58,10 +58,10 @@ def _pivots(x: Array) -> Array:
 
 
 class _Semidefinite(Set):
-    """Symmetric matrices with positive pivots.
+    """Symmetric matrices whose `LDLᵀ` pivots are positive.
 
-    The pivots are concave inside the cone and their logarithms sum to `log det x`, so a barrier on
-    them is the usual one for semidefinite programs.
+    The pivots are concave inside the cone, and their logarithms sum to `log det x`. So a log
+    barrier on them is the usual barrier of semidefinite programming.
     """
 
     event_ndims = 2
@@ -81,7 +81,7 @@ class _Semidefinite(Set):
 
     def move_inside(self, x: Array, margin: Any) -> Array:
         x = _symmetric(x)
-        # Work on the correlations, so that one large variance does not swamp the others.
+        # Clip the correlation matrix's eigenvalues, so the margin is relative to each variance.
         variances = jnp.abs(diagonals(x))
         deviations = jnp.sqrt(jnp.where(variances > 0, variances, 1))
         scale = deviations[..., :, None] * deviations[..., None, :]
@@ -94,11 +94,39 @@ class _Semidefinite(Set):
 
 
 class PositiveDefinite(_Semidefinite):
-    """Symmetric positive definite matrices on the last two axes.
+    r"""Symmetric positive definite matrices, such as covariances.
 
-    `u` is the Cholesky factor's lower triangle by rows, with softplus on its diagonal. An answer
-    on the boundary is singular to tolerance. The multiplier is a dict: `"equations"` for the
-    symmetry of the entries below the diagonal, and `"inequalities"` for the `LDLᵀ` pivots.
+    .. math::
+
+        \{\, X \in \mathbb{R}^{n \times n} : X = X^\top, \ X \succ 0 \,\}
+
+    The set acts on the last two axes of `x`. Its :math:`n (n + 1) / 2` coordinates `u` fill a
+    lower triangle :math:`U` row by row, which gives the Cholesky factor:
+
+    .. math::
+
+        X = L L^\top, \qquad L_{ij} = U_{ij} \quad (j < i), \qquad L_{ii} = \log(1 + e^{U_{ii}}).
+
+    `contains` accepts semidefinite matrices too, and an answer on the boundary is singular to
+    within the tolerance. Every entry is a variable, so the set suits small matrices. If the
+    answer's rank may fall short by more than one, use :class:`~jaxcon.Semidefinite`: with this set
+    the solve can end with `Status.STALLED` beside such an answer.
+
+    The multiplier is a dict of arrays with the leading axes of `x`. `"equations"` has
+    :math:`n (n - 1) / 2` entries, for :math:`X_{ij} - X_{ji} = 0` below the diagonal, row by row.
+    `"inequalities"` has :math:`n`, for the pivots :math:`D_{ii} \ge 0` of the :math:`L D L^\top`
+    factorization.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> import jaxcon as jc
+        >>> matrices = jc.PositiveDefinite()
+        >>> print(matrices.contains(jnp.array([[2.0, 1.0], [1.0, 2.0]])))  # eigenvalues 1 and 3
+        True
+        >>> print(matrices.contains(jnp.array([[1.0, 2.0], [2.0, 1.0]])))  # eigenvalues -1 and 3
+        False
+        >>> print(matrices.forward(jnp.zeros(6)).shape)
+        (3, 3)
     """
 
     @typed
@@ -118,17 +146,39 @@ class PositiveDefinite(_Semidefinite):
         diagonal = diagonals(lower_triangle(u, 0))
         size = diagonal.shape[-1]
         powers = jnp.arange(size, 0, -1, dtype=u.dtype)
-        # Each entry off the diagonal appears twice in x, which stretches it by √2.
+        # Each off-diagonal entry appears twice in `x`, which multiplies the volume by √2.
         constant = (size + size * (size - 1) / 4) * math.log(2)
         return constant + (powers * log_softplus(diagonal) + SOFTPLUS.log_slope(diagonal)).sum(-1)
 
 
 class Correlation(_Semidefinite):
-    """Positive definite matrices with a unit diagonal, on the last two axes.
+    r"""Correlation matrices: symmetric and positive definite, with a unit diagonal.
 
-    `u` is the strict lower triangle by rows; with a one on the diagonal, each row is scaled to
-    unit length to give the Cholesky factor. Multipliers are as for `PositiveDefinite`, with the
-    diagonal's after the others in `"equations"`.
+    .. math::
+
+        \{\, X \in \mathbb{R}^{n \times n} : X = X^\top, \ X \succ 0, \ X_{ii} = 1 \,\}
+
+    The set acts on the last two axes of `x`. Its :math:`n (n - 1) / 2` coordinates `u` fill, row
+    by row, the strict lower triangle of a lower triangular matrix :math:`U` with a unit diagonal.
+    Scaling each row to unit length gives the Cholesky factor:
+
+    .. math::
+
+        X = L L^\top, \qquad L_{ij} = \frac{U_{ij}}{\sqrt{\sum_k U_{ik}^2}}.
+
+    The boundary and the multipliers are as for :class:`~jaxcon.PositiveDefinite`, except that
+    `"equations"` ends with :math:`n` more entries, for :math:`X_{ii} = 1`.
+
+    Examples:
+        For two variables, the correlation is :math:`u / \sqrt{1 + u^2}`:
+
+        >>> import jax.numpy as jnp
+        >>> import jaxcon as jc
+        >>> X = jc.Correlation().forward(jnp.array([0.75]))
+        >>> print(f"{X[0, 1]:.3f}")
+        0.600
+        >>> print(jc.Correlation().contains(X), jc.Correlation().contains(2 * X))
+        True False
     """
 
     @typed

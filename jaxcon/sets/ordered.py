@@ -12,15 +12,42 @@ from jaxcon.sets.ranges import Range, as_sides, is_ordered, log_softplus, within
 
 
 class Ordered(Set):
-    """`lower <= x[0] <= x[1] <= ... <= upper` along the last axis.
+    r"""Nondecreasing vectors, with optional bounds on their two ends.
 
-    Each coordinate places its entry between the one before and `upper`. The multiplier has an
-    entry for each gap `x[i + 1] - x[i] >= 0`. With a bound it is a dict: those gaps are
-    `"inequalities"`, and `"bounds"` has the shape of `x` and acts on the two ends.
+    .. math::
+
+        \{\, x \in \mathbb{R}^n : l \le x_1 \le x_2 \le \dots \le x_n \le h \,\}
+
+    The set acts on the last axis of `x`, and `u` has the same shape. Each coordinate places its
+    entry between the previous entry and :math:`h`. With :math:`x_0 = l` and the sigmoid
+    :math:`\sigma`, the map is
+
+    .. math::
+
+        x_i = x_{i-1} + \begin{cases}
+            \log(1 + e^{u_i}) & h = \infty, \\
+            (h - x_{i-1}) \, \sigma(u_i - \log(n + 1 - i)) & h < \infty,
+        \end{cases}
+
+    so that :math:`u = 0` spaces the entries evenly between two bounds. With no lower bound, the
+    first entry is :math:`h - \log(1 + n e^{-u_1})`, or :math:`u_1` if there is no bound at all.
+
+    Without bounds, the multiplier has the shape `(*x.shape[:-1], n - 1)`, with an entry for each
+    gap :math:`x_{i+1} - x_i \ge 0`. With a bound it is a dict. `"inequalities"` is that array, and
+    `"bounds"` has the shape of `x` and is zero except at the two ends.
 
     Args:
-        lower: A bound on the first entry, or None.
-        upper: A bound on the last entry, or None.
+        lower: The bound :math:`l` on the first entry, or None. It broadcasts to `x.shape[:-1]`.
+        upper: The bound :math:`h` on the last entry, or None. It broadcasts likewise.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> import jaxcon as jc
+        >>> knots = jc.Ordered(0, 4)
+        >>> print(knots.forward(jnp.zeros(3)).round(2))
+        [1. 2. 3.]
+        >>> print(knots.contains(jnp.array([[1.0, 1.0, 4.0], [2.0, 1.0, 3.0]])))
+        [ True False]
     """
 
     event_ndims = 1
@@ -64,7 +91,7 @@ class Ordered(Set):
         low, high = self._ends(u)
         shifted = u - self._offsets(u)
         first = Range(low, high).log_slope(shifted[..., :1])[..., 0]
-        # The room left below `upper` shrinks by a sigmoid at each entry; its log cannot underflow.
+        # `upper - x[i]` is a product of sigmoids, which may underflow, so sum their logarithms.
         capped, floored = jnp.isfinite(high), jnp.isfinite(low)
         width = jnp.where(capped & floored & (high > low), high - low, 1)
         shrink = -jnp.logaddexp(shifted, 0)
@@ -97,14 +124,15 @@ class Ordered(Set):
         low, high = self._ends(x)
         size, axis = x.shape[-1], x.ndim - 1
         x = jnp.clip(x, low, high)
-        # Take a ramp out, restore order and put the ramp back: every gap is then at least its step.
+        # Subtract a linear ramp, make the rest monotone and add the ramp back, so that every gap
+        # is at least `step`.
         step = margin * jnp.minimum(high - low, lengths.max(-1, keepdims=True)) / (size + 1)
         ramp = step * jnp.arange(1, size + 1, dtype=x.dtype)
         level = (lax.cummax(x - ramp, axis) + lax.cummin(x - ramp, axis, reverse=True)) / 2
         return jnp.clip(jnp.clip(level, low, high - step * (size + 1)) + ramp, low, high)
 
     def _box_chart(self, shape: Shape) -> BoxChart:
-        """The first entry and the gaps, unless an upper bound ties them together."""
+        """The first entry and the gaps as coordinates, unless an upper bound limits their sum."""
         if self.upper is not None:
             return super()._box_chart(shape)
         first = -jnp.inf if self.lower is None else self.lower[..., None]

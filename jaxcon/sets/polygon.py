@@ -30,15 +30,44 @@ def _is_convex(vertices: Any) -> Any:
 
 
 class Polygon(Set):
-    """A convex polygon, for `x` whose last axis has two entries.
+    r"""A convex polygon in the plane, given by its vertices.
 
-    The first coordinate moves a point along the perimeter, sweeping area at a constant rate, and
-    the second moves from the last vertex toward that point. The multiplier has an entry for each
-    edge, from vertex `i` to vertex `i + 1`: the rate of change as that edge moves inward.
+    .. math::
+
+        \operatorname{conv} \{ v_0, \dots, v_{k-1} \} \subset \mathbb{R}^2
+
+    The last axes of `x` and of `u` have two entries. The first coordinate moves a point :math:`p`
+    along the perimeter from :math:`v_0` to :math:`v_{k-2}`, and the second moves from the last
+    vertex toward that point:
+
+    .. math::
+
+        x = v_{k-1} + s(u_1) \, \big( p(s(u_0)) - v_{k-1} \big).
+
+    The point moves so that the segment from :math:`v_{k-1}` to :math:`p(a)` has swept the fraction
+    :math:`a` of the polygon's area.
+
+    The multiplier has the shape `(*x.shape[:-1], k)`. Entry `i` is the derivative of the optimal
+    value with respect to the distance that the edge from vertex `i` to the next moves inward.
 
     Args:
-        vertices: Shape `(k, 2)`, in order around the polygon in either direction.
-        via: `"sigmoid"` or the folding `"cosine"`.
+        vertices: An array of shape `(k, 2)` with `k >= 3`, in order around the polygon, clockwise
+            or counterclockwise.
+        via: `"sigmoid"` is :math:`s(u) = 1 / (1 + e^{-u})`, a bijection onto the interior.
+            `"cosine"` is :math:`s(u) = (1 + \cos u) / 2`, which folds: it reaches the boundary,
+            but is not a bijection.
+
+    Raises:
+        ValueError: If the shape is wrong, or concrete vertices do not enclose a convex region.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> import jaxcon as jc
+        >>> square = jc.Polygon([[0, 0], [2, 0], [2, 2], [0, 2]])
+        >>> print(square.forward(jnp.zeros(2)).round(2))  # halfway along the diagonal
+        [1. 1.]
+        >>> print(square.contains(jnp.array([[2.0, 1.0], [3.0, 1.0]])))
+        [ True False]
     """
 
     event_ndims = 1
@@ -61,7 +90,11 @@ class Polygon(Set):
         return self.via == "sigmoid"
 
     def _fan(self) -> tuple[Array, Array, Array]:
-        """The spokes from the last vertex, and twice the signed area between and before them."""
+        """Triangulate the polygon as a fan from its last vertex.
+
+        Returns the vectors to the other vertices, twice the signed area of each triangle, and the
+        sum of those areas before each triangle.
+        """
         spokes = self.vertices[:-1] - self.vertices[-1]
         areas = _cross(spokes[:-1], spokes[1:])
         return spokes, areas, jnp.cumsum(areas) - areas
@@ -79,11 +112,16 @@ class Polygon(Set):
         return self.vertices[-1] + fractions[..., 1:] * rim
 
     def _locate(self, x: Array) -> tuple[Array, Array, Array]:
-        """The fan's triangle that holds `x`, one-hot; how far along its edge; how far out to it."""
+        """Find `x` in the fan, by the ray from the last vertex through `x`.
+
+        Returns its triangle as a one-hot vector, the fraction along that triangle's outer edge at
+        which the ray meets it, and the fraction of the way to that edge at which `x` lies.
+        """
         spokes, areas, _ = self._fan()
         offset, total = x - self.vertices[-1], areas.sum()
         solid = jnp.abs(areas) > rounding(x) * jnp.abs(total)
-        # The edge through which the ray leaves is the one that x is relatively nearest to.
+        # In each triangle, `offset = (reach - second) * spokes[i] + second * spokes[i + 1]`. Both
+        # weights are nonnegative in the one that holds `x`, so maximize the smaller.
         reach = _cross(offset[..., None, :], spokes[1:] - spokes[:-1]) / jnp.where(solid, areas, 1)
         piece_area = jnp.where(solid, areas, 1)
         second = _cross(spokes[:-1], offset[..., None, :]) / piece_area
@@ -107,7 +145,7 @@ class Polygon(Set):
         return area + unit.log_fraction(u[..., 1]) + unit.log_slope(u).sum(-1)
 
     def _distances(self, x: Array) -> Array:
-        """How far inside each edge `x` lies. A repeated vertex makes no edge."""
+        """The distance from each edge, positive inside. An edge of zero length never binds."""
         edges = _edges(self.vertices)
         inward = jnp.sign(self._fan()[1].sum()) / row_norms(edges)
         distances = inward * _cross(edges, x[..., None, :] - self.vertices)
@@ -125,7 +163,7 @@ class Polygon(Set):
         return shrink_toward(centre, x, self._distances(centre), self._distances(x), margin)
 
     def _box_chart(self, shape: Shape) -> BoxChart:
-        """Weights on the vertices, which unlike the map have no kinks."""
+        """Nonnegative weights on the vertices. This is smooth, whereas `forward` has kinks."""
 
         def inverse(x: Array) -> Array:
             pick, along, outward = self._locate(x)
@@ -152,7 +190,39 @@ class Polygon(Set):
 
 
 class Triangle(Polygon):
-    """A `Polygon` with three vertices: `v2 + t (v0 + s (v1 - v0) - v2)` for `s, t` in `[0, 1]`."""
+    r"""A triangle in the plane: a :class:`~jaxcon.Polygon` with three vertices.
+
+    .. math::
+
+        \operatorname{conv} \{ v_0, v_1, v_2 \} \subset \mathbb{R}^2
+
+    The last axes of `x` and of `u` have two entries, and the map is
+
+    .. math::
+
+        x = v_2 + s(u_1) \, \big( v_0 + s(u_0) \, (v_1 - v_0) - v_2 \big).
+
+    The multiplier has the shape `(*x.shape[:-1], 3)`. Entry `i` is the derivative of the optimal
+    value with respect to the distance that the edge from vertex `i` to the next moves inward.
+
+    Args:
+        vertices: An array of shape `(3, 2)`, in any order.
+        via: `"sigmoid"` is :math:`s(u) = 1 / (1 + e^{-u})`, a bijection onto the interior.
+            `"cosine"` is :math:`s(u) = (1 + \cos u) / 2`, which folds: it reaches the boundary,
+            but is not a bijection.
+
+    Raises:
+        ValueError: If the shape is wrong, or concrete vertices lie on one line.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> import jaxcon as jc
+        >>> triangle = jc.Triangle([[0, 0], [4, 0], [0, 4]])
+        >>> print(triangle.forward(jnp.zeros(2)).round(2))  # halfway from (0, 4) to (2, 0)
+        [1. 2.]
+        >>> print(triangle.contains(jnp.array([[2.0, 2.0], [3.0, 3.0]])))
+        [ True False]
+    """
 
     def __init__(self, vertices: Any, via: str = "sigmoid") -> None:
         super().__init__(vertices, via)

@@ -13,12 +13,12 @@ from jax import Array, lax
 from jaxcon.arrays import Flag, Mask, Matrix, Scalar, Vector, eps, frozen, largest
 
 _MOST_STEPS = 80
-# After a Newton step shorter than the rounding unit to this power, the next would be rounding.
+# Stop at a relative step below `eps ** 0.6`: by quadratic convergence, the next is below `eps`.
 _LAST_STEP = 0.6
 
 
 def shrink_toward(centre: Array, x: Array, centre_gaps: Array, gaps: Array, margin: Any) -> Array:
-    """Move `x` toward `centre` until each linear gap is at least `margin` of the centre's."""
+    """Move `x` toward `centre` until each slack is at least `margin` times its value there."""
     short = gaps < margin * centre_gaps
     fractions = (1 - margin) * centre_gaps / jnp.where(short, centre_gaps - gaps, 1)
     fraction = jnp.min(jnp.where(short, fractions, 1), axis=-1, keepdims=True, initial=1)
@@ -31,8 +31,8 @@ class Polytope(NamedTuple):
     normals: Matrix
     offsets: Vector
     present: Mask
-    ignored: Matrix  # projects onto directions that equal-sided rows have removed
-    convexity: Scalar  # one if unbounded, else zero
+    ignored: Matrix  # the projector onto the directions that equality rows fix
+    convexity: Scalar  # the weight of `|z|² / 2` in `φ`: one if unbounded, else zero
     centre: Vector
 
     @staticmethod
@@ -88,7 +88,7 @@ class Polytope(NamedTuple):
         return lax.custom_root(lambda z: self.inverse(z) - u, found, lambda _, z: z, solve_tangent)
 
     def log_det(self, z: Vector) -> Scalar:
-        """Of `forward`, at the coordinates that give `z`."""
+        """`log |det J|` of `forward` at the `u` that maps to `z`, which is `-log det ∇²φ(z)`."""
         return (
             -2
             * jnp.log(jnp.abs(jnp.diagonal(self._hessian_root(1 / self._positive_gaps(z))))).sum()

@@ -17,7 +17,7 @@ def safe_log(value: Array) -> Array:
 
 
 class UnitMap(NamedTuple):
-    """Onto `[0, 1]`. It gives the fraction and its complement, each accurate near zero."""
+    """A map `s` onto `[0, 1]`. `fractions` gives `s` and `1 - s`, each accurate near zero."""
 
     fractions: Callable[[Array], tuple[Array, Array]]
     inverse: Callable[[Array, Array], Array]  # from the distances to the two ends
@@ -26,7 +26,7 @@ class UnitMap(NamedTuple):
 
 
 class RayMap(NamedTuple):
-    """Onto `[0, ∞)`."""
+    """A map onto `[0, ∞)`."""
 
     forward: Callable[[Array], Array]
     inverse: Callable[[Array], Array]
@@ -88,8 +88,8 @@ _RAY_MAPS = {
 class Range:
     """`lower <= x <= upper`, elementwise, with the map that `via` names.
 
-    Each case is computed from harmless stand-ins where it does not apply, since a NaN in the
-    unused side of a `where` would still reach the gradient.
+    The cases of two, one and no finite sides are all computed, each on safe dummy inputs where it
+    does not apply, since a NaN in the unused branch of a `where` would still reach the gradient.
     """
 
     def __init__(self, lower: Any, upper: Any, via: str = "sigmoid") -> None:
@@ -105,7 +105,7 @@ class Range:
         self.folds = self.ray is _SQUARE
 
     def _outward(self, value: Array) -> Array:
-        """Mirrored under a lone upper bound, so that maps which do not fold are increasing."""
+        """Negate where only the upper side is finite, so that `upper - ray(-u)` rises with `u`."""
         return value if self.folds else jnp.where(self.has_lower, value, -value)
 
     def forward(self, u: Array) -> Array:
@@ -124,13 +124,16 @@ class Range:
         return jnp.where(self.both, between, jnp.where(self.one, self._outward(on_ray), x))
 
     def log_slope(self, u: Array) -> Array:
-        """Zero for a fixed entry, which adds no volume."""
+        """`log |dx/du|`, or zero for a fixed entry, so that it drops out of a log-determinant."""
         on_ray = self.ray.log_slope(self._outward(u))
         between = jnp.where(self.fixed, 0, jnp.log(self.width) + self.unit.log_slope(u))
         return jnp.where(self.both, between, jnp.where(self.one, on_ray, 0))
 
     def clip(self, x: Array, margin: Any, unit: Any = 1.0, relative: bool = True) -> Array:
-        """Move `x` inside by the fraction `margin` of the width, or of the bound's size."""
+        """Clip `x` to the range, with each bound moved inward by `margin * size`.
+
+        `size` is `unit`, or with `relative` the larger of that and `|bound|`, up to the width.
+        """
 
         def inset(bound: Any) -> Array:
             size = jnp.maximum(unit, jnp.abs(bound)) if relative else unit

@@ -1,4 +1,4 @@
-"""The simplex, swept out one vertex at a time."""
+"""The simplex, with a stick-breaking map that adds one vertex at a time."""
 
 import math
 from typing import Any
@@ -21,15 +21,39 @@ from jaxcon.sets.ranges import UNIT_MAPS
 
 
 class Simplex(Set):
-    """`x >= 0` and `sum(x) == total` along the last axis; `u` has one entry fewer.
+    r"""Nonnegative vectors with a given sum, such as probabilities or portfolio weights.
 
-    The first coordinate moves from the first vertex to the second, and each later one from a new
-    vertex toward the point so far. The multiplier is a dict: `"bounds"` for `x >= 0` and
-    `"equations"` for the total.
+    .. math::
+
+        \Big\{\, x \in \mathbb{R}^n : x \ge 0, \ \sum_i x_i = t \,\Big\}
+
+    The set acts on the last axis of `x`, and `u` has :math:`n - 1` entries. The first coordinate
+    moves from the first vertex to the second, and each later one from a new vertex toward the
+    point so far. With unit vectors :math:`e_k`, the map is :math:`x = t \, p_n`, where
+
+    .. math::
+
+        p_2 &= (1 - s(u_1)) \, e_1 + s(u_1) \, e_2, \\
+        p_{k+1} &= s(u_k) \, p_k + (1 - s(u_k)) \, e_{k+1}, \qquad k = 2, \dots, n - 1.
+
+    The multiplier is a dict. `"bounds"` has the shape of `x`, and belongs to :math:`x \ge 0`.
+    `"equations"` has the shape `x.shape[:-1]`, and is the derivative of the optimal value with
+    respect to `total`.
 
     Args:
-        total: Positive.
-        via: `"sigmoid"` or the folding `"cosine"`.
+        total: The sum :math:`t`. It is positive, and broadcasts to `x.shape[:-1]`.
+        via: `"sigmoid"` is :math:`s(u) = 1 / (1 + e^{-u})`, a bijection onto the interior.
+            `"cosine"` is :math:`s(u) = (1 + \cos u) / 2`, which folds: it reaches the boundary,
+            but is not a bijection.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> import jaxcon as jc
+        >>> simplex = jc.Simplex()
+        >>> print(simplex.forward(jnp.zeros(2)))  # every s is 1/2
+        [0.25 0.25 0.5 ]
+        >>> print(simplex.contains(jnp.array([[0.5, 0.5, 0.0], [0.5, 0.5, 0.5]])))
+        [ True False]
     """
 
     event_ndims = 1

@@ -22,16 +22,20 @@ from jaxcon.standard_form.program import Program
 from jaxcon.verdict.kkt import is_negligible
 
 _POWERS = {"log": 1, "inverse": 2}
-# A first μ far below the objective's scale would have Newton crawl along the boundary.
+# The least first μ, relative to the objective's scale. With a smaller one the iterates reach the
+# boundary too early, and Newton's steps along it are very short.
 _LEAST_FIRST_MU = 1e-4
-# Unlike the logarithm, `1 / h` has units, and no one μ suits variables of very different sizes.
+# Unlike `log h`, the barrier `1 / h` depends on the units of `h`. If any variable's size is beyond
+# this factor from one, each distance to a bound is divided by its variable's size.
 _ORDINARY_SIZE = 1e2
 
 
 class _Sequence(PrimalDual):
     default_steps = 1000
-    proximal_weight = 1.0  # At a fixed μ it never fades, and more would slow Newton down.
-    learns_sizes = False  # A variable that passes zero would be held there by that term.
+    # The proximal term is proportional to μ, so at a fixed μ a larger weight would slow Newton.
+    proximal_weight = 1.0
+    # That term is also divided by size², so a size that shrank with `x` would trap it near zero.
+    learns_sizes = False
     escape_mu = _LEAST_FIRST_MU
 
     def __init__(self, problem: Program, settings: "Barrier") -> None:
@@ -47,11 +51,11 @@ class _Sequence(PrimalDual):
         return unit * WARM_MU**self.power
 
     def unit_of(self, base: Baseline, state: State) -> Scalar:
-        """The user's μ may dwarf the objective."""
+        """The scale of the barrier problem: the user's μ may be far above the objective's scale."""
         return jnp.maximum(base.unit, largest(state.point.z * state.point.gaps))
 
     def _rescaled(self, state: State, model: NewtonModel, h: Vector) -> tuple[State, Baseline]:
-        """The rounding of the barrier's own terms may then be far above the objective's."""
+        """Add the barrier terms' rounding error to the noise. At a large μ it dominates."""
         state, base = super()._rescaled(state, model, h)
         rounding = ROUNDINGS * eps(h) * (state.point.z @ state.point.gaps)
         return state, base._replace(measured_noise=base.measured_noise + rounding)
@@ -83,7 +87,7 @@ class _Sequence(PrimalDual):
         still = is_negligible(10 * probe.x, base.lengths, tol)
         solved = (balanced & (off_centre <= tol)) | (still & (off_centre <= 0.1))
         mu = jnp.maximum(jnp.where(solved, self.settings.shrink * state.mu, state.mu), tiny(unit))
-        # The first phase has no path to follow, so it takes the quickest way.
+        # Phase one only seeks a strictly feasible point, so it uses `PrimalDual`'s adaptive μ.
         quickest = super().centre(system, h, state, base)
         return choose(
             state.phase.restoring, quickest, Centring(mu, 0 * point.z, 0 * h, quickest.affine)
@@ -98,16 +102,44 @@ class _Sequence(PrimalDual):
 
 @dataclass(frozen=True)
 class Barrier(Solver):
-    """The classical sequence of barrier problems, each solved to `tol`.
+    r"""The classical barrier method, which follows the central path through feasible points.
 
-    If the start is not strictly feasible, a first phase finds a point that is. In `history`, the
-    last row with each `mu` is that barrier problem's minimizer.
+    With inequalities written as :math:`h_i(x) \ge 0`, it minimizes one of
+
+    .. math::
+
+        f(x) - \mu \sum_i \log h_i(x), \qquad f(x) + \mu \sum_i \frac{1}{h_i(x)},
+
+    subject to any equalities, by Newton's method. Once that problem is solved to `tol`, it
+    multiplies :math:`\mu` by `shrink` and solves the next. If the start does not satisfy the
+    inequalities strictly, a first phase finds a point that does, and later iterates keep to them.
+    In `Solution.history`, the last row with each `mu` is that barrier problem's minimizer.
+
+    It takes a domain, :class:`~jaxcon.Equality`, :class:`~jaxcon.Inequality` and sets as
+    constraints. It raises `ValueError` for cones, :class:`~jaxcon.Complementary`,
+    :class:`~jaxcon.Integer`, `smoothing` and :func:`~jaxcon.equilibrium`, and for a problem beyond
+    the size limits of :class:`~jaxcon.InteriorPoint`. It does not lift kinks. `max_steps` is 1,000
+    by default.
 
     Args:
-        kind: `"log"` for `-μ Σ log h`, or `"inverse"` for `μ Σ 1 / h`. If any variable's size is
-            outside 0.01 to 100, the latter measures each variable's bounds in its own size.
-        mu0: The first μ. If it is below 1e-4 of the objective's scale, the sequence starts earlier.
-        shrink: The factor from each μ to the next.
+        kind: `"log"` for the logarithmic barrier, or `"inverse"` for :math:`1 / h`. If any
+            variable's size is outside 0.01 to 100, the inverse barrier measures each variable's
+            distance to its bounds in units of its own size.
+        mu0: The first :math:`\mu`, which is positive. If it is below 1e-4 of the objective's
+            scale, the sequence starts earlier, at `mu0` divided by a power of `shrink`.
+        shrink: The factor from each :math:`\mu` to the next, strictly between 0 and 1.
+
+    Raises:
+        ValueError: If `kind` is unknown, or `mu0` or `shrink` is out of range.
+
+    Examples:
+        The minimizer of :math:`x - \mu \log(x - 1)` is :math:`1 + \mu`, which tends to 1:
+
+        >>> import jaxcon as jc
+        >>> solver = jc.Barrier(mu0=1.0, shrink=0.1)
+        >>> solution = jc.minimize(lambda x: x, 3.0, domain=jc.HalfLine(lower=1), solver=solver)
+        >>> print(f"{solution.x:.3f}")
+        1.000
     """
 
     kind: str = "log"

@@ -1,8 +1,8 @@
-"""Newton's method through the domain's map.
+"""Newton's method in the unconstrained coordinates of the domain's map.
 
-A map is flat, folded or singular at the boundary of its set. There Newton crawls, or stops at a
-point that is stationary only in the map's coordinates. So once the iterate heads for the boundary,
-or makes no progress, the last steps are taken in the user's coordinates, where none of this occurs.
+At the boundary of its set, a map's Jacobian vanishes or is singular. There Newton's method
+converges slowly, or stops at a point that is stationary in `u` but is no KKT point in `x`. So once
+the iterate nears the boundary, or makes no progress, a solver that works in `x` takes over.
 """
 
 from dataclasses import dataclass
@@ -34,7 +34,7 @@ from jaxcon.status import first_status
 from jaxcon.verdict import kkt
 from jaxcon.verdict.multipliers import estimate_multipliers
 
-# The iterate is heading for the boundary once a gap has shrunk to this fraction of the start's.
+# Switch to `x` once any distance to the boundary is below this fraction of its first value.
 _NEAR_BOUNDARY = 0.05
 _MOST_MAPPED_STEPS = 30
 
@@ -95,7 +95,7 @@ class _ThroughTheMap(Method):
         fitted = estimate_multipliers(model, no_multipliers, problem.in_domain, 1)
         verdict = kkt.check(model, fitted)
 
-        # The chain rule: the objective's curvature seen through the map, plus the map's own.
+        # The Hessian of `f(T(u))` by the chain rule: `Jᵀ ∇²f J + Σ (∇f)ᵢ ∇²Tᵢ`.
         slopes = jax.jacfwd(chart.to_x)(u)
         bending = jax.hessian(lambda u: model.gradient @ chart.to_x(u))(u)
         hessian = slopes.T @ model.curvature(verdict.error) @ slopes + bending
@@ -115,7 +115,7 @@ class _ThroughTheMap(Method):
         settled = kkt.is_negligible(promised.step, base.lengths, problem.tol)
         trapped = ~search.accepted | settled | (indefinite & (verdict.error <= NEARLY_STATIONARY))
         near = jnp.any(self._gaps(chart.to_x(search.x)) < _NEAR_BOUNDARY * state.first_gaps)
-        # A negligible step still deserves to be taken if it is what the check is waiting for.
+        # A step that is negligible in `x` but not in `u` may still be needed to pass the KKT check.
         trapped &= ~search.accepted | indefinite | (largest(direction / lengths) <= problem.tol)
         done = trapped | near | ~usable | (state.steps >= _MOST_MAPPED_STEPS)
         shift = jnp.where(indefinite, system.shift, state.shift)
@@ -127,9 +127,37 @@ class _ThroughTheMap(Method):
 
 @dataclass(frozen=True)
 class Newton(Solver):
-    """Safeguarded Newton through the domain's map, for problems with no `constraints`.
+    r"""Safeguarded Newton's method through the domain's map, for problems with no constraints.
 
-    Near the boundary, and from a warm start, it steps in the user's coordinates instead.
+    With the map :math:`x = T(u)` of the domain, it minimizes :math:`F(u) = f(T(u))` by the steps
+
+    .. math::
+
+        u \leftarrow u - t \, \big( \nabla^2 F(u) + \delta D \big)^{-1} \nabla F(u).
+
+    :math:`D` is a diagonal scaling, the shift :math:`\delta` makes the matrix positive definite,
+    and :math:`t` comes from a backtracking line search.
+
+    A map is flat or singular at the boundary of its set. So near the boundary, when it stops
+    making progress, or after 30 steps, the solver continues in `x` itself: by projected Newton or
+    Levenberg-Marquardt for bounds, and by interior-point steps for other sets. It works in `x`
+    throughout from a warm start, and on a problem that it factors as sparse.
+
+    It takes any domain but :class:`~jaxcon.Integer`. It raises `ValueError` for that, for
+    `constraints`, `smoothing`, :func:`~jaxcon.root` and :func:`~jaxcon.equilibrium`, and for a
+    problem beyond the size limits of :class:`~jaxcon.InteriorPoint`. It does not lift kinks.
+    `max_steps` is 300 by default.
+
+    Examples:
+        The function :math:`x - 2 \log x` is least at 2:
+
+        >>> import jax.numpy as jnp
+        >>> import jaxcon as jc
+        >>> solution = jc.minimize(
+        ...     lambda x: x - 2 * jnp.log(x), 1.0, domain=jc.HalfLine(lower=0), solver=jc.Newton()
+        ... )
+        >>> print(f"{solution.x:.2f}")
+        2.00
     """
 
     def _method(self, problem: Program, warm: bool) -> Method:

@@ -1,4 +1,4 @@
-"""Any optax optimizer, through the domain's map."""
+"""Any optax optimizer as a solver, in the unconstrained coordinates of the domain's map."""
 
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -27,7 +27,7 @@ class OptaxSteps(Inner):
     steps_for_each_update = 500
 
     def __init__(self, problem: Program, optimizer: Any) -> None:
-        import optax  # It is slow to import, and whoever has an optimizer has done so.
+        import optax  # Deferred because it is slow. A caller with an optimizer has loaded it.
 
         super().__init__(Chart(problem, boxed=False))
         self.optimizer = optax.with_extra_args_support(optimizer)
@@ -56,18 +56,52 @@ class OptaxSteps(Inner):
 
 
 def _in_precision(leaf: jax.Array, dtype: Any) -> jax.Array:
-    """A leaf with no dtype of its own takes the problem's."""
+    """Cast a weakly typed float to the problem's dtype, and make every leaf strongly typed."""
     weak = jax.typeof(leaf).weak_type and jnp.issubdtype(leaf.dtype, jnp.floating)
     return leaf.astype(dtype if weak else leaf.dtype)
 
 
 @dataclass(frozen=True)
 class Optax(Solver):
-    """Any optax optimizer through the domain's map, for problems with no `constraints`.
+    r"""Any optax optimizer, run through the domain's map, for problems with no constraints.
+
+    With the map :math:`x = T(u)` of the domain, each step is
+
+    .. math::
+
+        u \leftarrow u + \operatorname{update} \big( \nabla_u f(T(u)) \big).
+
+    The optimizer sees `u` as a pytree with the structure of `x0`, so masks and labels work. The
+    solve ends by the same KKT check as with any other solver. A bijection reaches the boundary of
+    its set only in the limit, so for an answer there prefer an optimizer with a line search, or a
+    `via` that folds.
+
+    It takes any domain but :class:`~jaxcon.Integer`, with no limit on size. It raises `ValueError`
+    for that set, for `constraints`, `smoothing`, :func:`~jaxcon.root` and
+    :func:`~jaxcon.equilibrium`. For constraints, pass it as the `inner` solver of
+    :class:`~jaxcon.AugmentedLagrangian`. It does not lift kinks. `max_steps` is 10,000 by default.
 
     Args:
-        optimizer: Line searches, as in `optax.lbfgs()`, and schedules work too. To avoid compiling
-            again, create it once and reuse it.
+        optimizer: An `optax.GradientTransformation`. Schedules work, and so do line searches, as
+            in `optax.lbfgs()`. Create it once and reuse it, to avoid compiling again.
+
+    Raises:
+        TypeError: If `optimizer` lacks `init` or `update`.
+
+    Examples:
+        The distribution of greatest entropy is uniform:
+
+        >>> import jax.numpy as jnp
+        >>> import jaxcon as jc
+        >>> import optax
+        >>> solution = jc.maximize(
+        ...     lambda p: -p @ jnp.log(p),
+        ...     jnp.array([0.1, 0.2, 0.3, 0.4]),
+        ...     domain=jc.Simplex(),
+        ...     solver=jc.Optax(optax.adam(0.1)),
+        ... )
+        >>> print(solution.x.round(2))
+        [0.25 0.25 0.25 0.25]
     """
 
     optimizer: "optax.GradientTransformation"

@@ -46,12 +46,27 @@ def slopes_of(function: Callable[[Array], Array], x: Array) -> Array:
 
 
 def read_start(x0: Any, ignored: list[str]) -> Array:
-    start = jnp.atleast_1d(jnp.asarray(unmasked(x0, "x0")))
+    x0 = unmasked(x0, "x0")
+    start = jnp.atleast_1d(jnp.asarray(x0))
     if start.ndim != 1:
         raise ValueError(f"x0 must have one dimension, but its shape is {start.shape}. Ravel it.")
-    if start.dtype == np.float32 and not is_traced(x0) and np.asarray(x0).dtype == np.float64:
-        ignored.append('float64 (call jax.config.update("jax_enable_x64", True) to match SciPy)')
+    ignored += ignored_float64(x0)
     return start
+
+
+def ignored_float64(data: Any) -> list[str]:
+    """An entry for `warn_of` if JAX rounds these float64 data to float32, and otherwise none."""
+    is_float64 = not is_traced(data) and np.asarray(data).dtype == np.float64
+    if is_float64 and jnp.asarray(data).dtype == np.float32:
+        return ['float64 (call jax.config.update("jax_enable_x64", True) to match SciPy)']
+    return []
+
+
+def read_method(method: Any, known: tuple[str, ...]) -> str:
+    """The method's name in lower case, since SciPy accepts any case."""
+    if not isinstance(method, str) or method.lower() not in known:
+        raise ValueError(f"Unknown solver {method!r}. Use one of {known}.")
+    return method.lower()
 
 
 def warn_of(ignored: list[str]) -> None:

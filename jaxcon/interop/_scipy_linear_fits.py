@@ -9,8 +9,8 @@ from jaxcon import api
 from jaxcon.interop._scipy_calls import (
     as_floats,
     common_fields,
+    ignored_float64,
     reachable,
-    read_start,
     step_limit,
     warn_of,
 )
@@ -106,8 +106,7 @@ def lsq_linear(
         raise ValueError("Each lower bound must be strictly less than each upper bound.")
     unused = {"lsmr_tol": lsmr_tol, "lsmr_maxiter": lsmr_maxiter}
     ignored = [name for name, given in unused.items() if given is not None]
-    read_start(b, ignored)
-    warn_of(ignored)
+    warn_of(ignored + ignored_float64(b))
     own_tol = None if tol == _SCIPY_TOLERANCE else reachable(tol)
     fields = _solved(
         A, b, Interval(*sides), tol=own_tol, max_steps=step_limit(max_iter), verbose=verbose > 1
@@ -161,9 +160,7 @@ def nnls(A: Any, b: Any, *, maxiter: int | None = None) -> tuple[np.ndarray, flo
     b = b[:, 0] if b.shape[1:] == (1,) else b
     if A.ndim != 2 or b.shape != A.shape[:1]:
         raise ValueError(f"Incompatible dimensions: `A` has shape {A.shape}, and `b` {b.shape}.")
-    ignored: list[str] = []
-    read_start(b, ignored)
-    warn_of(ignored)
+    warn_of(ignored_float64(b))
     fields = _solved(A, b, Interval(0), max_steps=step_limit(maxiter or None))
     if not fields["success"]:
         raise RuntimeError(fields["message"])

@@ -6,7 +6,14 @@ import numpy as np
 from scipy import optimize
 
 from jaxcon import api
-from jaxcon.interop._scipy_calls import as_floats, observer, read_start, step_limit, warn_of
+from jaxcon.interop._scipy_calls import (
+    as_floats,
+    observer,
+    read_method,
+    read_start,
+    step_limit,
+    warn_of,
+)
 from jaxcon.interop._scipy_programs import CONFLICTING_BOUNDS, milp, read_costs, status_of
 from jaxcon.reading.constraints import Equality, Inequality
 from jaxcon.sets import Interval
@@ -75,8 +82,7 @@ def linprog(
         >>> print(result.x.round(3), f"{result.fun:.3f}")
         [2. 1.] -3.000
     """
-    if not isinstance(method, str) or method.lower() not in _METHODS:
-        raise ValueError(f"Unknown solver {method!r}. Use one of {_METHODS}.")
+    read_method(method, _METHODS)
     costs = read_costs(np.squeeze(as_floats(c, "c")))
     below, equal = _rows(A_ub, b_ub, costs.size, "ub"), _rows(A_eq, b_eq, costs.size, "eq")
     lower, upper = _bounds(bounds, costs.size)

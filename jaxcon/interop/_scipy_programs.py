@@ -9,7 +9,7 @@ from scipy import optimize, sparse
 
 from jaxcon import api
 from jaxcon.arrays import unmasked
-from jaxcon.interop._scipy_calls import as_floats, read_start, step_limit, warn_of
+from jaxcon.interop._scipy_calls import as_floats, ignored_float64, step_limit, warn_of
 from jaxcon.reading.constraints import Inequality
 from jaxcon.sets import Integer, Interval
 from jaxcon.solution import Solution
@@ -84,8 +84,7 @@ def milp(
     limit, show = options.pop("node_limit", None), options.pop("disp", False)
     ignored = [f"options[{name!r}]" for name in options]
     costs = read_costs(c)
-    read_start(costs, ignored)
-    warn_of(ignored)
+    warn_of(ignored + ignored_float64(costs))
     kinds = _like(costs, 0 if integrality is None else integrality, "integrality")
     if not np.isin(kinds, range(4)).all():
         raise ValueError("`integrality` must contain integers 0-3.")

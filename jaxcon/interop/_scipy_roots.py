@@ -13,6 +13,7 @@ from jaxcon import api
 from jaxcon.interop._scipy_calls import (
     common_fields,
     reachable,
+    read_method,
     read_start,
     slopes_of,
     step_limit,
@@ -80,8 +81,7 @@ def root(
         >>> print(result.success, result.x.round(3))
         True [4. 3.]
     """
-    if not isinstance(method, str) or (kind := method.lower()) not in _METHODS:
-        raise ValueError(f"Unknown solver {method!r}. Use one of {_METHODS}.")
+    kind = read_method(method, _METHODS)
     options, args = dict(options or {}), args if isinstance(args, tuple) else (args,)
     limits = [options.pop(name, None) for name in ("maxfev", "maxiter")]
     tolerances = [tol, *(options.pop(name, None) for name in _TOLERANCES)]

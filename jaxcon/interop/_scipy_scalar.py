@@ -13,6 +13,7 @@ from jaxcon.interop._scipy_calls import (
     as_floats,
     common_fields,
     reachable,
+    read_method,
     read_start,
     step_limit,
     warn_of,
@@ -70,9 +71,7 @@ def minimize_scalar(
         >>> print(f"{minimize_scalar(jnp.cos, bounds=(0, 6)).x:.3f}")
         3.142
     """
-    kind = str(method or ("brent" if bounds is None else "bounded")).lower()
-    if kind not in _METHODS:
-        raise ValueError(f"Unknown solver {method!r}. Use one of {_METHODS}.")
+    kind = read_method(method or ("brent" if bounds is None else "bounded"), _METHODS)
     if (kind == "bounded") != (bounds is not None):
         raise ValueError("`bounds` is mandatory for method='bounded', and the others take none.")
     options, args = dict(options or {}), args if isinstance(args, tuple) else (args,)

@@ -6,7 +6,7 @@ BIN := $(VENV)/bin
 
 .PHONY: help demo test test-all test-solvers lint bench bench-batches bench-likelihoods bench-rivals bench-scaling bench-derivatives \
 	bench-first-calls bench-large bench-sparse bench-fits bench-cones bench-equations bench-gpu check-gpu count-gpu \
-	bench-choices bench-training cutest globallib minlplib nist profiles power-flow qp scoreboard reference
+	bench-choices bench-training cutest globallib minlplib nist profiles power-flow qp scoreboard docs pictures
 
 help: ## list these commands
 	@sed -n 's/^\([a-z-]*\):.*## /\1|/p' Makefile | awk -F'|' '{printf "make %-18s %s\n", $$1, $$2}'
@@ -20,6 +20,10 @@ $(VENV)/.core: pyproject.toml
 $(VENV)/.dev: $(VENV)/.core
 	$(BIN)/pip install --quiet "$(JAX)" --editable ".[dev]" beartype
 	$(BIN)/pip install --quiet --no-deps sif2jax==0.0.8
+	touch $@
+
+$(VENV)/.docs: $(VENV)/.dev
+	$(BIN)/pip install --quiet "$(JAX)" --editable ".[docs]"
 	touch $@
 
 $(VENV)/.bench: $(VENV)/.core
@@ -128,5 +132,9 @@ cutest: $(VENV)/.dev ## the CUTEst problems
 scoreboard: $(VENV)/.dev $(VENV)/.bench ## every set and benchmark beside COMMIT=, from DATA=folder; ARGS=--short
 	$(BIN)/python -u -m benchmarks.scoreboard $(or $(COMMIT),HEAD) $(DATA) $(ARGS)
 
-reference: $(VENV)/.dev ## rewrite docs/api.md
-	$(BIN)/python docs/reference.py
+docs: $(VENV)/.docs ## the manual as a site, in build/site; NOTEBOOKS=off leaves out their plots
+	rm -rf build/site build/doctrees
+	JAXCON_QUIET=1 $(BIN)/sphinx-build --quiet --fail-on-warning --doctree-dir build/doctrees docs build/site
+
+pictures: $(VENV)/.dev ## draw the manual's pictures again
+	$(BIN)/python docs/pictures/draw.py

@@ -50,7 +50,7 @@ from jaxcon.solvers.optax import Optax
 from jaxcon.status import Status
 from jaxcon.verdict.check_kkt import KKTReport, check_kkt
 
-__version__ = "0.1.0"
+__version__ = "0.4.0"
 _old_imports.install()
 
 __all__ = [

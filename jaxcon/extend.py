@@ -74,7 +74,7 @@ class Problem:
             x: The flat vector of variables. It must lie in the domain; see `confine`.
 
         Returns:
-            A scalar: the objective, negated for :func:`~jaxcon.maximize`. For
+            The objective, negated for :func:`~jaxcon.maximize`. For
             :func:`~jaxcon.least_squares` it is half the sum of the squared residuals. For
             :func:`~jaxcon.root` it is zero, and the equations are among the rows.
         """

@@ -1,5 +1,6 @@
 """What several test files share."""
 
+import importlib
 import os
 import subprocess
 import sys
@@ -15,6 +16,16 @@ import jaxcon as jc
 
 ROOT = Path(__file__).parent.parent
 
+PUBLIC_MODULES = (
+    "jaxcon",
+    "jaxcon.extend",
+    "jaxcon.plot",
+    "jaxcon.interop.scipy",
+    "jaxcon.interop.optax",
+    "jaxcon.interop.numpyro",
+    "jaxcon.interop.distrax",
+)
+
 GENERAL_SOLVERS = {
     "interior": jc.InteriorPoint(),
     "log": jc.Barrier(),
@@ -27,6 +38,24 @@ ALL_SOLVERS = {**BOUND_SOLVERS, **DOMAIN_SOLVERS, **GENERAL_SOLVERS}
 posix_signals = pytest.mark.skipif(
     sys.platform == "win32", reason="A process cannot send itself Ctrl-C there."
 )
+
+
+def public_names():
+    """Each public object, by its full name."""
+    return {
+        f"{module.__name__}.{name}": getattr(module, name)
+        for module in map(importlib.import_module, PUBLIC_MODULES)
+        for name in module.__all__
+    }
+
+
+def public_members(cls):
+    """The methods and properties that a class itself defines for users."""
+    return {
+        name: member
+        for name, member in vars(cls).items()
+        if name[0] != "_" and (callable(member) or isinstance(member, property))
+    }
 
 
 def sampled(rows, quick):

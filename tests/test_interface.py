@@ -1,11 +1,38 @@
 """What programs may rely on. public_interface.txt may grow, but nothing in it may go."""
 
-from docs.reference import public, signature
-from tests.support import ROOT, output_of, python
+import dataclasses
+import enum
+import inspect
+
+from tests.support import ROOT, output_of, public_members, public_names, python
+
+# Users receive these and do not construct them, so their fields are pinned instead.
+RESULTS = ("Fit", "History", "KKTReport", "Multipliers", "Progress", "Residuals", "Route")
+RESULTS += ("RowReport", "Solution", "Point", "ConstrainedState")
+WITH_METHODS = ("Set", "Solution", "RowReport", "Problem", "Solver", "ConstrainedOptimizer")
+
+
+def signature(name, value):
+    """What follows the name: the fields, or the arguments without their annotations."""
+    if isinstance(value, enum.EnumMeta):
+        return f": {', '.join(f'{member.name}={member.value}' for member in value)}"
+    if name in RESULTS:
+        fields = getattr(value, "_fields", None) or [f.name for f in dataclasses.fields(value)]
+        return f": {', '.join(field for field in fields if field[0] != '_')}"
+    if isinstance(value, property) or name == "Problem":
+        return ""
+    given = inspect.signature(value).parameters.values()
+    bare = [p.replace(annotation=p.empty) for p in given if p.name != "self"]
+    return str(inspect.Signature(bare))
 
 
 def test_names_and_signatures_are_pinned():
-    found = [f"{module}.{signature(name, value)}" for module, name, value in public()]
+    found = []
+    for path, value in public_names().items():
+        name = path.rpartition(".")[2]
+        members = public_members(value) if name in WITH_METHODS else {}
+        found.append(path + signature(name, value))
+        found += [f"{path}.{key}{signature(key, member)}" for key, member in members.items()]
     assert found == (ROOT / "tests/public_interface.txt").read_text().splitlines()
 
 

@@ -17,6 +17,8 @@ jobs:
           - { python: "3.13", jax: "jax" }
     steps:
       - uses: actions/checkout@v4
+        with:
+          fetch-depth: 0 # The tests run the manuals of earlier releases.
       - uses: actions/setup-python@v5
         with:
           python-version: ${{ matrix.python }}

@@ -156,7 +156,8 @@ def _by_way(
 def _note(written: Problem, way: Way, advice: list[str]) -> None:
     """Record the message to show if compilation turns out to be slow."""
     operations = sum(len(function.code.equations) for function in written.functions)
-    what = f"a solve of {written.layout.size:,} variables, by {way}"
+    size = written.layout.size
+    what = f"a solve of {size:,} {'variable' if size == 1 else 'variables'}, by {way}"
     note_solve(what, operations, [*way.search.advice, *advice])
 
 

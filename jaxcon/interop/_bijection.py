@@ -14,8 +14,10 @@ def require_bijection(region: Set) -> Set:
     if not isinstance(region, Set):
         raise TypeError(f"Expected a jaxcon set, but got {region!r}.")
     if not region.is_bijective:
+        advice = " Use its default `via`." if hasattr(region, "via") else ""
         raise ValueError(
-            f"{region!r} has a map that folds, so it cannot carry a density. Use its default `via`."
+            f"{region!r} has a map that folds or is otherwise no bijection, so it cannot carry a "
+            f"density.{advice}"
         )
     return region
 

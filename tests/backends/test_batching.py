@@ -4,6 +4,7 @@ import gc
 import socket
 import threading
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -59,19 +60,14 @@ def test_nested_single_and_empty_vmaps():
 
 @pytest.mark.parametrize("chunk_size", [None, 64])
 def test_batch_keeps_order_and_compiles_once_for_any_size(chunk_size, capsys):
-    traces = []
-
-    def solve(target, limit):
-        traces.append(target)
-        return clipped(target, limit)
-
+    chex.clear_trace_counter()
+    solve = chex.assert_max_traces(clipped, n=1)
     batched = jc.batch(solve, in_axes=(1, None), chunk_size=chunk_size, progress=True)
     for size in (301, 7, 1000):
         targets = np.random.default_rng(size).normal(size=(2, size))
         solution = converged(batched(targets, 0.5))
         close(solution.x, np.clip(targets.T, -0.5, 0.5))
     assert isinstance(solution.x, jax.Array)
-    assert len(traces) == 1
     assert "1000/1000" in capsys.readouterr().err
 
 

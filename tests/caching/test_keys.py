@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -238,7 +239,7 @@ def test_the_users_containers_come_back_as_they_were_given(process):
     for start in (Pair(0.0), Named(0.0, "first"), Named(0.0, "second")):
         process.restart()
         found = jc.minimize(lambda p: (p.a - 2) ** 2, start).x
-        assert jax.tree.structure(found) == jax.tree.structure(start)
+        chex.assert_trees_all_equal_structs(found, start)
         close(found.a, 2)
 
 

@@ -5,6 +5,7 @@ import pickle
 from contextlib import nullcontext
 from pathlib import Path
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -89,7 +90,7 @@ def test_a_pickle_from_each_release_opens_whole(form):
     close(converged(old).x, [[0.5, 0.5], [0, 1]])
     assert "2 CONVERGED" in str(old) and "CONVERGED after" in str(old[1])
     again = converged(jax.vmap(solve)(np.array([[1.0, 1], [1, 2]]), old))
-    assert jax.tree.structure(again) == jax.tree.structure(old)
+    chex.assert_trees_all_equal_structs(again, old)
     with pytest.warns(UserWarning, match="maximized") if form == "0.1" else nullcontext():
         close(old.best().fun, 0.5)
     close(pickle.loads(pickle.dumps(again)).best().fun, 0.5)

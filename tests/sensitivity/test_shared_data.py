@@ -2,6 +2,7 @@
 
 import itertools
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -57,5 +58,5 @@ def test_tables_that_only_some_nested_batches_map_over(route, levels):
         found = jax.jit(lambda: with_gradient(solve))()
         text = jax.jit(_nested(solve, mapped)).lower(tables, scales).as_text()
     expected = with_gradient(lambda table, scale: scale * table @ ramp / ramp.sum())
-    jax.tree.map(close, found, expected)
+    chex.assert_trees_all_close(found, expected, rtol=1e-6, atol=1e-6)
     assert ("24x300" in text) == (route == "xla" or levels == "101")

@@ -1,5 +1,6 @@
 """Patterns against dense derivatives, and sparse answers against dense ones."""
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -159,7 +160,7 @@ def test_sparse_answers_and_derivatives_equal_dense_ones(kind, route, monkeypatc
         found = solve()
     assert analysed[0][0] is not None
     monkeypatch.setattr(patterns, "FEWEST_SPARSE", np.inf)
-    jax.tree.map(close, found, solve())
+    chex.assert_trees_all_close(found, solve(), rtol=1e-6, atol=1e-6)
 
 
 def test_a_swing_up_reaches_ipopts_objective_and_warm_starts():

@@ -1,5 +1,6 @@
 """`ConstrainedOptimizer`, on problems whose answers are known."""
 
+import chex
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -122,7 +123,7 @@ def test_a_model_reaches_the_boundary_of_its_domain(library):
     assert trained(np.eye(3)[2]) == trained(np.zeros(3))
     state = trainer.init(model, inputs[0])
     stepped = eqx.filter_jit(trainer.step)(model, state, inputs[0])[0]
-    assert jax.tree.structure(stepped) == jax.tree.structure(model)
+    chex.assert_trees_all_equal_structs(stepped, model)
 
 
 def test_mistakes():

@@ -2,9 +2,9 @@
 
 import os
 import re
-from pathlib import Path
 
 from docutils import nodes
+from jupyter_client import KernelManager
 from sphinx import addnodes
 
 import jaxcon
@@ -20,6 +20,8 @@ myst_heading_anchors = 3  # so that links to sections are written as on GitHub
 nb_execution_mode = os.environ.get("NOTEBOOKS", "force")
 nb_execution_timeout = 600
 nb_execution_raise_on_error = True
+if os.name == "posix":  # Over TCP, each notebook's kernel warns that it is not encrypted.
+    KernelManager.transport.default_value = "ipc"
 
 default_role = "code"
 autodoc_typehints = "none"  # Most are pytrees, which the text describes better.
@@ -54,8 +56,8 @@ def illustrate_gallery(app, page, name):
     if name != "gallery":
         return
     for link in list(page.findall(nodes.reference)):
-        notebook = str(Path(link.get("refuri", "")).with_suffix("")) if link.get("refuri") else ""
-        if notebook.startswith("notebooks"):
+        notebook = link.get("refuri", "").removesuffix(".html")
+        if notebook.startswith("notebooks/"):
             plots = list(app.env.get_doctree(notebook).findall(nodes.image))
             link[:0] = [plot.deepcopy() for plot in plots[-1:]]
 

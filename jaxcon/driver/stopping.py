@@ -16,6 +16,7 @@ from jaxcon.status import RUNNING, Reason, Status, first_status
 from jaxcon.verdict import kkt
 from jaxcon.verdict.certificates import falls_without_limit, farkas_vector, is_clearly_feasible
 from jaxcon.verdict.digits import has_resolved_rows, has_resolved_slopes
+from jaxcon.verdict.equilibria import has_fading_entry
 from jaxcon.verdict.plateau import Plateau, find_plateau, may_have_plateaus, undetermined
 from jaxcon.verdict.roots import fades_out, is_root
 
@@ -37,6 +38,9 @@ _STEPS_BEFORE_REGIONS = 50
 # If the objective falls by this multiple of the decrease predicted at an answer, the point was not
 # optimal after all.
 _SURPRISE = 10
+# An equilibrium gets this many steps to settle an entry that is too small to show beside the
+# others. One that only fades would go on until it underflows, which looks like an answer.
+_MOST_FADING_STEPS = 10
 
 
 class _Headway(NamedTuple):
@@ -45,6 +49,7 @@ class _Headway(NamedTuple):
     futile: Array  # consecutive steps without progress
     retries: Array  # consecutive iterations that found no new point
     poor_steps: Array  # consecutive iterations far short of their predicted decrease
+    fading_steps: Array  # consecutive points that only a fading entry keeps from passing
 
 
 class _LastPoint(NamedTuple):
@@ -75,7 +80,7 @@ class Watch(NamedTuple):
     def fresh(blank: kkt.Iterate) -> "Watch":
         zero, nan, false = jnp.int32(0), blank.fun, jnp.asarray(False)
         return Watch(
-            _Headway(nan, nan, zero, zero, zero),
+            _Headway(nan, nan, zero, zero, zero, zero),
             _LastPoint(false, false, nan, nan, zero),
             _Evidence(blank.x, nan, nan, blank.y),
         )
@@ -136,7 +141,7 @@ def judge(
         (out_of_steps, Status.MAX_STEPS),
     )
     obstacle = first_status(
-        (plateau.found, Reason.PLATEAU),
+        (plateau.found | (progress.fading_steps > 0), Reason.PLATEAU),
         (~verdict.feasible, Reason.NONE),
         ((report.saddle | kkt.falls_over_an_edge(verdict)) & verdict.passed, Reason.SADDLE),
         (runs_away, Reason.RUNAWAY),
@@ -187,7 +192,9 @@ def _is_root_problem(verdict: kkt.Verdict) -> bool:
 
 
 def _passes(verdict: kkt.Verdict, newton: kkt.NewtonStep) -> Flag:
-    return (is_root if _is_root_problem(verdict) else kkt.is_final)(verdict, newton)
+    if _is_root_problem(verdict):
+        return is_root(verdict, newton)
+    return kkt.is_final(verdict, newton) & ~has_fading_entry(verdict, newton)
 
 
 def is_beyond_doubt(verdict: kkt.Verdict, newton: kkt.NewtonStep, last_length: Scalar) -> Flag:
@@ -248,17 +255,23 @@ def _progress(method: Method, watch: Watch, last: kkt.Iterate, report: Report) -
     poor_steps = before.poor_steps
     if method.problem.structure.stops_at_kinks:
         poor_steps = jnp.where(change < _POOR_SHARE * watch.last.gain, poor_steps + 1, 0)
+    fading_steps = before.fading_steps
+    if method.problem.source.is_equilibrium:
+        fades = kkt.is_final(*report[:2]) & has_fading_entry(*report[:2])
+        fading_steps = jnp.where(fades, fading_steps + 1, 0)
     return _Headway(
         jnp.fmin(error, before.least_error),
         jnp.fmin(report.mu, before.least_mu),
         jnp.where(has_changed, 0, before.futile + report.moved),
         jnp.where(report.usable & report.moved, 0, before.retries + 1),
         poor_steps,
+        fading_steps,
     )
 
 
 def _has_stalled(method: Method, progress: _Headway, steps: Array, max_steps: int) -> Flag:
     stalled = (progress.futile > method.patience) | (progress.retries > _MOST_RETRIES)
+    stalled |= progress.fading_steps > _MOST_FADING_STEPS
     if not method.problem.structure.stops_at_kinks:
         return stalled
     at_a_kink = steps > max_steps // 2  # A search over regions follows, and needs steps too.

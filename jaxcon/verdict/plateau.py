@@ -3,11 +3,14 @@
 An unused variable, one at a flat minimum and one on a plateau all have zero gradient and curvature,
 but they differ farther away. The objective never changes with the first, and rises on both sides of
 the second. On a plateau it falls somewhere, or rises on one side only.
+
+An equilibrium has no objective, so the size of the variable's own residual takes its place.
 """
 
 import math
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -32,13 +35,13 @@ class _Walk(NamedTuple):
     side: Array  # 0 is back toward the start, and 1 is onward
     length: Scalar
     lowest: Vector
-    value: Scalar  # the Lagrangian at `lowest`
+    value: Scalar  # the height at `lowest`
     rises: Array  # the number of sides on which the objective rose
     level: Array  # the number of sides that had room to move, but showed no rise
 
 
 def may_have_plateaus(problem: Program) -> bool:
-    return not (problem.structure.has_quadratic_objective or problem.source.is_equilibrium)
+    return not problem.structure.has_quadratic_objective
 
 
 def undetermined(verdict: Verdict, newton: NewtonStep) -> Mask:
@@ -92,7 +95,12 @@ def _search(verdict: Verdict, loose: Mask) -> Plateau:
     def lagrangian(x: Vector) -> Scalar:
         return problem.value(x) - held @ problem.rows(x) if held.size else problem.value(x)
 
-    here = lagrangian(problem.confine(x))
+    def height(x: Vector) -> Scalar:
+        if problem.source.is_equilibrium:
+            return jnp.where(loose, jnp.abs(jax.grad(lagrangian)(x)) * sizes, 0).sum()
+        return lagrangian(x)
+
+    here = height(problem.confine(x))
     visible = ROUNDINGS * eps(x) * (verdict.unit + jnp.abs(here)) + tiny(x)
     # An integrator may take forever far from the start.
     farthest = 1 if problem.structure.is_noisy else 1 / problem.tol
@@ -104,7 +112,7 @@ def _search(verdict: Verdict, loose: Mask) -> Plateau:
 
     def advance(walk: _Walk) -> _Walk:
         there = problem.confine(x + jnp.where(walk.side == 0, -walk.length, walk.length) * onward)
-        value = lagrangian(there)
+        value = height(there)
         falls, rises = value < walk.value - visible, value > walk.value + visible
         has_room = jnp.any(jnp.abs(there - x) > jnp.sqrt(problem.tol) * sizes)
         ends = rises | ~(walk.length < farthest)
@@ -122,7 +130,8 @@ def _search(verdict: Verdict, loose: Mask) -> Plateau:
 
     zero = jnp.int32(0)
     walk = lax.while_loop(goes_on, advance, _Walk(zero, nearest, x, here, zero, zero))
-    falls = walk.value < here
+    # An equilibrium's residual need not be zero on a bound, so a smaller one proves nothing.
+    falls = (walk.value < here) & (not problem.source.is_equilibrium)
     # Beyond a kink a function may be constant at its minimum, as a hinge loss is.
     one_sided = (walk.rises > 0) & (walk.level > 0) & (not problem.structure.may_have_kinks)
     return Plateau(falls | one_sided, falls, walk.lowest)

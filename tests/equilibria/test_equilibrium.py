@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxcon as jc
-from tests.support import central_difference, close, converged
+from tests.support import central_difference, close, converged, sampled
 
 COSTS, POSITIVE = np.array([1.0, 2, 6]), jc.HalfLine(lower=0)
 
@@ -72,6 +72,47 @@ def test_a_trap_for_merit_functions_and_a_problem_with_no_solution():
     found = jax.vmap(solve)(np.array([1.0, 0, -1, np.nan]), np.array([1.01, 1, 1, 1]))
     assert found.success.tolist() == [True, False, False, False]
     close(found.x[0], 1 + 1.01**0.5)
+
+
+@pytest.mark.parametrize("dtype", sampled(zip([np.float64, np.float32]), lambda t: t is np.float64))
+def test_a_marginal_profit_that_only_fades_is_no_equilibrium(dtype):
+    """With a demand of `exp(-p)` and a cost of 1, the best price is 2, or a lower cap."""
+
+    def solve(start, cap):
+        def losses(p):
+            return jnp.stack([p[0] ** 3 - 1, (p[1] - 2) * jnp.exp(-p[1])])
+
+        return jc.equilibrium(losses, start * jnp.ones(2, dtype), domain=jc.Interval(0, cap))
+
+    starts, caps = np.meshgrid([0.5, 1.5, 3.001, 4, 10, 50, 900], [1.5, 60, 1000, np.inf])
+    found = jax.vmap(solve)(starts.ravel().astype(dtype), caps.ravel().astype(dtype))
+    assert found.success[starts.ravel() < 2].all()
+    close(found.x[found.success, 1], np.minimum(2, caps.ravel())[found.success], 1e-3)
+
+
+@pytest.mark.parametrize(
+    ("second", "constraints", "is_answer"),
+    sampled(
+        [
+            (lambda p: 0 * p[1], (), True),
+            (lambda p: (p[1] - 2) ** 3, (), True),
+            (lambda p: -jax.nn.relu(2 - p[1]), (), True),
+            (lambda p: -jnp.exp(-jnp.abs(p[1])), (), False),
+            (lambda p: -jnp.exp(-p[1]), jc.Equality(lambda p: p[1] - p[2]), False),
+        ],
+        lambda *row: not row[2],
+    ),
+    ids=["unused", "flat", "level beyond a kink", "fades beyond a kink", "fades along a row"],
+)
+def test_an_entry_with_no_slope(second, constraints, is_answer):
+    def fun(p):
+        return jnp.stack([p[0] - 3, second(p), 0])
+
+    capped = jc.Interval(0, [2, np.inf, np.inf])
+    found = jc.equilibrium(fun, jnp.ones(3), domain=capped, constraints=constraints)
+    assert found.success == is_answer
+    if is_answer:
+        close([found.x[0], second(found.x)], [2, 0])
 
 
 def test_both_modes_through_a_jacobian_that_is_not_symmetric():

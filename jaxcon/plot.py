@@ -19,6 +19,7 @@ from mpl_toolkits.axes_grid1 import make_axes_locatable
 from jaxcon.arrays import PyTree, library_settings
 from jaxcon.fitting.curve_fit import Fit
 from jaxcon.fitting.gaps import with_nan_for_gaps
+from jaxcon.reading.calling import call_with_data
 from jaxcon.reading.rewriting import build_problem
 from jaxcon.reading.variables import read_variables
 from jaxcon.reporting.text import entries
@@ -253,6 +254,7 @@ def fit(
     *,
     sigma: Any = None,
     ax: Axes | None = None,
+    args: Any = (),
 ) -> Axes:
     r"""Plot data with a fitted curve and its 95% confidence band, above the residuals.
 
@@ -266,13 +268,14 @@ def fit(
     It is left out unless every entry of :math:`C` is finite.
 
     Args:
-        model: The model, called as `model(xdata, params)`.
+        model: The model, called as `model(xdata, params, *args)`.
         xdata: The vector of inputs that was given to :func:`~jaxcon.curve_fit`.
         ydata: The vector of measurements, of the same length.
         result: The :class:`~jaxcon.Fit` of one problem.
         sigma: Standard deviations of `ydata`, to draw as error bars.
         ax: The axes to draw on, whose lower part is given to the residuals. By default a new
             figure is made.
+        args: The extra arguments of the fit.
 
     Returns:
         The upper axes, which hold the data and the curve.
@@ -296,10 +299,15 @@ def fit(
     sigma = None if sigma is None else with_nan_for_gaps(sigma)
     if x.ndim != 1 or x.shape != y.shape:
         raise ValueError(f"fit draws one vector against another, but got {x.shape} and {y.shape}.")
-    grid, layout = np.linspace(np.nanmin(x), np.nanmax(x), _GRID), read_variables(result.params)[1]
+    # Points that follow the data's density too, since doses or frequencies may span many decades.
+    shares = np.linspace(0, 1, _GRID)
+    grid = np.union1d(np.linspace(np.nanmin(x), np.nanmax(x), _GRID), np.nanquantile(x, shares))
+    layout, args = read_variables(result.params)[1], args if isinstance(args, tuple) else (args,)
 
     def curve(params: jax.Array) -> jax.Array:
-        return jnp.broadcast_to(model(grid, layout.as_argument(layout.unravel(params))), grid.shape)
+        given = layout.as_argument(layout.unravel(params))
+        values = call_with_data(lambda *data: model(grid, given, *data), args)
+        return jnp.broadcast_to(values, grid.shape)
 
     def with_every_mode(params: jax.Array) -> jax.Array:
         problem = build_problem(

@@ -128,7 +128,7 @@ ADVICE = {
     ),
     Status.STALLED: (
         "No step makes progress. A function may jump or have a kink here, or tol may lie "
-        "below rounding error: leave out `solver`, loosen tol or use float64."
+        "below rounding error. Loosen tol, use float64 if this is float32, or try another start."
     ),
     Status.NONFINITE: (
         "A function or its derivative is NaN or infinite. Check the data, and use `domain` "
@@ -142,7 +142,7 @@ ADVICE = {
 }
 EXPLANATIONS = {
     Reason.PLATEAU: (
-        "x is on a plateau: a variable has no slope here, but changes the objective farther away. "
+        "x is on a plateau: a variable has almost no effect here, but has one farther away. "
         "Start nearer the answer, or bound that variable."
     ),
     Reason.RUNAWAY: (

@@ -157,7 +157,7 @@ def _note(written: Problem, way: Way, advice: list[str]) -> None:
     """Record the message to show if compilation turns out to be slow."""
     operations = sum(len(function.code.equations) for function in written.functions)
     size = written.layout.size
-    what = f"a solve of {size:,} {'variable' if size == 1 else 'variables'}, by {way}"
+    what = f"a problem of {size:,} {'variable' if size == 1 else 'variables'}, whose plan is {way}"
     note_solve(what, operations, [*way.search.advice, *advice])
 
 

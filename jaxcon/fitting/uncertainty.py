@@ -181,9 +181,10 @@ def covariance(
         constraints: The constraints of the solve.
 
     Returns:
-        A square matrix over the flattened variables. A variable that the data do not determine
-        has an infinite row and column. Every entry is NaN if the solve failed, or if the point is
-        not a local maximum of the likelihood.
+        A square matrix over the variables, in the order of `jax.flatten_util.ravel_pytree`, which
+        sorts a dict's keys. A variable that the data do not determine has an infinite row and
+        column. Every entry is NaN if the solve failed, or if the point is not a local maximum of
+        the likelihood.
 
     Raises:
         TypeError: If `solution` is not one problem's solution.

@@ -9,6 +9,9 @@ from jax import Array, lax
 
 from jaxcon.arrays import ROUNDINGS, Flag, Matrix, as_parameter, eps, is_traced
 
+# A singular value is only rounding error below this many roundings of the Frobenius norm.
+_ZERO_SINGULAR_VALUE = 10
+
 
 @dataclass(frozen=True)
 class RowReport:
@@ -62,7 +65,7 @@ def concrete_rank(matrix: np.ndarray, precision: float) -> int:
         return 0
     scaled = matrix.astype(float) / row_norms(matrix)[:, None]
     singular = np.linalg.svd(scaled, compute_uv=False)
-    return int(np.sum(singular > ROUNDINGS * precision * np.linalg.norm(scaled)))
+    return int(np.sum(singular > _ZERO_SINGULAR_VALUE * precision * np.linalg.norm(scaled)))
 
 
 def analyze_rows(A: Any, b: Any = 0.0) -> RowReport:
@@ -147,7 +150,7 @@ def find_pivots(matrix: Matrix, rank: int) -> Pivots:
     norms = row_norms(matrix)
     scaled = matrix / norms[:, None]
     left, singular, right = jnp.linalg.svd(scaled, full_matrices=False)
-    found = jnp.sum(singular > ROUNDINGS * eps(matrix) * jnp.linalg.norm(scaled))
+    found = jnp.sum(singular > _ZERO_SINGULAR_VALUE * eps(matrix) * jnp.linalg.norm(scaled))
     left, singular, right = left[:, :rank], singular[:rank], right[:rank].T
     rows, order = lax.linalg.lu(left)[2], lax.linalg.lu(right)[2]
     columns = jnp.concatenate([order[:rank], jnp.sort(order[rank:])])

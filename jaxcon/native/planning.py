@@ -57,6 +57,8 @@ def missing_rule(stages: Stages) -> str | None:
         if name not in RULES:
             return f"the operation `{name}` has no native rule"
         if name in COVERS and not COVERS[name](equation):
+            if name == "jaxcon_pooled":
+                return "its functions contain another solve"
             return f"the operation `{name}` has no native rule as it is used here"
         for kind in kinds_of(equation):
             if stored_type(kind) not in _DTYPES:

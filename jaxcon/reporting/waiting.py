@@ -58,6 +58,6 @@ def _line(what: str, advice: list[str]) -> str:
     kept = f"Nothing is cached, since {obstacle}" if obstacle else "Its kernels will be cached"
     hints = f"To wait less: {'; '.join(advice)}. " if advice else ""
     return (
-        f"jaxcon has been compiling for {LONG_SECONDS:g} s: {what}. "
+        f"jaxcon has been compiling for {LONG_SECONDS:g} s in all, now on {what}. "
         f"{hints}{kept}. JAXCON_QUIET=1 hides this line."
     )

@@ -282,6 +282,10 @@ class Set:
         """Like `move_inside`, but an unbounded set scales the margin by the variables' sizes."""
         return self.move_inside(x, margin)
 
+    def _connected_to(self, x: Array, start: Array) -> Array:
+        """`x`, or its mirror image in the connected part of the set that holds `start`."""
+        return x
+
     def _box_chart(self, shape: Shape) -> BoxChart:
         """The map used by the matrix-free solver. Overrides reach the boundary at finite `w`."""
         return BoxChart(self.forward, self.inverse)

@@ -105,7 +105,8 @@ class Orthogonal(Set):
         X = Q, \quad \text{where } u = Q R \text{ and } R_{ii} \ge 0.
 
     `inverse` is the identity, and the map has no log-determinant. In a solve, a square matrix
-    keeps the sign of the start's determinant.
+    keeps the sign of the start's determinant, with `starts=` too. So a start at the identity gives
+    a rotation.
 
     The multiplier has the shape `(*x.shape[:-2], k * (k + 1) // 2)`. It belongs to the lower
     triangle of :math:`X^\top X - I = 0`, row by row.
@@ -150,6 +151,12 @@ class Orthogonal(Set):
 
     def move_inside(self, x: Array, margin: Any) -> Array:
         return self.forward(x)
+
+    def _connected_to(self, x: Array, start: Array) -> Array:
+        if x.shape[-1] != x.shape[-2]:
+            return x
+        sign = jnp.sign(jnp.linalg.det(x @ self.forward(start)))
+        return x.at[..., -1].multiply(sign[..., None])
 
     def _extent(self) -> Any:
         return 2.0

@@ -143,8 +143,8 @@ class Places:
         if structure != self._structure or [jnp.shape(leaf) for leaf in leaves] != shapes:
             raise ValueError(
                 f"{name} has multipliers shaped {jax.tree.map(jnp.shape, multipliers)}, but this "
-                f"problem's are {self._structure.unflatten(shapes)}. Use those of a problem with "
-                "the same domain and constraints, or pass only its x."
+                f"problem's are {self._structure.unflatten(shapes)}. Pass the same `domain` and "
+                "`constraints` as the solve that they came from."
             )
         both = jnp.zeros(self._size, dtype)
         for at, leaf in zip(self._starts, leaves, strict=True):

@@ -80,3 +80,15 @@ def test_starts_cover_orders_of_magnitude():
 def test_a_slope_that_overflows_proves_no_conflict():
     found = jc.root(lambda x: jnp.log(x) - np.log(1e-200), 2e-200)
     assert found.status != jc.Status.INFEASIBLE
+
+
+@pytest.mark.parametrize(
+    "options", [{"starts": 8}, pytest.param({"samples": 32}, marks=pytest.mark.slow)], ids=str
+)
+def test_other_starts_keep_a_rotation_a_rotation(options):
+    """The nearest orthogonal matrix is a reflection, and the nearest rotation is the identity."""
+    matrix = np.diag([3.0, 2, -1])
+    found = jc.minimize(
+        lambda x: jnp.sum((x - matrix) ** 2), np.eye(3), domain=jc.Orthogonal(), **options
+    )
+    close(converged(found).x, np.eye(3))

@@ -221,3 +221,18 @@ def test_three_tied_entries_are_certified_only_at_a_minimum():
 )
 def test_logsumexp_and_its_kin_have_no_kinks(function, is_smooth):
     assert may_have_kinks(Traced.of(function, np.ones(3)).code) != is_smooth
+
+
+def test_a_norm_far_from_its_tip_hides_no_conflict():
+    def reach(target):
+        """Two unit links, with the elbow clear of a disk."""
+
+        def joints(angles):
+            return jnp.cumsum(jnp.stack([jnp.cos(angles), jnp.sin(angles)], 1), 0)
+
+        clear = jc.Inequality(lambda a: jnp.linalg.norm(joints(a)[0] - 5), lower=1)
+        touches = jc.Equality(lambda a: joints(a)[1] - target)
+        return jc.minimize(lambda a: a @ a, jnp.array([0.3, 0.9]), constraints=[touches, clear])
+
+    found = jax.vmap(reach)(np.array([[1.0, 1], [3, 0], [2, -2], [0, 4]]))
+    assert found.status.tolist() == [jc.Status.CONVERGED] + [jc.Status.INFEASIBLE] * 3

@@ -88,3 +88,14 @@ def test_a_fit_is_drawn_with_its_band_and_residuals():
     band = ax.collections[-1].get_paths()[0].vertices[:, 1]
     close([band.min(), band.max()], 3 + 1.96 * 0.5**0.5 * np.array([-1, 1]))
     close(np.asarray(ax.figure.axes[1].lines[0].get_ydata(), float), y - 3)
+
+
+def test_a_fit_is_drawn_with_its_args_and_over_many_decades():
+    def response(dose, half, top):
+        return top * dose / (half + dose)
+
+    doses = np.geomspace(1e-3, 100, 16)
+    measured = response(doses, 0.1, 100)
+    result = jc.curve_fit(response, doses, measured, 1.0, args=(100.0,))
+    x, y = jc.plot.fit(response, doses, measured, result, args=(100.0,)).lines[-1].get_data()
+    close(np.interp([0.002, 0.01, 0.05], x, y), 100 / np.array([51, 11, 3]), 1e-3)

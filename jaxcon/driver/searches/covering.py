@@ -31,7 +31,7 @@ def _in_set(region: Set | None, given: Array, drawn: Array, shares: Array) -> Ar
         return drawn
     kind = jax.eval_shape(region.inverse, given)
     shares = jnp.clip(shares.ravel()[: kind.size].reshape(kind.shape), eps(given), 1 - eps(given))
-    point = region.forward(jnp.log(shares / (1 - shares)))
+    point = region._connected_to(region.forward(jnp.log(shares / (1 - shares))), given)
     return jnp.where(jnp.isfinite(point).all(), point, drawn)
 
 

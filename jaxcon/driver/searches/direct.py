@@ -37,7 +37,7 @@ class Direct(Search):
 
     @property
     def advice(self) -> list[str]:
-        return ["naming a solver builds only that one"] * self.may_try_first
+        return ["solver=jc.InteriorPoint() builds one method in place of two"] * self.may_try_first
 
     @classmethod
     def apply(cls, problem: Problem, settings: Settings) -> tuple["Direct", Problem]:

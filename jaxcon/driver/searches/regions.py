@@ -254,11 +254,7 @@ class _Rounds:
 
     def _is_exact(self, x: Vector) -> Flag:
         """Whether an infeasible region can be trusted, given that smoothed norms tighten rows."""
-        if not tips_among(decisions_at(self.problem, x)):
-            return jnp.asarray(True)
-        return (self.first.status == int(Status.INFEASIBLE)) & ~self._is_at_a_tip(
-            x, jnp.sqrt(self.tol)
-        )
+        return ~self._is_at_a_tip(x, jnp.sqrt(self.tol))
 
     def _distance(self, search: _Search) -> Scalar:
         times = jnp.minimum(search.misses + search.idle, _MOST_MISSES)

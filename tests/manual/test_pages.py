@@ -22,9 +22,13 @@ def test_code_blocks_run_in_order(page):
 
 def test_the_readmes_links_lead_somewhere():
     """Those of the other pages are checked when the site is built."""
-    links = re.findall(r"\]\((?!http)([^)#]+)", (ROOT / "README.md").read_text())
+    links = re.findall(r"\]\((?!http)([^)#]+)#?([^)]*)", (ROOT / "README.md").read_text())
     assert links
-    assert [link for link in links if not (ROOT / link).exists()] == []
+    for path, anchor in links:
+        assert (ROOT / path).exists()
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", (ROOT / path).read_text(), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w-]", "", h.lower().replace(" ", "-")) for h in headings]
 
 
 def test_the_reference_lists_each_public_name_once():

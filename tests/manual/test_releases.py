@@ -59,17 +59,16 @@ def test_the_examples_of_an_earlier_manual_run(blocks):
     plt.close("all")
 
 
-def stored_problem(target, **options):
+def stored_problem(target):
     """Each release solved this for the targets 1, 3 and NaN, and pickled the batch."""
-    return jc.minimize(
-        lambda p: ((p["a"] - target) ** 2 + jnp.sum((p["b"] - 2) ** 2), {"twice": 2 * p["a"]}),
+    return jc.maximize(
+        lambda p: (-((p["a"] - target) ** 2) - jnp.sum((p["b"] - 2) ** 2), {"twice": 2 * p["a"]}),
         {"a": 0.5, "b": jnp.array([0.5, 0.5])},
         domain={"a": None, "b": jc.Interval(0, 1)},
         constraints=[jc.Inequality(lambda p: p["a"], upper=2)],
         history=True,
         has_aux=True,
         max_steps=30,
-        **options,
     )
 
 
@@ -82,10 +81,13 @@ def test_every_field_of_an_earlier_pickle_opens(release):
     assert batch.status[2] == jc.Status.NONFINITE and "2 CONVERGED" in str(batch)
 
     old = converged(batch[:2])
-    close([old.x["a"], old.aux["twice"], old.fun], [[1, 2], [2, 4], [2, 3]])
+    close([old.x["a"], old.aux["twice"], old.fun], [[1, 2], [2, 4], [-2, -3]])
     close(old.x["b"], 1)
-    close(old.multipliers.constraints[0], [0, -2])
-    close(old.multipliers.domain["b"], -2)
+    close(old.multipliers.constraints[0], [0, 2])
+    close(old.multipliers.domain["b"], 2)
     close([*old.residuals, *old.violations], 0)
     close(old.tol / 1e-8, 1)
-    close(old.history.fun[np.arange(2), old.steps], [2, 3])
+    close(old.history.fun[np.arange(2), old.steps], [-2, -3])
+    if release != RELEASES[0]:  # The first recorded neither the sense nor the fault.
+        close(batch.best().fun, -2)
+        assert "The value of fun is NaN" in batch[2].message

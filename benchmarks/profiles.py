@@ -71,7 +71,8 @@ def main():
         case = read(path)
         (seconds, ours), (their_seconds, theirs) = by_jaxcon(case), by_lmfit(case)
         with np.errstate(invalid="ignore"):
-            errors = np.abs(ours - theirs) / np.diff(theirs, axis=0)
+            errors = np.abs(ours - theirs) / np.diff(ours, axis=0)
+        errors[:, ~np.isfinite(ours).all(0)] = np.nan  # An infinite width would excuse anything.
         counts.append([ours.size, *(np.isfinite(e).sum() for e in (ours, theirs))])
         counts[-1].append((errors <= AGREEMENT).sum())
         ratios.append(their_seconds / seconds)

@@ -104,6 +104,7 @@ RULES: dict[str, Callable[..., Enclosure]] = {
     "mul": lambda _, a, b: a * b,
     "div": lambda _, a, b: a * b.reciprocal(),
     "square": lambda _, a: a.power(2),
+    "one_minus_square": lambda _, a: Enclosure.of(1) - a.power(2),
     "integer_pow": lambda equation, a: a.power(int(equation.params["y"])),
     "pow": _real_power,
     "dot_general": _product,

@@ -72,7 +72,7 @@ def test_a_long_compile_says_what_it_builds_and_what_would_shorten_it(quiet, mon
             thread.join()
     lines = capsys.readouterr().err.splitlines()
     assert len(lines) == (0 if quiet else 1)
-    words = "1 variables", "vmap or scan", "JAXCON_CACHE_DIR is empty", "JAXCON_QUIET"
+    words = "1 variable,", "vmap or scan", "JAXCON_CACHE_DIR is empty", "JAXCON_QUIET"
     assert all(word in line for word in words for line in lines)
 
 

@@ -198,14 +198,17 @@ def _passes(verdict: kkt.Verdict, newton: kkt.NewtonStep) -> Flag:
 
 
 def is_beyond_doubt(verdict: kkt.Verdict, newton: kkt.NewtonStep, last_length: Scalar) -> Flag:
-    """Whether a point is an answer that needs neither polishing nor a search for a plateau."""
+    """Whether a point is an answer that leaves the robust solver nothing to polish or search."""
     problem, point = verdict.model.problem, _Standing.of(verdict, newton)
     is_exact = ~point.matters | kkt.is_negligible(
         newton.step, jnp.abs(verdict.model.x), problem.tol
     )
     is_answer = _passes(verdict, newton) & point.contracts(verdict, last_length)
     is_answer &= has_resolved_slopes(verdict, newton)
-    if may_have_plateaus(problem):
+    if problem.source.is_equilibrium:
+        # The robust solver may not find this equilibrium again, so any doubt is settled here.
+        is_answer &= ~find_plateau(verdict, newton, is_answer).found
+    elif may_have_plateaus(problem):
         is_answer &= ~undetermined(verdict, newton).any()
     return is_answer & is_exact & point.is_still & point.is_small_unscaled & point.has_digits
 

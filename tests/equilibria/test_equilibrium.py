@@ -115,6 +115,12 @@ def test_an_entry_with_no_slope(second, constraints, is_answer):
         close([found.x[0], second(found.x)], [2, 0])
 
 
+def test_an_unused_variable_costs_no_answer():
+    """From this start, only full steps get past the cubic's local minimum."""
+    found = jc.equilibrium(lambda x: jnp.stack([x[0] ** 3 - 2 * x[0] + 2, 0]), [0.6, 2.9])
+    close(converged(found).x[0], np.roots([1, 0, -2, 2]).real.min())
+
+
 def test_both_modes_through_a_jacobian_that_is_not_symmetric():
     matrix = np.array([[1.0, 3, 0], [-2, 1, 1], [0.5, -2, 2]])
 

@@ -4,7 +4,6 @@ import os
 import re
 
 from docutils import nodes
-from jupyter_client import KernelManager
 from sphinx import addnodes
 
 import jaxcon
@@ -20,8 +19,6 @@ myst_heading_anchors = 3  # so that links to sections are written as on GitHub
 nb_execution_mode = os.environ.get("NOTEBOOKS", "force")
 nb_execution_timeout = 600
 nb_execution_raise_on_error = True
-if os.name == "posix":  # Over TCP, each notebook's kernel warns that it is not encrypted.
-    KernelManager.transport.default_value = "ipc"
 
 default_role = "code"
 autodoc_typehints = "none"  # Most are pytrees, which the text describes better.

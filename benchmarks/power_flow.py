@@ -3,6 +3,7 @@
 python -m benchmarks.power_flow FOLDER [--most BUSES] [NAME ...]
 
 The folder holds cases of PGLib-OPF, by the IEEE PES task force on benchmarks, in MATPOWER's format.
+Without names or `--most`, it solves the 26 that the manual counts.
 """
 
 import argparse
@@ -163,11 +164,15 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
     parser.add_argument("names", nargs="*", help="such as case14_ieee")
-    parser.add_argument("--most", type=int, default=2000, help="buses")
+    parser.add_argument("--most", type=int, help="take every case with at most so many buses")
     options = parser.parse_args()
-    paths = {p.stem.removeprefix("pglib_opf_"): p for p in options.folder.glob("pglib_opf_case*.m")}
+    paths = {
+        p.stem.removeprefix("pglib_opf_"): p for p in options.folder.rglob("pglib_opf_case*.m")
+    }
     buses = {name: int(re.search(r"\d+", name)[0]) for name in paths}
-    names = options.names or sorted((n for n in paths if buses[n] <= options.most), key=buses.get)
+    names = options.names or [f"case{name}" for name in CASES]
+    if options.most and not options.names:
+        names = sorted((name for name in paths if buses[name] <= options.most), key=buses.get)
     if not names or set(names) - set(paths):
         raise SystemExit(f"{options.folder} has no such cases.")
     begin()

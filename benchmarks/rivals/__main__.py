@@ -17,7 +17,8 @@ import numpy as np
 
 from benchmarks.timing import begin, header, race, row, timed
 
-SECONDS_OF_TURNS, FEWEST_TURNS = 3, 3
+# A shared machine has slow spells of several seconds, which a race must outlast.
+SECONDS_OF_TURNS, FEWEST_TURNS = 12, 3
 
 
 def run(name, prepare):

@@ -18,6 +18,7 @@ from jaxcon.arrays import ROUNDINGS, Flag, Mask, Scalar, Vector, eps, largest, t
 from jaxcon.standard_form.program import Program
 from jaxcon.standard_form.smoothing import Barriers
 from jaxcon.verdict.kkt import NewtonStep, Verdict, long_entries
+from jaxcon.verdict.underflow import may_underflow, underflowed
 
 # Each trial point is this many times as far away as the previous one.
 _EXPANSION = 4.0
@@ -72,7 +73,11 @@ def find_plateau(verdict: Verdict, newton: NewtonStep, wanted: Flag) -> Plateau:
         return count + 1, left & ~moved, _search(verdict, moved)
 
     def search_all() -> Plateau:
-        first = jnp.int32(0), loose, none
+        found = false
+        if problem.source.is_equilibrium and may_underflow(problem):
+            # Other variables may have made an entry fade, so moving its own would show nothing.
+            found = jnp.any(loose & underflowed(problem, verdict.iterate.x))
+        first = jnp.int32(0), loose, none._replace(found=found)
         return lax.while_loop(lambda state: state[1].any() & ~state[2].found, search, first)[2]
 
     return when(wanted & loose.any(), search_all, none)

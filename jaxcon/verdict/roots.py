@@ -15,6 +15,7 @@ from jaxcon.arrays import ROUNDINGS, Flag, Mask, Vector, eps, largest, probe, sq
 from jaxcon.standard_form.models import JacobianModel
 from jaxcon.verdict import kkt
 from jaxcon.verdict.digits import rows_resolved
+from jaxcon.verdict.underflow import may_underflow, underflowed
 
 # Noise is measured over this fraction of a step. If a residual does not change over it, the change
 # was lost to rounding.
@@ -49,6 +50,13 @@ def is_root(verdict: kkt.Verdict, newton: kkt.NewtonStep) -> Flag:
     may_hold = jnp.all(residuals <= jnp.maximum(_most_noise(verdict), tol))
     passes = jnp.all(holds) & is_short
     passes = when(may_hold & ~passes, looked_at_closely, passes) & ~kkt.runs_away(verdict, newton)
+    if may_underflow(problem):
+        is_flat = verdict.row_scales < tiny(tol)
+        passes = when(
+            passes & is_flat.any(),
+            lambda: ~jnp.any(is_flat & underflowed(problem, model.x)),
+            passes,
+        )
     return when(passes, lambda: ~_is_beside_a_pole(verdict, newton.step, residuals), passes)
 
 

@@ -14,11 +14,13 @@ from jaxcon.driver.guess import Guess
 from jaxcon.driver.searches.covering import coordinates, covering_point
 from jaxcon.driver.searches.samples import best_samples, lattice
 from jaxcon.driver.settings import Settings
+from jaxcon.kinks.regions import noting_kinks
 from jaxcon.reading.problem import Problem
 from jaxcon.solution import Solution
 from jaxcon.staging.recipes import Recipe
 from jaxcon.standard_form.program import Program
 from jaxcon.status import RUNNING
+from jaxcon.verdict.underflow import may_underflow, vanished
 
 
 def best_of_starts(
@@ -28,12 +30,16 @@ def best_of_starts(
         return solve(guess)
     layout, warm, key = problem.layout, guess.warm, jax.random.key(0) if key is None else key
     x0, problem = layout.ravel(guess.x), frozen(problem)
+    program = Program(noting_kinks(problem))
     if settings.samples:
         numbers = lattice(key, settings.samples, layout.size, layout.dtype)
         others = pooled_aside(Recipe.of(best_samples, problem, x0, numbers, count=count - 1))
     else:
         numbers = _stratified(key, count - 1, coordinates(layout.size), layout.dtype)
-        others = jax.vmap(covering_point(Program(problem), x0))(numbers)
+        others = jax.vmap(covering_point(program, x0))(numbers)
+    if may_underflow(program):
+        # A solve cannot tell a condition that has underflowed at its start from one that holds.
+        others = jax.vmap(lambda x: jnp.where(vanished(program, x, x0).any(), x0, x))(others)
 
     def from_one(point: Vector, is_first: Any) -> Solution:
         own = warm and warm._replace(status=jnp.where(is_first, warm.status, RUNNING))

@@ -1,0 +1,41 @@
+"""Finds the conditions of a root or an equilibrium that are zero only because they underflow.
+
+A smooth function that is not zero at the start cannot be zero over a whole neighbourhood of another
+point. If it seems so, it has faded out of the range of floats, and says nothing there.
+"""
+
+import jax.numpy as jnp
+
+from jaxcon.arrays import Mask, Vector, tiny
+from jaxcon.reading.problem import Goal
+from jaxcon.standard_form.program import Program
+
+
+def may_underflow(problem: Program) -> bool:
+    """An affine function cannot fade, and one with kinks may really be zero over a region."""
+    structure = problem.structure
+    if problem.source.is_equilibrium:
+        return not (structure.has_quadratic_objective or structure.may_have_kinks)
+    is_root = problem.source.goal is Goal.ROOT
+    return is_root and not (structure.has_linear_rows or structure.may_have_kinks)
+
+
+def _conditions(problem: Program, x: Vector) -> Vector:
+    """The sizes of an equilibrium's entries, or of a root's equations."""
+    x = problem.confine(x)
+    # A root's equations are residuals as the user writes them, and rows once they are reduced.
+    if problem.source.is_equilibrium or problem.source.is_least_squares:
+        return jnp.abs(problem.residuals(x))
+    is_equation = problem.row_lower == problem.row_upper
+    return jnp.where(is_equation, jnp.abs(problem.rows(x) - problem.row_lower), 0)
+
+
+def vanished(problem: Program, x: Vector, start: Vector) -> Mask:
+    """The conditions that are zero at `x`, but not at `start`."""
+    return (_conditions(problem, x) < tiny(x)) & (_conditions(problem, start) >= tiny(x))
+
+
+def underflowed(problem: Program, x: Vector) -> Mask:
+    """The conditions that are still zero a little way from the answer `x`, toward the start."""
+    start = problem.scaling.origin
+    return vanished(problem, x + jnp.sqrt(problem.tol) * (start - x), start)

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import optimize
 
 import jaxcon as jc
-from benchmarks.timing import begin, header, race, row, timed
+from benchmarks.timing import begin, header, in_own_process, race, row, timed
 
 
 def logistic(size):
@@ -116,17 +116,22 @@ JOBS = {name: partial(within_bounds, name) for name in LIKELIHOODS}
 JOBS |= {f"network {seed}": partial(network, seed) for seed in (1, 2)}
 
 
+def _report(name):
+    jax.config.update("jax_enable_x64", True)
+    ours, theirs = JOBS[name]()
+    (first, found), best = timed(ours), theirs()
+    own, other = race(ours, theirs)
+    excess = f"{(found.fun - best) / abs(best):.0e}"
+    seconds = f"{first:.0f}", f"{own:.3f}", f"{other:.3f}", f"{other / own:.2f}"
+    row(name, jc.Status(int(found.status)).name, str(found.steps), excess, *seconds)
+
+
 def main(names):
     begin()
     times = "first call, s", "jaxcon, s", "SciPy, s", "ratio"
     header("problem", "status", "steps", "objective above SciPy's", *times)
     for name in (name for name in JOBS if not names or any(map(name.startswith, names))):
-        ours, theirs = JOBS[name]()
-        (first, found), best = timed(ours), theirs()
-        own, other = race(ours, theirs)
-        excess = f"{(found.fun - best) / abs(best):.0e}"
-        seconds = f"{first:.0f}", f"{own:.3f}", f"{other:.3f}", f"{other / own:.2f}"
-        row(name, jc.Status(int(found.status)).name, str(found.steps), excess, *seconds)
+        in_own_process(_report, name)  # so that no first call reuses another's compiled code
 
 
 if __name__ == "__main__":

@@ -106,10 +106,11 @@ def _report(name, size):
             _budget_by_scipy,
             size,
         )
+    # The solve comes first, or it would reuse the kernel that was compiled for the gradient.
+    compiled = jax.jit(solve)
+    seconds, compiling, solution = measure(lambda: compiled(parameter), 3)
     slope = jax.jit(jax.grad(lambda p: solve(p).x.sum())).lower(parameter).compile()
-    solve = jax.jit(solve)
-    seconds, compiling, solution = measure(lambda: solve(parameter), 3)
-    slope_seconds, derivative = timed(lambda: slope(parameter))
+    slope_seconds, _, derivative = measure(lambda: slope(parameter), 3)
     assert solution.success and np.isfinite(derivative), solution
     buffers, peak = slope.memory_analysis().temp_size_in_bytes / 2**20, peak_memory()
     peer_seconds, reference = timed(lambda: peer(size))

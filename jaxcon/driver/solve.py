@@ -63,7 +63,7 @@ def _run(static: tuple[Settings, Any], plan: Plan, guess: Guess, tol: Any, key: 
     settings, reaches = static[0], static[1] or [max(Reach)] * len(plan.ways)
     guess, tol = frozen((guess, tol))
     from_one = partial(_by_each_way, settings, reaches, plan, tol)
-    solution = best_of_starts(from_one, plan.written, guess, settings, key)
+    solution = best_of_starts(from_one, plan.written, guess, settings, tol, key)
     return solution if plan.objective is None else _with_own_values(plan, settings, solution)
 
 

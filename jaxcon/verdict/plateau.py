@@ -76,7 +76,7 @@ def find_plateau(verdict: Verdict, newton: NewtonStep, wanted: Flag) -> Plateau:
         found = false
         if problem.source.is_equilibrium and may_underflow(problem):
             # Other variables may have made an entry fade, so moving its own would show nothing.
-            found = jnp.any(loose & underflowed(problem, verdict.iterate.x))
+            found = jnp.any(loose & underflowed(problem, verdict.iterate.x, problem.scaling.origin))
         first = jnp.int32(0), loose, none._replace(found=found)
         return lax.while_loop(lambda state: state[1].any() & ~state[2].found, search, first)[2]
 

@@ -54,7 +54,7 @@ def is_root(verdict: kkt.Verdict, newton: kkt.NewtonStep) -> Flag:
         is_flat = verdict.row_scales < tiny(tol)
         passes = when(
             passes & is_flat.any(),
-            lambda: ~jnp.any(is_flat & underflowed(problem, model.x)),
+            lambda: ~jnp.any(is_flat & underflowed(problem, model.x, problem.scaling.origin)),
             passes,
         )
     return when(passes, lambda: ~_is_beside_a_pole(verdict, newton.step, residuals), passes)

@@ -1,23 +1,30 @@
 """Finds the conditions of a root or an equilibrium that are zero only because they underflow.
 
-A smooth function that is not zero at the start cannot be zero over a whole neighbourhood of another
-point. If it seems so, it has faded out of the range of floats, and says nothing there.
+An analytic function that is not zero at the start cannot be zero over a whole neighbourhood of
+another point. If it seems so, it has faded out of the range of floats, and says nothing there.
 """
 
 import jax.numpy as jnp
 
 from jaxcon.arrays import Mask, Vector, tiny
 from jaxcon.reading.problem import Goal
+from jaxcon.staging.code import nested_equations
 from jaxcon.standard_form.program import Program
+
+# Loops of unknown length, nested solves and outside code may have kinks that no analysis sees.
+_OPAQUE = {"while", "jaxcon_pooled", "pure_callback", "io_callback", "ffi_call"}
 
 
 def may_underflow(problem: Program) -> bool:
     """An affine function cannot fade, and one with kinks may really be zero over a region."""
-    structure = problem.structure
-    if problem.source.is_equilibrium:
-        return not (structure.has_quadratic_objective or structure.may_have_kinks)
-    is_root = problem.source.goal is Goal.ROOT
-    return is_root and not (structure.has_linear_rows or structure.may_have_kinks)
+    source, structure = problem.source, problem.structure
+    is_affine = (
+        structure.has_quadratic_objective if source.is_equilibrium else structure.has_linear_rows
+    )
+    if source.goal is Goal.OPTIMUM or is_affine or structure.may_have_kinks:
+        return False
+    equations = (e for f in source.functions for e in nested_equations(f.code.equations))
+    return not any(equation.primitive.name in _OPAQUE for equation in equations)
 
 
 def _conditions(problem: Program, x: Vector) -> Vector:
@@ -35,7 +42,6 @@ def vanished(problem: Program, x: Vector, start: Vector) -> Mask:
     return (_conditions(problem, x) < tiny(x)) & (_conditions(problem, start) >= tiny(x))
 
 
-def underflowed(problem: Program, x: Vector) -> Mask:
-    """The conditions that are still zero a little way from the answer `x`, toward the start."""
-    start = problem.scaling.origin
-    return vanished(problem, x + jnp.sqrt(problem.tol) * (start - x), start)
+def underflowed(problem: Program, answer: Vector, start: Vector) -> Mask:
+    """The conditions that are still zero a little way from the `answer`, toward the `start`."""
+    return vanished(problem, answer + jnp.sqrt(problem.tol) * (start - answer), start)

@@ -62,3 +62,22 @@ def test_a_variable_that_has_no_effect_at_the_answer_costs_no_answer(solve):
         return jnp.stack([x[0] - 2, (x[0] - 2) ** 2 * jnp.cos(x[1])])
 
     close(converged(solve(fun, jnp.ones(2))).x[0], 2)
+
+
+@pytest.mark.slow
+def test_a_drawn_start_may_leave_the_faded_range():
+    """The cubic traps the given start, and the third equation underflows at most others."""
+
+    def fun(x):
+        return jnp.stack([x[0] ** 3 - 2 * x[0] + 2, x[1] - 50, jnp.exp(50 - x[1]) * (x[2] - 2)])
+
+    box = jc.Interval([-5, 40, -5], [5, 1000, 5])
+    found = jc.root(fun, np.float32([0, 50, 0]), domain=box, starts=8)
+    close(converged(found).x, [np.roots([1, 0, -2, 2]).real.min(), 50, 2], 1e-3)
+
+
+def test_a_nested_solve_may_be_zero_over_a_region():
+    def excess(x):
+        return jc.minimize(lambda y: (y - (x - 1)) ** 2, 1.0, domain=jc.HalfLine(lower=0)).x
+
+    close(converged(jc.root(lambda x: jnp.stack([x + 2, excess(x)]), 3.0)).x, -2)

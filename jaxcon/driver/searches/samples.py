@@ -9,6 +9,7 @@ from jaxcon.arrays import Matrix, Scalar, Vector, join, tiny
 from jaxcon.driver.searches.covering import coordinates, covering_point
 from jaxcon.reading.problem import Problem
 from jaxcon.standard_form.program import Program
+from jaxcon.verdict.underflow import may_underflow, vanished
 
 # Starts must differ by `_SPACINGS` times the spacing of the samples, or by the fraction
 # `_MOST_APART` of the domain if that is less.
@@ -30,12 +31,16 @@ def lattice(key: Array, count: int, size: int, dtype: type) -> Matrix:
     return (jnp.asarray(points, dtype) + jax.random.uniform(key, points.shape[1:], dtype)) % 1
 
 
-def _judged(program: Program, x: Vector) -> tuple[Scalar, Vector]:
+def _judged(program: Program, x: Vector, x0: Vector) -> tuple[Scalar, Vector]:
     """The objective and the violations. An equilibrium uses its squared natural residual."""
     violations = join(jax.tree.leaves(program.violations_in_place(x)), x.dtype)
     if program.source.is_equilibrium:
-        return jnp.sum((x - program.confine(x - program.residuals(x))) ** 2), violations
-    return program.value(x), violations
+        value = jnp.sum((x - program.confine(x - program.residuals(x))) ** 2)
+    else:
+        value = program.value(x)
+    if may_underflow(program):  # Such a point would look best of all.
+        value = jnp.where(vanished(program, x, x0).any(), jnp.inf, value)
+    return value, violations
 
 
 def _merits(values: Vector, violations: Matrix) -> Vector:
@@ -53,7 +58,7 @@ def best_samples(problem: Problem, x0: Vector, numbers: Matrix, *, count: int) -
     """The `count` best well-separated points, from one sample for each row of `numbers`."""
     program, samples = Program(problem), len(numbers)
     point_at, shares = covering_point(program, x0), numbers[:, : program.size]
-    merits = _merits(*lax.map(lambda row: _judged(program, point_at(row)), numbers))
+    merits = _merits(*lax.map(lambda row: _judged(program, point_at(row), x0), numbers))
     apart = min(_SPACINGS * samples ** (-1 / program.size), _MOST_APART)
 
     def taken(merits: Vector, _: None) -> tuple[Vector, Vector]:

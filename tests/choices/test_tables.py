@@ -119,25 +119,45 @@ def test_a_jump_between_cells_is_no_answer():
     close(converged(found).x, 2.5)
 
 
-@pytest.mark.usefixtures("walk_alone")
-def test_a_budget_may_pass_through_nodes():
-    """Each step of each asset has its own worth, and the budget buys the best ones."""
-    rng, steps = np.random.default_rng(0), np.arange(5.0)
-    weights, budgets = rng.uniform(0.5, 2, (200, 3)), rng.integers(2, 24, 200) / 2
+def spent(weights, budgets):
+    """Solutions and true values: each step of an asset has a worth, and the best are bought."""
+    size, utility = weights.shape[1], np.log1p(np.arange(5.0))
 
     def solve(weight, budget):
-        table = sum(jnp.meshgrid(*(weight[:, None] * np.log1p(steps)), indexing="ij"))
+        table = sum(jnp.meshgrid(*(weight[:, None] * utility), indexing="ij"))
         return jc.maximize(
             lambda x: map_coordinates(table, list(x), 1, "nearest"),
-            jnp.full(3, 0.3),
+            jnp.full(size, 0.3),
             domain=jc.Interval(0, 4),
             constraints=jc.Inequality(lambda x: budget - x.sum()),
         )
 
-    found = jax.jit(jax.vmap(solve))(weights, budgets)
-    worths = -np.sort(-(weights[..., None] * np.diff(np.log1p(steps))).reshape(200, -1))
-    converged(found)
-    close(found.fun, (worths * np.clip(budgets[:, None] - np.arange(12), 0, 1)).sum(1))
+    worths = -np.sort(-(weights[..., None] * np.diff(utility)).reshape(len(weights), -1))
+    values = (worths * np.clip(budgets[:, None] - np.arange(4 * size), 0, 1)).sum(1)
+    return jax.jit(jax.vmap(solve))(weights, budgets), values
+
+
+@pytest.mark.usefixtures("walk_alone")
+def test_a_budget_may_pass_through_nodes():
+    rng = np.random.default_rng(0)
+    found, values = spent(rng.uniform(0.5, 2, (200, 3)), rng.integers(2, 24, 200) / 2)
+    close(converged(found).fun, values)
+
+
+@pytest.mark.usefixtures("walk_alone")
+def test_a_lengthened_step_keeps_to_a_linear_budget():
+    """The poorest asset sets the multiplier, so overspending on the other two looks like a gain."""
+    found, values = spent(np.array([[0.516, 1.97, 1.985]]), np.array([5.5]))
+    close(converged(found).fun, values)
+
+
+@pytest.mark.usefixtures("walk_alone")
+def test_rounding_seldom_empties_a_cell_whose_only_feasible_point_is_a_node():
+    rng, count = np.random.default_rng(0), 20_000
+    found, values = spent(rng.uniform(0.5, 2, (count, 4)), rng.integers(1, 16, count) * 1.0)
+    solved = np.asarray(found.success)
+    assert solved.mean() > 0.9995
+    close(found.fun[solved], values[solved])
 
 
 def test_a_wall_with_no_multiplier_is_crossed_beside_one_along_a_bound():

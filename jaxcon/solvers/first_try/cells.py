@@ -139,6 +139,10 @@ class CellWalk(Attempt):
         prices, broken = 2 * jnp.abs(found.y[self.own]) + least, levels[0].violations
         ahead = Rows(model.problem).onto(x + found.step, found.face.held)
 
+        # The penalty weights come from this cell, and may be too low for the cells further on. So a
+        # lengthened step may violate only an active row that is curved, and that it cannot follow.
+        must_hold = (found.y[self.own] == 0) | problem.structure.has_linear_rows
+
         def merit(level: _Level) -> Scalar:
             return level.fun + prices @ level.violations
 
@@ -146,11 +150,9 @@ class CellWalk(Attempt):
             trial = problem.confine(jnp.where(last.share == 1, ahead, x + last.share * found.step))
             level = _Level(problem.value(trial), problem.violations(problem.rows(trial)))
             value = merit(level)
-            # The penalty weight is reliable only for a row with a multiplier, so a lengthened step
-            # must not increase the violation of any other. Without walls the step only seeks
-            # feasibility, so a lower violation is enough.
-            breaks = jnp.any((found.y[self.own] == 0) & (level.violations > broken))
+            breaks = jnp.any(must_hold & (level.violations > broken + problem.tol * scales))
             is_lower = (value < last.least) & ~(breaks & (last.share > 1))
+            # Without walls the step only seeks feasibility, so a lower violation is enough.
             mends = ~has_walls & ~last.has_one & (least @ level.violations < least @ broken)
             is_lower |= (is_short | mends) & jnp.isfinite(value)
             extends = is_lower & (last.share >= 1) & may_extend

@@ -141,6 +141,10 @@ def face_step(model: NewtonModel, is_wall: np.ndarray, has_walls: Flag) -> FaceS
     whole, is_blocked = first + share * onward, jnp.any(is_wall & (ratios == share))
     sides = jnp.where(is_wall, -1, jnp.where(lower == upper, 0, found.held))
     beyond = face.edges @ face.working(sides * spans) + jnp.where(is_blocked, _FURTHER * heading, 0)
+    # The pivots mix the rows, so each inherits the rounding of the whole gradient step. That can
+    # make them fail on a cell with just one feasible point, so the step itself is checked.
+    noise = ROUNDINGS * eps(x) * largest(slope)
+    is_violated = ~jnp.all(jnp.maximum(lower - reached, reached - upper) <= slack + noise)
     return FaceStep(
         step=units * whole,
         face=face,
@@ -148,5 +152,5 @@ def face_step(model: NewtonModel, is_wall: np.ndarray, has_walls: Flag) -> FaceS
         beyond=units * beyond,
         meets_walls=is_blocked | jnp.any(is_wall & (found.held != 0)),
         is_newton=is_convex & ((share == 1) | (length <= ROUNDINGS * eps(x))),
-        has_failed=found.has_failed | found.goes_on,
+        has_failed=(found.has_failed & is_violated) | found.goes_on,
     )

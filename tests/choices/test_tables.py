@@ -119,7 +119,7 @@ def test_a_jump_between_cells_is_no_answer():
     close(converged(found).x, 2.5)
 
 
-def spent(weights, budgets):
+def spent(weights, budgets, *other_rows):
     """Solutions and true values: each step of an asset has a worth, and the best are bought."""
     size, utility = weights.shape[1], np.log1p(np.arange(5.0))
 
@@ -129,7 +129,7 @@ def spent(weights, budgets):
             lambda x: map_coordinates(table, list(x), 1, "nearest"),
             jnp.full(size, 0.3),
             domain=jc.Interval(0, 4),
-            constraints=jc.Inequality(lambda x: budget - x.sum()),
+            constraints=[jc.Inequality(lambda x: budget - x.sum()), *other_rows],
         )
 
     worths = -np.sort(-(weights[..., None] * np.diff(utility)).reshape(len(weights), -1))
@@ -145,9 +145,12 @@ def test_a_budget_may_pass_through_nodes():
 
 
 @pytest.mark.usefixtures("walk_alone")
-def test_a_lengthened_step_keeps_to_a_linear_budget():
+@pytest.mark.parametrize(
+    "rows", [(), (jc.Inequality(lambda x: 100 - x @ x),)], ids=["alone", "ball"]
+)
+def test_a_lengthened_step_keeps_to_a_linear_budget(rows):
     """The poorest asset sets the multiplier, so overspending on the other two looks like a gain."""
-    found, values = spent(np.array([[0.516, 1.97, 1.985]]), np.array([5.5]))
+    found, values = spent(np.array([[0.516, 1.97, 1.985]]), np.array([5.5]), *rows)
     close(converged(found).fun, values)
 
 

@@ -137,11 +137,18 @@ class CellWalk(Attempt):
         scales = model.row_scales(lengths)[self.own] + tiny(x)
         least = _LEAST_PRICE * objective_unit(model, lengths) / scales
         prices, broken = 2 * jnp.abs(found.y[self.own]) + least, levels[0].violations
-        ahead = Rows(model.problem).onto(x + found.step, found.face.held)
+        rows = Rows(model.problem)
+        ahead, jacobian = rows.onto(x + found.step, found.face.held), rows.matrix(model)[self.own]
 
-        # The penalty weights come from this cell, and may be too low for the cells further on. So a
-        # lengthened step may violate only an active row that is curved, and that it cannot follow.
-        must_hold = (found.y[self.own] == 0) | problem.structure.has_linear_rows
+        def breaks_a_row(trial: Vector, level: _Level, share: Scalar) -> Flag:
+            """The penalty weights are this cell's, and may be too low for the cells further on.
+
+            So a lengthened step may violate only a row with a multiplier, and only through its
+            curvature or by magnifying an error that the step began with.
+            """
+            linearized = problem.violations(model.rows[self.own] + jacobian @ (trial - x))
+            crosses = linearized > share * (broken + problem.tol * scales)
+            return jnp.any(crosses | ((found.y[self.own] == 0) & (level.violations > broken)))
 
         def merit(level: _Level) -> Scalar:
             return level.fun + prices @ level.violations
@@ -150,7 +157,7 @@ class CellWalk(Attempt):
             trial = problem.confine(jnp.where(last.share == 1, ahead, x + last.share * found.step))
             level = _Level(problem.value(trial), problem.violations(problem.rows(trial)))
             value = merit(level)
-            breaks = jnp.any(must_hold & (level.violations > broken + problem.tol * scales))
+            breaks = breaks_a_row(trial, level, last.share)
             is_lower = (value < last.least) & ~(breaks & (last.share > 1))
             # Without walls the step only seeks feasibility, so a lower violation is enough.
             mends = ~has_walls & ~last.has_one & (least @ level.violations < least @ broken)
